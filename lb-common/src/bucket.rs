@@ -1,0 +1,83 @@
+//! The shape of the flow table, and where in it a flow may lie.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::entry::{Entry, Tag};
+use crate::flow::{Address, Flow, HashKey, Ports};
+
+/// Entries in a bucket.
+pub const WAYS: usize = 8;
+
+/// One cache line of entries.
+pub type Bucket = [Entry; WAYS];
+
+/// Who an entry belongs to. Kept beside the table and written once, so that later packets touch one line.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Client {
+    pub address: Address,
+    pub ports: Ports,
+}
+
+impl Client {
+    #[inline(always)]
+    pub fn of(flow: &Flow) -> Self {
+        Self { address: flow.client, ports: flow.ports }
+    }
+
+    #[inline(always)]
+    pub fn sent(&self, flow: &Flow) -> bool {
+        self.address.is(&flow.client) && self.ports == flow.ports
+    }
+}
+
+/// The clients of one bucket.
+pub type Clients = [Client; WAYS];
+
+/// The size of a flow table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BucketCount(pub u32);
+
+impl BucketCount {
+    /// 2.1 entries a flow. Small tables get a floor, as a few buckets fill unevenly.
+    pub fn for_flows(flows: u32) -> Self {
+        Self((u64::from(flows) * 21).div_ceil(10 * WAYS as u64).max(64) as u32)
+    }
+}
+
+/// A flow's tag and its two buckets.
+#[derive(Clone, Copy, Debug)]
+pub struct Home {
+    hash: u64,
+    buckets: BucketCount,
+    pub tag: Tag,
+}
+
+impl Home {
+    #[inline(always)]
+    pub fn new(secret: &HashKey, flow: &Flow, buckets: BucketCount) -> Self {
+        let hash = secret.hash(flow);
+        Self { hash, buckets, tag: Tag::new(hash as u32, flow.protocol) }
+    }
+
+    /// The same flow in a table of another size.
+    #[inline(always)]
+    pub fn resized(self, buckets: BucketCount) -> Self {
+        Self { buckets, ..self }
+    }
+
+    #[inline(always)]
+    pub fn first(&self) -> u32 {
+        self.bucket(self.hash)
+    }
+
+    #[inline(always)]
+    pub fn second(&self) -> u32 {
+        self.bucket(self.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+
+    #[inline(always)]
+    fn bucket(&self, hash: u64) -> u32 {
+        (((hash >> 32) * u64::from(self.buckets.0)) >> 32) as u32
+    }
+}

@@ -1,0 +1,106 @@
+//! One entry of the flow table.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::backend::BackendId;
+use crate::clock::{MAX_TIMEOUT, Seconds, Time};
+use crate::flow::Protocol;
+
+/// How long a half-open or closing flow counts as live after a packet, and how long a SYN counts as a repeat.
+pub const LINGER: Seconds = Seconds(10);
+
+/// Tells a flow from the others in its buckets: a protocol bit above 25 bits of hash. Never zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tag(u64);
+
+impl Tag {
+    const HASH_BITS: u32 = 25;
+
+    #[inline(always)]
+    pub fn new(hash: u32, protocol: Protocol) -> Self {
+        let nonzero = ((u64::from(hash) * ((1 << Self::HASH_BITS) - 1)) >> 32) + 1;
+        Self(nonzero | (protocol as u64) << Self::HASH_BITS)
+    }
+
+    #[inline(always)]
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+}
+
+/// How far a flow has come, judged by the client's packets alone.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Empty = 0,
+    /// One packet was seen, or only SYNs.
+    HalfOpen = 1,
+    Established = 2,
+    /// The client sent a FIN or an RST.
+    Closing = 3,
+}
+
+/// From the top: 26 bits of tag, 21 of deadline, 2 of state and 15 of backend id. Always read and written whole.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Entry(pub u64);
+
+impl Entry {
+    pub const EMPTY: Self = Self(0);
+    const STATE: u32 = 15;
+    const DEADLINE: u32 = 17;
+    const TAG: u32 = Self::DEADLINE + Time::BITS;
+
+    #[inline(always)]
+    pub fn new(tag: Tag, backend: BackendId, state: State, deadline: Time) -> Self {
+        Self(
+            tag.0 << Self::TAG
+                | deadline.bits() << Self::DEADLINE
+                | (state as u64) << Self::STATE
+                | backend.index() as u64,
+        )
+    }
+
+    #[inline(always)]
+    pub fn with(self, state: State, deadline: Time) -> Self {
+        Self::new(self.tag(), self.backend(), state, deadline)
+    }
+
+    #[inline(always)]
+    pub fn tag(self) -> Tag {
+        Tag(self.0 >> Self::TAG)
+    }
+
+    #[inline(always)]
+    pub fn protocol(self) -> Protocol {
+        if self.0 >> 63 == 0 { Protocol::Tcp } else { Protocol::Udp }
+    }
+
+    #[inline(always)]
+    pub fn backend(self) -> BackendId {
+        BackendId::from_low_bits(self.0)
+    }
+
+    #[inline(always)]
+    pub fn state(self) -> State {
+        match self.0 >> Self::STATE & 3 {
+            0 => State::Empty,
+            1 => State::HalfOpen,
+            2 => State::Established,
+            _ => State::Closing,
+        }
+    }
+
+    /// The last second in which the flow is live.
+    #[inline(always)]
+    pub fn deadline(self) -> Time {
+        Time::from_low_bits(self.0 >> Self::DEADLINE)
+    }
+
+    /// Whether the deadline has passed. One too far ahead to have been set lies in the past, across a wrap.
+    #[inline(always)]
+    pub fn is_overdue(self, now: Time) -> bool {
+        // The margin is for a reader whose `now` is older than the writer's.
+        self.deadline().since(now).0 > MAX_TIMEOUT.0 + 3600
+    }
+}

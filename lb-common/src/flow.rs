@@ -1,0 +1,159 @@
+//! The 5-tuple and its hashes. The hashes are frozen: nodes of different releases must agree on them.
+
+use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::table::Slot;
+
+/// An IP address as four little-endian words of its wire bytes. IPv4 takes the mapped form, `::ffff:a.b.c.d`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Address(pub [u32; 4]);
+
+impl Address {
+    #[inline(always)]
+    pub fn v4(bytes: [u8; 4]) -> Self {
+        Self([0, 0, 0xffff_0000, u32::from_le_bytes(bytes)])
+    }
+
+    #[inline(always)]
+    pub fn v6(b: &[u8; 16]) -> Self {
+        let word = |at: usize| u32::from_le_bytes([b[at], b[at + 1], b[at + 2], b[at + 3]]);
+        Self([word(0), word(4), word(8), word(12)])
+    }
+
+    #[inline(always)]
+    pub fn v4_bytes(&self) -> [u8; 4] {
+        self.0[3].to_le_bytes()
+    }
+
+    #[inline(always)]
+    pub fn v6_bytes(&self) -> [u8; 16] {
+        bytemuck::cast(self.0.map(u32::to_le))
+    }
+
+    /// Equality in one branch. The derived comparison becomes a bytewise loop in eBPF.
+    #[inline(always)]
+    pub fn is(&self, other: &Self) -> bool {
+        let (a, b) = (&self.0, &other.0);
+        (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(ip: IpAddr) -> Self {
+        match ip {
+            IpAddr::V4(ip) => Self::v4(ip.octets()),
+            IpAddr::V6(ip) => Self::v6(&ip.octets()),
+        }
+    }
+}
+
+impl From<Address> for IpAddr {
+    fn from(address: Address) -> Self {
+        match address.0 {
+            [0, 0, 0xffff_0000, _] => Ipv4Addr::from(address.v4_bytes()).into(),
+            _ => Ipv6Addr::from(address.v6_bytes()).into(),
+        }
+    }
+}
+
+/// A transport protocol that can be balanced.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Protocol {
+    Tcp = 0,
+    Udp = 1,
+}
+
+/// The client's port, then the service's, as the little-endian word of their wire bytes.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Ports(pub u32);
+
+impl Ports {
+    #[inline(always)]
+    pub fn new(client: u16, service: u16) -> Self {
+        Self(u32::from(client.swap_bytes()) | u32::from(service.swap_bytes()) << 16)
+    }
+
+    #[inline(always)]
+    pub fn client(self) -> u16 {
+        (self.0 as u16).swap_bytes()
+    }
+
+    #[inline(always)]
+    pub fn service(self) -> u16 {
+        ((self.0 >> 16) as u16).swap_bytes()
+    }
+
+    #[inline(always)]
+    pub fn reversed(self) -> Self {
+        Self(self.0.rotate_left(16))
+    }
+}
+
+/// A 5-tuple, seen from the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub client: Address,
+    pub vip: Address,
+    pub ports: Ports,
+    pub protocol: Protocol,
+}
+
+/// The multipliers of a multilinear hash: one per word of a flow, and one constant for each protocol.
+///
+/// Two flows collide under at most one key in 2^32, so a sender who lacks the key cannot aim at a bucket.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct HashKey {
+    client: [u64; 4],
+    vip: [u64; 4],
+    ports: u64,
+    protocol: [u64; 2],
+}
+
+impl HashKey {
+    /// Expands a seed with `SplitMix64`.
+    pub fn from_seed(seed: u64) -> Self {
+        let words: [u64; 11] = core::array::from_fn(|n| split_mix(seed, n as u64));
+        bytemuck::cast(words)
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, flow: &Flow) -> u64 {
+        let sum = dot(&self.client, &flow.client)
+            .wrapping_add(dot(&self.vip, &flow.vip))
+            .wrapping_add(self.ports.wrapping_mul(u64::from(flow.ports.0)))
+            .wrapping_add(self.protocol[flow.protocol as usize & 1]);
+        mix(sum)
+    }
+
+    /// The slot of a flow, or of all flows of its client.
+    #[inline(always)]
+    pub fn slot(&self, flow: &Flow, by_client: bool) -> Slot {
+        Slot::of_hash(if by_client { mix(dot(&self.client, &flow.client)) } else { self.hash(flow) })
+    }
+}
+
+#[inline(always)]
+fn dot(key: &[u64; 4], address: &Address) -> u64 {
+    let term = |n: usize| key[n].wrapping_mul(u64::from(address.0[n]));
+    term(0).wrapping_add(term(1)).wrapping_add(term(2)).wrapping_add(term(3))
+}
+
+/// The finaliser of `SplitMix64` (Steele, Lea and Flood 2014).
+#[inline(always)]
+pub fn mix(mut x: u64) -> u64 {
+    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
+
+/// Output number `n`, from 0, of `SplitMix64` started at `seed`.
+#[inline(always)]
+pub fn split_mix(seed: u64, n: u64) -> u64 {
+    mix(seed.wrapping_add(n.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
+}

@@ -1,0 +1,50 @@
+//! The ready-made headers that take a packet to a backend.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::flow::Address;
+
+/// The TTL of packets that the balancer makes.
+pub const TTL: u8 = 64;
+
+/// What goes between the Ethernet header and the client's packet.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Wrap(pub u16);
+
+impl Wrap {
+    /// The backend has never had a next hop.
+    pub const UNKNOWN: Self = Self(0);
+    pub const NOTHING: Self = Self(1);
+    pub const IPV4: Self = Self(2);
+    pub const IPV6: Self = Self(3);
+
+    /// The bytes it adds.
+    #[inline(always)]
+    pub fn overhead(self) -> u16 {
+        match self {
+            Self::IPV4 => 20,
+            Self::IPV6 => 40,
+            _ => 0,
+        }
+    }
+}
+
+/// One cache line. Each backend has two, so that one can be rewritten while the other is in use.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Path {
+    /// The next hop's MAC address, then ours.
+    pub macs: [u8; 12],
+    /// An 802.1Q id, or 0 for no tag.
+    pub vlan: u16,
+    pub wrap: Wrap,
+    pub ifindex: u32,
+    /// The largest packet of a client that fits once wrapped.
+    pub mtu: u32,
+    /// The sum of the big-endian 16-bit words of `source` and `destination`.
+    pub address_sum: u32,
+    pub padding: u32,
+    pub source: Address,
+    pub destination: Address,
+}

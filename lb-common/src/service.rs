@@ -1,0 +1,91 @@
+//! A service as the data path reads it.
+
+use core::num::NonZeroU16;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::clock::Seconds;
+use crate::flow::Protocol;
+
+/// Entries in the services map: enough to replace the largest set of services with another in one step.
+pub const SERVICE_IDS: usize = 8192;
+
+/// Names a service. Zero in a map means none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ServiceId(NonZeroU16);
+
+impl ServiceId {
+    #[inline(always)]
+    pub fn new(number: u16) -> Option<Self> {
+        NonZeroU16::new(number).map(Self)
+    }
+
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
+        (1..SERVICE_IDS as u16).filter_map(Self::new)
+    }
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0.get().into()
+    }
+}
+
+/// An index into the tables map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TablePlace(pub u16);
+
+/// How a service treats flows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub tracked: bool,
+    pub by_client: bool,
+    pub tcp_timeout: Seconds,
+    pub udp_timeout: Seconds,
+}
+
+/// A service's settings and table, in one word so that one store switches them.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Service(pub u64);
+
+impl Service {
+    const HAS_TABLE: u64 = 1 << 16;
+    const TRACKED: u64 = 1 << 17;
+    const BY_CLIENT: u64 = 1 << 18;
+    const TIMEOUTS: u64 = 24;
+    const TIMEOUT_BITS: u64 = 20;
+
+    pub fn new(settings: Settings, table: Option<TablePlace>) -> Self {
+        let flag = |on: bool, bit: u64| if on { bit } else { 0 };
+        let timeouts =
+            u64::from(settings.tcp_timeout.0) | u64::from(settings.udp_timeout.0) << Self::TIMEOUT_BITS;
+        Self(
+            table.map_or(0, |place| Self::HAS_TABLE | u64::from(place.0))
+                | flag(settings.tracked, Self::TRACKED)
+                | flag(settings.by_client, Self::BY_CLIENT)
+                | timeouts << Self::TIMEOUTS,
+        )
+    }
+
+    /// None while no backend can take new flows.
+    #[inline(always)]
+    pub fn table(self) -> Option<TablePlace> {
+        (self.0 & Self::HAS_TABLE != 0).then_some(TablePlace(self.0 as u16))
+    }
+
+    #[inline(always)]
+    pub fn tracked(self) -> bool {
+        self.0 & Self::TRACKED != 0
+    }
+
+    #[inline(always)]
+    pub fn by_client(self) -> bool {
+        self.0 & Self::BY_CLIENT != 0
+    }
+
+    #[inline(always)]
+    pub fn idle_timeout(self, protocol: Protocol) -> Seconds {
+        let shift = Self::TIMEOUTS + Self::TIMEOUT_BITS * protocol as u64;
+        Seconds((self.0 >> shift & ((1 << Self::TIMEOUT_BITS) - 1)) as u32)
+    }
+}

@@ -1,0 +1,135 @@
+//! Checked access to the bytes of a frame.
+
+use core::arch::asm;
+
+use aya_ebpf::bindings::{xdp_action, xdp_md};
+use aya_ebpf::helpers::generated::{
+    bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+};
+use aya_ebpf::programs::XdpContext;
+use lb_common::counters::DropReason;
+use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
+use network_types::udp::UdpHdr;
+
+/// An XDP action.
+#[derive(Clone, Copy)]
+pub struct Verdict(pub u32);
+
+impl Verdict {
+    pub const PASS: Self = Self(xdp_action::XDP_PASS);
+    pub const DROP: Self = Self(xdp_action::XDP_DROP);
+    pub const TRANSMIT: Self = Self(xdp_action::XDP_TX);
+
+    #[inline(always)]
+    pub fn redirect(ifindex: u32) -> Self {
+        // SAFETY: the helper takes two numbers.
+        Self(unsafe { bpf_redirect(ifindex, 0) } as u32)
+    }
+}
+
+/// A type that may be laid over any bytes of a frame.
+///
+/// # Safety
+/// It must have alignment 1 and no invalid bit pattern.
+pub unsafe trait Wire {}
+
+macro_rules! wire {
+    ($($header:ty),*) => {$(
+        const _: () = assert!(align_of::<$header>() == 1);
+        // SAFETY: made of integers only, and its alignment is asserted above.
+        unsafe impl Wire for $header {}
+    )*};
+}
+wire!(Ipv4Hdr, Ipv6Hdr, UdpHdr);
+// SAFETY: bytes have alignment 1 and any value.
+unsafe impl<const N: usize> Wire for [u8; N] {}
+
+/// The first buffer of a frame, which holds all its headers.
+pub struct Frame {
+    context: *mut xdp_md,
+    start: *mut u8,
+    end: *mut u8,
+}
+
+impl Frame {
+    #[inline(always)]
+    pub fn new(context: &XdpContext) -> Self {
+        Self::of(context.ctx)
+    }
+
+    #[inline(always)]
+    fn of(context: *mut xdp_md) -> Self {
+        let (start, end);
+        // SAFETY: `data` and `data_end` lie at offsets 0 and 4. The kernel widens these loads to whole pointers,
+        // which LLVM would truncate again if it saw them as 32-bit.
+        unsafe {
+            asm!(
+                "{start} = *(u32 *)({context} + 0)",
+                "{end} = *(u32 *)({context} + 4)",
+                context = in(reg) context, start = out(reg) start, end = lateout(reg) end,
+                options(nostack),
+            );
+        }
+        Self { context, start, end }
+    }
+
+    #[inline(always)]
+    fn pointer<T: Wire>(&self, offset: usize) -> Option<*mut T> {
+        let mut at = self.start.wrapping_add(offset);
+        // SAFETY: no instruction. It makes LLVM check the very pointer that it then uses, as the verifier requires.
+        unsafe { asm!("/* {0} */", inout(reg) at, options(pure, readonly, nostack)) };
+        (at.wrapping_add(size_of::<T>()) <= self.end).then_some(at.cast())
+    }
+
+    #[inline(always)]
+    pub fn get<T: Wire>(&self, offset: usize) -> Option<&T> {
+        // SAFETY: in bounds, `T` fits any bytes, and the frame cannot move while it is borrowed.
+        self.pointer::<T>(offset).map(|at| unsafe { &*at })
+    }
+
+    /// Room for a header that is being written.
+    #[inline(always)]
+    pub fn place<T: Wire>(&mut self, offset: usize) -> Result<&mut T, DropReason> {
+        // SAFETY: as in `get`, and the borrow is exclusive.
+        self.pointer::<T>(offset).map(|at| unsafe { &mut *at }).ok_or(DropReason::Truncated)
+    }
+
+    /// Whether the whole frame, in all its buffers, has `len` bytes.
+    #[inline(always)]
+    pub fn holds(&self, len: usize) -> bool {
+        self.end.addr().wrapping_sub(self.start.addr()) >= len || self.len() >= len
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        // SAFETY: the context is the program's own.
+        unsafe { bpf_xdp_get_buff_len(self.context) as usize }
+    }
+
+    #[inline(always)]
+    pub fn ingress_ifindex(&self) -> u32 {
+        // SAFETY: the context is the program's own.
+        unsafe { (*self.context).ingress_ifindex }
+    }
+
+    /// Adds `bytes` at the front, or removes them if negative.
+    #[inline(always)]
+    pub fn grow_front(&mut self, bytes: i32) -> Result<(), DropReason> {
+        // SAFETY: the exclusive borrow shows that no reference into the frame remains.
+        let status = unsafe { bpf_xdp_adjust_head(self.context, -bytes) };
+        self.resized(status)
+    }
+
+    #[inline(always)]
+    pub fn set_len(&mut self, len: usize) -> Result<(), DropReason> {
+        // SAFETY: as in `grow_front`.
+        let status = unsafe { bpf_xdp_adjust_tail(self.context, len as i32 - self.len() as i32) };
+        self.resized(status)
+    }
+
+    #[inline(always)]
+    fn resized(&mut self, status: i64) -> Result<(), DropReason> {
+        *self = Self::of(self.context);
+        if status == 0 { Ok(()) } else { Err(DropReason::NoHeadroom) }
+    }
+}

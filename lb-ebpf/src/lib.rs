@@ -1,0 +1,43 @@
+//! The XDP programs. On any other target this crate is empty; `cargo xtask build-ebpf` builds it.
+#![cfg(target_arch = "bpf")]
+#![no_std]
+#![feature(asm_experimental_arch, core_intrinsics)]
+#![allow(internal_features, reason = "the target has no other compare-and-swap")]
+
+mod balance;
+mod checksum;
+mod ethernet;
+mod flows;
+mod forward;
+mod frame;
+mod ip;
+mod ipv4;
+mod ipv6;
+mod maps;
+mod packet;
+mod reply;
+mod shared;
+
+use aya_ebpf::macros::xdp;
+use aya_ebpf::programs::XdpContext;
+
+#[xdp(frags)]
+fn lb_balance(context: XdpContext) -> u32 {
+    balance::run(&context).0
+}
+
+/// Returns the flow table's time. Userspace has no other way to read jiffies.
+#[xdp]
+fn lb_clock(_: XdpContext) -> u32 {
+    maps::now().bits() as u32
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses a program that can reach this loop.
+    loop {}
+}

@@ -1,0 +1,87 @@
+//! Parses a packet that is addressed to a VIP.
+
+use lb_common::counters::DropReason;
+use lb_common::flow::{Flow, Ports, Protocol};
+use lb_common::probe;
+use lb_common::rules::Signal;
+use network_types::ip::IpProto;
+use network_types::tcp::TcpHdr;
+use network_types::udp::UdpHdr;
+
+use crate::ethernet::Ethernet;
+use crate::frame::Frame;
+use crate::ip::{IpFamily, Layout};
+
+pub const TCP: u8 = IpProto::Tcp as u8;
+pub const UDP: u8 = IpProto::Udp as u8;
+
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
+/// A TCP header as bytes: testing its flags together is cheaper than through `TcpHdr`'s bit fields.
+pub type TcpBytes = [u8; TcpHdr::LEN];
+
+pub struct Packet {
+    pub flow: Flow,
+    pub signal: Signal,
+    /// Where the IP header starts.
+    pub offset: usize,
+    pub len: u32,
+    pub headers_len: u32,
+    pub class: u8,
+}
+
+impl Packet {
+    /// None if it is neither TCP nor UDP.
+    #[inline(always)]
+    pub fn parse<Ip: IpFamily>(
+        frame: &Frame,
+        ethernet: Ethernet,
+        header: &Ip::Header,
+    ) -> Result<Option<Self>, DropReason> {
+        let Layout { len, headers_len, protocol, is_fragment } = Ip::layout(frame, ethernet.len, header)?;
+        if !frame.holds(ethernet.len + len as usize) {
+            return Err(DropReason::Truncated);
+        }
+        let (at, room) = (ethernet.len + headers_len as usize, len - headers_len);
+        let (protocol, (ports, signal)) = match protocol {
+            TCP | UDP if is_fragment => return Err(DropReason::Fragment),
+            TCP => (Protocol::Tcp, tcp(frame, at, room)?),
+            UDP => (Protocol::Udp, udp(frame, at, room)?),
+            _ => return Ok(None),
+        };
+        let flow = Flow { client: Ip::source(header), vip: Ip::destination(header), ports, protocol };
+        Ok(Some(Self { flow, signal, offset: ethernet.len, len, headers_len, class: Ip::class(header) }))
+    }
+}
+
+#[inline(always)]
+fn tcp(frame: &Frame, at: usize, room: u32) -> Result<(Ports, Signal), DropReason> {
+    let tcp = frame.get::<TcpBytes>(at).ok_or(DropReason::BadTransportHeader)?;
+    let header_len = u32::from(tcp[12] >> 4) * 4;
+    if header_len < TcpHdr::LEN as u32 || header_len > room {
+        return Err(DropReason::BadTransportHeader);
+    }
+    let field = |at: usize| u16::from_be_bytes([tcp[at], tcp[at + 1]]);
+    let signal = match tcp[13] {
+        flags if flags & (FIN | RST) != 0 => Signal::Close,
+        flags if flags & (SYN | ACK) != SYN => Signal::Segment,
+        _ if field(18) == probe::URGENT_POINTER && field(14) == probe::WINDOW => {
+            return Err(DropReason::ProbeReturned);
+        }
+        _ => Signal::Open,
+    };
+    Ok((Ports(u32::from_le_bytes([tcp[0], tcp[1], tcp[2], tcp[3]])), signal))
+}
+
+#[inline(always)]
+fn udp(frame: &Frame, at: usize, room: u32) -> Result<(Ports, Signal), DropReason> {
+    let udp = frame.get::<UdpHdr>(at).ok_or(DropReason::BadTransportHeader)?;
+    let len = u32::from(u16::from_be_bytes(udp.len));
+    if len < UdpHdr::LEN as u32 || len > room {
+        return Err(DropReason::BadTransportHeader);
+    }
+    Ok((Ports(u32::from_le_bytes([udp.src[0], udp.src[1], udp.dst[0], udp.dst[1]])), Signal::Datagram))
+}

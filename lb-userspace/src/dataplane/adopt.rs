@@ -1,0 +1,46 @@
+//! Reads what a running data path serves.
+
+use std::collections::BTreeMap;
+
+use lb_common::backend::BackendId;
+use lb_common::service::ServiceId;
+
+use super::{Maps, catalog};
+use crate::config::{BackendAddress, ServiceName, Vip, Weight};
+use crate::plan::Health;
+
+pub struct AdoptedService {
+    pub id: ServiceId,
+    pub name: ServiceName,
+    /// As the catalog has them: a range that a narrower VIP cuts appears in pieces.
+    pub vips: Vec<Vip>,
+    pub backends: Vec<AdoptedBackend>,
+}
+
+pub struct AdoptedBackend {
+    pub id: BackendId,
+    pub address: BackendAddress,
+    pub weight: Weight,
+    pub health: Health,
+}
+
+impl Maps {
+    pub fn adopted(&self) -> Vec<AdoptedService> {
+        let labelled = |id: ServiceId| {
+            let name = self.service_labels.get(id.index()).name()?;
+            Some((id, AdoptedService { id, name, vips: Vec::new(), backends: Vec::new() }))
+        };
+        let mut services: BTreeMap<_, _> = ServiceId::all().filter_map(labelled).collect();
+        for (vip, id) in catalog::vips(&self.catalog()) {
+            services.entry(id).and_modify(|service| service.vips.push(vip));
+        }
+        for id in BackendId::all() {
+            if let Some(service) = self.backends.get(id.index()).service().and_then(|it| services.get_mut(&it)) {
+                let label = self.backend_labels.get(id.index());
+                let (address, weight, health) = (label.address(), label.weight(), label.health());
+                service.backends.push(AdoptedBackend { id, address, weight, health });
+            }
+        }
+        services.into_values().collect()
+    }
+}

@@ -1,0 +1,51 @@
+//! Counts the flows in the flow table.
+
+use lb_common::backend::{BackendId, MAX_BACKENDS};
+use lb_common::bucket::WAYS;
+use lb_common::clock::Time;
+use lb_common::rules::{Vacancy, is_idle, is_live};
+use lb_common::service::Service;
+
+use super::Maps;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FlowCount {
+    pub live: u32,
+    pub idle: u32,
+}
+
+pub struct Census {
+    backends: Vec<FlowCount>,
+    /// Entries that are neither empty nor finished.
+    pub used: u64,
+    pub entries: u64,
+}
+
+impl Census {
+    pub fn of(&self, backend: BackendId) -> FlowCount {
+        self.backends[backend.index()]
+    }
+}
+
+impl Maps {
+    /// The settings of a backend's service, or none if it is in no service.
+    pub(super) fn service_of(&self, backend: BackendId) -> Option<Service> {
+        let service = self.backends.get(backend.index()).service()?.index();
+        (service < self.services.len()).then(|| self.services.get(service))
+    }
+
+    pub fn census(&self, now: Time) -> Census {
+        let services: Vec<_> = BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
+        let entries = u64::from(self.flows.size().0) * WAYS as u64;
+        let mut census = Census { backends: vec![FlowCount::default(); MAX_BACKENDS], used: 0, entries };
+        for (_, entry) in self.flows.entries() {
+            census.used += u64::from(Vacancy::of(entry, now) < Vacancy::FINISHED);
+            if let Some(service) = services[entry.backend().index()] {
+                let count = &mut census.backends[entry.backend().index()];
+                count.live += u32::from(is_live(entry, service, now));
+                count.idle += u32::from(is_idle(entry, now));
+            }
+        }
+        census
+    }
+}

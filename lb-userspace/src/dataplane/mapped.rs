@@ -1,0 +1,103 @@
+//! An array map in this process's memory.
+
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, ensure};
+use bytemuck::Pod;
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::sys;
+
+const WORD: usize = size_of::<u64>();
+
+/// The data path shares this memory, so all access is by whole atomic words.
+pub struct Mapped<T> {
+    fd: OwnedFd,
+    memory: MmapRaw,
+    len: usize,
+    values: PhantomData<T>,
+}
+
+impl<T: Pod> Mapped<T> {
+    const WORDS: usize = {
+        assert!(size_of::<T>().is_multiple_of(WORD), "the kernel pads values to whole words");
+        size_of::<T>() / WORD
+    };
+
+    pub fn create(name: &str, len: usize) -> Result<Self> {
+        let mebibytes = (size_of::<T>() * len) >> 20;
+        let fd = sys::create_array(name, size_of::<T>() as u32, len as u32)
+            .with_context(|| format!("cannot create the map {name} of {mebibytes} MiB"))?;
+        Self::map(fd, len)
+    }
+
+    /// Checks the layout, which the kernel and aya would take on trust.
+    pub fn open(pin: &Path, len: Option<usize>) -> Result<Self> {
+        let fd = sys::open_pin(pin).with_context(|| format!("cannot open {}", pin.display()))?;
+        let info = sys::map_info(fd.as_fd())?;
+        let fits = info.is_mappable_array
+            && info.value_size as usize == size_of::<T>()
+            && len.is_none_or(|len| len == info.entries as usize);
+        ensure!(fits, "{} does not have the layout of its version", pin.display());
+        Self::map(fd, info.entries as usize)
+    }
+
+    fn map(fd: OwnedFd, len: usize) -> Result<Self> {
+        let memory = MmapOptions::new().len(len * size_of::<T>()).map_raw(&fd).context("cannot map a BPF array")?;
+        Ok(Self { fd, memory, len, values: PhantomData })
+    }
+
+    pub fn pin(&self, pin: &Path) -> Result<()> {
+        sys::pin(&self.fd, pin).with_context(|| format!("cannot pin {}", pin.display()))
+    }
+
+    #[expect(clippy::len_without_is_empty, reason = "a map is never empty")]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[expect(clippy::cast_ptr_alignment, reason = "a mapping starts on a page")]
+    pub fn all_words(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping has this many words, lives as long as `self`, and is never accessed but atomically.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.len * Self::WORDS) }
+    }
+
+    pub fn words(&self, index: usize) -> &[AtomicU64] {
+        &self.all_words()[index * Self::WORDS..][..Self::WORDS]
+    }
+
+    pub fn get(&self, index: usize) -> T {
+        let mut value = T::zeroed();
+        load(self.words(index), bytemuck::bytes_of_mut(&mut value));
+        value
+    }
+
+    /// Earlier stores are visible to the data path before this one.
+    pub fn set(&self, index: usize, value: &T) {
+        store(self.words(index), bytemuck::bytes_of(value));
+    }
+}
+
+pub fn load(words: &[AtomicU64], bytes: &mut [u8]) {
+    for (word, bytes) in words.iter().zip(bytes.as_chunks_mut::<WORD>().0) {
+        *bytes = word.load(Ordering::Acquire).to_ne_bytes();
+    }
+}
+
+/// Leaves equal words alone, so that the data path keeps them in its cache.
+pub fn store(words: &[AtomicU64], bytes: &[u8]) {
+    for (word, bytes) in words.iter().zip(bytes.as_chunks::<WORD>().0) {
+        let value = u64::from_ne_bytes(*bytes);
+        if word.load(Ordering::Relaxed) != value {
+            word.store(value, Ordering::Release);
+        }
+    }
+}
+
+pub fn equals(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    let values = bytes.as_chunks::<WORD>().0.iter().map(|bytes| u64::from_ne_bytes(*bytes));
+    words.iter().map(|word| word.load(Ordering::Relaxed)).eq(values)
+}

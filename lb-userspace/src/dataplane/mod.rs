@@ -1,0 +1,31 @@
+//! The only module that touches maps, programs and links.
+
+mod adopt;
+mod catalog;
+mod census;
+mod flows;
+mod inspect;
+mod labels;
+mod links;
+mod mapped;
+mod maps;
+mod pins;
+mod program;
+mod recycle;
+mod resize;
+mod start;
+mod sweep;
+pub mod sys;
+mod tables;
+mod writer;
+
+pub use adopt::{AdoptedBackend, AdoptedService};
+pub use census::{Census, FlowCount};
+pub use inspect::{Explanation, Totals};
+pub use links::{Attachment, Links};
+pub use maps::Maps;
+pub use pins::Pins;
+pub use program::{Clock, LoadOptions, Program};
+pub use start::DataPath;
+pub use sweep::{Sweep, Swept};
+pub use writer::{Placed, PlacedBackend, Writer};

@@ -1,0 +1,96 @@
+//! Loads the XDP programs.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use anyhow::{Context, Result};
+use aya::programs::Xdp;
+use aya::{Ebpf, EbpfLoader};
+use lb_common::clock::{JiffyLength, Time};
+use nix::time::{ClockId, clock_getres};
+
+use super::flows::FlowTable;
+use super::maps::Maps;
+use super::pins::Pins;
+use super::sys;
+use crate::problem::Problem;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/bpf/lb.o"));
+
+#[derive(Clone, Copy, Default)]
+pub struct LoadOptions {
+    /// Log every drop. When off, the verifier removes the logging code.
+    pub log_drops: bool,
+}
+
+pub struct Program {
+    ebpf: Ebpf,
+    fd: OwnedFd,
+    id: u32,
+}
+
+/// The flow table's time.
+pub struct Clock(OwnedFd);
+
+impl Clock {
+    pub fn now(&self) -> Result<Time> {
+        let (bits, _) = sys::test_run(self.0.as_fd(), &[0; 64], &mut []).context("cannot read the data path's clock")?;
+        Ok(Time::from_low_bits(bits.into()))
+    }
+}
+
+impl Program {
+    pub fn load(pins: &Pins, maps: &Maps, old_flows: Option<&FlowTable>, options: LoadOptions) -> Result<(Self, Clock)> {
+        // The coarse clock ticks once a jiffy.
+        let jiffy = JiffyLength::from_nanoseconds(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?.tv_nsec() as u64);
+        let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
+        let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
+        let mut loader = EbpfLoader::new();
+        loader
+            .btf(None)
+            .override_global("JIFFY_LENGTH", &jiffy.0, true)
+            .override_global("BUCKET_COUNT", &buckets, true)
+            .override_global("OLD_BUCKET_COUNT", &old_buckets, true)
+            .override_global(aya_log::LEVEL, &log_level, true);
+        for (map, pin) in maps.bindings(pins, old_flows) {
+            loader.map_pin_path(map, pin);
+        }
+        let mut ebpf = loader.load(OBJECT).context("cannot prepare the XDP program")?;
+        let (fd, id) = load_one(&mut ebpf, "lb_balance")?;
+        let clock = Clock(load_one(&mut ebpf, "lb_clock")?.0);
+        Ok((Self { ebpf, fd, id }, clock))
+    }
+
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+
+    /// Passes the program's log on to ours, for as long as the runtime runs.
+    pub fn forward_log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
+        let logger = aya_log::EbpfLogger::init(&mut self.ebpf).context("cannot read the program's log")?;
+        Ok(async move {
+            let Ok(mut logger) = tokio::io::unix::AsyncFd::with_interest(logger, tokio::io::Interest::READABLE) else {
+                return;
+            };
+            while let Ok(mut ready) = logger.readable_mut().await {
+                ready.get_inner_mut().flush();
+                ready.clear_ready();
+            }
+        })
+    }
+}
+
+fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
+    let program: &mut Xdp = ebpf.program_mut(name).with_context(|| format!("the object lacks {name}"))?.try_into()?;
+    program.load().map_err(|error| {
+        let log = error.to_string();
+        let lines: Vec<_> = log.lines().collect();
+        Problem::new("the kernel refused the XDP program")
+            .because(lines[lines.len().saturating_sub(12)..].join("\n"))
+            .help("lb needs Linux 6.1 or later, with the BPF JIT; if you have that, please report this")
+    })?;
+    Ok((program.fd()?.as_fd().try_clone_to_owned()?, program.info()?.id()))
+}

@@ -1,0 +1,92 @@
+//! Tidies the flow table. Forwarding does not depend on it; reusing backend ids and unmarking slots do.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use lb_common::clock::{Seconds, Time};
+use lb_common::entry::{Entry, State};
+use lb_common::flow::{Address, HashKey, Protocol};
+use lb_common::rules::{is_idle, is_live};
+use lb_common::service::{Service, ServiceId, TablePlace};
+use rustc_hash::FxHashMap;
+
+use super::recycle::Epoch;
+use super::{Clock, Maps};
+
+/// How long a closed flow keeps its entry if nothing needs it. The server's half may still be open.
+const CLOSED_KEPT: Seconds = Seconds(5 * 60);
+/// An idle flow's deadline is kept this close behind the clock, or the wrap would bring it back to life.
+const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
+
+/// A service that has marked slots.
+pub(super) struct Marked {
+    pub place: TablePlace,
+    pub vips: Vec<Address>,
+    /// The slots in which some flow is not with the slot's owner, one bit each.
+    pub astray: Vec<u64>,
+}
+
+/// One pass, which may run beside the writer on another thread.
+pub struct Sweep {
+    pub(super) maps: Arc<Maps>,
+    pub(super) clock: Arc<Clock>,
+    pub(super) epoch: Epoch,
+    pub(super) slot_key: HashKey,
+    pub(super) marked: FxHashMap<ServiceId, Marked>,
+}
+
+/// A finished sweep, to hand back to the writer.
+pub struct Swept {
+    pub(super) epoch: Epoch,
+    pub(super) marked: FxHashMap<ServiceId, Marked>,
+}
+
+impl Sweep {
+    pub fn run(self) -> Result<Swept> {
+        let Self { maps, clock, epoch, slot_key, mut marked } = self;
+        maps.grace.wait()?;
+        let now = clock.now()?;
+        for (seat, mut entry) in maps.flows.entries() {
+            loop {
+                let tidy = maps.service_of(entry.backend()).map_or(Entry::EMPTY, |service| tidied(entry, service, now));
+                if tidy == entry || maps.flows.replace(seat, entry, tidy) {
+                    entry = tidy;
+                    break;
+                }
+                entry = maps.flows.get(seat);
+            }
+            if entry != Entry::EMPTY
+                && let Some(id) = maps.backends.get(entry.backend().index()).service()
+                && let Some(service) = marked.get_mut(&id)
+                && let Some(flow) = maps.flows.flow(&maps.secret, seat, entry, &service.vips)
+            {
+                let slot = slot_key.slot(&flow, maps.services.get(id.index()).by_client());
+                if maps.owner(service.place, slot).is_none_or(|owner| owner.backend() != entry.backend()) {
+                    service.astray[slot.index() / 64] |= 1 << (slot.index() % 64);
+                }
+            }
+        }
+        Ok(Swept { epoch, marked })
+    }
+}
+
+fn tidied(entry: Entry, service: Service, now: Time) -> Entry {
+    if !service.tracked() {
+        return Entry::EMPTY;
+    }
+    if is_live(entry, service, now) || !entry.is_overdue(now) {
+        return entry;
+    }
+    let overdue = now.since(entry.deadline());
+    if is_idle(entry, now) {
+        let is_old = overdue.0 > 2 * IDLE_AGE_CAP.0;
+        return if is_old { entry.with(State::Established, now.before(IDLE_AGE_CAP)) } else { entry };
+    }
+    let kept = match (entry.protocol(), entry.state()) {
+        (Protocol::Udp, _) => Seconds(0),
+        // It may be a quiet connection taken over from another node.
+        (Protocol::Tcp, State::HalfOpen) => service.idle_timeout(Protocol::Tcp),
+        (Protocol::Tcp, _) => CLOSED_KEPT,
+    };
+    if overdue > kept { Entry::EMPTY } else { entry }
+}

@@ -1,0 +1,209 @@
+//! The `bpf(2)` commands that aya does not offer in the form needed: maps made before their program, and links that
+//! never fall back to an attachment that cannot be pinned. Each struct is a prefix of `union bpf_attr`.
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use bytemuck::{Pod, Zeroable};
+
+#[derive(Clone, Copy)]
+enum Command {
+    MapCreate = 0,
+    MapUpdate = 2,
+    Pin = 6,
+    OpenPin = 7,
+    TestRun = 10,
+    ProgramById = 13,
+    Info = 15,
+    LinkCreate = 28,
+    LinkUpdate = 29,
+    LinkDetach = 34,
+}
+
+const ARRAY: u32 = 2;
+const ARRAY_OF_MAPS: u32 = 12;
+const MMAPABLE: u32 = 1 << 10;
+const ATTACH_XDP: u32 = 37;
+
+/// # Safety
+/// Every address in `attributes` must be valid for what `command` does with it.
+unsafe fn bpf<A: Pod>(command: Command, attributes: &mut A) -> io::Result<i32> {
+    // SAFETY: `attributes` is valid for its size, and the caller vouches for the addresses in it.
+    let result = unsafe { libc::syscall(libc::SYS_bpf, command as i32, std::ptr::from_mut(attributes), size_of::<A>()) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}
+
+/// # Safety
+/// As for `bpf`, and the command must return a new descriptor.
+unsafe fn bpf_fd<A: Pod>(command: Command, mut attributes: A) -> io::Result<OwnedFd> {
+    // SAFETY: by the caller's word.
+    unsafe { bpf(command, &mut attributes).map(|fd| OwnedFd::from_raw_fd(fd)) }
+}
+
+fn number(fd: impl AsFd) -> u32 {
+    fd.as_fd().as_raw_fd() as u32
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct MapCreate {
+    kind: u32,
+    key_size: u32,
+    value_size: u32,
+    entries: u32,
+    flags: u32,
+    inner_map: u32,
+    numa_node: u32,
+    name: [u8; 16],
+}
+
+fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
+    map.key_size = 4;
+    map.name.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
+    // SAFETY: no addresses.
+    unsafe { bpf_fd(Command::MapCreate, map) }
+}
+
+pub fn create_array(name: &str, value_size: u32, entries: u32) -> io::Result<OwnedFd> {
+    create_map(name, MapCreate { kind: ARRAY, value_size, entries, flags: MMAPABLE, ..Zeroable::zeroed() })
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Object {
+    path: u64,
+    fd: u32,
+    flags: u32,
+}
+
+pub fn pin(fd: impl AsFd, path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path outlives the call.
+    unsafe { bpf(Command::Pin, &mut Object { path: path.as_ptr() as u64, fd: number(fd), flags: 0 }) }.map(drop)
+}
+
+pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path outlives the call.
+    unsafe { bpf_fd(Command::OpenPin, Object { path: path.as_ptr() as u64, fd: 0, flags: 0 }) }
+}
+
+pub fn program_by_id(id: u32) -> io::Result<OwnedFd> {
+    // SAFETY: no addresses.
+    unsafe { bpf_fd(Command::ProgramById, [id]) }
+}
+
+/// The first words of an object's `bpf_*_info`.
+fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct Info {
+        fd: u32,
+        len: u32,
+        info: u64,
+    }
+    let mut words = [0; 6];
+    let mut attributes = Info { fd: number(fd), len: size_of_val(&words) as u32, info: words.as_mut_ptr() as u64 };
+    // SAFETY: the kernel writes at most `len` bytes.
+    unsafe { bpf(Command::Info, &mut attributes) }?;
+    Ok(words)
+}
+
+pub struct MapInfo {
+    pub is_mappable_array: bool,
+    pub value_size: u32,
+    pub entries: u32,
+}
+
+pub fn map_info(map: BorrowedFd) -> io::Result<MapInfo> {
+    let [kind, _, _, value_size, entries, flags] = info(map)?;
+    Ok(MapInfo { is_mappable_array: kind == ARRAY && flags & MMAPABLE != 0, value_size, entries })
+}
+
+pub struct LinkInfo {
+    pub program_id: u32,
+    /// 0 once the interface is gone.
+    pub ifindex: u32,
+}
+
+pub fn link_info(link: BorrowedFd) -> io::Result<LinkInfo> {
+    let [_, _, program_id, _, ifindex, _] = info(link)?;
+    Ok(LinkInfo { program_id, ifindex })
+}
+
+pub fn attach_xdp(program: BorrowedFd, ifindex: u32, native: bool) -> io::Result<OwnedFd> {
+    let mode = if native { 1 << 2 } else { 1 << 1 };
+    // SAFETY: no addresses.
+    unsafe { bpf_fd(Command::LinkCreate, [number(program), ifindex, ATTACH_XDP, mode]) }
+}
+
+/// Every packet meets either the old program or the new.
+pub fn replace_program(link: BorrowedFd, program: BorrowedFd) -> io::Result<()> {
+    // SAFETY: no addresses.
+    unsafe { bpf(Command::LinkUpdate, &mut [number(link), number(program)]) }.map(drop)
+}
+
+pub fn detach(link: BorrowedFd) -> io::Result<()> {
+    // SAFETY: no addresses.
+    unsafe { bpf(Command::LinkDetach, &mut [number(link)]) }.map(drop)
+}
+
+/// Runs an XDP program once. Returns its verdict, and the length of the frame that it left in `output`.
+pub fn test_run(program: BorrowedFd, frame: &[u8], output: &mut [u8]) -> io::Result<(u32, usize)> {
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct TestRun {
+        program: u32,
+        verdict: u32,
+        input_len: u32,
+        output_len: u32,
+        input: u64,
+        output: u64,
+        /// The kernel writes the duration here.
+        rest: [u32; 12],
+    }
+    let mut run = TestRun {
+        program: number(program),
+        input_len: frame.len() as u32,
+        output_len: output.len() as u32,
+        input: frame.as_ptr() as u64,
+        output: if output.is_empty() { 0 } else { output.as_mut_ptr() as u64 },
+        ..Zeroable::zeroed()
+    };
+    // SAFETY: both buffers outlive the call, and are given with their lengths.
+    unsafe { bpf(Command::TestRun, &mut run) }?;
+    Ok((run.verdict, run.output_len as usize))
+}
+
+/// Waits for packets in flight. The kernel ends an update of a map of maps only after an RCU grace period.
+pub struct GracePeriod {
+    outer: OwnedFd,
+    inner: OwnedFd,
+}
+
+impl GracePeriod {
+    pub fn new() -> io::Result<Self> {
+        let inner = create_array("lb_grace_inner", 8, 1)?;
+        let outer = MapCreate { kind: ARRAY_OF_MAPS, value_size: 4, entries: 1, inner_map: number(&inner), ..Zeroable::zeroed() };
+        Ok(Self { outer: create_map("lb_grace", outer)?, inner })
+    }
+
+    /// Returns once every program that was running at the call has ended.
+    pub fn wait(&self) -> io::Result<()> {
+        #[repr(C)]
+        #[derive(Clone, Copy, Pod, Zeroable)]
+        struct Update {
+            map: u32,
+            padding: u32,
+            key: u64,
+            value: u64,
+        }
+        let (key, value) = (0_u32, number(&self.inner));
+        let mut update = Update { map: number(&self.outer), padding: 0, key: (&raw const key) as u64, value: (&raw const value) as u64 };
+        // SAFETY: the key and the value are four bytes each, as the map was made, and outlive the call.
+        unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
+    }
+}

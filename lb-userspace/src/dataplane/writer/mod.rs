@@ -1,0 +1,266 @@
+//! Makes the maps match a plan, such that no packet sees a half-made change.
+//!
+//! Backends are written first, then the table into a spare place, then the service's word, then the catalog. What
+//! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
+
+mod backends;
+mod tables;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use anyhow::{Context, Result};
+use bytemuck::Zeroable;
+use lb_common::backend::BackendId;
+use lb_common::flow::HashKey;
+use lb_common::service::{Service, ServiceId, TablePlace};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use self::tables::TableState;
+use super::catalog::{self, Contents};
+use super::labels::ServiceLabel;
+use super::recycle::{Epoch, Recycler};
+use super::{Clock, Maps, Sweep, Swept, mapped};
+use crate::config::BackendAddress;
+use crate::plan::{Plan, PoolKey, ServicePlan};
+
+/// Where a planned service lies in the maps.
+pub struct Placed {
+    pub id: ServiceId,
+    pub digest: Arc<str>,
+    /// In the plan's order.
+    pub backends: Vec<PlacedBackend>,
+}
+
+#[derive(Clone, Copy)]
+pub struct PlacedBackend {
+    pub id: BackendId,
+    pub slots: u32,
+}
+
+struct Written {
+    id: ServiceId,
+    backends: FxHashMap<BackendAddress, BackendId>,
+    table: TableState,
+}
+
+pub struct Writer {
+    maps: Arc<Maps>,
+    clock: Arc<Clock>,
+    services: FxHashMap<PoolKey, Written>,
+    contents: Option<Contents>,
+    slot_key: HashKey,
+    epoch: Epoch,
+    /// No packet still uses what was replaced before this.
+    settled: Epoch,
+    service_ids: Recycler<ServiceId>,
+    backend_ids: Recycler<BackendId>,
+    places: Recycler<TablePlace>,
+    path_switches: FxHashMap<BackendId, Epoch>,
+    catalog_switch: Option<Epoch>,
+    must_repair: bool,
+}
+
+impl Writer {
+    /// Takes its ids from whatever the maps hold.
+    pub fn new(maps: Arc<Maps>, clock: Arc<Clock>) -> Result<Self> {
+        let mut writer = Self {
+            services: FxHashMap::default(),
+            contents: None,
+            slot_key: maps.catalog().slot_key,
+            epoch: Epoch::default(),
+            settled: Epoch::default(),
+            service_ids: Recycler::new(ServiceId::all()),
+            backend_ids: Recycler::new(BackendId::all()),
+            places: Recycler::new((0..maps.tables.len() as u16).map(TablePlace)),
+            path_switches: FxHashMap::default(),
+            catalog_switch: None,
+            must_repair: false,
+            maps,
+            clock,
+        };
+        for service in writer.maps.adopted() {
+            writer.service_ids.claim(service.id);
+            let backends: FxHashMap<_, _> = service.backends.iter().map(|it| (it.address, it.id)).collect();
+            for &id in backends.values() {
+                writer.backend_ids.claim(id);
+            }
+            let place = writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
+            let table = TableState::adopted(&writer.maps, place);
+            writer.services.insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table });
+        }
+        // The last process may have died between retiring an id and sweeping it.
+        writer.clear_unused();
+        writer.sweep_now()?;
+        Ok(writer)
+    }
+
+    /// Has the next `apply` check the tables and the catalog against the maps, not against its own memory.
+    pub fn distrust_maps(&mut self) {
+        self.must_repair = true;
+    }
+
+    pub fn apply(&mut self, plan: &Plan) -> Result<Vec<Placed>> {
+        if self.must_repair {
+            self.maps.restore_secret();
+            self.clear_unused();
+            self.contents = None;
+        }
+        if self.is_crowded(plan) {
+            self.retire_absent(plan);
+        }
+        let placed = plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
+        let placed = placed.collect::<Result<Vec<_>>>()?;
+        self.write_catalog(plan, &placed)?;
+        self.retire_absent(plan);
+        self.must_repair = false;
+        Ok(placed)
+    }
+
+    /// Whether the old services and the new cannot all be in the maps at once.
+    fn is_crowded(&self, plan: &Plan) -> bool {
+        let new = plan.services.iter().filter(|service| !self.services.contains_key(&service.key)).count();
+        let backends: usize = plan.services.iter().map(|service| service.backends.len()).sum();
+        let new_backends = || {
+            let is_new = |key, address| self.services.get(key).is_none_or(|it| !it.backends.contains_key(address));
+            plan.services.iter().map(|it| it.backends.iter().filter(|b| is_new(&it.key, &b.address)).count()).sum::<usize>()
+        };
+        let ids = self.backend_ids.available();
+        self.services.len() + new >= self.maps.tables.len() || backends > ids && new_backends() > ids
+    }
+
+    fn write_service(&mut self, plan: &ServicePlan, is_rekeyed: bool) -> Result<Placed> {
+        let mut written = if let Some(written) = self.services.remove(&plan.key) {
+            written
+        } else {
+            if self.service_ids.is_exhausted() {
+                self.wait_for_packets()?;
+            }
+            let id = self.service_ids.take().context("no service id is free")?;
+            Written { id, backends: FxHashMap::default(), table: TableState::default() }
+        };
+        self.maps.service_labels.set(written.id.index(), &ServiceLabel::new(&plan.name));
+        let mut write = || {
+            let ids = self.write_backends(&mut written, plan)?;
+            self.write_table(&mut written, plan, is_rekeyed)?;
+            let backends = ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
+            Ok(Placed { id: written.id, digest: written.table.digest(), backends })
+        };
+        let placed = write();
+        self.services.insert(plan.key, written);
+        placed
+    }
+
+    fn write_catalog(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
+        let vips = plan.services.iter().zip(placed).flat_map(|(it, placed)| it.vips.iter().map(|&vip| (vip, placed.id)));
+        let contents =
+            Contents { vips: vips.collect(), local_vips: plan.local_vips.clone(), doors: plan.doors.clone(), slot_key: plan.slot_key };
+        if self.contents.as_ref() == Some(&contents) {
+            return Ok(());
+        }
+        let catalog = catalog::encode(&contents)?;
+        let side = self.maps.side().load(Ordering::Relaxed) & 1;
+        if !mapped::equals(self.maps.catalog_words(side), bytemuck::bytes_of(&*catalog)) {
+            self.outlast(self.catalog_switch)?;
+            mapped::store(self.maps.catalog_words(side ^ 1), bytemuck::bytes_of(&*catalog));
+            self.maps.side().store(side ^ 1, Ordering::Release);
+            self.catalog_switch = Some(self.epoch);
+        }
+        (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
+        Ok(())
+    }
+
+    fn retire_absent(&mut self, plan: &Plan) {
+        let mut absent = Vec::new();
+        for service in &plan.services {
+            let Some(written) = self.services.get_mut(&service.key) else { continue };
+            let is_planned = |service: &ServicePlan| service.backends.iter().all(|it| written.backends.contains_key(&it.address));
+            if written.backends.len() != service.backends.len() || !is_planned(service) {
+                let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
+                absent.extend(written.backends.extract_if(|address, _| !planned.contains(address)).map(|(_, id)| id));
+                written.table.forget_recipe_if_it_has(&absent);
+            }
+        }
+        let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
+        for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
+            // Without its label, a restart takes the rest of the service for leftovers.
+            self.maps.service_labels.set(written.id.index(), &ServiceLabel::zeroed());
+            self.maps.services.set(written.id.index(), &Service::default());
+            self.service_ids.retire(written.id, self.epoch);
+            if let Some(place) = written.table.place() {
+                self.places.retire(place, self.epoch);
+            }
+            absent.extend(written.backends.into_values());
+        }
+        for id in absent {
+            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
+            self.backend_ids.retire(id, self.epoch);
+        }
+    }
+
+    fn clear_unused(&self) {
+        for id in self.backend_ids.unused() {
+            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
+        }
+        for id in self.service_ids.unused() {
+            self.maps.service_labels.set(id.index(), &ServiceLabel::zeroed());
+            self.maps.services.set(id.index(), &Service::default());
+        }
+    }
+
+    fn next_epoch(&mut self) -> Epoch {
+        self.epoch.0 += 1;
+        self.epoch
+    }
+
+    /// Returns once no packet still acts on anything written before.
+    pub fn wait_for_packets(&mut self) -> Result<()> {
+        let epoch = self.next_epoch();
+        self.maps.grace.wait().context("cannot wait for a grace period")?;
+        self.settle(epoch);
+        Ok(())
+    }
+
+    /// Waits, if need be, until the side that a switch left is unused.
+    fn outlast(&mut self, switch: Option<Epoch>) -> Result<()> {
+        if switch.is_some_and(|switch| switch >= self.settled) { self.wait_for_packets() } else { Ok(()) }
+    }
+
+    fn settle(&mut self, epoch: Epoch) {
+        self.settled = self.settled.max(epoch);
+        self.service_ids.release(epoch);
+        self.places.release(epoch);
+        self.path_switches.retain(|_, switch| *switch >= epoch);
+    }
+
+    pub fn start_sweep(&mut self) -> Sweep {
+        let epoch = self.next_epoch();
+        let vips = self.contents.as_ref().map_or(&[][..], |contents| &contents.vips);
+        let mut marked: FxHashMap<_, _> = (self.services.values())
+            .filter(|_| self.contents.is_some())
+            .filter_map(|written| Some((written.id, written.table.marked()?)))
+            .collect();
+        for (vip, service) in vips {
+            if let Some(marked) = marked.get_mut(service).filter(|it| !it.vips.contains(&vip.address.into())) {
+                marked.vips.push(vip.address.into());
+            }
+        }
+        Sweep { maps: Arc::clone(&self.maps), clock: Arc::clone(&self.clock), epoch, slot_key: self.slot_key, marked }
+    }
+
+    pub fn finish_sweep(&mut self, swept: &Swept) {
+        self.settle(swept.epoch);
+        self.backend_ids.release(swept.epoch);
+        for written in self.services.values_mut() {
+            if let Some(marked) = swept.marked.get(&written.id) {
+                written.table.keep_marks(&self.maps, marked, swept.epoch);
+            }
+        }
+    }
+
+    pub fn sweep_now(&mut self) -> Result<()> {
+        let swept = self.start_sweep().run()?;
+        self.finish_sweep(&swept);
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! Switches a service's lookup table, and keeps its marks.
+//!
+//! Under a flood a SYN skips the flow table. If an old entry of a reused port named another backend, the SYN and its
+//! ACK would part ways. So a slot is marked, and its SYNs never skip, from the moment it moves until a sweep finds
+//! no such entry in it.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use lb_common::backend::BackendId;
+use lb_common::service::{Service, TablePlace};
+use lb_common::table::SLOTS;
+use rustc_hash::FxHashMap;
+
+use super::{Writer, Written};
+use crate::config::BackendAddress;
+use crate::dataplane::Maps;
+use crate::dataplane::recycle::Epoch;
+use crate::dataplane::sweep::Marked;
+use crate::dataplane::tables::Owners;
+use crate::plan::{Recipe, ServicePlan};
+use crate::table::Table;
+
+#[derive(Default)]
+pub(super) struct TableState {
+    place: Option<TablePlace>,
+    /// What the table was built from, if by this process.
+    recipe: Option<Recipe>,
+    checksum: u64,
+    digest: Option<Arc<str>>,
+    slots: FxHashMap<BackendId, u32>,
+    switched: Epoch,
+    has_marks: bool,
+    /// Whether the flow table may hold entries of this service.
+    has_served: bool,
+}
+
+impl TableState {
+    pub fn adopted(maps: &Maps, place: Option<TablePlace>) -> Self {
+        let mut state = Self { place, has_marks: true, has_served: true, ..Self::default() };
+        if let Some(owners) = place.and_then(|place| Owners::read(maps, place)) {
+            state.checksum = owners.checksum();
+            state.digest = Some(owners.to_table(maps).digest().into());
+            owners.slots().iter().for_each(|owner| *state.slots.entry(owner.backend()).or_default() += 1);
+        }
+        state
+    }
+
+    pub fn place(&self) -> Option<TablePlace> {
+        self.place
+    }
+
+    pub fn digest(&self) -> Arc<str> {
+        self.digest.clone().unwrap_or_else(|| Table::default().digest().into())
+    }
+
+    pub fn slots_of(&self, backend: BackendId) -> u32 {
+        self.slots.get(&backend).copied().unwrap_or(0)
+    }
+
+    pub fn forget_recipe_if_it_has(&mut self, retired: &[BackendId]) {
+        if retired.iter().any(|backend| self.slots.contains_key(backend)) {
+            self.recipe = None;
+        }
+    }
+
+    pub fn marked(&self) -> Option<Marked> {
+        let place = self.place.filter(|_| self.has_marks)?;
+        Some(Marked { place, vips: Vec::new(), astray: vec![0; SLOTS.div_ceil(64)] })
+    }
+
+    /// Clearing a mark changes no owner, so it is done in place.
+    pub fn keep_marks(&mut self, maps: &Maps, swept: &Marked, sweep: Epoch) {
+        if self.switched < sweep
+            && let Some(mut owners) = Owners::read(maps, swept.place)
+        {
+            self.has_marks = owners.mark(|slot, _| swept.astray[slot / 64] >> (slot % 64) & 1 != 0);
+            owners.write(maps, swept.place);
+        }
+    }
+}
+
+impl Writer {
+    pub(super) fn write_table(&mut self, written: &mut Written, plan: &ServicePlan, is_rekeyed: bool) -> Result<()> {
+        let before = self.maps.services.get(written.id.index());
+        let state = &written.table;
+        let present = || state.place.and_then(|place| Owners::read(&self.maps, place));
+        let has_drifted = self.must_repair && present().is_some_and(|owners| owners.checksum() != state.checksum);
+        if has_drifted {
+            tracing::warn!(service = %plan.name, "repairing a lookup table that had drifted");
+        }
+        // Flows fall in other slots now, so any slot may hold one that is elsewhere.
+        let is_rehashed = state.has_served && (is_rekeyed || before.by_client() != plan.settings.by_client);
+        let is_held = plan.holds_table && !is_rehashed && owners_remain(written, plan);
+        let old_place = state.place;
+        if !is_held && (has_drifted || is_rehashed || state.recipe.as_ref() != Some(&plan.recipe)) {
+            self.build(written, plan, is_rehashed)?;
+        }
+        let place = written.table.place;
+        self.maps.services.set(written.id.index(), &Service::new(plan.settings, place));
+        if let Some(old) = old_place.filter(|&old| Some(old) != place) {
+            self.places.retire(old, self.epoch);
+        }
+        Ok(())
+    }
+
+    fn build(&mut self, written: &mut Written, plan: &ServicePlan, is_rehashed: bool) -> Result<()> {
+        let table = plan.recipe.build()?;
+        let id = |name: &String| name.parse::<BackendAddress>().ok().and_then(|it| written.backends.get(&it).copied());
+        let ids: Vec<_> = table.backends().iter().map(id).collect::<Option<_>>().context("a table names an unknown backend")?;
+        let state = &mut written.table;
+        if ids.is_empty() {
+            state.place = None;
+        } else {
+            let mut owners = Owners::new(&table, &ids);
+            let present = state.place.and_then(|place| Owners::read(&self.maps, place)).filter(|_| !is_rehashed);
+            state.checksum = owners.checksum();
+            if present.as_ref().is_none_or(|present| present.checksum() != state.checksum) {
+                state.has_marks = match &present {
+                    Some(present) => owners.mark(|slot, owner| present.slots()[slot] != owner),
+                    None => state.has_served && owners.mark(|_, _| true),
+                };
+                if self.places.is_exhausted() {
+                    self.wait_for_packets()?;
+                }
+                let place = self.places.take().context("no place for a lookup table is free")?;
+                owners.write(&self.maps, place);
+                (state.place, state.has_served) = (Some(place), true);
+            }
+        }
+        state.switched = self.epoch;
+        state.recipe = Some(plan.recipe.clone());
+        state.digest = Some(table.digest().into());
+        state.slots = ids.into_iter().zip(table.slot_counts()).collect();
+        Ok(())
+    }
+}
+
+/// A table cannot be held if it names a backend that is about to be retired.
+fn owners_remain(written: &Written, plan: &ServicePlan) -> bool {
+    let planned = plan.backends.iter().filter_map(|backend| written.backends.get(&backend.address));
+    planned.filter(|id| written.table.slots.contains_key(id)).count() == written.table.slots.len()
+}

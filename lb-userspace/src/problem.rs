@@ -1,0 +1,100 @@
+//! Errors as an operator reads them: what failed, why, and what to do.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// Decides the exit code and the HTTP status.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    #[default]
+    Failure,
+    Usage,
+    NotFound,
+    Timeout,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Problem {
+    pub error: String,
+    pub cause: Option<String>,
+    pub help: Option<String>,
+    #[serde(default)]
+    pub kind: Kind,
+}
+
+impl Problem {
+    pub fn new(error: impl Into<String>) -> Self {
+        Self { error: error.into(), cause: None, help: None, kind: Kind::Failure }
+    }
+
+    pub fn because(self, cause: impl fmt::Display) -> Self {
+        Self { cause: Some(cause.to_string()), ..self }
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+
+    pub fn kind(self, kind: Kind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// Says where in a file the problem lies.
+    pub fn at(self, place: impl fmt::Display) -> Self {
+        Self { error: format!("{place}: {}", self.error), ..self }
+    }
+
+    /// For a word that is none of `known`.
+    pub fn unknown(what: &str, word: &str, known: &[&str]) -> Self {
+        let lower = word.to_lowercase();
+        let nearest = known.iter().map(|name| (strsim::damerau_levenshtein(&lower, name), name)).min();
+        let help = match nearest {
+            Some((distance, name)) if distance <= name.len().div_ceil(3) => {
+                format!("did you mean \"{name}\"?")
+            }
+            _ if known.is_empty() => "there is none".to_owned(),
+            _ if known.len() > 20 => format!("use one such as \"{}\"", known[0]),
+            _ => format!("use one of: {}", known.join(", ")),
+        };
+        Self::new(format!("unknown {what} {}", Quoted(word))).help(help)
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.error)?;
+        if let Some(cause) = &self.cause {
+            write!(f, "\n  {}", cause.replace('\n', "\n  "))?;
+        }
+        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {help}"))
+    }
+}
+
+impl std::error::Error for Problem {}
+
+impl From<anyhow::Error> for Problem {
+    fn from(error: anyhow::Error) -> Self {
+        error.downcast::<Self>().unwrap_or_else(|error| {
+            let causes: Vec<_> = error.chain().skip(1).map(ToString::to_string).collect();
+            let problem = Self::new(error.to_string());
+            if causes.is_empty() { problem } else { problem.because(causes.join(": ")) }
+        })
+    }
+}
+
+/// A user's text in a message: quoted, escaped and cut to a readable length.
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown: String = self.0.chars().take(80).collect();
+        write!(f, "\"{}{}\"", shown.escape_debug(), if shown.len() < self.0.len() { "…" } else { "" })
+    }
+}
+
+/// "1 flow", "2 flows".
+pub fn count<N: fmt::Display + PartialEq + From<u8> + Copy>(number: N, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == N::from(1) { "" } else { "s" })
+}

@@ -1,0 +1,46 @@
+//! The hash ring (Karger et al. 1997).
+//!
+//! A backend has `weight × vnodes` points on a circle of 2^64 positions, whatever the others have. Slot `i` belongs
+//! to the first point at or after position `i × 2^64 / 65,537`.
+
+use std::num::NonZeroU16;
+
+use lb_common::flow::split_mix;
+
+use super::builder::Claimant;
+use super::{Error, SLOTS};
+
+/// Bounds the time of a build.
+const MAX_POINTS: u64 = 1 << 24;
+
+pub(super) fn admit(weights: &[u16], vnodes: NonZeroU16) -> Result<(), Error> {
+    let points = weights.iter().copied().map(u64::from).sum::<u64>() * u64::from(vnodes.get());
+    if points > MAX_POINTS { Err(Error::TooManyPoints { points, limit: MAX_POINTS }) } else { Ok(()) }
+}
+
+pub(super) fn points(claimant: Claimant, vnodes: NonZeroU16) -> impl Iterator<Item = u64> {
+    (0..u64::from(claimant.weight) * u64::from(vnodes.get())).map(move |n| split_mix(claimant.seed, n))
+}
+
+pub(super) fn build(claimants: &[Claimant], vnodes: NonZeroU16) -> Vec<u16> {
+    const NOBODY: u16 = u16::MAX;
+    // Only the first point between one slot and the next matters, so nothing needs sorting.
+    let mut first = vec![u64::MAX; SLOTS];
+    let mut owners = vec![NOBODY; SLOTS];
+    for (member, &claimant) in claimants.iter().enumerate() {
+        for point in points(claimant, vnodes) {
+            let slot = ((u128::from(point) * SLOTS as u128) >> 64) as usize;
+            if point <= first[slot] {
+                (first[slot], owners[slot]) = (point, member as u16);
+            }
+        }
+    }
+    let mut successor = owners.iter().copied().find(|&owner| owner != NOBODY).unwrap_or(0);
+    for owner in owners.iter_mut().rev() {
+        if *owner == NOBODY {
+            *owner = successor;
+        }
+        successor = *owner;
+    }
+    owners
+}

@@ -1,0 +1,71 @@
+//! The project's chores. Each installs what it lacks.
+
+mod ebpf;
+mod packages;
+mod shell;
+#[path = "../../lb-userspace/bpf/sources.rs"]
+mod sources;
+mod test;
+mod toolchain;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::shell::{Run, as_root, cargo};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Compile the XDP programs into the checked-in object
+    BuildEbpf {
+        /// Change nothing; fail unless the sources compile to the checked-in object
+        #[arg(long)]
+        check: bool,
+    },
+    /// Build lb and run `lb demo`
+    Demo {
+        /// Options for `lb demo`
+        #[arg(allow_hyphen_values = true)]
+        options: Vec<String>,
+    },
+    /// Run Clippy on all crates and tests, with warnings denied
+    Lint,
+    /// Run the tests
+    Test {
+        /// Run only the tests whose names contain one of these
+        filters: Vec<String>,
+    },
+    /// Run the restart and reload tests at full length
+    Soak,
+}
+
+fn main() -> ExitCode {
+    match perform(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn perform(task: Task) -> Result<()> {
+    match task {
+        Task::BuildEbpf { check: false } => ebpf::build(),
+        Task::BuildEbpf { check: true } => ebpf::check(),
+        Task::Demo { options } => {
+            let lb = shell::build_lb("release")?;
+            as_root(lb, &[]).arg("demo").args(options).run()
+        }
+        Task::Lint => {
+            cargo()
+                .args(["clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings"])
+                .run()?;
+            ebpf::lint()
+        }
+        Task::Test { filters } => test::run(&filters),
+        Task::Soak => test::soak(),
+    }
+}
