@@ -1,0 +1,88 @@
+//! Health checks. Each distinct probe runs once, however many services ask for it.
+
+mod datagram;
+mod failure;
+mod http;
+mod probe;
+mod syn;
+mod tally;
+mod tcp;
+mod tls;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+
+use rustc_hash::FxHashMap;
+
+pub use self::probe::Probe;
+use self::probe::{Question, Tools};
+use crate::config::{BackendAddress, Check, CheckKind, Service};
+use crate::plan::Health;
+
+pub struct Checker {
+    tools: Arc<Tools>,
+    probes: FxHashMap<Question, Weak<Probe>>,
+}
+
+/// A service's checks, ready to be asked of each backend.
+pub struct Checks<'a> {
+    service: &'a Service,
+    checks: Vec<Arc<Check>>,
+}
+
+impl<'a> Checks<'a> {
+    pub fn of(service: &'a Service) -> Self {
+        Self { service, checks: service.checks_in_force().into_iter().map(Arc::new).collect() }
+    }
+
+    fn questions(&self, backend: BackendAddress) -> Vec<Question> {
+        let mut questions = Vec::new();
+        for check in &self.checks {
+            let question = |target, mode| Question { check: Arc::clone(check), backend: backend.ip, target, mode };
+            if check.kind == CheckKind::Syn {
+                let vips = self.service.syn_targets(check);
+                questions.extend(vips.into_iter().map(|vip| question(vip, Some(self.service.mode))));
+            } else if let Some(port) = self.service.check_port(check) {
+                questions.push(question(SocketAddr::new(backend.ip, port), None));
+            }
+        }
+        questions
+    }
+}
+
+impl Checker {
+    /// `on_change` is called whenever a probe changes its verdict or its reason.
+    pub fn start(on_change: impl Fn() + Send + Sync + 'static) -> io::Result<Self> {
+        Ok(Self { tools: Arc::new(Tools::new(Box::new(on_change))?), probes: FxHashMap::default() })
+    }
+
+    /// A backend's probes, which run for as long as they are held. New ones start from `health`.
+    pub fn probes(&mut self, checks: &Checks, backend: BackendAddress, health: Health) -> Arc<[Arc<Probe>]> {
+        let probe = |question: Question| {
+            self.probes.get(&question).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let probe = Probe::start(question.clone(), health, Arc::clone(&self.tools));
+                self.probes.insert(question, Arc::downgrade(&probe));
+                probe
+            })
+        };
+        checks.questions(backend).into_iter().map(probe).collect()
+    }
+
+    pub fn forget_ended(&mut self) {
+        self.probes.retain(|_, probe| probe.strong_count() > 0);
+    }
+}
+
+/// All must pass. Also gives the reason of the first that does not.
+pub fn verdict(probes: &[Arc<Probe>]) -> (Health, Option<Arc<str>>) {
+    let mut all = if probes.is_empty() { Health::Unchecked } else { Health::Up };
+    for probe in probes {
+        match probe.verdict() {
+            down @ (Health::Down, _) => return down,
+            (Health::Pending, _) => all = Health::Pending,
+            _ => {}
+        }
+    }
+    (all, None)
+}

@@ -1,0 +1,106 @@
+//! Network interfaces.
+
+use std::{fmt, io};
+
+use netlink_packet_route::RouteNetlinkMessage as Message;
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+};
+
+use super::Netlink;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Mac(pub [u8; 6]);
+
+impl Mac {
+    pub const BROADCAST: Self = Self([0xff; 6]);
+
+    /// None for what no single interface can have.
+    pub fn unicast(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self).filter(|mac| mac.0[0] & 1 == 0 && mac.0 != [0; 6])
+    }
+}
+
+impl fmt::Display for Mac {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AttachedProgram {
+    pub program_id: u32,
+    pub is_native: bool,
+}
+
+/// The interface that a VLAN or a macvlan sends through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lower {
+    pub index: u32,
+    /// 0 if no tag is added.
+    pub vlan: u16,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    /// None unless it is Ethernet.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    /// Up, with a carrier.
+    pub is_running: bool,
+    pub lower: Option<Lower>,
+    pub xdp: Option<AttachedProgram>,
+}
+
+impl Link {
+    pub fn all(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
+        let answers = netlink.dump(&Message::GetLink(LinkMessage::default()))?;
+        let link = |answer| if let Message::NewLink(link) = answer { Some(Self::of(link)) } else { None };
+        Ok(answers.into_iter().filter_map(link).collect())
+    }
+
+    fn of(message: LinkMessage) -> Self {
+        let header = message.header;
+        let is_running = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+        let mut link = Self { index: header.index, is_running, ..Self::default() };
+        let (mut parent, mut vlan, mut parent_is_elsewhere) = (None, None, false);
+        for attribute in message.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
+                    link.mac = Mac::unicast(&bytes);
+                }
+                LinkAttribute::Link(index) => parent = Some(index),
+                LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
+                LinkAttribute::LinkInfo(info) => vlan = info.iter().find_map(tag_of),
+                LinkAttribute::Xdp(xdp) => link.xdp = program_of(&xdp),
+                _ => {}
+            }
+        }
+        link.lower = parent.zip(vlan).filter(|_| !parent_is_elsewhere).map(|(index, vlan)| Lower { index, vlan });
+        link
+    }
+}
+
+fn tag_of(info: &LinkInfo) -> Option<u16> {
+    match info {
+        LinkInfo::Kind(InfoKind::MacVlan) => Some(0),
+        LinkInfo::Data(InfoData::Vlan(vlan)) => {
+            vlan.iter().find_map(|it| if let InfoVlan::Id(id) = it { Some(*id) } else { None })
+        }
+        _ => None,
+    }
+}
+
+fn program_of(xdp: &[LinkXdp]) -> Option<AttachedProgram> {
+    let is_native = !xdp.contains(&LinkXdp::Attached(XdpAttached::SocketBuffer));
+    xdp.iter().find_map(|it| match *it {
+        LinkXdp::ProgId(program_id) | LinkXdp::DrvProgId(program_id) | LinkXdp::SkbProgId(program_id) => {
+            Some(AttachedProgram { program_id, is_native })
+        }
+        _ => None,
+    })
+}

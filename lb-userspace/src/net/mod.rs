@@ -1,0 +1,21 @@
+//! The host's network: its interfaces, routes and neighbours, and the addresses that lb adds.
+
+pub mod address;
+mod announce;
+mod discovery;
+mod hops;
+mod link;
+mod neighbours;
+mod netlink;
+mod packet_socket;
+pub mod route;
+mod topology;
+
+pub use announce::{refuse_conflicts, sync_addresses};
+pub use discovery::Asker;
+pub use hops::{Hop, Hops, Reach, Way};
+pub use link::{Link, Mac};
+pub use neighbours::{Neighbour, Neighbours, Sighting};
+pub use netlink::{Netlink, watch_changes};
+pub use packet_socket::{EtherType, Filter, PacketSocket};
+pub use topology::Topology;

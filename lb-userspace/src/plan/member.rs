@@ -1,0 +1,144 @@
+//! A backend in a pool: what the operator asked for, and what has been observed.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Backend, Mode, Service};
+use crate::net::{Hop, Reach};
+
+/// `slow_start` raises a share in this many steps.
+pub const RAMP_STEPS: u8 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Pending,
+    Up,
+    Down,
+    Unchecked,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Pending => "pending",
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Unchecked => "unchecked",
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub backend: Backend,
+    /// Since when it has been out of the config. It goes once its flows have ended.
+    pub leaving: Option<Instant>,
+    pub health: Health,
+    pub failure: Option<Arc<str>>,
+    pub reach: Reach,
+    /// Whether it could take flows when last looked at. None before its first results.
+    pub(super) was_usable: Option<bool>,
+    pub(super) ramp_start: Option<Instant>,
+    /// Its share of its slots, in `RAMP_STEPS`.
+    pub ramp: u8,
+}
+
+/// Why a backend gets no new flows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bar {
+    Leaving,
+    Draining,
+    NoWeight,
+    Resolving,
+    NoNextHop(Arc<str>),
+    BehindGateway(IpAddr),
+    Pending,
+    Down(Option<Arc<str>>),
+}
+
+impl fmt::Display for Bar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Leaving => f.write_str("deleted from the config; it goes when its flows end"),
+            Self::Draining => f.write_str("draining"),
+            Self::NoWeight => f.write_str("its weight is 0"),
+            Self::Resolving => f.write_str("no next hop yet"),
+            Self::NoNextHop(why) => write!(f, "no next hop: {why}"),
+            Self::BehindGateway(gateway) => {
+                write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
+            }
+            Self::Pending => f.write_str("waiting for its first health check"),
+            Self::Down(why) => f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks")),
+        }
+    }
+}
+
+impl Member {
+    pub fn new(backend: Backend) -> Self {
+        Self {
+            backend,
+            leaving: None,
+            health: Health::Pending,
+            failure: None,
+            reach: Reach::Resolving,
+            was_usable: None,
+            ramp_start: None,
+            ramp: RAMP_STEPS,
+        }
+    }
+
+    /// None also if the service's mode cannot use it.
+    pub fn hop(&self, service: &Service) -> Option<&Hop> {
+        self.reach.hop().map(|hop| &**hop).filter(|hop| service.mode != Mode::L2 || hop.way.gateway.is_none())
+    }
+
+    /// What the operator has done to keep flows away.
+    pub fn chosen_bar(&self) -> Option<Bar> {
+        match self.backend {
+            _ if self.leaving.is_some() => Some(Bar::Leaving),
+            Backend { drain: true, .. } => Some(Bar::Draining),
+            Backend { weight, .. } => (weight.0 == 0).then_some(Bar::NoWeight),
+        }
+    }
+
+    /// What keeps flows away whatever the operator wants.
+    pub fn observed_bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
+        match (&self.reach, self.health) {
+            (Reach::Resolving, _) => Some(Bar::Resolving),
+            (Reach::Lost(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
+            (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => hop.way.gateway.map(Bar::BehindGateway),
+            (_, Health::Pending) => Some(Bar::Pending),
+            (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
+        self.chosen_bar().or_else(|| self.observed_bar(service, ignores_failure))
+    }
+
+    /// Whether its next hop and its checks have given their first results.
+    pub fn is_settled(&self, service: &Service) -> bool {
+        !matches!(self.observed_bar(service, false), Some(Bar::Resolving | Bar::Pending))
+    }
+
+    /// Starts or advances `slow_start`. A backend that is usable from the start of the daemon skips it.
+    pub fn ramp_up(&mut self, service: &Service, now: Instant, is_starting: bool) {
+        let is_usable = self.bar(service, false).is_none();
+        if is_usable && !self.was_usable.unwrap_or(is_starting) {
+            self.ramp_start = Some(now);
+        }
+        if self.is_settled(service) {
+            self.was_usable = Some(is_usable);
+        }
+        let progress = self.ramp_start.zip(service.slow_start).map(|(start, span)| (now - start).div_duration_f64(span));
+        let progress = progress.filter(|&progress| is_usable && progress < 1.0);
+        self.ramp_start = self.ramp_start.filter(|_| progress.is_some());
+        self.ramp = progress.map_or(RAMP_STEPS, |progress| 1 + (progress * f64::from(RAMP_STEPS - 1)) as u8);
+    }
+}

@@ -1,0 +1,106 @@
+//! Decides what the data path should hold. Nothing here touches the kernel.
+
+mod member;
+mod recipe;
+mod roster;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use lb_common::backend::Standing;
+use lb_common::directory::Door;
+use lb_common::flow::{Address, HashKey};
+use lb_common::path::{Path, Wrap};
+use lb_common::service::Settings;
+
+pub use self::member::{Bar, Health, Member};
+pub use self::recipe::Recipe;
+pub use self::roster::{Pool, PoolKey, Roster};
+use crate::config::{BackendAddress, Mode, OnDown, Service, ServiceName, Vip, Weight};
+use crate::net::{Hop, Reach};
+use crate::table::seed_of;
+
+pub struct Plan {
+    pub services: Vec<ServicePlan>,
+    /// The VIPs that this host holds, and so answers other traffic for.
+    pub local_vips: BTreeSet<IpAddr>,
+    pub doors: Vec<Door>,
+    pub slot_key: HashKey,
+}
+
+pub struct ServicePlan {
+    pub key: PoolKey,
+    pub name: ServiceName,
+    pub vips: Vec<Vip>,
+    pub settings: Settings,
+    pub recipe: Recipe,
+    /// Leave the table as it is, since results are still coming in.
+    pub holds_table: bool,
+    pub backends: Vec<BackendPlan>,
+}
+
+pub struct BackendPlan {
+    pub address: BackendAddress,
+    pub weight: Weight,
+    pub health: Health,
+    pub standing: Standing,
+    pub path: Option<Path>,
+}
+
+impl Plan {
+    pub fn new(roster: &Roster, hash_key: &str, local_vips: BTreeSet<IpAddr>, doors: Vec<Door>) -> Self {
+        let services = roster.pools.iter().map(|pool| service(pool, hash_key)).collect();
+        Self { services, local_vips, doors, slot_key: HashKey::from_seed(seed_of(hash_key)) }
+    }
+}
+
+fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
+    let (service, tries_all) = (&*pool.service, pool.tries_all());
+    let backend = |member: &Member| BackendPlan {
+        address: member.backend.address,
+        weight: member.backend.weight,
+        health: member.health,
+        standing: match (member.health, &member.reach) {
+            // A backend that gets new flows must be allowed to keep them.
+            _ if tries_all && member.bar(service, true).is_none() => Standing::Sound,
+            (Health::Down, _) if service.on_down == OnDown::Reset => Standing::Resetting,
+            (Health::Down, _) | (_, Reach::Lost(_)) => Standing::Down,
+            _ => Standing::Sound,
+        },
+        path: member.hop(service).map(|hop| path(service, member.backend.address.ip, hop)),
+    };
+    ServicePlan {
+        key: pool.key,
+        name: service.name.clone(),
+        vips: service.vips.clone(),
+        settings: service.settings(),
+        recipe: Recipe::new(pool, hash_key, |member| member.bar(service, tries_all).is_none()),
+        holds_table: pool.holds_table,
+        backends: pool.members.iter().map(backend).collect(),
+    }
+}
+
+fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
+    let wrap = match service.mode {
+        Mode::L2 => Wrap::NOTHING,
+        Mode::Ipip if backend.is_ipv4() => Wrap::IPV4,
+        Mode::Ipip => Wrap::IPV6,
+    };
+    let sum = |ip: IpAddr| match ip {
+        IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),
+        IpAddr::V6(ip) => ip.segments().into_iter().map(u32::from).sum(),
+    };
+    Path {
+        macs: bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]),
+        vlan: hop.way.vlan,
+        wrap,
+        ifindex: hop.way.ifindex,
+        mtu: hop.way.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
+        address_sum: sum(hop.way.source) + sum(backend),
+        padding: 0,
+        source: Address::from(hop.way.source),
+        destination: Address::from(backend),
+    }
+}
