@@ -1,8 +1,40 @@
-pub mod config;
-pub mod problem;
+//! The userspace half of `lb`, a layer-4 load balancer on XDP. The [`table`] builders are its only public API.
+
+mod api;
+mod cli;
+mod config;
+mod daemon;
+mod dataplane;
+mod demo;
+mod health;
+mod lab;
+mod net;
+mod overrides;
+mod plan;
+mod problem;
+mod readable;
 pub mod table;
-pub mod dataplane;
-pub mod net;
-pub mod health;
-pub mod plan;
-pub mod wire;
+mod wire;
+
+/// For the `lb` binary and the workspace's tests. Anything here may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+
+    pub mod lab {
+        pub use crate::lab::*;
+    }
+
+    pub mod api {
+        pub use crate::api::*;
+        pub use crate::plan::Health;
+    }
+
+    pub mod dataplane {
+        pub use crate::dataplane::*;
+    }
+
+    pub mod net {
+        pub use crate::net::*;
+    }
+}

@@ -46,6 +46,11 @@ impl Problem {
         Self { error: format!("{place}: {}", self.error), ..self }
     }
 
+    pub fn in_use(path: &std::path::Path) -> Self {
+        Self::new(format!("another lb is already running, and uses {}", path.display()))
+            .help("stop it first; a second instance needs its own --socket, --state-dir and --pin-dir")
+    }
+
     /// For a word that is none of `known`.
     pub fn unknown(what: &str, word: &str, known: &[&str]) -> Self {
         let lower = word.to_lowercase();

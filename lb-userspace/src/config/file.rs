@@ -41,7 +41,7 @@ pub fn read(path: &Path) -> Result<Config, Problem> {
 }
 
 /// A file of bounded size, as text.
-pub(crate) fn read_text(path: &Path) -> Result<String, Problem> {
+pub fn read_text(path: &Path) -> Result<String, Problem> {
     let failure = || Problem::new(format!("cannot read {}", path.display()));
     let mut bytes = Vec::new();
     File::open(path)

@@ -17,9 +17,9 @@ mod vip;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-pub use address::{BackendAddress, parse_ip};
+pub use address::BackendAddress;
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
-pub use file::{parse, read};
+pub use file::{read, read_text};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
 pub use service::{Backend, Service};

@@ -17,6 +17,7 @@ pub struct Attachment {
     pub is_native: bool,
 }
 
+#[derive(Default)]
 pub struct Links {
     held: Vec<(Attachment, OwnedFd)>,
 }

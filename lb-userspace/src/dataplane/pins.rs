@@ -72,9 +72,7 @@ impl Pins {
         let lock = File::open(&folder).with_context(|| format!("cannot open {}", folder.display()))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { folder, _lock: lock }),
-            Err(TryLockError::WouldBlock) => Err(Problem::new(format!("a running lb is using {}", folder.display()))
-                .help("stop it first; a second instance needs its own --socket, --state-dir and --pin-dir")
-                .into()),
+            Err(TryLockError::WouldBlock) => Err(Problem::in_use(&folder).into()),
             Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", folder.display())),
         }
     }

@@ -71,10 +71,9 @@ impl Program {
     /// Passes the program's log on to ours, for as long as the runtime runs.
     pub fn forward_log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
         let logger = aya_log::EbpfLogger::init(&mut self.ebpf).context("cannot read the program's log")?;
-        Ok(async move {
-            let Ok(mut logger) = tokio::io::unix::AsyncFd::with_interest(logger, tokio::io::Interest::READABLE) else {
-                return;
-            };
+        let mut logger = crate::readable::readable(logger)?;
+Ok(async move {
+            
             while let Ok(mut ready) = logger.readable_mut().await {
                 ready.get_inner_mut().flush();
                 ready.clear_ready();

@@ -23,6 +23,7 @@ use super::probe::Question;
 use super::tcp;
 use crate::config::Mode;
 use crate::net::{EtherType, Filter, Hop, PacketSocket};
+use crate::readable::readable;
 use crate::wire;
 
 /// Source ports in turn, so that overlapping attempts are different connections to the backend.
@@ -81,7 +82,7 @@ impl SynProber {
                 Filter::Byte { at: protocol_at, is: IpNumber::TCP.0 },
                 Filter::Word { at: port_at, from: first_port, to: first_port + (PORTS - 1) },
             ];
-            let socket = AsyncFd::with_interest(PacketSocket::listen(ether_type, &filters)?, Interest::READABLE)?;
+            let socket = readable(PacketSocket::listen(ether_type, &filters)?)?;
             tokio::spawn(Arc::clone(&prober).listen(socket));
         }
         Ok(prober)

@@ -36,6 +36,7 @@ impl Connectors {
 }
 
 fn settings(tls: &Tls) -> io::Result<ClientConfig> {
+    #[expect(deprecated, reason = "it lacks post-quantum key exchange, and a check sends no secret")]
     let provider = rustls::crypto::ring::default_provider();
     let algorithms = provider.signature_verification_algorithms;
     let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();

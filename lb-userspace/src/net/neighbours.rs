@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::discovery::{self, Asker, Claim};
 use super::{Mac, PacketSocket};
+use crate::readable::readable;
 
 const REFRESH: Duration = Duration::from_secs(2);
 /// A large pool is refreshed more slowly, to stay under this many questions a second.
@@ -50,7 +51,7 @@ pub struct Neighbours(mpsc::UnboundedSender<Order>);
 
 impl Neighbours {
     pub fn start(report: impl Fn(Sighting) + Send + 'static) -> io::Result<Self> {
-        let [arp, ndp] = discovery::listen()?.map(|socket| AsyncFd::with_interest(socket, Interest::READABLE));
+        let [arp, ndp] = discovery::listen()?.map(readable);
         let (orders, inbox) = mpsc::unbounded_channel();
         let task = Task { report: Box::new(report), known: FxHashMap::default(), agenda: BTreeSet::new() };
         tokio::spawn(task.run(inbox, arp?, ndp?));

@@ -7,7 +7,8 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
+
+use crate::readable::readable;
 
 const HEADER_LEN: usize = 16;
 
@@ -90,7 +91,7 @@ pub fn watch_changes(on_change: impl Fn() + Send) -> io::Result<impl Future<Outp
         socket.add_membership(group)?;
     }
     socket.set_non_blocking(true)?;
-    let socket = AsyncFd::new(socket)?;
+    let socket = readable(socket)?;
     Ok(async move {
         let mut start = [0; 32];
         loop {

@@ -127,6 +127,10 @@ impl Member {
         !matches!(self.observed_bar(service, false), Some(Bar::Resolving | Bar::Pending))
     }
 
+    pub fn ramp_percent(&self) -> Option<u8> {
+        (self.ramp < RAMP_STEPS).then(|| self.ramp * (100 / RAMP_STEPS))
+    }
+
     /// Starts or advances `slow_start`. A backend that is usable from the start of the daemon skips it.
     pub fn ramp_up(&mut self, service: &Service, now: Instant, is_starting: bool) {
         let is_usable = self.bar(service, false).is_none();

@@ -5,7 +5,7 @@ use lb_common::flow::mix;
 
 use super::member::RAMP_STEPS;
 use super::{Member, Pool};
-use crate::config::{BackendAddress, Weight};
+use crate::config::{Backend, BackendAddress, Service, Weight};
 use crate::table::{self, Builder, Table};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,6 +31,12 @@ impl Recipe {
         };
         let listed = pool.members.iter().filter(|member| member.leaving.is_none());
         Self { builder: pool.service.builder(hash_key), shares: listed.map(share).collect() }
+    }
+
+    /// As if every backend were up.
+    pub fn as_configured(service: &Service, hash_key: &str) -> Self {
+        let share = |it: &Backend| Share { address: it.address, weight: it.weight, steps: if it.drain { 0 } else { RAMP_STEPS } };
+        Self { builder: service.builder(hash_key), shares: service.backends.iter().map(share).collect() }
     }
 
     pub fn build(&self) -> Result<Table> {

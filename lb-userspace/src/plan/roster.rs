@@ -8,7 +8,7 @@ use lb_common::service::{SERVICE_IDS, ServiceId};
 use rustc_hash::FxHashMap;
 
 use super::{Bar, Member};
-use crate::config::{Backend, Config, Service, Tracking, Vip, WhenAllDown};
+use crate::config::{Backend, BackendAddress, Config, Service, ServiceName, Tracking, Vip, WhenAllDown};
 use crate::dataplane::AdoptedService;
 use crate::problem::Problem;
 
@@ -93,8 +93,20 @@ impl Roster {
         Self { pools: services.into_iter().map(pool).collect(), next_key: SERVICE_IDS as u64 }
     }
 
-    pub fn pool(&self, key: PoolKey) -> Option<&Pool> {
-        self.pools.iter().find(|pool| pool.key == key)
+    pub fn by_key(&self) -> FxHashMap<PoolKey, &Pool> {
+        self.pools.iter().map(|pool| (pool.key, pool)).collect()
+    }
+
+    pub fn is_ramping(&self) -> bool {
+        let slow = self.pools.iter().filter(|pool| pool.service.slow_start.is_some());
+        slow.flat_map(|pool| &pool.members).any(|member| member.ramp_percent().is_some())
+    }
+
+    /// Lets a leaving backend go without waiting for its flows.
+    pub fn evict(&mut self, service: &ServiceName, backend: BackendAddress) {
+        for pool in self.pools.iter_mut().filter(|pool| pool.service.name == *service) {
+            pool.members.retain(|member| member.leaving.is_none() || member.backend.address != backend);
+        }
     }
 
     /// The roster under another config. A backend that the config lacks stays, as leaving.

@@ -1,0 +1,13 @@
+//! HTTP and JSON on the Unix socket. Fields and routes may be added, and never change or go.
+
+mod client;
+mod reports;
+mod requests;
+mod server;
+mod socket;
+
+pub use client::Client;
+pub use reports::*;
+pub use requests::*;
+pub use server::serve;
+pub use socket::ControlSocket;

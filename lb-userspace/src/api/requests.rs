@@ -1,0 +1,88 @@
+//! What a client can ask.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{BackendAddress, Mode, ServiceName, Vip, Weight, by_word};
+use crate::table::Algorithm;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BackendVerb {
+    Add,
+    Drain,
+    Enable,
+    Weight,
+    Remove,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackendRequest {
+    pub address: BackendAddress,
+    /// A name or a VIP.
+    pub service: Option<String>,
+    #[serde(default)]
+    pub all_services: bool,
+    pub weight: Option<Weight>,
+    #[serde(default)]
+    pub force: bool,
+    /// Refuse a drain whose end could not be seen.
+    #[serde(default)]
+    pub wait: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AddService {
+    pub name: ServiceName,
+    pub vips: Vec<Vip>,
+    #[serde(default)]
+    pub mode: Mode,
+    #[serde(default, with = "by_word")]
+    pub algorithm: Algorithm,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RemoveService {
+    /// A name or a VIP.
+    pub service: String,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Reload {
+    pub dry_run: bool,
+    pub reset: bool,
+}
+
+/// A request that changes something, and so goes to the daemon's one owner of state.
+#[derive(Debug)]
+pub enum Command {
+    Backend(BackendVerb, BackendRequest),
+    AddService(AddService),
+    RemoveService(RemoveService),
+    Reload(Reload),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StatusQuery {
+    pub service: Option<String>,
+    pub backend: Option<BackendAddress>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TableQuery {
+    pub service: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ExplainQuery {
+    pub source: SocketAddr,
+    pub vip: Vip,
+}

@@ -1,0 +1,125 @@
+//! The command line.
+
+mod backend;
+mod config;
+mod explain;
+mod output;
+mod parse;
+mod run;
+mod service;
+mod status;
+mod table;
+mod wait;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::output::Output;
+use crate::api::Client;
+use crate::daemon::Places;
+use crate::problem::{Kind, Problem};
+
+const FIRST_MINUTE: &str = "\
+To see it work, in private namespaces:
+  lb demo
+
+To balance a VIP over two backends, then change the pool:
+  lb run --iface eth0 --vip 203.0.113.10:80 --backend 10.0.1.1 --backend 10.0.1.2
+  lb backend add 10.0.1.3
+  lb backend drain 10.0.1.1 --wait
+  lb status";
+
+/// A layer-4 load balancer on XDP that keeps connections through pool changes
+#[derive(Parser)]
+#[command(name = "lb", version, after_help = FIRST_MINUTE)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Common options")]
+struct Common {
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// The daemon's control socket
+    #[arg(long, global = true, env = "LB_SOCKET", value_name = "PATH", default_value = "/run/lb/lb.sock")]
+    socket: PathBuf,
+    /// Where changes made by command are stored
+    #[arg(long, global = true, env = "LB_STATE_DIR", value_name = "DIR", default_value = "/var/lib/lb")]
+    state_dir: PathBuf,
+    /// Where the data path is pinned, in a BPF filesystem
+    #[arg(long, global = true, env = "LB_PIN_DIR", value_name = "DIR", default_value = "/sys/fs/bpf/lb")]
+    pin_dir: PathBuf,
+}
+
+impl Common {
+    fn client(&self) -> Result<Client, Problem> {
+        Client::new(&self.socket)
+    }
+
+    fn places(&self) -> Places {
+        Places { socket: self.socket.clone(), state_dir: self.state_dir.clone(), pin_dir: self.pin_dir.clone() }
+    }
+
+    fn output(&self) -> Output {
+        Output { is_json: self.json }
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Attach to interfaces and balance, until stopped
+    Run(run::Args),
+    /// Add, drain, enable, reweight or remove a backend
+    #[command(subcommand)]
+    Backend(backend::Verb),
+    /// Add or remove a service
+    #[command(subcommand)]
+    Service(service::Verb),
+    /// Show interfaces, services, backends, health, flows and drops
+    Status(status::Args),
+    /// Show a service's lookup table
+    Table(table::Args),
+    /// Say where a flow goes, and why
+    Explain(explain::Args),
+    /// Check a config file, or print the config in force
+    #[command(subcommand)]
+    Config(config::Verb),
+    /// Apply the config file again
+    Reload(config::ReloadArgs),
+    /// Remove all that a dead daemon left attached, which ends its connections
+    Detach,
+    /// Watch connections survive pool changes, in private namespaces
+    Demo(crate::demo::Args),
+}
+
+pub fn main() -> ExitCode {
+    let Cli { command, common } = Cli::parse();
+    let outcome = match command {
+        Command::Run(args) => run::run(args, &common),
+        Command::Backend(verb) => backend::run(verb, &common),
+        Command::Service(verb) => service::run(verb, &common),
+        Command::Status(args) => status::run(args, &common),
+        Command::Table(args) => table::run(args, &common),
+        Command::Explain(args) => explain::run(&args, &common),
+        Command::Config(verb) => config::run(verb, &common),
+        Command::Reload(args) => config::reload(&args, &common),
+        Command::Detach => run::detach(&common),
+        Command::Demo(args) => crate::demo::run(&args, common.json).map_err(Problem::from),
+    };
+    let Err(problem) = outcome else { return ExitCode::SUCCESS };
+    output::note(format_args!("error: {problem}"));
+    ExitCode::from(match problem.kind {
+        Kind::Failure | Kind::NotFound => 1,
+        Kind::Usage => 2,
+        Kind::Timeout => 3,
+    })
+}
+
+pub use output::{note, print};

@@ -1,0 +1,101 @@
+//! `lb run` and `lb detach`.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use tracing::level_filters::LevelFilter;
+
+use super::Common;
+use super::parse::words;
+use crate::api::ControlSocket;
+use crate::config::{Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode};
+use crate::daemon::{self, Capability, Options, Source};
+use crate::dataplane::LoadOptions;
+use crate::problem::Problem;
+use crate::table::Algorithm;
+
+#[derive(clap::Args)]
+#[command(after_help = "SIGINT and SIGTERM detach and stop. SIGUSR2 stops, and leaves the data path forwarding for the next \
+                        `lb run` to adopt. SIGHUP reloads.")]
+pub struct Args {
+    /// An interface to attach to; replaces the config file's
+    #[arg(long = "iface", value_name = "IF", num_args = 1.., required_unless_present = "config")]
+    interfaces: Vec<InterfaceName>,
+    /// The config file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["vips", "backends", "mode", "algorithm", "announce"])]
+    config: Option<PathBuf>,
+    /// A VIP of the service named "default", such as 203.0.113.10:80 or 203.0.113.10:53/udp
+    #[arg(long = "vip", value_name = "VIP")]
+    vips: Vec<Vip>,
+    /// A backend of that service
+    #[arg(long = "backend", value_name = "ADDR", num_args = 1.., requires = "vips")]
+    backends: Vec<BackendAddress>,
+    /// How packets get to its backends [default: l2]
+    #[arg(long, requires = "vips", value_parser = words::<Mode>())]
+    mode: Option<Mode>,
+    /// How its lookup table is built [default: maglev]
+    #[arg(long, requires = "vips", value_parser = words::<Algorithm>())]
+    algorithm: Option<Algorithm>,
+    /// How traffic for the VIPs is drawn to this host [default: address]
+    #[arg(long, value_name = "HOW", value_parser = words::<Announce>())]
+    announce: Option<Announce>,
+    /// Where the program runs; auto falls back to the slower generic mode, with a warning
+    #[arg(long, value_name = "MODE", default_value = "auto", value_parser = words::<XdpMode>())]
+    xdp: XdpMode,
+    /// Drop the stored changes made by command, except drains
+    #[arg(long)]
+    reset: bool,
+    /// A group whose members may control the daemon
+    #[arg(long, value_name = "GROUP", env = "LB_SOCKET_GROUP")]
+    socket_group: Option<String>,
+    /// Also log each packet that the data path drops, which slows it
+    #[arg(long)]
+    log_drops: bool,
+}
+
+/// One line for each event, on stderr.
+pub fn start_log(is_json: bool, level: LevelFilter) {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level);
+    let log = log.with_target(false).log_internal_errors(false);
+    if is_json {
+        log.json().flatten_event(true).init();
+    } else if std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal() {
+        log.with_ansi(false).without_time().init();
+    } else {
+        log.with_ansi(std::io::stderr().is_terminal()).init();
+    }
+}
+
+pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
+    let source = if let Some(path) = args.config {
+        Source::File(path, args.interfaces)
+    } else {
+        let service = Service {
+            mode: args.mode.unwrap_or_default(),
+            algorithm: args.algorithm.unwrap_or_default(),
+            backends: args.backends.into_iter().map(Backend::new).collect(),
+            ..Service::new("default".parse()?, args.vips)
+        };
+        let services = if service.vips.is_empty() { Vec::new() } else { vec![service] };
+        let announce = args.announce.unwrap_or_default();
+        Source::Flags(Config { interfaces: args.interfaces, announce, services, ..Config::default() })
+    };
+    start_log(common.json, if args.log_drops { LevelFilter::DEBUG } else { LevelFilter::INFO });
+    Ok(daemon::run(Options {
+        source,
+        places: common.places(),
+        xdp_mode: args.xdp,
+        socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
+        reset: args.reset,
+        load: LoadOptions { log_drops: args.log_drops },
+    })?)
+}
+
+pub fn detach(common: &Common) -> Result<(), Problem> {
+    daemon::require("detach", &[Capability::NET_ADMIN, Capability::BPF])?;
+    let interfaces = daemon::detach(&common.places())?;
+    common.output().report(&serde_json::json!({ "detached": interfaces }), |_| match interfaces.as_slice() {
+        [] => format!("nothing is attached from {}", common.pin_dir.display()),
+        names => format!("detached from {}", names.join(", ")),
+    })
+}

@@ -1,0 +1,93 @@
+//! `lb status`.
+
+use super::Common;
+use super::output::{columns, lines, short};
+use crate::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
+use crate::config::{Affinity, Tracking};
+use crate::problem::Problem;
+use crate::table::SLOTS;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Show only this service, by name or VIP
+    #[arg(long, value_name = "NAME")]
+    service: Option<String>,
+}
+
+pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
+    let status = common.client()?.status(&StatusQuery { service: args.service, backend: None })?;
+    common.output().report(&status, text)
+}
+
+fn text(status: &Status) -> String {
+    let mut parts = vec![lines(status.interfaces.iter().map(interface), "")];
+    if !status.ready {
+        parts.push("not ready: some backends have no check result yet, or a VIP cannot be held\n".into());
+    }
+    if status.services.is_empty() {
+        parts.push("no services; add one with `lb service add NAME VIP`\n".into());
+    }
+    parts.extend(status.services.iter().map(service));
+    let table = &status.flow_table;
+    let drops: Vec<_> = status.drops.iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{name} {count}")).collect();
+    parts.push(format!(
+        "flow table: {} of {} entries used, {} packets untracked\ndrops: {}\n",
+        table.used,
+        table.entries,
+        table.untracked,
+        if drops.is_empty() { "none".into() } else { drops.join(", ") }
+    ));
+    if !status.overrides.is_empty() {
+        parts.push(format!("overrides (changes made by command):\n{}", lines(&status.overrides, "  ")));
+    }
+    parts.join("\n")
+}
+
+fn interface(interface: &InterfaceStatus) -> String {
+    let name = &interface.name;
+    match interface.xdp_mode.zip(interface.program_id) {
+        Some((mode, id)) => format!("interface {name}: {mode} XDP, program {id}{}", if interface.up { "" } else { ", link down" }),
+        None => format!("interface {name}: missing; lb attaches when it appears"),
+    }
+}
+
+fn service(service: &ServiceStatus) -> String {
+    let vips: Vec<_> = service.vips.iter().map(ToString::to_string).collect();
+    let checks = if service.checks.is_empty() { "none".into() } else { service.checks.join("+") };
+    let mut settings = vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
+    settings.extend((service.affinity == Affinity::Client).then(|| "affinity client".into()));
+    settings.extend((service.tracking == Tracking::None).then(|| "tracking none".into()));
+    settings.extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);
+    let heading = format!("service {}: {}\n  {}\n", service.name, vips.join(", "), settings.join(", "));
+    if service.backends.is_empty() {
+        return format!("{heading}  no backends; add one with `lb backend add ADDR --service {}`\n", service.name);
+    }
+    let headings = ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
+    let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
+    if service.trying_all {
+        notes.push("all backends are down, so new flows try them all".into());
+    } else if service.backends.iter().all(|backend| backend.slots == 0) {
+        notes.push("no backend can take new flows, so they are dropped".into());
+    }
+    heading + &columns(&headings, service.backends.iter().map(row)) + &lines(notes, "  ")
+}
+
+fn row(backend: &BackendStatus) -> Vec<String> {
+    vec![
+        backend.backend().to_string(),
+        if backend.state == BackendState::Active { "active" } else { "draining" }.into(),
+        backend.health.to_string(),
+        backend.weight.to_string(),
+        format!("{:.1}%", f64::from(backend.slots) * 100.0 / SLOTS as f64),
+        backend.flows.to_string(),
+        backend.idle_flows.to_string(),
+        short(backend.packets),
+        short(backend.bytes),
+    ]
+}
+
+fn remark(backend: &BackendStatus) -> Option<String> {
+    let ramp = || backend.ramp.map(|percent| format!("slow start, at {percent}% of its share"));
+    let reason = backend.reason.clone().filter(|reason| reason != "draining");
+    Some(format!("{}: {}", backend.backend(), reason.or_else(|| backend.failure.clone()).or_else(ramp)?))
+}

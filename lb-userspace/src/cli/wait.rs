@@ -1,0 +1,110 @@
+//! `--wait`: follows a backend until it has drained, or takes flows.
+
+use std::io::{IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use super::output::note;
+use crate::api::{BackendState, Client, Status, StatusQuery};
+use crate::problem::{Kind, Problem, count};
+
+const POLL: Duration = Duration::from_millis(200);
+/// How long the daemon may be away, as it is during a restart.
+const ABSENCE: Duration = Duration::from_secs(30);
+/// The least time between progress lines that cannot overwrite each other.
+const LOG_GAP: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    Drained,
+    Serving,
+}
+
+enum Progress {
+    Waiting(String),
+    Done(String),
+}
+
+impl Goal {
+    fn judge(self, status: &Status) -> Result<Progress, Problem> {
+        let backends: Vec<_> = status.services.iter().flat_map(|service| &service.backends).collect();
+        let undone = |what| Problem::new(format!("the backend was {what} while this waited")).help("`lb status` shows its state");
+        if self == Self::Drained {
+            if backends.iter().any(|backend| backend.state != BackendState::Draining) {
+                return Err(undone("enabled"));
+            }
+            let (live, idle) = backends.iter().fold((0, 0), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
+            return Ok(match (live, idle) {
+                (0, 0) => Progress::Done("drained: no flows are left".into()),
+                (0, _) => Progress::Done(format!("drained: no live flows are left, and {idle} silent past idle_timeout")),
+                _ => Progress::Waiting(format!("{} left", count(live, "live flow"))),
+            });
+        }
+        if backends.is_empty() || backends.iter().all(|backend| backend.state == BackendState::Draining) {
+            return Err(undone("drained or removed"));
+        }
+        if backends.iter().any(|backend| backend.weight.0 == 0) {
+            return Err(Problem::new("the backend is enabled, but its weight is 0").help("give it one with `lb backend weight`"));
+        }
+        let mut active = backends.iter().filter(|backend| backend.state == BackendState::Active);
+        let obstacle = active.find_map(|backend| backend.reason.clone().or_else(|| backend.failure.clone()));
+        Ok(obstacle.map_or_else(|| Progress::Done("taking flows".into()), Progress::Waiting))
+    }
+}
+
+pub fn until(goal: Goal, client: &Client, query: &StatusQuery, timeout: Option<Duration>) -> Result<(), Problem> {
+    let (started, mut line) = (Instant::now(), ProgressLine::default());
+    let mut answered = started;
+    loop {
+        let asked = Instant::now();
+        let state = match client.status(query) {
+            Ok(status) => {
+                answered = Instant::now();
+                match goal.judge(&status)? {
+                    Progress::Waiting(state) => state,
+                    Progress::Done(state) => {
+                        drop(line);
+                        note(state);
+                        return Ok(());
+                    }
+                }
+            }
+            Err(problem) if problem.kind == Kind::Failure && answered.elapsed() < ABSENCE => "the daemon is not answering".into(),
+            Err(problem) => return Err(problem),
+        };
+        if let Some(timeout) = timeout.filter(|&timeout| started.elapsed() >= timeout) {
+            return Err(Problem::new(format!("gave up waiting after {}: {state}", humantime::format_duration(timeout)))
+                .help("the change stays; run the command again to wait longer")
+                .kind(Kind::Timeout));
+        }
+        line.show(state);
+        // Each answer costs the daemon a scan of the flow table.
+        let left = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(started.elapsed()));
+        std::thread::sleep((asked.elapsed() * 5).clamp(POLL, Duration::from_secs(2)).min(left));
+    }
+}
+
+#[derive(Default)]
+struct ProgressLine(Option<(String, Instant)>);
+
+impl ProgressLine {
+    fn show(&mut self, state: String) {
+        let is_terminal = std::io::stderr().is_terminal();
+        if self.0.as_ref().is_some_and(|(shown, at)| *shown == state || !is_terminal && at.elapsed() < LOG_GAP) {
+            return;
+        }
+        if is_terminal {
+            write!(std::io::stderr(), "\r\x1b[K{state}").ok();
+        } else {
+            note(&state);
+        }
+        self.0 = Some((state, Instant::now()));
+    }
+}
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        if self.0.is_some() && std::io::stderr().is_terminal() {
+            write!(std::io::stderr(), "\r\x1b[K").ok();
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Carries out a command: all of it, or none.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use super::desired::Desired;
+use super::owner::{Owner, held_vips};
+use super::{admission, preview};
+use crate::api::{AddService, Change, Command, Receipt, Reload};
+use crate::config::{BackendAddress, Service, ServiceName};
+use crate::dataplane::FlowCount;
+use crate::net::Topology;
+use crate::overrides::Overrides;
+use crate::plan::Roster;
+use crate::problem::{Problem, count};
+
+/// What a command wants changed.
+pub struct Draft {
+    pub overrides: Overrides,
+    /// Backends that go at once, without draining.
+    pub evicted: Vec<(ServiceName, BackendAddress)>,
+    pub receipt: Receipt,
+}
+
+impl Owner {
+    pub fn obey(&mut self, command: &Command) -> Result<Receipt, Problem> {
+        let mut draft =
+            Draft { overrides: Overrides::clone(&self.desired.overrides), evicted: Vec::new(), receipt: Receipt::default() };
+        match command {
+            Command::Reload(reload) => return Ok(self.reload(*reload)?),
+            Command::Backend(verb, request) => self.draft_backend(&mut draft, *verb, request)?,
+            Command::AddService(request) => self.draft_service(&mut draft, request)?,
+            Command::RemoveService(request) => self.draft_removal(&mut draft, &request.service)?,
+        }
+        let desired = Desired::new(Arc::clone(&self.desired.file), draft.overrides)?;
+        let mut roster = self.roster.under(&desired.config, Instant::now())?;
+        for (service, backend) in &draft.evicted {
+            roster.evict(service, *backend);
+        }
+        let before = self.desired.config.warnings();
+        draft.receipt.warnings.extend(desired.config.warnings().into_iter().filter(|it| !before.contains(it)));
+        self.admit(&desired, &roster)?;
+        self.commit(desired, roster)?;
+        log(&draft.receipt.changes);
+        Ok(draft.receipt)
+    }
+
+    fn draft_service(&self, draft: &mut Draft, request: &AddService) -> Result<(), Problem> {
+        let AddService { name, vips, mode, algorithm } = request.clone();
+        let service = Service { mode, algorithm, ..Service::new(name, vips) };
+        let change = match self.desired.config.service(&service.name) {
+            Some(it) if (&it.vips, it.mode, it.algorithm) == (&service.vips, mode, algorithm) => "already there",
+            Some(_) => {
+                return Err(Problem::new(format!("service {} exists, with other settings", service.name))
+                    .help("choose another name, or remove it first; the config file can change it in place"));
+            }
+            None => {
+                // Rebasing would take a service with a VIP of the file's for that service.
+                let mut config = crate::config::Config::clone(&self.desired.config);
+                config.services.push(service.clone());
+                config.validate()?;
+                draft.overrides.add_service(&service);
+                "added"
+            }
+        };
+        draft.receipt.changes.push(Change::of_service(&service.name, change));
+        Ok(())
+    }
+
+    fn draft_removal(&self, draft: &mut Draft, selector: &str) -> Result<(), Problem> {
+        let Ok(service) = self.desired.config.select(selector) else {
+            let change = format!("there is no service {}; nothing to remove", crate::problem::Quoted(selector));
+            draft.receipt.changes.push(Change { service: None, backend: None, change });
+            return Ok(());
+        };
+        let flows: u32 = self.flows_of(&service.name)?.iter().map(|(_, flows)| flows.live).sum();
+        draft.overrides.remove_service(&self.desired.file, service);
+        draft.receipt.changes.push(Change::of_service(&service.name, format!("removed, with {}", count(flows, "live flow"))));
+        Ok(())
+    }
+
+    pub fn flows_of(&self, service: &ServiceName) -> Result<Vec<(BackendAddress, FlowCount)>> {
+        let census = self.data_path.maps.census(self.data_path.clock.now()?);
+        let pools = self.roster.pools.iter().zip(self.progress.placed.iter()).filter(|(pool, _)| pool.service.name == *service);
+        let members = pools.flat_map(|(pool, placed)| pool.members.iter().zip(&placed.backends));
+        Ok(members.map(|(member, placed)| (member.backend.address, census.of(placed.id))).collect())
+    }
+
+    fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Receipt> {
+        let desired = Desired::load(&self.source, Overrides::clone(&self.desired.overrides), reset)?;
+        if desired.config.capacity != self.desired.config.capacity {
+            return Err(Problem::new("max_flows and max_services cannot change in a reload")
+                .because("they size the maps, which are made at start-up")
+                .help("restart instead, which keeps every connection: `systemctl restart lb`, or SIGUSR2 and `lb run`")
+                .into());
+        }
+        let roster = self.roster.under(&desired.config, Instant::now())?;
+        self.admit(&desired, &roster)?;
+        let (before, after) = ((&*self.desired.config, &self.roster), (&*desired.config, &roster));
+        let receipt = Receipt {
+            changes: preview::changes(before, after),
+            warnings: desired.config.warnings(),
+            slots_moved: Some(preview::slots_moved(before, after)?),
+            overrides: Some(desired.overrides.describe(&desired.config)),
+        };
+        if !dry_run {
+            self.writer.distrust_maps();
+            self.commit(desired, roster)?;
+            log(&receipt.changes);
+            tracing::info!(changes = receipt.changes.len(), "reloaded");
+        }
+        Ok(receipt)
+    }
+
+    fn admit(&mut self, desired: &Desired, roster: &Roster) -> Result<()> {
+        let (before, config) = (&self.desired.config, &desired.config);
+        let netlink = &mut self.observer.netlink;
+        if before.interfaces != config.interfaces || !held_vips(config).is_subset(&held_vips(before)) {
+            let topology = Topology::read(netlink, &config.interfaces)?;
+            if before.interfaces != config.interfaces {
+                admission::admit_interfaces(config, &topology, &self.links, self.xdp_mode)?;
+            }
+            admission::admit_vips(config, &topology)?;
+        }
+        admission::admit_backends(netlink, &self.observer.topology, &self.roster, roster)
+    }
+
+    fn commit(&mut self, desired: Desired, roster: Roster) -> Result<()> {
+        let is_stored = desired.overrides != self.desired.overrides;
+        if is_stored {
+            self.store.write(&desired.overrides)?;
+        }
+        let before = (self.desired.clone(), self.roster.clone());
+        self.switch_to(desired, roster).inspect_err(|_| {
+            let stored = if is_stored { self.store.write(&before.0.overrides) } else { Ok(()) };
+            if let Err(error) = self.switch_to(before.0, before.1).and(stored.map_err(Into::into)) {
+                tracing::error!(error = format!("{error:#}"), "cannot undo a change that failed");
+            }
+        })
+    }
+
+    fn switch_to(&mut self, desired: Desired, roster: Roster) -> Result<()> {
+        let (before, config) = (&self.desired.config, &desired.config);
+        let is_rerouted = before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
+        (self.desired, self.roster) = (desired, roster);
+        if is_rerouted {
+            self.attach()?;
+        }
+        self.observer.follow(&self.roster, &self.desired.config, is_rerouted)?;
+        self.reconcile()
+    }
+}
+
+pub fn log(changes: &[Change]) {
+    for Change { service, backend, change } in changes {
+        let backend = backend.as_ref().map(tracing::field::display);
+        tracing::info!(service = service.as_ref().map(tracing::field::display), backend, "{change}");
+    }
+}

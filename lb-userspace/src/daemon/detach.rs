@@ -1,0 +1,44 @@
+//! Removes all that a daemon attached, pinned and added.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::Places;
+use crate::api::ControlSocket;
+use crate::dataplane::{Links, Pins};
+use crate::net::{self, Link, Netlink, Topology};
+
+/// Addresses go first: while the host holds a VIP with no program in front, it resets the VIP's connections.
+pub(super) fn remove_all(pins: &Pins, links: &mut Links) -> Result<()> {
+    let mut netlink = Netlink::open()?;
+    let attached = links.attachments().map(|it| it.ifindex).collect();
+    let topology = Topology { attached, ..Topology::read(&mut netlink, &[])? };
+    net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &[])?;
+    links.retain(pins, |_| false)?;
+    pins.clear()?;
+    pins.tidy();
+    Ok(())
+}
+
+fn has_program(topology: &Topology, link: &Link) -> bool {
+    link.xdp.is_some() || link.lower.and_then(|lower| topology.link(lower.index)).is_some_and(|it| has_program(topology, it))
+}
+
+/// For a dead daemon, whatever its version. Returns the interfaces that it was attached to.
+pub fn detach(places: &Places) -> Result<Vec<String>> {
+    let mut netlink = Netlink::open()?;
+    let mut names = Vec::new();
+    if let Some(pins) = Pins::existing(&places.pin_dir)? {
+        let all = Link::all(&mut netlink)?;
+        let mut links = Links::adopt(&pins, &all)?;
+        names.extend(all.into_iter().filter(|link| links.attachments().any(|it| it.ifindex == link.index)).map(|it| it.name));
+        remove_all(&pins, &mut links)?;
+    }
+    // Pins that died with their mount namespace left addresses with no program in front.
+    let topology = Topology::read(&mut netlink, &[])?;
+    let bare: Vec<_> = topology.links.iter().filter(|link| !has_program(&topology, link)).map(|link| link.index).collect();
+    net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &bare)?;
+    ControlSocket::remove_dead(&places.socket);
+    Ok(names)
+}

@@ -1,0 +1,61 @@
+//! Events for the owner of the state. Those that pile up while it works are merged.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::oneshot;
+
+use super::sweeper::Finished;
+use crate::api::{Command, Receipt};
+use crate::net::Sighting;
+use crate::problem::Problem;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exit {
+    Detach,
+    KeepForwarding,
+}
+
+#[derive(Default)]
+pub struct Events {
+    pub health_changed: bool,
+    pub network_changed: bool,
+    pub sightings: Vec<Sighting>,
+    pub swept: Option<anyhow::Result<Finished>>,
+    pub commands: VecDeque<(Command, oneshot::Sender<Result<Receipt, Problem>>)>,
+    pub exit: Option<Exit>,
+}
+
+impl Events {
+    fn is_urgent(&self) -> bool {
+        self.exit.is_some() || !self.commands.is_empty()
+    }
+
+    fn is_empty(&self) -> bool {
+        !(self.is_urgent() || self.health_changed || self.network_changed) && self.sightings.is_empty() && self.swept.is_none()
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Inbox(Arc<(Mutex<Events>, Condvar)>);
+
+impl Inbox {
+    pub fn post(&self, add: impl FnOnce(&mut Events)) {
+        add(&mut self.0.0.lock());
+        self.0.1.notify_one();
+    }
+
+    /// Waits for events until `deadline`. Before `rested`, only an operator's events end the wait. Gives one command
+    /// at a time.
+    pub fn take(&self, rested: Instant, deadline: Instant) -> Events {
+        let (events, posted) = &*self.0;
+        let mut events = events.lock();
+        posted.wait_while_until(&mut events, |events| !events.is_urgent(), rested);
+        posted.wait_while_until(&mut events, |events| events.is_empty(), deadline);
+        let mut taken = std::mem::take(&mut *events);
+        events.commands = taken.commands.split_off(taken.commands.len().min(1));
+        taken
+    }
+}

@@ -1,0 +1,127 @@
+//! Keeps each member's next hop and health up to date.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::inbox::Inbox;
+use crate::config::{Config, Service};
+use crate::health::{self, Checker, Checks, Probe};
+use crate::net::{self, Hops, Neighbours, Netlink, Reach, Sighting, Topology};
+use crate::plan::{Health, Member, Pool, PoolKey, Roster};
+
+/// A pool's probes, in the order of its members.
+struct Probed {
+    service: Arc<Service>,
+    probes: Vec<Arc<[Arc<Probe>]>>,
+}
+
+pub struct Observer {
+    pub netlink: Netlink,
+    pub topology: Topology,
+    hops: Hops,
+    checker: Checker,
+    probed: FxHashMap<PoolKey, Probed>,
+}
+
+impl Observer {
+    pub fn start(inbox: &Inbox) -> Result<Self> {
+        let [for_network, for_hops, for_health] = [(); 3].map(|()| inbox.clone());
+        let start = || -> io::Result<Self> {
+            tokio::spawn(net::watch_changes(move || for_network.post(|events| events.network_changed = true))?);
+            let neighbours = Neighbours::start(move |sighting| for_hops.post(|events| events.sightings.push(sighting)))?;
+            Ok(Self {
+                netlink: Netlink::open()?,
+                topology: Topology::default(),
+                hops: Hops::new(neighbours),
+                checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
+                probed: FxHashMap::default(),
+            })
+        };
+        start().context("cannot open the sockets for next hops and health checks")
+    }
+
+    pub fn read_topology(&mut self, config: &Config) -> Result<()> {
+        self.topology = Topology::read(&mut self.netlink, &config.interfaces).context("cannot list the interfaces")?;
+        Ok(())
+    }
+
+    /// Follows the roster's backends. Routes are looked up for the new ones, or with `anew` for all.
+    pub fn follow(&mut self, roster: &Roster, config: &Config, anew: bool) -> Result<()> {
+        let ips: FxHashSet<_> = roster.pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
+        let followed = self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
+        followed.context("cannot look up a route")
+    }
+
+    pub fn record(&mut self, sightings: &[Sighting]) {
+        self.hops.record(sightings, &self.topology);
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.hops.is_stalled()
+    }
+
+    pub fn observe(&mut self, roster: &mut Roster, is_starting: bool) {
+        let now = Instant::now();
+        // The old probes are dropped last, so that those still wanted keep running.
+        let mut old = std::mem::take(&mut self.probed);
+        for pool in &mut roster.pools {
+            let is_current = |it: &Probed| Arc::ptr_eq(&it.service, &pool.service) && it.probes.len() == pool.members.len();
+            let kept = old.get(&pool.key).is_some_and(is_current).then(|| old.remove(&pool.key)).flatten();
+            let is_new = kept.is_none();
+            let probed = kept.unwrap_or_else(|| self.probe(pool));
+            for (member, probes) in pool.members.iter_mut().zip(&probed.probes) {
+                let reach = self.hops.reach(member.backend.address.ip);
+                if is_new || reach != member.reach {
+                    probes.iter().for_each(|probe| probe.aim(&reach));
+                    log_reach(&pool.service, member, &reach);
+                    member.reach = reach;
+                }
+                let before = member.health;
+                (member.health, member.failure) = health::verdict(probes);
+                if member.health != before {
+                    log_health(&pool.service, member);
+                    if member.health == Health::Down {
+                        self.hops.doubt(member.backend.address.ip);
+                    }
+                }
+                member.ramp_up(&pool.service, now, is_starting);
+            }
+            self.probed.insert(pool.key, probed);
+        }
+        if !old.is_empty() {
+            drop(old);
+            self.checker.forget_ended();
+        }
+    }
+
+    fn probe(&mut self, pool: &Pool) -> Probed {
+        let checks = Checks::of(&pool.service);
+        let probes = pool.members.iter().map(|it| self.checker.probes(&checks, it.backend.address, it.health));
+        Probed { service: Arc::clone(&pool.service), probes: probes.collect() }
+    }
+}
+
+fn log_reach(service: &Service, member: &Member, reach: &Reach) {
+    let (service, backend) = (&service.name, member.backend.address);
+    match (&member.reach, reach) {
+        (before, Reach::Lost(reason)) if before != reach => tracing::warn!(%service, %backend, reason = &**reason, "no next hop"),
+        (Reach::Resolving, _) => {}
+        (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
+            tracing::info!(%service, %backend, mac = %hop.mac, interface = %hop.way.interface, "new next hop");
+        }
+        _ => {}
+    }
+}
+
+fn log_health(service: &Service, member: &Member) {
+    let (service, backend) = (&service.name, member.backend.address);
+    match member.health {
+        Health::Down => tracing::warn!(%service, %backend, reason = member.failure.as_deref(), "backend is down"),
+        Health::Up => tracing::info!(%service, %backend, "backend is up"),
+        Health::Pending | Health::Unchecked => {}
+    }
+}

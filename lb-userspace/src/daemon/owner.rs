@@ -1,0 +1,245 @@
+//! The owner of the state, and the one path by which any event reaches the data path.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use sd_notify::NotifyState;
+use tokio::sync::watch;
+
+use super::desired::{Desired, Source};
+use super::inbox::{Events, Exit, Inbox};
+use super::observer::Observer;
+use super::sweeper::{Finished, Sweeper};
+use super::view::View;
+use crate::api::InterfaceStatus;
+use crate::config::{Announce, Config, XdpMode};
+use crate::dataplane::{DataPath, Links, Pins, Placed, Writer};
+use crate::net::{self, address::HostAddress};
+use crate::overrides::Store;
+use crate::plan::{Plan, Roster};
+use crate::problem::Problem;
+
+const TICK: Duration = Duration::from_secs(1);
+const RAMP_TICK: Duration = Duration::from_millis(100);
+/// After work, the owner rests at least this long, so that a burst of events becomes one rebuild.
+const REST: Duration = Duration::from_millis(5);
+/// How long tables and the API wait at start-up for the last backends' first results.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Owner {
+    pub source: Source,
+    pub xdp_mode: XdpMode,
+    pub desired: Desired,
+    pub store: Store,
+    pub roster: Roster,
+    pub observer: Observer,
+    pub pins: Pins,
+    pub links: Links,
+    pub data_path: DataPath,
+    pub writer: Writer,
+    pub inbox: Inbox,
+    pub views: watch::Sender<Option<Arc<View>>>,
+    pub progress: Progress,
+}
+
+/// What the owner has done so far, and when it must act again.
+pub struct Progress {
+    started: Instant,
+    pub is_ready: bool,
+    /// Where the roster's pools lie in the maps.
+    pub placed: Arc<[Placed]>,
+    /// The interfaces that addresses may have been added to.
+    served: Vec<u32>,
+    sweeper: Sweeper,
+    /// Looking up every route is costly, so a busy routing table is not followed change by change.
+    next_lookup: Instant,
+    is_network_stale: bool,
+    last_error: Option<Problem>,
+}
+
+impl Progress {
+    pub fn new(served: Vec<u32>) -> Self {
+        let now = Instant::now();
+        Self {
+            started: now,
+            is_ready: false,
+            placed: Arc::default(),
+            served,
+            sweeper: Sweeper::new(),
+            next_lookup: now,
+            is_network_stale: false,
+            last_error: None,
+        }
+    }
+}
+
+pub fn held_vips(config: &Config) -> BTreeSet<IpAddr> {
+    if config.announce == Announce::Address { config.vip_addresses() } else { BTreeSet::new() }
+}
+
+impl Owner {
+    pub fn serve(&mut self) -> Exit {
+        let watchdog = sd_notify::watchdog_enabled();
+        let mut rested = Instant::now();
+        loop {
+            let is_hurried = !self.progress.is_ready || self.progress.is_network_stale || self.roster.is_ramping();
+            let tick = if is_hurried { RAMP_TICK } else { TICK }.min(watchdog.map_or(TICK, |limit| limit / 4));
+            let mut events = self.inbox.take(rested, Instant::now() + tick);
+            if let Some(exit) = events.exit {
+                return exit;
+            }
+            let began = Instant::now();
+            let outcome = self.react(&mut events).map_err(Problem::from);
+            if let Some(problem) = outcome.as_ref().err().filter(|&it| Some(it) != self.progress.last_error.as_ref()) {
+                tracing::error!(error = problem.error, cause = problem.cause, help = problem.help, "will keep trying");
+            }
+            self.progress.last_error = outcome.err();
+            rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
+            for (command, reply) in events.commands {
+                reply.send(self.obey(&command)).ok();
+            }
+            self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
+            if watchdog.is_some() {
+                sd_notify::notify(&[NotifyState::Watchdog]).ok();
+            }
+        }
+    }
+
+    fn react(&mut self, events: &mut Events) -> Result<()> {
+        let has_failed = self.progress.last_error.is_some();
+        let mut is_stale = events.health_changed || has_failed || !self.progress.is_ready || self.roster.is_ramping();
+        if !events.sightings.is_empty() {
+            self.observer.record(&events.sightings);
+            is_stale = true;
+        }
+        self.progress.is_network_stale |= events.network_changed || has_failed || self.observer.is_stalled();
+        if let Some(finished) = events.swept.take() {
+            self.progress.sweeper.ended();
+            is_stale |= self.finish_sweep(&finished?)?;
+        }
+        let now = Instant::now();
+        let mut attached = Ok(());
+        if self.progress.is_network_stale && (now >= self.progress.next_lookup || !events.commands.is_empty()) {
+            self.progress.is_network_stale = false;
+            attached = self.attach();
+            self.observer.follow(&self.roster, &self.desired.config, true)?;
+            self.progress.next_lookup = Instant::now() + now.elapsed() * 10;
+            is_stale = true;
+        }
+        if is_stale {
+            self.reconcile()?;
+        }
+        attached
+    }
+
+    /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
+    pub fn attach(&mut self) -> Result<()> {
+        self.observer.read_topology(&self.desired.config)?;
+        self.links.retain(&self.pins, |_| true)?;
+        let topology = &self.observer.topology;
+        let wanted: Vec<_> = topology.attached_links().collect();
+        for index in self.links.attach(&self.pins, self.data_path.program.fd(), &wanted, self.xdp_mode)? {
+            tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");
+        }
+        Ok(())
+    }
+
+    /// Lets the leaving backends go whose flows have ended. Returns whether there was one.
+    fn finish_sweep(&mut self, finished: &Finished) -> Result<bool> {
+        self.writer.finish_sweep(&finished.swept);
+        let mut any = false;
+        for (pool, placed) in self.roster.pools.iter_mut().zip(self.progress.placed.iter()) {
+            let mut placed = placed.backends.iter();
+            pool.members.retain(|member| {
+                let is_unused = placed.next().is_some_and(|it| it.slots == 0 && finished.census.of(it.id).live == 0);
+                let is_done = is_unused && member.leaving.is_some_and(|since| since < finished.began) && self.progress.is_ready;
+                if is_done {
+                    tracing::info!(service = %pool.service.name, backend = %member.backend.address, "backend has drained, and is gone");
+                } else if member.leaving.is_some() {
+                    self.progress.sweeper.hasten();
+                }
+                any |= is_done;
+                !is_done
+            });
+        }
+        if any {
+            self.progress.placed = Arc::default();
+            self.observer.follow(&self.roster, &self.desired.config, false)?;
+        }
+        Ok(any)
+    }
+
+    /// Makes the maps and the host's addresses match the roster.
+    pub fn reconcile(&mut self) -> Result<()> {
+        self.observer.observe(&mut self.roster, !self.progress.is_ready);
+        let is_patient = !self.progress.is_ready && self.progress.started.elapsed() < PATIENCE;
+        let mut is_settled = true;
+        for pool in self.roster.pools.iter_mut().filter(|_| !self.progress.is_ready) {
+            let has_results = pool.is_settled();
+            pool.holds_table = is_patient && !has_results;
+            is_settled &= has_results;
+        }
+        self.write()?;
+        let announced = if is_settled { self.announce() } else { Ok(()) };
+        if is_settled && announced.is_ok() && !self.progress.is_ready {
+            self.progress.is_ready = true;
+            tracing::info!(services = self.roster.pools.len(), "ready");
+            sd_notify::notify(&[NotifyState::Ready]).ok();
+        }
+        if is_settled || !is_patient {
+            self.publish();
+        }
+        announced
+    }
+
+    fn write(&mut self) -> Result<()> {
+        let (config, topology) = (&self.desired.config, &self.observer.topology);
+        let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
+        let plan = Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors());
+        self.progress.placed = Arc::default();
+        self.progress.placed = self.writer.apply(&plan)?.into();
+        self.progress.sweeper.hasten();
+        Ok(())
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        let Observer { netlink, topology, .. } = &mut self.observer;
+        let changed = net::sync_addresses(netlink, topology, &held_vips(&self.desired.config), &self.progress.served);
+        if changed.is_ok() {
+            self.progress.served = topology.served_links().map(|link| link.index).collect();
+        }
+        if self.links.attachments().any(|it| !topology.attached.contains(&it.ifindex)) {
+            self.links.retain(&self.pins, |ifindex| topology.attached.contains(&ifindex))?;
+        }
+        if !matches!(changed, Ok(false)) {
+            self.observer.read_topology(&self.desired.config)?;
+            self.write()?;
+        }
+        changed.map(drop)
+    }
+
+    fn publish(&self) {
+        let interface = |name| {
+            let link = self.observer.topology.named(name).ok();
+            let attachment = self.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
+            InterfaceStatus {
+                name: name.to_string(),
+                xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
+                program_id: attachment.map(|_| self.data_path.program.id()),
+                up: link.is_some_and(|link| link.is_running),
+            }
+        };
+        self.views.send_replace(Some(Arc::new(View {
+            desired: self.desired.clone(),
+            roster: self.roster.clone(),
+            placed: Arc::clone(&self.progress.placed),
+            interfaces: self.desired.config.interfaces.iter().map(interface).collect(),
+            is_ready: self.progress.is_ready,
+            maps: Arc::clone(&self.data_path.maps),
+            clock: Arc::clone(&self.data_path.clock),
+        })));
+    }
+}

@@ -1,0 +1,94 @@
+//! Says what a reload changes.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use rustc_hash::FxHashMap;
+
+use crate::api::Change;
+use crate::config::{Config, Service, ServiceName};
+use crate::plan::{Pool, Recipe, Roster};
+use crate::table::Table;
+
+type State<'a> = (&'a Config, &'a Roster);
+
+pub fn changes(before: State, after: State) -> Vec<Change> {
+    let mut changes = Vec::new();
+    let mut global = |change| changes.push(Change { service: None, backend: None, change });
+    for (these, those, verb) in [(after.0, before.0, "attached"), (before.0, after.0, "detached")] {
+        let only = these.interfaces.iter().filter(|name| !those.interfaces.contains(name));
+        only.for_each(|name| global(format!("interface {name}: {verb}")));
+    }
+    if before.0.announce != after.0.announce {
+        global(format!("announce: {} -> {}", before.0.announce, after.0.announce));
+    }
+    if before.0.hash_key != after.0.hash_key {
+        global("hash_key: changed, which puts flows in other slots".into());
+    }
+    let mut old = before.1.by_key();
+    for pool in &after.1.pools {
+        let service = &pool.service;
+        match old.remove(&pool.key) {
+            Some(old) if old.service == *service => {}
+            Some(old) => compare(&old.service, service, &mut changes),
+            None => {
+                let backends = crate::problem::count(service.backends.len(), "backend");
+                changes.push(Change::of_service(&service.name, format!("added, with {backends}")));
+            }
+        }
+    }
+    let removed = before.1.pools.iter().filter(|pool| old.contains_key(&pool.key));
+    changes.extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
+    changes
+}
+
+fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
+    let name = &new.name;
+    if old.name != *name {
+        changes.push(Change::of_service(name, format!("renamed from {}", old.name)));
+    }
+    let mut keys: BTreeMap<_, [Option<String>; 2]> = BTreeMap::new();
+    for (side, service) in [old, new].into_iter().enumerate() {
+        for (key, value) in service.keys() {
+            keys.entry(key).or_default()[side] = Some(value);
+        }
+    }
+    for (key, values) in keys.into_iter().filter(|(_, [old, new])| old != new) {
+        let [old, new] = values.map(|value| value.unwrap_or_else(|| "the default".into()));
+        changes.push(Change::of_service(name, format!("{key} {old} -> {new}")));
+    }
+    let mut before: FxHashMap<_, _> = old.backends.iter().map(|backend| (backend.address, backend)).collect();
+    for backend in &new.backends {
+        let mut say = |change: String| changes.push(Change::of_backend(name, backend.address, change));
+        let before = before.remove(&backend.address);
+        match before {
+            None => say(format!("added, with weight {}", backend.weight)),
+            Some(before) if before.weight != backend.weight => say(format!("weight {} -> {}", before.weight, backend.weight)),
+            Some(_) => {}
+        }
+        if before.is_some_and(|before| before.drain) != backend.drain {
+            say(if backend.drain { "draining" } else { "enabled" }.into());
+        }
+    }
+    let deleted = old.backends.iter().filter(|backend| before.contains_key(&backend.address));
+    changes.extend(deleted.map(|it| Change::of_backend(name, it.address, "deleted; it goes when its flows end")));
+}
+
+/// Supposes that new backends pass their checks.
+pub fn slots_moved(before: State, after: State) -> Result<BTreeMap<ServiceName, usize>> {
+    let recipe = |pool: &Pool, config: &Config| {
+        let (service, tries_all) = (&pool.service, pool.tries_all());
+        Recipe::new(pool, &config.hash_key, |it| it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service))
+    };
+    let old = before.1.by_key();
+    let mut moved = BTreeMap::new();
+    for pool in &after.1.pools {
+        let (old, new) = (old.get(&pool.key).map(|old| recipe(old, before.0)), recipe(pool, after.0));
+        if old.as_ref() != Some(&new) {
+            let old = old.map_or_else(|| Ok(Table::default()), |old| old.build())?;
+            moved.insert(pool.service.name.clone(), old.slots_moved(&new.build()?));
+        }
+    }
+    moved.retain(|_, slots| *slots > 0);
+    Ok(moved)
+}

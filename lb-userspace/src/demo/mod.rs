@@ -1,0 +1,48 @@
+//! `lb demo`: real connections through the real program, in private namespaces.
+
+mod keep;
+mod pool;
+mod story;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use self::story::Story;
+use crate::daemon::{Capability, require};
+use crate::lab::Interrupt;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Leave the lab up, and print commands to try
+    #[arg(long)]
+    keep: bool,
+    /// Take down the lab that --keep left
+    #[arg(long, conflicts_with = "keep")]
+    stop: bool,
+    /// Where a kept lab has its socket and namespaces
+    #[arg(long, value_name = "DIR", default_value = keep::DEFAULT_FOLDER)]
+    dir: PathBuf,
+    /// Be the process that holds a kept lab
+    #[arg(long, hide = true)]
+    hold: bool,
+}
+
+pub fn run(args: &Args, is_json: bool) -> Result<()> {
+    require("demo", &[Capability::SYS_ADMIN, Capability::NET_ADMIN, Capability::NET_RAW])?;
+    if args.stop {
+        return keep::stop(&args.dir);
+    }
+    let interrupt = Interrupt::watch()?;
+    if args.keep && !args.hold {
+        return keep::start_holder(&interrupt);
+    }
+    let folder = args.hold.then(|| keep::Folder::claim(&args.dir)).transpose()?;
+    let mut story = Story::new(is_json, interrupt.clone());
+    let stage = pool::play(&mut story)?;
+    story.end()?;
+    let held = folder.as_ref().map_or(Ok(()), |folder| folder.hold(&stage, &interrupt));
+    // `--stop` returns when the folder is released.
+    drop(stage);
+    held
+}

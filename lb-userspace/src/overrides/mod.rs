@@ -1,0 +1,202 @@
+//! Changes made by command, kept on top of the config file.
+
+mod rebase;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::store::Store;
+use crate::api::Change;
+use crate::config::{Backend, BackendAddress, Config, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word};
+use crate::table::Algorithm;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Overrides(Vec<ServiceOverride>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ServiceOverride {
+    name: ServiceName,
+    /// With these, the override follows a service that the file renames.
+    vips: Vec<Vip>,
+    /// Hides the file's service of this name.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    removed: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    added: Option<AddedService>,
+    /// In the order that they were first changed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    backends: Vec<BackendOverride>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AddedService {
+    mode: Mode,
+    #[serde(with = "by_word")]
+    algorithm: Algorithm,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BackendOverride {
+    address: BackendAddress,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    edit: Option<Edit>,
+    /// False undoes the file's `drain = true`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    drain: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+enum Edit {
+    Added { weight: Weight },
+    Reweighted { weight: Weight, in_file: Weight },
+    Removed,
+}
+
+impl ServiceOverride {
+    /// The file's service that the backends' overrides lie on.
+    fn base<'a>(&self, file: &'a Config) -> Option<&'a Service> {
+        file.service(&self.name).filter(|_| !self.removed)
+    }
+
+    fn apply(&self, service: &mut Service) {
+        for &BackendOverride { address, edit, drain } in &self.backends {
+            match edit {
+                Some(Edit::Added { weight }) => service.backends.push(Backend { address, weight, drain: false }),
+                Some(Edit::Removed) => service.backends.retain(|backend| backend.address != address),
+                _ => {}
+            }
+            if let Some(backend) = service.backends.iter_mut().rfind(|backend| backend.address == address) {
+                backend.drain = drain.unwrap_or(backend.drain);
+                if let Some(Edit::Reweighted { weight, .. }) = edit {
+                    backend.weight = weight;
+                }
+            }
+        }
+    }
+}
+
+impl Overrides {
+    /// The config in force. The overrides must have been rebased on `file`.
+    pub fn apply(&self, file: &Config) -> Config {
+        let mut config = file.clone();
+        for it in &self.0 {
+            if it.removed {
+                config.services.retain(|service| service.name != it.name);
+            }
+            if let Some(AddedService { mode, algorithm }) = it.added {
+                config.services.push(Service { mode, algorithm, ..Service::new(it.name.clone(), it.vips.clone()) });
+            }
+            if let Some(service) = config.services.iter_mut().find(|service| service.name == it.name) {
+                it.apply(service);
+            }
+        }
+        config
+    }
+
+    fn service(&mut self, service: &Service) -> &mut ServiceOverride {
+        let index = self.0.iter().position(|it| it.name == service.name).unwrap_or_else(|| {
+            let (name, vips) = (service.name.clone(), service.vips.clone());
+            self.0.push(ServiceOverride { name, vips, removed: false, added: None, backends: Vec::new() });
+            self.0.len() - 1
+        });
+        &mut self.0[index]
+    }
+
+    /// A backend's override, and what the file says of it.
+    fn backend(&mut self, file: &Config, service: &Service, address: BackendAddress) -> (&mut BackendOverride, Option<Backend>) {
+        let service = self.service(service);
+        let in_file = service.base(file).and_then(|base| base.backend(address)).copied();
+        let index = service.backends.iter().position(|it| it.address == address).unwrap_or_else(|| {
+            service.backends.push(BackendOverride { address, edit: None, drain: None });
+            service.backends.len() - 1
+        });
+        (&mut service.backends[index], in_file)
+    }
+
+    pub fn add_service(&mut self, service: &Service) {
+        let it = self.service(service);
+        it.vips.clone_from(&service.vips);
+        it.added = Some(AddedService { mode: service.mode, algorithm: service.algorithm });
+        it.backends.clear();
+    }
+
+    pub fn remove_service(&mut self, file: &Config, service: &Service) {
+        let it = self.service(service);
+        (it.added, it.removed) = (None, file.service(&service.name).is_some());
+        it.backends.retain(|backend| it.removed && backend.drain == Some(true));
+    }
+
+    /// Adds the backend if the service lacks it.
+    pub fn set_weight(&mut self, file: &Config, service: &Service, address: BackendAddress, weight: Weight) {
+        let (it, in_file) = self.backend(file, service, address);
+        it.edit = Some(in_file.map_or(Edit::Added { weight }, |it| Edit::Reweighted { weight, in_file: it.weight }));
+    }
+
+    pub fn set_drain(&mut self, file: &Config, service: &Service, address: BackendAddress, drain: bool) {
+        self.backend(file, service, address).0.drain = Some(drain);
+    }
+
+    /// A drain stays if the file has the backend, for the day that a reset brings it back.
+    pub fn remove_backend(&mut self, file: &Config, service: &Service, address: BackendAddress) {
+        let (it, in_file) = self.backend(file, service, address);
+        (it.edit, it.drain) = (Some(Edit::Removed), it.drain.filter(|&drain| drain && in_file.is_some()));
+    }
+
+    /// Ends the drains of this address that outlived their backends. Returns the services that had one.
+    pub fn end_dormant_drains(&mut self, config: &Config, address: BackendAddress, only: Option<&ServiceName>) -> Vec<ServiceName> {
+        let mut ended = Vec::new();
+        for service in self.0.iter_mut().filter(|it| only.is_none_or(|only| *only == it.name)) {
+            for it in service.backends.iter_mut().filter(|it| address.covers(it.address) && it.drain == Some(true)) {
+                if config.service(&service.name).is_none_or(|service| service.backend(it.address).is_none()) {
+                    it.drain = None;
+                    ended.push(service.name.clone());
+                }
+            }
+        }
+        ended
+    }
+
+    /// Drops all but the drains.
+    pub fn reset(&mut self) {
+        for service in &mut self.0 {
+            (service.added, service.removed) = (None, false);
+            for backend in &mut service.backends {
+                (backend.edit, backend.drain) = (None, backend.drain.filter(|&drain| drain));
+            }
+        }
+    }
+
+    pub fn describe(&self, config: &Config) -> Vec<Change> {
+        let mut lines = Vec::new();
+        for service in &self.0 {
+            let mut say = |backend, change: String| lines.push(Change { service: Some(service.name.clone()), backend, change });
+            match service.added {
+                Some(it) => say(None, format!("added, with mode {} and algorithm {}", it.mode, it.algorithm.word())),
+                None if service.removed => say(None, "removed".into()),
+                None => {}
+            }
+            let in_force = config.service(&service.name);
+            for &BackendOverride { address, edit, drain } in &service.backends {
+                let edit = edit.map(|edit| match edit {
+                    Edit::Added { weight } => format!("added, with weight {weight}"),
+                    Edit::Reweighted { weight, in_file } => format!("weight {weight}, not {in_file}"),
+                    Edit::Removed => "removed".into(),
+                });
+                let drain = drain.map(|drain| match in_force.and_then(|service| service.backend(address)) {
+                    _ if !drain => "enabled".into(),
+                    Some(_) => "drained".into(),
+                    None => "drained, should it return".into(),
+                });
+                edit.into_iter().chain(drain).for_each(|change| say(Some(address), change));
+            }
+        }
+        lines
+    }
+}
