@@ -14,6 +14,11 @@ macro_rules! drop_reasons {
         impl DropReason {
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
+            #[inline(always)]
+            pub fn from_number(number: u8) -> Self {
+                match number { $(number if number == Self::$variant as u8 => Self::$variant,)* _ => Self::MapFault }
+            }
+
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $name,)* }
             }
@@ -33,13 +38,22 @@ drop_reasons! {
     BadIpHeader "bad_ip_header" "The IP version, header length or total length is impossible.",
     BadTransportHeader "bad_transport_header" "The TCP or UDP header is cut short or states an impossible length.",
     TooManyHeaders "too_many_headers" "The packet has more than six IPv6 extension headers.",
-    Fragment "fragment" "The packet is a fragment.",
-    TooBig "too_big" "The packet does not fit the path to its backend.",
+    BadIcmp "bad_icmp" "An ICMP error is cut short, or quotes an impossible packet.",
+    EarlyFragment "early_fragment" "The fragment came before its datagram's first, or over 5 s after it.",
+    TooBig "too_big" "The packet does not fit the path to its backend, and its sender was told so.",
+    TooBigUnanswered "too_big_unanswered" "The packet does not fit, and an answer is not allowed or over its rate.",
+    TunnelTooSmall "tunnel_too_small" "The path to the backend cannot carry an IPv6 packet of 1,280 bytes.",
+    SlowPathFull "slow_path_full" "The packet must be split, and the daemon is away or over its rate.",
     NoHeadroom "no_headroom" "The driver left no room to resize the frame.",
     ProbeReturned "probe_returned" "A backend routed a health probe back instead of answering it.",
     FlowReset "flow_reset" "The flow's backend is down and the service resets its flows.",
     MapFault "map_fault" "A map lacks an entry that it must have; a reload repairs it.",
 }
+
+/// "Too big" replies a second, on one CPU.
+pub const REPLY_LIMIT: u32 = 10_000;
+/// Packets a second, from one CPU, that the daemon is asked to split.
+pub const SPLIT_LIMIT: u32 = 5_000;
 
 /// Room for drop reasons in the pinned layout.
 pub const DROP_COUNTERS: usize = 48;
@@ -64,7 +78,9 @@ pub struct Cpu {
     pub untracked: u64,
     /// SYNs that skipped the flow table because of their rate.
     pub skipped_syns: u64,
-    pub spare: [u64; 13],
+    pub replies: Budget,
+    pub splits: Budget,
+    pub spare: [u64; 11],
     pub drops: [u64; DROP_COUNTERS],
 }
 const _: () = assert!(size_of::<Cpu>().is_multiple_of(64));

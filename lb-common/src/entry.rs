@@ -9,6 +9,9 @@ use crate::flow::Protocol;
 /// How long a half-open or closing flow counts as live after a packet, and how long a SYN counts as a repeat.
 pub const LINGER: Seconds = Seconds(10);
 
+/// Entries in the table that leads later fragments to where the first went.
+pub const FRAGMENT_ENTRIES: usize = 1 << 18;
+
 /// Tells a flow from the others in its buckets: a protocol bit above 25 bits of hash. Never zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag(u64);

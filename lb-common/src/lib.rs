@@ -16,6 +16,7 @@ pub mod path;
 pub mod probe;
 pub mod rules;
 pub mod service;
+pub mod slow_path;
 pub mod table;
 
 /// The version of the pinned maps. Raise it, and add a migration, with any change to a layout or to a hash.

@@ -2,10 +2,26 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::flow::Address;
+use crate::flow::{Address, Flow, mix};
 
 /// The TTL of packets that the balancer makes.
 pub const TTL: u8 = 64;
+
+/// The UDP header and the GUE header.
+pub const GUE_LEN: usize = 12;
+
+/// Differs between flows, so that routers and the backend's NIC can spread a tunnel's packets.
+#[inline(always)]
+pub fn entropy(flow: &Flow) -> u32 {
+    let [a, b, c, d] = flow.client.0;
+    mix(u64::from(a ^ b ^ c ^ d) << 32 | u64::from(flow.ports.0)) as u32
+}
+
+/// In the ephemeral range.
+#[inline(always)]
+pub fn gue_source_port(entropy: u32) -> u16 {
+    0xc000 | entropy as u16
+}
 
 /// What goes between the Ethernet header and the client's packet.
 #[repr(transparent)]
@@ -18,6 +34,8 @@ impl Wrap {
     pub const NOTHING: Self = Self(1);
     pub const IPV4: Self = Self(2);
     pub const IPV6: Self = Self(3);
+    pub const GUE_IPV4: Self = Self(4);
+    pub const GUE_IPV6: Self = Self(5);
 
     /// The bytes it adds.
     #[inline(always)]
@@ -25,6 +43,8 @@ impl Wrap {
         match self {
             Self::IPV4 => 20,
             Self::IPV6 => 40,
+            Self::GUE_IPV4 => 20 + GUE_LEN as u16,
+            Self::GUE_IPV6 => 40 + GUE_LEN as u16,
             _ => 0,
         }
     }
@@ -44,7 +64,8 @@ pub struct Path {
     pub mtu: u32,
     /// The sum of the big-endian 16-bit words of `source` and `destination`.
     pub address_sum: u32,
-    pub padding: u32,
+    pub gue_port: u16,
+    pub padding: u16,
     pub source: Address,
     pub destination: Address,
 }

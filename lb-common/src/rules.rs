@@ -14,7 +14,7 @@ pub const SYN_LIMIT: u32 = 100_000;
 const HANDSHAKE_PATIENCE: Seconds = Seconds(60);
 
 /// What a packet says about its flow.
-#[repr(u8)]
+#[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signal {
     /// Any TCP segment but the two below.

@@ -1,62 +1,55 @@
 //! The balancer, from frame to verdict.
+//!
+//! The common packet, TCP or UDP right behind a fixed IP header, is handled without a call. All that is rare lies in
+//! functions of its own, where it takes no registers or stack from the common packet.
 
-use aya_ebpf::programs::XdpContext;
 use lb_common::counters::DropReason;
-use lb_common::directory::Directory;
 
 use crate::ethernet::{self, Ethernet};
-use crate::flows::{self, Choice};
-use crate::frame::{Frame, Verdict};
+use crate::frame::{Context, Frame};
 use crate::ip::IpFamily;
 use crate::ipv4::Ipv4;
 use crate::ipv6::Ipv6;
 use crate::packet::Packet;
-use crate::{forward, maps, reply};
+use crate::services::Vip;
+use crate::verdict::{Outcome, Verdict};
+use crate::{flows, forward, maps, unusual};
 
 #[inline(always)]
-pub fn run(context: &XdpContext) -> Verdict {
-    let mut frame = Frame::new(context);
-    let (Some(ethernet), Some(directory)) = (Ethernet::parse(&frame), maps::directory()) else {
+pub fn run(context: Context) -> Verdict {
+    let mut frame = context.frame();
+    let Some(ethernet) = Ethernet::parse(&frame) else {
         return Verdict::PASS;
     };
-    let outcome = match ethernet.ether_type {
-        Ipv4::ETHER_TYPE => balance::<Ipv4>(&mut frame, ethernet, directory),
-        Ipv6::ETHER_TYPE => balance::<Ipv6>(&mut frame, ethernet, directory),
-        _ => Ok(Verdict::PASS),
+    let verdict = match ethernet.ether_type {
+        Ipv4::ETHER_TYPE => balance::<Ipv4>(&mut frame, ethernet.len),
+        Ipv6::ETHER_TYPE => balance::<Ipv6>(&mut frame, ethernet.len),
+        _ => return Verdict::PASS,
     };
-    outcome.unwrap_or_else(|reason| {
-        maps::count_drop(reason);
-        aya_log_ebpf::debug!(context, "dropped a packet: reason {}", reason as u8);
-        Verdict::DROP
-    })
+    Verdict::of(verdict)
 }
 
 #[inline(always)]
-fn balance<Ip: IpFamily>(
-    frame: &mut Frame,
-    ethernet: Ethernet,
-    directory: &Directory,
-) -> Result<Verdict, DropReason> {
-    let catalog = maps::catalog(directory);
-    let Some(header) = frame.get::<Ip::Header>(ethernet.len) else {
+fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
+    let Some(header) = frame.get::<Ip::Header>(offset) else {
         return Ok(Verdict::PASS);
     };
-    let Some(vip) = catalog.cell(Ip::VERSION, &Ip::destination(header)) else {
+    let Some(vip) = Vip::find::<Ip>(maps::directory()?, header) else {
         return Ok(Verdict::PASS);
     };
-    let Some(ingress) = ethernet::ingress(frame, catalog) else {
+    if !ethernet::is_for_us(frame, vip.catalog) {
         return Ok(Verdict::PASS);
-    };
-    let unserved = || if vip.is_local == 0 { Err(DropReason::NoService) } else { Ok(Verdict::PASS) };
-
-    let Some(packet) = Packet::parse::<Ip>(frame, ethernet, header)? else {
-        return unserved();
-    };
-    let Some(service) = catalog.service(vip, packet.flow.protocol, packet.flow.ports.service()) else {
-        return unserved();
-    };
-    match flows::choose(&packet, service, directory, catalog)? {
-        Choice::Send(target) => forward::send::<Ip>(frame, &packet, target, ingress),
-        Choice::Reset => reply::reset::<Ip>(frame, &packet),
     }
+    let Some(layout) = Ip::plain_layout(header) else {
+        return unusual::balance::<Ip>(frame.context(), offset, &vip);
+    };
+    if !frame.holds(offset + layout.len as usize) {
+        return Err(DropReason::Truncated);
+    }
+    let packet = Packet::parse::<Ip>(frame, offset, header, &layout)?;
+    let Some(service) = vip.service(&packet.flow) else {
+        return vip.unserved();
+    };
+    let choice = flows::choose(&packet, service, &vip)?;
+    forward::carry_out::<Ip>(frame, &packet, choice, vip.catalog)
 }

@@ -1,6 +1,16 @@
 //! The Internet checksum (RFC 1071), over values in host order.
 
+use aya_ebpf::helpers::generated::bpf_csum_diff;
+use lb_common::counters::DropReason;
 use lb_common::flow::Address;
+use lb_common::slow_path::MAX_LEN;
+
+use crate::frame::{Context, Frame};
+use crate::maps;
+use crate::shared::opaque;
+
+/// The most that the kernel sums in one call.
+const CHUNK: usize = 512;
 
 /// A ones' complement sum that is not yet folded.
 #[derive(Clone, Copy)]
@@ -31,4 +41,55 @@ impl Sum {
     pub fn checksum(self) -> [u8; 2] {
         (!self.folded()).to_be_bytes()
     }
+
+    /// Zero would mean that there is none.
+    #[inline(always)]
+    pub fn udp_checksum(self) -> [u8; 2] {
+        if self.folded() == u16::MAX { [0xff; 2] } else { self.checksum() }
+    }
+
+    #[inline(always)]
+    pub fn negated(self) -> Self {
+        Self((!self.folded()).into())
+    }
+}
+
+/// Reads every byte, so it is for rare packets.
+#[inline(always)]
+pub fn of_frame(frame: &Frame, offset: usize, len: u32) -> Result<Sum, DropReason> {
+    u16::try_from(sum_frame(frame.context(), offset, len))
+        .map(|sum| Sum(sum.into()))
+        .map_err(|_| DropReason::TooBigUnanswered)
+}
+
+/// Above 16 bits if it fails.
+#[inline(never)]
+fn sum_frame(context: Context, offset: usize, len: u32) -> u32 {
+    let Ok(scratch) = maps::scratch() else { return u32::MAX };
+    if context.frame().copy(offset, len, &scratch.handover.bytes).is_err() {
+        return u32::MAX;
+    }
+    let bytes = scratch.handover.bytes.address().cast::<u8>();
+    // SAFETY: the scratch space has room for a word after the bytes.
+    unsafe { bytes.add(opaque(len as usize).min(MAX_LEN)).cast::<u32>().write_unaligned(0) };
+    scratch.word.set(len.next_multiple_of(4));
+    let mut sum = 0;
+    for start in (0..MAX_LEN).step_by(CHUNK) {
+        let left = scratch.word.get() as usize;
+        if left == 0 {
+            break;
+        }
+        scratch.word.set(left.saturating_sub(CHUNK) as u32);
+        // SAFETY: the chunk lies within the bytes.
+        sum = unsafe {
+            bpf_csum_diff(
+                core::ptr::null_mut(),
+                0,
+                bytes.add(start).cast(),
+                opaque(left).min(CHUNK) as u32,
+                sum,
+            )
+        } as u32;
+    }
+    Sum(sum.into()).folded().to_be().into()
 }

@@ -1,7 +1,7 @@
 //! The Ethernet header, with at most one 802.1Q tag.
 
 use lb_common::counters::DropReason;
-use lb_common::directory::Catalog;
+use lb_common::directory::{Catalog, Door};
 use network_types::eth::EthHdr;
 use network_types::vlan::VlanHdr;
 
@@ -49,32 +49,42 @@ pub fn write(frame: &mut Frame, macs: &[u8; 12], vlan: u16, ether_type: u16) -> 
     Ok(())
 }
 
-/// Addresses the frame to its sender.
-#[inline(always)]
-pub fn turn_around(frame: &mut Frame) -> Result<(), DropReason> {
-    let macs = frame.place::<[u8; 12]>(0)?;
-    let old = *macs;
-    macs[..6].copy_from_slice(&old[6..]);
-    macs[6..].copy_from_slice(&old[..6]);
-    Ok(())
+/// A frame's header, turned around.
+pub struct Return([u8; EthHdr::LEN + VlanHdr::LEN]);
+
+impl Return {
+    #[inline(always)]
+    pub fn of(frame: &Frame) -> Result<Self, DropReason> {
+        let header = frame.get::<[u8; EthHdr::LEN + VlanHdr::LEN]>(0).ok_or(DropReason::Truncated)?;
+        let mut turned = *header;
+        turned[..6].copy_from_slice(&header[6..12]);
+        turned[6..12].copy_from_slice(&header[..6]);
+        Ok(Self(turned))
+    }
+
+    /// Before the IP header is written, since it covers four bytes of that if there is no tag.
+    #[inline(always)]
+    pub fn write(&self, frame: &mut Frame) -> Result<(), DropReason> {
+        frame.place(0).map(|header| *header = self.0)
+    }
 }
 
-/// The interface that a frame arrived on, or none if it is addressed to another machine.
-///
-/// A switch floods frames meant for backends and other balancers to us too; forwarding them would double them.
-/// The MAC address also names a bond, where the kernel's ingress index names only the member.
 #[inline(always)]
-pub fn ingress(frame: &Frame, catalog: &Catalog) -> Option<u32> {
-    let mac = frame.get::<[u8; 6]>(0)?;
+fn door<'a>(frame: &Frame, catalog: &'a Catalog) -> Option<&'a Door> {
     let halves =
         |m: &[u8; 6]| (u32::from_ne_bytes([m[0], m[1], m[2], m[3]]), u16::from_ne_bytes([m[4], m[5]]));
-    for door in &catalog.doors {
-        if door.is_open == 0 {
-            break;
-        }
-        if halves(&door.mac) == halves(mac) {
-            return Some(if door.ifindex == 0 { frame.ingress_ifindex() } else { door.ifindex });
-        }
-    }
-    None
+    let mac = halves(frame.get::<[u8; 6]>(0)?);
+    catalog.doors.iter().take_while(|door| door.is_open != 0).find(|door| halves(&door.mac) == mac)
+}
+
+/// A switch floods frames meant for backends and other balancers to us too; forwarding them would double them.
+#[inline(always)]
+pub fn is_for_us(frame: &Frame, catalog: &Catalog) -> bool {
+    door(frame, catalog).is_some()
+}
+
+/// The MAC address also names a bond, where the kernel's ingress index names only the member.
+#[inline(always)]
+pub fn came_in_on(frame: &Frame, catalog: &Catalog, ifindex: u32) -> bool {
+    frame.ingress_ifindex() == ifindex || door(frame, catalog).is_some_and(|door| door.ifindex == ifindex)
 }

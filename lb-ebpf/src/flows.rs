@@ -1,213 +1,161 @@
 //! Chooses a packet's backend: by the flow table, else by the lookup table.
 
-use lb_common::backend::{Backend, BackendId};
-use lb_common::bucket::{Client, Home, WAYS};
+use lb_common::backend::BackendId;
+use lb_common::bucket::{Client, Home};
 use lb_common::counters::DropReason;
-use lb_common::directory::{Catalog, Directory};
-use lb_common::entry::{Entry, State, Tag};
+use lb_common::directory::Catalog;
+use lb_common::entry::{Entry, State};
 use lb_common::flow::Flow;
 use lb_common::rules::{Occasion, Ruling, SYN_LIMIT, Signal, Vacancy};
 use lb_common::service::{Service, ServiceId};
 use lb_common::table::Owner;
 
+use crate::choice::Choice;
 use crate::maps::{self, FlowTable};
 use crate::packet::Packet;
-use crate::shared::{Shared, read_once};
+use crate::seats::{self, Seat};
+use crate::services::Vip;
+use crate::shared::{opaque, read_once};
 
-/// The backend that a packet goes to.
-#[derive(Clone, Copy)]
-pub struct Target {
-    pub id: BackendId,
-    pub backend: Backend,
-    pub opens_flow: bool,
-}
+type Chosen = Result<Choice, DropReason>;
 
-pub enum Choice {
-    Send(Target),
-    Reset,
-}
-
-impl Choice {
-    #[inline(always)]
-    fn of(id: BackendId, opens_flow: bool) -> Result<Self, DropReason> {
-        Ok(Self::Send(Target { id, backend: maps::backend(id)?, opens_flow }))
-    }
-}
-
-/// An entry's place in the flow table, and what was read there.
-#[derive(Clone, Copy)]
-struct Seat {
-    table: FlowTable,
-    bucket: u32,
-    way: usize,
-    entry: Entry,
-}
-
-impl Seat {
-    #[inline(always)]
-    fn replace(&self, new: Entry) -> Result<Entry, DropReason> {
-        Ok(self.table.bucket(self.bucket)?[self.way % WAYS].replace(self.entry, new))
-    }
-
-    #[inline(always)]
-    fn client(&self) -> Result<&'static Shared<Client>, DropReason> {
-        Ok(&self.table.clients(self.bucket)?[self.way % WAYS])
-    }
-}
-
+/// Settles here what needs no new entry, and leaves the rest to `decide`.
 #[inline(always)]
-pub fn choose(
-    packet: &Packet,
-    id: ServiceId,
-    directory: &Directory,
-    catalog: &Catalog,
-) -> Result<Choice, DropReason> {
+pub fn choose(packet: &Packet, id: ServiceId, vip: &Vip) -> Chosen {
     let (flow, signal) = (&packet.flow, packet.signal);
     let service = maps::service(id)?;
     if !service.tracked() {
-        return Choice::of(owner(flow, service, catalog)?.backend(), signal == Signal::Open);
+        return Ok(Choice::send(owner(flow, service, vip.catalog)?.backend(), signal == Signal::Open));
     }
     let occasion = Occasion { id, service, signal, now: maps::now() };
-    if signal == Signal::Open
-        && maps::with_cpu(|cpu| cpu.syns.spend(occasion.now, SYN_LIMIT)) == Some(false)
-        && let Ok(owner) = owner(flow, service, catalog)
-        && !owner.moved()
+    if signal == Signal::Open {
+        let cpu = maps::cpu()?;
+        if !cpu.change(|cpu| cpu.syns.spend(occasion.now, SYN_LIMIT))
+            && let Ok(owner) = owner(flow, service, vip.catalog)
+            && !owner.moved()
+        {
+            cpu.change(|cpu| cpu.skipped_syns += 1);
+            return Ok(Choice::send(owner.backend(), false));
+        }
+    } else if let Some((cell, entry)) =
+        seats::find_quickly(&Home::new(&vip.directory.secret, flow, FlowTable::Current.size()))?
+        && let Ruling::Stay(next) = occasion.rule(entry, maps::backend(entry.backend())?)
     {
-        maps::with_cpu(|cpu| cpu.skipped_syns += 1);
-        return Choice::of(owner.backend(), false);
+        if next != entry {
+            cell.replace(entry, next);
+        }
+        return Ok(Choice::send(entry.backend(), false));
     }
+    let copy = *flow;
+    Ok(decide(&copy, id, signal))
+}
 
-    let home = Home::new(&directory.secret, flow, FlowTable::Current.size());
-    let mut found = find(FlowTable::Current, &home)?;
-    if found.is_none() && FlowTable::Old.size().0 != 0 {
-        found = find(FlowTable::Old, &home.resized(FlowTable::Old.size()))?;
+#[inline(never)]
+pub fn decide(flow: &Flow, id: ServiceId, signal: Signal) -> Choice {
+    Choice::of(try_decide(flow, id, signal))
+}
+
+#[inline(always)]
+fn try_decide(flow: &Flow, id: ServiceId, signal: Signal) -> Chosen {
+    let (directory, service) = (maps::directory()?, maps::service(id)?);
+    let fresh = Choice::of(
+        owner(flow, service, maps::catalog(directory))
+            .map(|it| Choice::send(it.backend(), signal == Signal::Open)),
+    );
+    let fresh = Choice::from_bits(maps::forget(fresh.bits())?);
+    if !service.tracked() {
+        return Ok(fresh);
     }
-    if let Some(seat) = found {
-        let backend = maps::backend(seat.entry.backend())?;
-        let stay = Choice::Send(Target { id: seat.entry.backend(), backend, opens_flow: false });
-        match occasion.rule(seat.entry, backend) {
+    let occasion = Occasion { id, service, signal, now: maps::now() };
+    let home = Home::new(&directory.secret, flow, FlowTable::Current.size());
+    let mut seat = seats::find(&home);
+    if seat.is_somewhere() {
+        let entry = seat.cell()?.get();
+        let (backend, stay) = (maps::backend(entry.backend())?, Choice::send(entry.backend(), false));
+        match occasion.rule(entry, backend) {
+            // Another flow took the entry a moment ago.
+            _ if entry.tag() != home.tag => return untracked(fresh.backend()?),
             Ruling::Stay(next) => {
-                if next != seat.entry {
-                    seat.replace(next)?;
-                }
+                seat.cell()?.replace(entry, next);
                 return Ok(stay);
             }
             Ruling::Reset => {
-                seat.replace(seat.entry.with(State::Closing, occasion.now))?;
-                return Ok(Choice::Reset);
-            }
-            // A tag that matches by chance must not move the flow that owns the entry.
-            Ruling::Repick if is_anothers(&seat, backend, flow, &occasion)? => {
-                return if backend.serves(id) {
-                    Ok(stay)
-                } else {
-                    untracked(owner(flow, service, catalog)?.backend())
-                };
+                seat.cell()?.replace(entry, entry.with(State::Closing, occasion.now));
+                return Ok(Choice::RESET);
             }
             Ruling::Repick => {}
         }
+        // A tag that matches by chance must not move the flow that owns the entry.
+        let is_in_use = backend.service().is_some() && Vacancy::of(entry, occasion.now) < Vacancy::FINISHED;
+        if is_in_use && !seat.client()?.get().sent(flow) {
+            return if backend.serves(id) { Ok(stay) } else { untracked(fresh.backend()?) };
+        }
+        // A stray SYN must not make an established flow evictable.
+        if signal == Signal::Open
+            && entry.state() == State::Established
+            && entry.backend() == fresh.backend()?
+        {
+            return Ok(stay);
+        }
+        return enter(flow, &occasion, &home, seat, entry, fresh.backend()?);
     }
-    enter(flow, &occasion, &home, found, owner(flow, service, catalog)?.backend())
+    let backend = fresh.backend()?;
+    seat = seats::most_vacant(&home, occasion.now);
+    let entry = seat.cell()?.get();
+    if entry.tag() == home.tag {
+        return Ok(Choice::send(entry.backend(), false));
+    }
+    if Vacancy::of(entry, occasion.now) < Vacancy::needed_by(signal) {
+        return untracked(backend);
+    }
+    enter(flow, &occasion, &home, seat, entry, backend)
+}
+
+/// The backend of a flow that an ICMP error is about. It changes no entry, as anyone can send such an error.
+#[inline(never)]
+pub fn peek(flow: &Flow, id: ServiceId) -> Choice {
+    let peek = || {
+        let (directory, service) = (maps::directory()?, maps::service(id)?);
+        let seat = seats::find(&Home::new(&directory.secret, flow, FlowTable::Current.size()));
+        if service.tracked() && seat.is_somewhere() {
+            let backend = seat.cell()?.get().backend();
+            if maps::backend(backend)?.serves(id) {
+                return Ok(Choice::send(backend, false));
+            }
+        }
+        Ok(Choice::send(owner(flow, service, maps::catalog(directory))?.backend(), false))
+    };
+    Choice::of(peek())
 }
 
 #[inline(always)]
 fn owner(flow: &Flow, service: Service, catalog: &Catalog) -> Result<Owner, DropReason> {
     let table = maps::table(service.table().ok_or(DropReason::NoBackend)?)?;
     let slot = catalog.slot_key.slot(flow, service.by_client());
-    table.owners.get(crate::shared::opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)
+    table.owners.get(opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)
 }
 
-#[inline(always)]
-fn find(table: FlowTable, home: &Home) -> Result<Option<Seat>, DropReason> {
-    match search(table, home.first(), home.tag)? {
-        None => search(table, home.second(), home.tag),
-        found => Ok(found),
-    }
-}
-
-#[inline(always)]
-fn search(table: FlowTable, bucket: u32, tag: Tag) -> Result<Option<Seat>, DropReason> {
-    let entries = table.bucket(bucket)?;
-    for (way, entry) in entries.iter().enumerate() {
-        let entry = entry.get();
-        if entry.tag() == tag {
-            return Ok(Some(Seat { table, bucket, way, entry }));
-        }
-    }
-    Ok(None)
-}
-
-#[inline(always)]
-fn is_anothers(seat: &Seat, backend: Backend, flow: &Flow, occasion: &Occasion) -> Result<bool, DropReason> {
-    let in_use = backend.service().is_some() && Vacancy::of(seat.entry, occasion.now) < Vacancy::FINISHED;
-    Ok(in_use && !seat.client()?.get().sent(flow))
-}
-
-/// Records that a flow goes to `backend`, in the entry it had or in a vacant one.
+/// Records that a flow goes to `backend`, in a seat that holds `old`.
 #[inline(always)]
 fn enter(
     flow: &Flow,
     occasion: &Occasion,
     home: &Home,
-    had: Option<Seat>,
+    seat: Seat,
+    old: Entry,
     backend: BackendId,
-) -> Result<Choice, DropReason> {
-    let seat = if let Some(seat) = had {
-        let entry = seat.entry;
-        // A stray SYN must not make an established flow evictable.
-        if occasion.signal == Signal::Open
-            && entry.state() == State::Established
-            && entry.backend() == backend
-        {
-            return Choice::of(backend, false);
-        }
-        seat
-    } else {
-        let (mut vacancy, mut seat) = most_vacant(home.first(), home.tag, occasion)?;
-        if vacancy < Vacancy::FINISHED {
-            let second = most_vacant(home.second(), home.tag, occasion)?;
-            if second.0 > vacancy {
-                (vacancy, seat) = second;
-            }
-        }
-        if vacancy < Vacancy::needed_by(occasion.signal) {
-            return untracked(backend);
-        }
-        seat
-    };
-    let stands = seat.replace(occasion.first_entry(home.tag, backend))?;
+) -> Chosen {
+    let stands = seat.cell()?.replace(old, occasion.first_entry(home.tag, backend));
     if stands.tag() != home.tag {
         return untracked(backend);
     }
     seat.client()?.set(Client::of(flow));
     // If another CPU entered the same flow first, its choice stands.
-    Choice::of(stands.backend(), occasion.signal != Signal::Close)
+    Ok(Choice::send(stands.backend(), occasion.signal != Signal::Close))
 }
 
 #[inline(always)]
-fn most_vacant(bucket: u32, tag: Tag, occasion: &Occasion) -> Result<(Vacancy, Seat), DropReason> {
-    let table = FlowTable::Current;
-    let entries = table.bucket(bucket)?;
-    // Under a flood all half-open entries have the same age. Each flow breaks the tie in its own way, or the
-    // flood would take every new entry again at once.
-    let tie_break = tag.bits() as u32 % WAYS as u32;
-    let (mut best, mut best_entry) = (0, Entry::EMPTY);
-    for (way, entry) in entries.iter().enumerate() {
-        let entry = entry.get();
-        if entry == Entry::EMPTY {
-            return Ok((Vacancy::EMPTY, Seat { table, bucket, way, entry }));
-        }
-        let rank = Vacancy::of(entry, occasion.now).0 * WAYS as u32 + (way as u32 ^ tie_break);
-        if rank >= best {
-            (best, best_entry) = (rank, entry);
-        }
-    }
-    let way = (best ^ tie_break) as usize % WAYS;
-    Ok((Vacancy(best / WAYS as u32), Seat { table, bucket, way, entry: best_entry }))
-}
-
-#[inline(always)]
-fn untracked(backend: BackendId) -> Result<Choice, DropReason> {
-    maps::with_cpu(|cpu| cpu.untracked += 1);
-    Choice::of(backend, false)
+fn untracked(backend: BackendId) -> Chosen {
+    maps::cpu()?.change(|cpu| cpu.untracked += 1);
+    Ok(Choice::send(backend, false))
 }

@@ -2,28 +2,31 @@
 
 use core::arch::asm;
 
-use aya_ebpf::bindings::{xdp_action, xdp_md};
+use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::{
-    bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 use lb_common::counters::DropReason;
 use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 use network_types::udp::UdpHdr;
 
-/// An XDP action.
+use crate::shared::{Shared, opaque};
+
+/// The program's context, from which a function that is not inlined makes its own view of the frame.
 #[derive(Clone, Copy)]
-pub struct Verdict(pub u32);
+pub struct Context(*mut xdp_md);
 
-impl Verdict {
-    pub const PASS: Self = Self(xdp_action::XDP_PASS);
-    pub const DROP: Self = Self(xdp_action::XDP_DROP);
-    pub const TRANSMIT: Self = Self(xdp_action::XDP_TX);
-
+impl Context {
     #[inline(always)]
-    pub fn redirect(ifindex: u32) -> Self {
-        // SAFETY: the helper takes two numbers.
-        Self(unsafe { bpf_redirect(ifindex, 0) } as u32)
+    pub fn new(context: &XdpContext) -> Self {
+        Self(context.ctx)
+    }
+
+    /// The verifier refuses a program that uses one view after another has resized the frame.
+    #[inline(always)]
+    pub fn frame(self) -> Frame {
+        Frame::of(self.0)
     }
 }
 
@@ -53,8 +56,8 @@ pub struct Frame {
 
 impl Frame {
     #[inline(always)]
-    pub fn new(context: &XdpContext) -> Self {
-        Self::of(context.ctx)
+    pub fn context(&self) -> Context {
+        Context(self.context)
     }
 
     #[inline(always)]
@@ -92,6 +95,24 @@ impl Frame {
     pub fn place<T: Wire>(&mut self, offset: usize) -> Result<&mut T, DropReason> {
         // SAFETY: as in `get`, and the borrow is exclusive.
         self.pointer::<T>(offset).map(|at| unsafe { &mut *at }).ok_or(DropReason::Truncated)
+    }
+
+    /// Copies `len` bytes, from whichever buffers they lie in.
+    #[inline(always)]
+    pub fn copy<const N: usize>(
+        &self,
+        offset: usize,
+        len: u32,
+        to: &Shared<[u8; N]>,
+    ) -> Result<(), DropReason> {
+        // In this form the verifier sees that the length is not zero.
+        let last = opaque(len.wrapping_sub(1) as usize);
+        // SAFETY: `to` has room, and no reference to its inside exists.
+        let is_copied = last < N
+            && unsafe {
+                bpf_xdp_load_bytes(self.context, offset as u32, to.address().cast(), last as u32 + 1)
+            } == 0;
+        if is_copied { Ok(()) } else { Err(DropReason::TooBigUnanswered) }
     }
 
     /// Whether the whole frame, in all its buffers, has `len` bytes.

@@ -5,11 +5,13 @@ use lb_common::flow::Address;
 use lb_common::path::TTL;
 use network_types::ip::{IpProto, Ipv4Hdr};
 
+use crate::checksum::Sum;
 use crate::frame::Frame;
-use crate::ip::{Envelope, IpFamily, Layout};
+use crate::ip::{Envelope, IpFamily, Layout, Piece};
 
 const DONT_FRAGMENT: u16 = 0x4000;
-const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
+const MORE_FRAGMENTS: u16 = 0x2000;
+const OFFSET: u16 = 0x1fff;
 
 pub struct Ipv4;
 
@@ -18,6 +20,10 @@ impl IpFamily for Ipv4 {
     const VERSION: u8 = 4;
     const ETHER_TYPE: u16 = 0x0800_u16.to_be();
     const PROTOCOL: u8 = IpProto::Ipv4 as u8;
+    const ICMP: u8 = IpProto::Icmp as u8;
+    const TOO_BIG: [u8; 2] = [3, 4];
+    const MIN_MTU: u32 = 68;
+    const MAX_ERROR_LEN: u32 = 576;
 
     #[inline(always)]
     fn source(header: &Ipv4Hdr) -> Address {
@@ -35,13 +41,43 @@ impl IpFamily for Ipv4 {
     }
 
     #[inline(always)]
-    fn layout(_: &Frame, _: usize, header: &Ipv4Hdr) -> Result<Layout, DropReason> {
+    fn may_be_split(header: &Ipv4Hdr) -> bool {
+        u16::from_be_bytes(header.frags) & DONT_FRAGMENT == 0
+    }
+
+    /// Unreachable, time exceeded, and parameter problem.
+    #[inline(always)]
+    fn is_icmp_error(kind: u8) -> bool {
+        matches!(kind, 3 | 11 | 12)
+    }
+
+    #[inline(always)]
+    fn plain_layout(header: &Ipv4Hdr) -> Option<Layout> {
+        if header.vihl != 0x45 || u16::from_ne_bytes(header.frags) & (MORE_FRAGMENTS | OFFSET).to_be() != 0 {
+            return None;
+        }
+        Layout::plain(header.tot_len().into(), Ipv4Hdr::LEN, header.proto)
+    }
+
+    #[inline(always)]
+    fn layout(frame: &Frame, offset: usize) -> Result<Layout, DropReason> {
+        let header = frame.get::<Ipv4Hdr>(offset).ok_or(DropReason::Truncated)?;
         let (len, headers_len) = (u32::from(header.tot_len()), u32::from(header.ihl()));
         if !(0x45..=0x4f).contains(&header.vihl) || len < headers_len {
             return Err(DropReason::BadIpHeader);
         }
-        let is_fragment = u16::from_be_bytes(header.frags) & MORE_FRAGMENTS_OR_OFFSET != 0;
-        Ok(Layout { len, headers_len, protocol: header.proto, is_fragment })
+        let fragment = u16::from_be_bytes(header.frags);
+        let piece = Piece::new(fragment & OFFSET != 0, fragment & MORE_FRAGMENTS != 0);
+        let datagram = u32::from(header.id()) << 8 | u32::from(header.proto);
+        Ok(Layout { len, headers_len, datagram, protocol: header.proto, piece })
+    }
+
+    /// The header sums to zero, and the segment to minus its pseudo-header.
+    #[inline(always)]
+    fn sum_of_plain(header: &Ipv4Hdr) -> Sum {
+        let addresses =
+            Sum(u32::from_be_bytes(header.src_addr).into()).plus(u32::from_be_bytes(header.dst_addr));
+        addresses.plus(u32::from(header.proto) + u32::from(header.tot_len()) - Ipv4Hdr::LEN as u32).negated()
     }
 
     /// The packet may not be fragmented, so it needs no id (RFC 6864).

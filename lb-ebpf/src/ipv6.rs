@@ -5,8 +5,11 @@ use lb_common::flow::Address;
 use lb_common::path::TTL;
 use network_types::ip::{IpProto, Ipv6Hdr};
 
-use crate::frame::Frame;
-use crate::ip::{Envelope, IpFamily, Layout};
+use crate::checksum::Sum;
+use crate::frame::{Context, Frame};
+use crate::ip::{Envelope, IpFamily, Layout, MAX_HEADERS_LEN, Piece};
+use crate::maps;
+use crate::shared::Shared;
 
 const HOP_BY_HOP: u8 = IpProto::HopOpt as u8;
 const ROUTING: u8 = IpProto::Ipv6Route as u8;
@@ -17,6 +20,45 @@ const OPTIONS: u8 = IpProto::Ipv6Opts as u8;
 /// RFC 8200 §4.1 has each kind at most once, and destination options twice.
 const MAX_EXTENSIONS: usize = 6;
 
+const OFFSET: u16 = 0xfff8;
+const MORE_FRAGMENTS: u16 = 1;
+
+/// How far the extension headers have been read. It is kept in a map, where the verifier does not follow it through
+/// every combination of them.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Walk {
+    headers_len: u32,
+    datagram: u32,
+    fragment: u16,
+    protocol: u8,
+}
+
+#[inline(never)]
+fn walk_extensions(context: Context, offset: usize, progress: &Shared<Walk>) {
+    let frame = context.frame();
+    for _ in 0..MAX_EXTENSIONS {
+        let mut walk = progress.get();
+        if !is_extension(walk.protocol) || walk.fragment & OFFSET != 0 {
+            return;
+        }
+        let Some(&[next, units, high, low, ref id @ ..]) =
+            frame.get::<[u8; 8]>(offset + (walk.headers_len & MAX_HEADERS_LEN) as usize)
+        else {
+            return progress.set(Walk { headers_len: u32::MAX, ..walk });
+        };
+        walk.headers_len += match walk.protocol {
+            FRAGMENT => {
+                (walk.fragment, walk.datagram) = (u16::from_be_bytes([high, low]), u32::from_ne_bytes(*id));
+                8
+            }
+            AUTHENTICATION => (u32::from(units) + 2) * 4,
+            _ => (u32::from(units) + 1) * 8,
+        };
+        progress.set(Walk { protocol: next, ..walk });
+    }
+}
+
 pub struct Ipv6;
 
 impl IpFamily for Ipv6 {
@@ -24,6 +66,10 @@ impl IpFamily for Ipv6 {
     const VERSION: u8 = 6;
     const ETHER_TYPE: u16 = 0x86dd_u16.to_be();
     const PROTOCOL: u8 = IpProto::Ipv6 as u8;
+    const ICMP: u8 = IpProto::Ipv6Icmp as u8;
+    const TOO_BIG: [u8; 2] = [2, 0];
+    const MIN_MTU: u32 = 1280;
+    const MAX_ERROR_LEN: u32 = 1280;
 
     #[inline(always)]
     fn source(header: &Ipv6Hdr) -> Address {
@@ -41,42 +87,54 @@ impl IpFamily for Ipv6 {
     }
 
     #[inline(always)]
-    fn layout(frame: &Frame, offset: usize, header: &Ipv6Hdr) -> Result<Layout, DropReason> {
+    fn may_be_split(_: &Ipv6Hdr) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn is_icmp_error(kind: u8) -> bool {
+        kind < 128
+    }
+
+    #[inline(always)]
+    fn plain_layout(header: &Ipv6Hdr) -> Option<Layout> {
+        let len = u32::from(header.payload_len()) + Ipv6Hdr::LEN as u32;
+        if header.version() == 6 { Layout::plain(len, Ipv6Hdr::LEN, header.next_hdr) } else { None }
+    }
+
+    #[inline(always)]
+    fn layout(frame: &Frame, offset: usize) -> Result<Layout, DropReason> {
+        let header = frame.get::<Ipv6Hdr>(offset).ok_or(DropReason::Truncated)?;
         if header.version() != 6 {
             return Err(DropReason::BadIpHeader);
         }
-        let mut layout = Layout {
-            len: u32::from(header.payload_len()) + Ipv6Hdr::LEN as u32,
+        let len = u32::from(header.payload_len()) + Ipv6Hdr::LEN as u32;
+        let walk = &maps::scratch()?.walk;
+        walk.set(Walk {
             headers_len: Ipv6Hdr::LEN as u32,
+            datagram: 0,
+            fragment: 0,
             protocol: header.next_hdr,
-            is_fragment: false,
-        };
-        for _ in 0..MAX_EXTENSIONS {
-            if !is_extension(layout.protocol) || layout.is_fragment {
-                return Ok(layout);
-            }
-            let extension =
-                frame.get::<[u8; 8]>(offset + layout.headers_len as usize).ok_or(DropReason::Truncated)?;
-            let units = u32::from(extension[1]);
-            layout.headers_len += match layout.protocol {
-                FRAGMENT => {
-                    // An atomic fragment, with no offset and none to follow, is a whole packet (RFC 6946).
-                    layout.is_fragment = u16::from_be_bytes([extension[2], extension[3]]) & 0xfff9 != 0;
-                    8
-                }
-                AUTHENTICATION => (units + 2) * 4,
-                _ => (units + 1) * 8,
-            };
-            layout.protocol = extension[0];
-            if layout.headers_len > layout.len {
-                return Err(DropReason::BadIpHeader);
-            }
+        });
+        walk_extensions(frame.context(), offset, walk);
+        let Walk { headers_len, datagram, fragment, protocol } = walk.get();
+        // An atomic fragment, with no offset and none to follow, is a whole packet (RFC 6946).
+        let piece = Piece::new(fragment & OFFSET != 0, fragment & MORE_FRAGMENTS != 0);
+        if headers_len > len {
+            return Err(DropReason::BadIpHeader);
         }
-        if is_extension(layout.protocol) && !layout.is_fragment {
-            Err(DropReason::TooManyHeaders)
-        } else {
-            Ok(layout)
+        if is_extension(protocol) && piece != Piece::Later {
+            return Err(DropReason::TooManyHeaders);
         }
+        Ok(Layout { len, headers_len: headers_len & MAX_HEADERS_LEN, datagram, protocol, piece })
+    }
+
+    /// The addresses and the length cancel against the pseudo-header, which leaves the first word, the hop limit,
+    /// and the protocol in another position.
+    #[inline(always)]
+    fn sum_of_plain(header: &Ipv6Hdr) -> Sum {
+        let rest = u32::from(header.next_hdr) * 0xff + u32::from(header.hop_limit);
+        Sum(u32::from_be_bytes(header.vcf).into()).plus(rest)
     }
 
     #[inline(always)]

@@ -6,24 +6,44 @@
 
 mod balance;
 mod checksum;
+mod choice;
 mod ethernet;
 mod flows;
 mod forward;
+mod fragments;
 mod frame;
+mod icmp;
 mod ip;
 mod ipv4;
 mod ipv6;
 mod maps;
+mod oversize;
 mod packet;
 mod reply;
+mod seats;
+mod services;
 mod shared;
+mod tunnel;
+mod unusual;
+mod verdict;
 
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 
 #[xdp(frags)]
+#[inline(always)]
 fn lb_balance(context: XdpContext) -> u32 {
-    balance::run(&context).0
+    let verdict = balance::run(frame::Context::new(&context));
+    if let Some(reason) = verdict.reason() {
+        maps::count_drop(reason);
+        log_drop(&context, reason);
+    }
+    verdict.action()
+}
+
+#[inline(always)]
+fn log_drop(context: &XdpContext, reason: usize) {
+    aya_log_ebpf::debug!(context, "dropped a packet: reason {}", reason);
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.

@@ -1,11 +1,11 @@
-//! The maps and load-time constants. All maps are arrays, whose lookups the verifier inlines.
+//! The maps and load-time constants. The common packet meets only arrays, whose lookups the verifier inlines.
 //!
-//! The daemon creates and sizes them, so the lengths given here are never used.
+//! The daemon creates and sizes the pinned ones, so their lengths here are never used.
 
 use aya_ebpf::Global;
-use aya_ebpf::helpers::generated::{bpf_get_smp_processor_id, bpf_jiffies64};
+use aya_ebpf::helpers::generated::{bpf_get_smp_processor_id, bpf_jiffies64, bpf_ringbuf_output};
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::Array;
+use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use lb_common::backend::{Backend, BackendId, MAX_BACKENDS};
 use lb_common::bucket::{BucketCount, Client, WAYS};
 use lb_common::clock::{JiffyLength, Time};
@@ -14,9 +14,13 @@ use lb_common::directory::{Catalog, Directory};
 use lb_common::entry::Entry;
 use lb_common::path::Path;
 use lb_common::service::{Service, ServiceId, TablePlace};
+use lb_common::slow_path::{MAX_LEN, Note};
 use lb_common::table::Table;
 
-use crate::shared::{Shared, read_once};
+use crate::frame::Frame;
+use crate::ipv6::Walk;
+use crate::shared::{Own, Shared, opaque, read_once};
+use crate::unusual::Unusual;
 
 #[map]
 static DIRECTORY: Array<Directory> = Array::with_max_entries(1, 0);
@@ -37,9 +41,17 @@ static OLD_FLOWS: Array<[Shared<Entry>; WAYS]> = Array::with_max_entries(1, 0);
 #[map]
 static OLD_CLIENTS: Array<[Shared<Client>; WAYS]> = Array::with_max_entries(1, 0);
 #[map]
-static TRAFFIC: Array<Traffic> = Array::with_max_entries(1, 0);
+static TRAFFIC: Array<Own<Traffic>> = Array::with_max_entries(1, 0);
 #[map]
-static CPUS: Array<Cpu> = Array::with_max_entries(1, 0);
+static CPUS: Array<Own<Cpu>> = Array::with_max_entries(1, 0);
+#[map]
+static FRAGMENTS: Array<Shared<Entry>> = Array::with_max_entries(1, 0);
+
+// These two belong to one loaded program, and are not pinned.
+#[map]
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+static SLOW_PATH: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 
 #[unsafe(no_mangle)]
 static JIFFY_LENGTH: Global<u64> = Global::new(0);
@@ -49,7 +61,7 @@ static BUCKET_COUNT: Global<u32> = Global::new(0);
 #[unsafe(no_mangle)]
 static OLD_BUCKET_COUNT: Global<u32> = Global::new(0);
 
-type Found<T> = Result<&'static T, DropReason>;
+pub type Found<T> = Result<&'static T, DropReason>;
 
 #[inline(always)]
 fn find<T>(map: &'static Array<T>, index: usize) -> Found<T> {
@@ -86,8 +98,8 @@ impl FlowTable {
 }
 
 #[inline(always)]
-pub fn directory() -> Option<&'static Directory> {
-    DIRECTORY.get(0)
+pub fn directory() -> Found<Directory> {
+    find(&DIRECTORY, 0)
 }
 
 #[inline(always)]
@@ -122,22 +134,73 @@ fn cpu_number() -> u32 {
 }
 
 #[inline(always)]
-fn with_own<T, R>(map: &Array<T>, index: u32, change: impl FnOnce(&mut T) -> R) -> Option<R> {
-    // SAFETY: the index is this CPU's, XDP programs do not nest, and the borrow ends with the closure.
-    map.get_ptr_mut(index).map(|value| change(unsafe { &mut *value }))
+pub fn cpu() -> Found<Own<Cpu>> {
+    find(&CPUS, cpu_number() as usize)
 }
 
 #[inline(always)]
-pub fn with_cpu<R>(change: impl FnOnce(&mut Cpu) -> R) -> Option<R> {
-    with_own(&CPUS, cpu_number(), change)
+pub fn count_traffic(backend: BackendId, len: u32, opens_flow: bool) {
+    if let Ok(traffic) = find(&TRAFFIC, cpu_number() as usize * MAX_BACKENDS + backend.index()) {
+        traffic.change(|traffic| {
+            traffic.packets += 1;
+            traffic.bytes += u64::from(len);
+            traffic.new_flows += u64::from(opens_flow);
+        });
+    }
 }
 
 #[inline(always)]
-pub fn with_traffic(backend: BackendId, change: impl FnOnce(&mut Traffic)) {
-    with_own(&TRAFFIC, cpu_number() * MAX_BACKENDS as u32 + backend.index() as u32, change);
+pub fn count_drop(reason: usize) {
+    if let Ok(cpu) = cpu() {
+        cpu.change(|cpu| cpu.drops.get_mut(opaque(reason)).map(|drops| *drops += 1));
+    }
 }
 
 #[inline(always)]
-pub fn count_drop(reason: DropReason) {
-    with_cpu(|cpu| cpu.drops[reason as usize] += 1);
+pub fn fragment(index: usize) -> Found<Shared<Entry>> {
+    find(&FRAGMENTS, index)
+}
+
+/// A packet on its way to the daemon.
+#[repr(C)]
+pub struct Handover {
+    note: Shared<Note>,
+    pub bytes: Shared<[u8; MAX_LEN]>,
+    padding: u64,
+}
+
+/// Room for one CPU's rare work.
+#[repr(C)]
+pub struct Scratch {
+    pub word: Shared<u32>,
+    pub walk: Shared<Walk>,
+    pub unusual: Own<Unusual>,
+    pub handover: Handover,
+}
+
+#[inline(always)]
+pub fn scratch() -> Found<Scratch> {
+    SCRATCH.get(0).ok_or(DropReason::MapFault)
+}
+
+/// Passes a value through a map. The verifier then knows nothing of it, and so follows one path onward instead of one
+/// for each way that the value came about.
+#[inline(always)]
+pub fn forget(value: u32) -> Result<u32, DropReason> {
+    let word = &scratch()?.word;
+    word.set(value);
+    Ok(word.get())
+}
+
+#[inline(always)]
+pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32, backend: BackendId) -> Result<(), DropReason> {
+    let handover = &scratch()?.handover;
+    frame.copy(offset, len, &handover.bytes)?;
+    handover.note.set(Note { backend: backend.index() as u64 });
+    let len = size_of::<Note>() + opaque(len as usize).min(MAX_LEN);
+    let (ring, record) =
+        (core::ptr::from_ref(&SLOW_PATH).cast_mut(), core::ptr::from_ref(handover).cast_mut());
+    // SAFETY: a map's address stands for the map, and the record is at least that long.
+    let status = unsafe { bpf_ringbuf_output(ring.cast(), record.cast(), len as u64, 0) };
+    if status == 0 { Ok(()) } else { Err(DropReason::SlowPathFull) }
 }

@@ -8,9 +8,8 @@ use network_types::ip::IpProto;
 use network_types::tcp::TcpHdr;
 use network_types::udp::UdpHdr;
 
-use crate::ethernet::Ethernet;
 use crate::frame::Frame;
-use crate::ip::{IpFamily, Layout};
+use crate::ip::{IpFamily, Layout, Piece};
 
 pub const TCP: u8 = IpProto::Tcp as u8;
 pub const UDP: u8 = IpProto::Udp as u8;
@@ -23,6 +22,7 @@ pub const ACK: u8 = 0x10;
 /// A TCP header as bytes: testing its flags together is cheaper than through `TcpHdr`'s bit fields.
 pub type TcpBytes = [u8; TcpHdr::LEN];
 
+#[derive(Clone, Copy)]
 pub struct Packet {
     pub flow: Flow,
     pub signal: Signal,
@@ -31,29 +31,50 @@ pub struct Packet {
     pub len: u32,
     pub headers_len: u32,
     pub class: u8,
+    /// Whether it is plain, and has a transport checksum that covers all of it.
+    pub is_self_checked: bool,
 }
 
 impl Packet {
-    /// None if it is neither TCP nor UDP.
+    #[inline(always)]
+    pub fn new<Ip: IpFamily>(
+        offset: usize,
+        header: &Ip::Header,
+        layout: &Layout,
+        flow: Flow,
+        signal: Signal,
+    ) -> Self {
+        let (len, headers_len) = (layout.len, layout.headers_len);
+        Self { flow, signal, offset, len, headers_len, class: Ip::class(header), is_self_checked: true }
+    }
+
+    /// Of TCP or UDP.
     #[inline(always)]
     pub fn parse<Ip: IpFamily>(
         frame: &Frame,
-        ethernet: Ethernet,
+        offset: usize,
         header: &Ip::Header,
-    ) -> Result<Option<Self>, DropReason> {
-        let Layout { len, headers_len, protocol, is_fragment } = Ip::layout(frame, ethernet.len, header)?;
-        if !frame.holds(ethernet.len + len as usize) {
-            return Err(DropReason::Truncated);
-        }
-        let (at, room) = (ethernet.len + headers_len as usize, len - headers_len);
-        let (protocol, (ports, signal)) = match protocol {
-            TCP | UDP if is_fragment => return Err(DropReason::Fragment),
-            TCP => (Protocol::Tcp, tcp(frame, at, room)?),
-            UDP => (Protocol::Udp, udp(frame, at, room)?),
-            _ => return Ok(None),
+        layout: &Layout,
+    ) -> Result<Self, DropReason> {
+        let (at, room) = (offset + layout.headers_len as usize, layout.len - layout.headers_len);
+        let flow = |ports, protocol| Flow {
+            client: Ip::source(header),
+            vip: Ip::destination(header),
+            ports,
+            protocol,
         };
-        let flow = Flow { client: Ip::source(header), vip: Ip::destination(header), ports, protocol };
-        Ok(Some(Self { flow, signal, offset: ethernet.len, len, headers_len, class: Ip::class(header) }))
+        if layout.protocol == TCP {
+            let (ports, signal) = tcp(frame, at, room)?;
+            return Ok(Self::new::<Ip>(offset, header, layout, flow(ports, Protocol::Tcp), signal));
+        }
+        let udp = frame.get::<UdpHdr>(at).ok_or(DropReason::BadTransportHeader)?;
+        let len = u32::from(u16::from_be_bytes(udp.len));
+        if len.min(room) < UdpHdr::LEN as u32 || len > room && layout.piece == Piece::Whole {
+            return Err(DropReason::BadTransportHeader);
+        }
+        let ports = Ports(u32::from_le_bytes([udp.src[0], udp.src[1], udp.dst[0], udp.dst[1]]));
+        let packet = Self::new::<Ip>(offset, header, layout, flow(ports, Protocol::Udp), Signal::Datagram);
+        Ok(Self { is_self_checked: udp.check != [0; 2] && len == room, ..packet })
     }
 }
 
@@ -74,14 +95,4 @@ fn tcp(frame: &Frame, at: usize, room: u32) -> Result<(Ports, Signal), DropReaso
         _ => Signal::Open,
     };
     Ok((Ports(u32::from_le_bytes([tcp[0], tcp[1], tcp[2], tcp[3]])), signal))
-}
-
-#[inline(always)]
-fn udp(frame: &Frame, at: usize, room: u32) -> Result<(Ports, Signal), DropReason> {
-    let udp = frame.get::<UdpHdr>(at).ok_or(DropReason::BadTransportHeader)?;
-    let len = u32::from(u16::from_be_bytes(udp.len));
-    if len < UdpHdr::LEN as u32 || len > room {
-        return Err(DropReason::BadTransportHeader);
-    }
-    Ok((Ports(u32::from_le_bytes([udp.src[0], udp.src[1], udp.dst[0], udp.dst[1]])), Signal::Datagram))
 }

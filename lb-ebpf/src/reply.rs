@@ -1,50 +1,105 @@
-//! Answers that the balancer gives itself.
+//! Answers that the balancer gives itself, from the VIP.
 
 use lb_common::counters::DropReason;
+use lb_common::flow::Address;
 use network_types::tcp::TcpHdr;
 
-use crate::checksum::Sum;
-use crate::frame::{Frame, Verdict};
+use crate::checksum::{self, Sum};
+use crate::frame::{Context, Frame};
 use crate::ip::{Envelope, IpFamily};
-use crate::packet::{ACK, Packet, RST, TCP, TcpBytes};
-use crate::{ethernet, maps};
+use crate::packet::{ACK, RST, TCP, TcpBytes};
+use crate::verdict::{Outcome, Verdict};
+use crate::{ethernet, icmp};
+
+/// The way back to a packet's sender.
+struct Sender {
+    link: ethernet::Return,
+    vip: Address,
+    address: Address,
+}
+
+impl Sender {
+    #[inline(always)]
+    fn of<Ip: IpFamily>(frame: &Frame, offset: usize) -> Result<Self, DropReason> {
+        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
+        Ok(Self {
+            link: ethernet::Return::of(frame)?,
+            vip: Ip::destination(header),
+            address: Ip::source(header),
+        })
+    }
+
+    #[inline(always)]
+    fn address_sum(&self) -> Sum {
+        Sum::of_addresses(&self.vip, &self.address)
+    }
+
+    #[inline(always)]
+    fn write_headers<Ip: IpFamily>(
+        &self,
+        frame: &mut Frame,
+        offset: usize,
+        protocol: u8,
+        payload_len: u32,
+    ) -> Result<(), DropReason> {
+        self.link.write(frame)?;
+        let (source, destination, address_sum) = (&self.vip, &self.address, self.address_sum());
+        Ip::write(
+            frame.place(offset)?,
+            &Envelope { source, destination, address_sum, protocol, class: 0, label: 0, payload_len },
+        );
+        Ok(())
+    }
+}
 
 /// Turns a TCP segment into the RST that ends its connection (RFC 9293 §3.10.7.1).
+#[inline(never)]
+pub fn reset<Ip: IpFamily>(context: Context, offset: usize, headers_len: usize) -> Verdict {
+    Verdict::of(try_reset::<Ip>(&mut context.frame(), offset, headers_len))
+}
+
 #[inline(always)]
-pub fn reset<Ip: IpFamily>(frame: &mut Frame, packet: &Packet) -> Result<Verdict, DropReason> {
-    let tcp =
-        frame.get::<TcpBytes>(packet.offset + packet.headers_len as usize).ok_or(DropReason::Truncated)?;
+fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize, headers_len: usize) -> Outcome {
+    let sender = Sender::of::<Ip>(frame, offset)?;
+    let tcp = frame.get::<TcpBytes>(offset + headers_len).ok_or(DropReason::Truncated)?;
     if tcp[13] & (RST | ACK) != ACK {
         return Err(DropReason::FlowReset);
     }
     let sequence = u32::from_be_bytes([tcp[8], tcp[9], tcp[10], tcp[11]]);
-    let flow = &packet.flow;
-    let address_sum = Sum::of_addresses(&flow.client, &flow.vip);
-    let ports = flow.ports.reversed().0;
+    let ports = u32::from_be_bytes([tcp[2], tcp[3], tcp[0], tcp[1]]);
     let length_and_flags = (TcpHdr::LEN as u16 / 4) << 12 | u16::from(RST);
-    let sum = address_sum
-        .plus(u32::from(TCP) + TcpHdr::LEN as u32 + u32::from(length_and_flags))
-        .plus(ports.swap_bytes())
-        .plus(sequence);
+    let fields = u32::from(TCP) + TcpHdr::LEN as u32 + u32::from(length_and_flags);
+    let sum = sender.address_sum().plus(fields).plus(ports).plus(sequence);
 
-    frame.set_len(packet.offset + Ip::HEADER_LEN + TcpHdr::LEN)?;
-    ethernet::turn_around(frame)?;
-    let envelope = Envelope {
-        source: &flow.vip,
-        destination: &flow.client,
-        address_sum,
-        protocol: TCP,
-        class: 0,
-        label: 0,
-        payload_len: TcpHdr::LEN as u32,
-    };
-    Ip::write(frame.place(packet.offset)?, &envelope);
-    let tcp = frame.place::<TcpBytes>(packet.offset + Ip::HEADER_LEN)?;
+    frame.set_len(offset + Ip::HEADER_LEN + TcpHdr::LEN)?;
+    sender.write_headers::<Ip>(frame, offset, TCP, TcpHdr::LEN as u32)?;
+    let tcp = frame.place::<TcpBytes>(offset + Ip::HEADER_LEN)?;
     *tcp = [0; TcpHdr::LEN];
-    tcp[..4].copy_from_slice(&ports.to_le_bytes());
+    tcp[..4].copy_from_slice(&ports.to_be_bytes());
     tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
     tcp[12..14].copy_from_slice(&length_and_flags.to_be_bytes());
     tcp[16..18].copy_from_slice(&sum.checksum());
-    maps::count_drop(DropReason::FlowReset);
-    Ok(Verdict::TRANSMIT)
+    Ok(Verdict::TRANSMIT.because(DropReason::FlowReset))
+}
+
+/// Turns a packet into the ICMP error that tells its sender the path's MTU (RFC 1191, RFC 8201).
+#[inline(always)]
+pub fn too_big<Ip: IpFamily>(frame: &mut Frame, offset: usize, len: u32, mtu: u32) -> Outcome {
+    let added = Ip::HEADER_LEN + icmp::HEADER_LEN;
+    let quoted = len.min(Ip::MAX_ERROR_LEN - added as u32);
+    let payload_len = quoted + icmp::HEADER_LEN as u32;
+    let mut sum =
+        checksum::of_frame(frame, offset, quoted)?.plus(u16::from_be_bytes(Ip::TOO_BIG).into()).plus(mtu);
+    let sender = Sender::of::<Ip>(frame, offset)?;
+    if Ip::VERSION == 6 {
+        sum = sum.plus(sender.address_sum().folded().into()).plus(payload_len + u32::from(Ip::ICMP));
+    }
+    frame.set_len(offset + quoted as usize)?;
+    frame.grow_front(added as i32)?;
+    sender.write_headers::<Ip>(frame, offset, Ip::ICMP, payload_len)?;
+    let header = frame.place::<[u8; icmp::HEADER_LEN]>(offset + Ip::HEADER_LEN)?;
+    header[..2].copy_from_slice(&Ip::TOO_BIG);
+    header[2..4].copy_from_slice(&sum.checksum());
+    header[4..].copy_from_slice(&mtu.to_be_bytes());
+    Ok(Verdict::TRANSMIT.because(DropReason::TooBig))
 }

@@ -12,6 +12,14 @@ pub struct Shared<T>(UnsafeCell<T>);
 // SAFETY: it is only ever copied in and out, and a torn `Client` is as harmless as a wrong one.
 unsafe impl<T> Sync for Shared<T> {}
 
+impl<T> Shared<T> {
+    /// For a helper to write to.
+    #[inline(always)]
+    pub fn address(&self) -> *mut T {
+        self.0.get()
+    }
+}
+
 impl<T: Copy> Shared<T> {
     #[inline(always)]
     pub fn get(&self) -> T {
@@ -39,6 +47,32 @@ impl Shared<Entry> {
             )
         };
         if swapped { new } else { Entry(found) }
+    }
+}
+
+/// A value that only this CPU writes.
+#[repr(transparent)]
+pub struct Own<T>(UnsafeCell<T>);
+
+// SAFETY: each CPU is handed only its own.
+unsafe impl<T> Sync for Own<T> {}
+
+impl<T> Own<T> {
+    #[inline(always)]
+    pub fn view(&self) -> &T {
+        // SAFETY: no caller changes a value while it views it.
+        unsafe { &*self.0.get() }
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: T) {
+        self.change(|old| *old = value);
+    }
+
+    #[inline(always)]
+    pub fn change<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        // SAFETY: XDP programs do not nest, and no caller changes a value from within its own change.
+        change(unsafe { &mut *self.0.get() })
     }
 }
 

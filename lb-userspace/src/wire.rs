@@ -33,7 +33,12 @@ pub fn tcp(source: IpAddr, destination: IpAddr, header: TcpHeader, payload: &[u8
 }
 
 /// A packet for a VIP, as the data path would send it on to `backend`.
-pub fn forwarded(packet: Vec<u8>, mode: Mode, source: IpAddr, backend: IpAddr) -> io::Result<(EtherType, Vec<u8>)> {
+pub fn forwarded(
+    packet: Vec<u8>,
+    mode: Mode,
+    source: IpAddr,
+    backend: IpAddr,
+) -> io::Result<(EtherType, Vec<u8>)> {
     let is_ipv4 = packet.first().is_some_and(|byte| byte >> 4 == 4);
     let mut wrapped = Vec::new();
     match mode {

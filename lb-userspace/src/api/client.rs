@@ -29,7 +29,10 @@ fn broken(cause: impl std::fmt::Display) -> Problem {
 impl Client {
     pub fn new(socket: impl Into<PathBuf>) -> Result<Self, Problem> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        Ok(Self { socket: socket.into(), runtime: runtime.map_err(|error| Problem::new("cannot start").because(error))? })
+        Ok(Self {
+            socket: socket.into(),
+            runtime: runtime.map_err(|error| Problem::new("cannot start").because(error))?,
+        })
     }
 
     pub fn status(&self, query: &StatusQuery) -> Result<Status, Problem> {
@@ -54,9 +57,11 @@ impl Client {
 
     async fn send(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Incoming, Problem> {
         let stream = UnixStream::connect(&self.socket).await.map_err(|error| self.unreachable(&error))?;
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(broken)?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(broken)?;
         tokio::spawn(connection);
-        let request = Request::builder().method(method).uri(format!("/v1/{route}")).header(header::HOST, "lb");
+        let request =
+            Request::builder().method(method).uri(format!("/v1/{route}")).header(header::HOST, "lb");
         let request = request.body(Full::new(Bytes::from(body))).map_err(broken)?;
         let response = sender.send_request(request).await.map_err(broken)?;
         let status = response.status();

@@ -7,7 +7,9 @@ use std::num::NonZeroU16;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode};
+use crate::config::{
+    Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
+};
 use crate::plan::Health;
 use crate::table::Table;
 
@@ -32,7 +34,9 @@ impl Change {
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.service, self.backend) {
-            (Some(service), Some(backend)) => write!(f, "service {service}, backend {backend}: {}", self.change),
+            (Some(service), Some(backend)) => {
+                write!(f, "service {service}, backend {backend}: {}", self.change)
+            }
             (Some(service), None) => write!(f, "service {service}: {}", self.change),
             (None, _) => f.write_str(&self.change),
         }
@@ -153,7 +157,12 @@ pub struct TableReport {
 
 impl TableReport {
     pub fn new(service: ServiceName, table: &Table) -> Self {
-        Self { service, digest: table.digest(), backends: table.backends().to_vec(), slots: table.slots().to_vec() }
+        Self {
+            service,
+            digest: table.digest(),
+            backends: table.backends().to_vec(),
+            slots: table.slots().to_vec(),
+        }
     }
 }
 

@@ -9,7 +9,10 @@ use axum::{Json, Router, body::Bytes};
 use serde::de::DeserializeOwned;
 use tokio::net::UnixListener;
 
-use super::{BackendVerb, Command, ExplainQuery, Explanation, Export, Receipt, Status, StatusQuery, TableQuery, TableReport};
+use super::{
+    BackendVerb, Command, ExplainQuery, Explanation, Export, Receipt, Status, StatusQuery, TableQuery,
+    TableReport,
+};
 use crate::daemon::Handle;
 use crate::problem::{Kind, Problem};
 
@@ -32,7 +35,9 @@ impl IntoResponse for Problem {
 }
 
 pub async fn serve(listener: UnixListener, daemon: Handle) {
-    let command = |daemon: State<Handle>, command: Result<Command, Problem>| async move { daemon.command(command?).await.map(Json) };
+    let command = |daemon: State<Handle>, command: Result<Command, Problem>| async move {
+        daemon.command(command?).await.map(Json)
+    };
     let unknown = || async { malformed("there is no such route or method").kind(Kind::NotFound) };
     let router = Router::new()
         .route("/v1/status", get(status))
@@ -40,8 +45,14 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/explain", get(explain))
         .route("/v1/config", get(export))
         .route("/v1/backend/{verb}", post(backend))
-        .route("/v1/service/add", post(move |daemon, body| command(daemon, parse(body).map(Command::AddService))))
-        .route("/v1/service/remove", post(move |daemon, body| command(daemon, parse(body).map(Command::RemoveService))))
+        .route(
+            "/v1/service/add",
+            post(move |daemon, body| command(daemon, parse(body).map(Command::AddService))),
+        )
+        .route(
+            "/v1/service/remove",
+            post(move |daemon, body| command(daemon, parse(body).map(Command::RemoveService))),
+        )
         .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
@@ -61,13 +72,19 @@ fn malformed(cause: impl std::fmt::Display) -> Problem {
 
 fn parse<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
     let body = body.map_err(|rejection| match rejection.status() {
-        StatusCode::PAYLOAD_TOO_LARGE => malformed(format!("it is larger than the limit of {MAX_REQUEST_KIB} KiB")),
+        StatusCode::PAYLOAD_TOO_LARGE => {
+            malformed(format!("it is larger than the limit of {MAX_REQUEST_KIB} KiB"))
+        }
         _ => malformed(rejection),
     })?;
     serde_json::from_slice(if body.is_empty() { b"{}" } else { &body }).map_err(malformed)
 }
 
-async fn backend(daemon: State<Handle>, verb: Result<Path<BackendVerb>, PathRejection>, body: Body) -> Reply<Receipt> {
+async fn backend(
+    daemon: State<Handle>,
+    verb: Result<Path<BackendVerb>, PathRejection>,
+    body: Body,
+) -> Reply<Receipt> {
     daemon.command(Command::Backend(verb.map_err(malformed)?.0, parse(body)?)).await.map(Json)
 }
 

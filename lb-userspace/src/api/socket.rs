@@ -29,7 +29,8 @@ impl ControlSocket {
     pub fn group(name: &str) -> Result<Gid, Problem> {
         let found = Group::from_name(name).ok().flatten().map(|group| group.gid);
         found.or_else(|| name.parse().ok().map(Gid::from_raw)).ok_or_else(|| {
-            Problem::new(format!("there is no group {}", Quoted(name))).help("create it with groupadd, or give its number")
+            Problem::new(format!("there is no group {}", Quoted(name)))
+                .help("create it with groupadd, or give its number")
         })
     }
 

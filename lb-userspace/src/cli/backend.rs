@@ -84,11 +84,17 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     };
     let (route, request, goal) = match verb {
         Verb::Add { target, weight } => ("add", BackendRequest { weight, ..request(target) }, None),
-        Verb::Drain { target, wait, timeout, force } => {
-            ("drain", BackendRequest { force, wait, ..request(target) }, wait.then_some((wait::Goal::Drained, timeout)))
+        Verb::Drain { target, wait, timeout, force } => (
+            "drain",
+            BackendRequest { force, wait, ..request(target) },
+            wait.then_some((wait::Goal::Drained, timeout)),
+        ),
+        Verb::Enable { target, wait, timeout } => {
+            ("enable", request(target), wait.then_some((wait::Goal::Serving, timeout)))
         }
-        Verb::Enable { target, wait, timeout } => ("enable", request(target), wait.then_some((wait::Goal::Serving, timeout))),
-        Verb::Weight { target, weight } => ("weight", BackendRequest { weight: Some(weight), ..request(target) }, None),
+        Verb::Weight { target, weight } => {
+            ("weight", BackendRequest { weight: Some(weight), ..request(target) }, None)
+        }
         Verb::Remove { target, force } => ("remove", BackendRequest { force, ..request(target) }, None),
     };
     let client = common.client()?;

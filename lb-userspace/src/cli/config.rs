@@ -30,7 +30,9 @@ pub struct ReloadArgs {
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     match verb {
         Verb::Check { file } => check(&file, common),
-        Verb::Export => common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone()),
+        Verb::Export => {
+            common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
+        }
     }
 }
 
@@ -40,20 +42,31 @@ fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     let backends: usize = config.services.iter().map(|service| service.backends.len()).sum();
     warn(&warnings);
     let report = serde_json::json!({ "valid": true, "services": services, "backends": backends, "warnings": warnings });
-    let summary = format!("{} is valid: {}, {}", file.display(), count(services, "service"), count(backends, "backend"));
+    let summary = format!(
+        "{} is valid: {}, {}",
+        file.display(),
+        count(services, "service"),
+        count(backends, "backend")
+    );
     common.output().report(&report, |_| summary)
 }
 
 pub fn reload(args: &ReloadArgs, common: &Common) -> Result<(), Problem> {
-    let receipt: Receipt = common.client()?.post("reload", &Reload { dry_run: args.dry_run, reset: args.reset })?;
+    let receipt: Receipt =
+        common.client()?.post("reload", &Reload { dry_run: args.dry_run, reset: args.reset })?;
     warn(&receipt.warnings);
     common.output().report(&receipt, |receipt| {
-        let (moves, end) = if args.dry_run { ("would move", "dry run: would make") } else { ("move", "reloaded, with") };
+        let (moves, end) =
+            if args.dry_run { ("would move", "dry run: would make") } else { ("move", "reloaded, with") };
         let moved = receipt.slots_moved.iter().flatten().map(|(service, &slots)| {
-            format!("service {service}: {slots} of {SLOTS} slots {moves} ({:.1}%)", slots as f64 * 100.0 / SLOTS as f64)
+            format!(
+                "service {service}: {slots} of {SLOTS} slots {moves} ({:.1}%)",
+                slots as f64 * 100.0 / SLOTS as f64
+            )
         });
         let overrides = receipt.overrides.as_deref().filter(|overrides| !overrides.is_empty());
-        let overrides = overrides.map(|it| format!("overrides in force (changes made by command):\n{}", lines(it, "  ")));
+        let overrides =
+            overrides.map(|it| format!("overrides in force (changes made by command):\n{}", lines(it, "  ")));
         let end = format!("{end} {}", count(receipt.changes.len(), "change"));
         [lines(&receipt.changes, ""), lines(moved, ""), overrides.unwrap_or_default(), end].concat()
     })

@@ -22,10 +22,15 @@ fn source(text: &str) -> Result<SocketAddr, Problem> {
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
-    let explanation = common.client()?.get("explain", &ExplainQuery { source: args.source, vip: args.vip })?;
+    let explanation =
+        common.client()?.get("explain", &ExplainQuery { source: args.source, vip: args.vip })?;
     common.output().report(&explanation, |it: &Explanation| {
-        let name = |backend: Option<BackendAddress>| backend.map_or_else(|| "none".to_owned(), |it| it.to_string());
-        let flow = it.flow.as_ref().map_or_else(|| "not tracked".into(), |flow| format!("{}, with {}", flow.state, flow.backend));
+        let name =
+            |backend: Option<BackendAddress>| backend.map_or_else(|| "none".to_owned(), |it| it.to_string());
+        let flow = it
+            .flow
+            .as_ref()
+            .map_or_else(|| "not tracked".into(), |flow| format!("{}, with {}", flow.state, flow.backend));
         format!(
             "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}",
             it.service,

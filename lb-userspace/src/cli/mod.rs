@@ -64,7 +64,11 @@ impl Common {
     }
 
     fn places(&self) -> Places {
-        Places { socket: self.socket.clone(), state_dir: self.state_dir.clone(), pin_dir: self.pin_dir.clone() }
+        Places {
+            socket: self.socket.clone(),
+            state_dir: self.state_dir.clone(),
+            pin_dir: self.pin_dir.clone(),
+        }
     }
 
     fn output(&self) -> Output {

@@ -18,7 +18,9 @@ pub struct Output {
 pub fn print(text: impl Display) -> Result<(), Problem> {
     match writeln!(io::stdout().lock(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Problem::new("cannot write the output").because(error).help("check where it is redirected to"))
+            Err(Problem::new("cannot write the output")
+                .because(error)
+                .help("check where it is redirected to"))
         }
         _ => Ok(()),
     }
@@ -35,7 +37,10 @@ pub fn warn(warnings: &[String]) {
 impl Output {
     pub fn report<T: Serialize>(self, report: &T, as_text: impl FnOnce(&T) -> String) -> Result<(), Problem> {
         if self.is_json {
-            print(serde_json::to_string(report).map_err(|error| Problem::new("cannot write JSON").because(error))?)
+            print(
+                serde_json::to_string(report)
+                    .map_err(|error| Problem::new("cannot write JSON").because(error))?,
+            )
         } else {
             print(as_text(report).trim_end())
         }
@@ -55,7 +60,10 @@ pub fn lines(items: impl IntoIterator<Item: Display>, indent: &str) -> String {
 /// Columns without borders. A heading that starts with `>` is aligned right.
 pub fn columns(headings: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(headings.iter().map(|it| it.trim_start_matches('>'))).add_rows(rows);
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(headings.iter().map(|it| it.trim_start_matches('>')))
+        .add_rows(rows);
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((2, 0));
         if heading.starts_with('>') {

@@ -17,7 +17,12 @@ pub fn words<K>() -> Words<K> {
 impl<K: Keyword + Send + Sync> TypedValueParser for Words<K> {
     type Value = K;
 
-    fn parse_ref(&self, command: &clap::Command, arg: Option<&clap::Arg>, value: &std::ffi::OsStr) -> Result<K, clap::Error> {
+    fn parse_ref(
+        &self,
+        command: &clap::Command,
+        arg: Option<&clap::Arg>,
+        value: &std::ffi::OsStr,
+    ) -> Result<K, clap::Error> {
         K::from_word.parse_ref(command, arg, value)
     }
 

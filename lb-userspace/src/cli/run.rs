@@ -15,8 +15,10 @@ use crate::problem::Problem;
 use crate::table::Algorithm;
 
 #[derive(clap::Args)]
-#[command(after_help = "SIGINT and SIGTERM detach and stop. SIGUSR2 stops, and leaves the data path forwarding for the next \
-                        `lb run` to adopt. SIGHUP reloads.")]
+#[command(
+    after_help = "SIGINT and SIGTERM detach and stop. SIGUSR2 stops, and leaves the data path forwarding for the next \
+                        `lb run` to adopt. SIGHUP reloads."
+)]
 pub struct Args {
     /// An interface to attach to; replaces the config file's
     #[arg(long = "iface", value_name = "IF", num_args = 1.., required_unless_present = "config")]

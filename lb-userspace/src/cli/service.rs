@@ -32,7 +32,9 @@ pub enum Verb {
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     let client = common.client()?;
     common.output().receipt(&match verb {
-        Verb::Add { name, vips, mode, algorithm } => client.post("service/add", &AddService { name, vips, mode, algorithm })?,
+        Verb::Add { name, vips, mode, algorithm } => {
+            client.post("service/add", &AddService { name, vips, mode, algorithm })?
+        }
         Verb::Remove { name } => client.post("service/remove", &RemoveService { service: name })?,
     })
 }

@@ -29,7 +29,12 @@ fn text(status: &Status) -> String {
     }
     parts.extend(status.services.iter().map(service));
     let table = &status.flow_table;
-    let drops: Vec<_> = status.drops.iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{name} {count}")).collect();
+    let drops: Vec<_> = status
+        .drops
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(name, count)| format!("{name} {count}"))
+        .collect();
     parts.push(format!(
         "flow table: {} of {} entries used, {} packets untracked\ndrops: {}\n",
         table.used,
@@ -46,7 +51,10 @@ fn text(status: &Status) -> String {
 fn interface(interface: &InterfaceStatus) -> String {
     let name = &interface.name;
     match interface.xdp_mode.zip(interface.program_id) {
-        Some((mode, id)) => format!("interface {name}: {mode} XDP, program {id}{}", if interface.up { "" } else { ", link down" }),
+        Some((mode, id)) => format!(
+            "interface {name}: {mode} XDP, program {id}{}",
+            if interface.up { "" } else { ", link down" }
+        ),
         None => format!("interface {name}: missing; lb attaches when it appears"),
     }
 }
@@ -54,15 +62,21 @@ fn interface(interface: &InterfaceStatus) -> String {
 fn service(service: &ServiceStatus) -> String {
     let vips: Vec<_> = service.vips.iter().map(ToString::to_string).collect();
     let checks = if service.checks.is_empty() { "none".into() } else { service.checks.join("+") };
-    let mut settings = vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
+    let mut settings =
+        vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
     settings.extend((service.affinity == Affinity::Client).then(|| "affinity client".into()));
     settings.extend((service.tracking == Tracking::None).then(|| "tracking none".into()));
-    settings.extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);
+    settings
+        .extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);
     let heading = format!("service {}: {}\n  {}\n", service.name, vips.join(", "), settings.join(", "));
     if service.backends.is_empty() {
-        return format!("{heading}  no backends; add one with `lb backend add ADDR --service {}`\n", service.name);
+        return format!(
+            "{heading}  no backends; add one with `lb backend add ADDR --service {}`\n",
+            service.name
+        );
     }
-    let headings = ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
+    let headings =
+        ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
     let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
     if service.trying_all {
         notes.push("all backends are down, so new flows try them all".into());

@@ -34,7 +34,8 @@ fn offline(path: &Path, selector: Option<&str>) -> Result<TableReport, Problem> 
 }
 
 fn text(table: &TableReport) -> String {
-    let heading = format!("service {}: {} slots, digest {}\n", table.service, table.slots.len(), table.digest);
+    let heading =
+        format!("service {}: {} slots, digest {}\n", table.service, table.slots.len(), table.digest);
     if table.slots.is_empty() {
         return heading + "  no backend can take new flows";
     }
@@ -43,7 +44,11 @@ fn text(table: &TableReport) -> String {
         counts.get_mut(usize::from(owner)).into_iter().for_each(|count| *count += 1);
     }
     let row = |(name, slots): (&String, u32)| {
-        vec![name.clone(), slots.to_string(), format!("{:.2}%", f64::from(slots) * 100.0 / table.slots.len() as f64)]
+        vec![
+            name.clone(),
+            slots.to_string(),
+            format!("{:.2}%", f64::from(slots) * 100.0 / table.slots.len() as f64),
+        ]
     };
     heading + &columns(&["BACKEND", ">SLOTS", ">SHARE"], table.backends.iter().zip(counts).map(row))
 }

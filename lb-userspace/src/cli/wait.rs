@@ -27,15 +27,21 @@ enum Progress {
 impl Goal {
     fn judge(self, status: &Status) -> Result<Progress, Problem> {
         let backends: Vec<_> = status.services.iter().flat_map(|service| &service.backends).collect();
-        let undone = |what| Problem::new(format!("the backend was {what} while this waited")).help("`lb status` shows its state");
+        let undone = |what| {
+            Problem::new(format!("the backend was {what} while this waited"))
+                .help("`lb status` shows its state")
+        };
         if self == Self::Drained {
             if backends.iter().any(|backend| backend.state != BackendState::Draining) {
                 return Err(undone("enabled"));
             }
-            let (live, idle) = backends.iter().fold((0, 0), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
+            let (live, idle) =
+                backends.iter().fold((0, 0), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
             return Ok(match (live, idle) {
                 (0, 0) => Progress::Done("drained: no flows are left".into()),
-                (0, _) => Progress::Done(format!("drained: no live flows are left, and {idle} silent past idle_timeout")),
+                (0, _) => Progress::Done(format!(
+                    "drained: no live flows are left, and {idle} silent past idle_timeout"
+                )),
                 _ => Progress::Waiting(format!("{} left", count(live, "live flow"))),
             });
         }
@@ -43,7 +49,8 @@ impl Goal {
             return Err(undone("drained or removed"));
         }
         if backends.iter().any(|backend| backend.weight.0 == 0) {
-            return Err(Problem::new("the backend is enabled, but its weight is 0").help("give it one with `lb backend weight`"));
+            return Err(Problem::new("the backend is enabled, but its weight is 0")
+                .help("give it one with `lb backend weight`"));
         }
         let mut active = backends.iter().filter(|backend| backend.state == BackendState::Active);
         let obstacle = active.find_map(|backend| backend.reason.clone().or_else(|| backend.failure.clone()));
@@ -51,7 +58,12 @@ impl Goal {
     }
 }
 
-pub fn until(goal: Goal, client: &Client, query: &StatusQuery, timeout: Option<Duration>) -> Result<(), Problem> {
+pub fn until(
+    goal: Goal,
+    client: &Client,
+    query: &StatusQuery,
+    timeout: Option<Duration>,
+) -> Result<(), Problem> {
     let (started, mut line) = (Instant::now(), ProgressLine::default());
     let mut answered = started;
     loop {
@@ -68,13 +80,18 @@ pub fn until(goal: Goal, client: &Client, query: &StatusQuery, timeout: Option<D
                     }
                 }
             }
-            Err(problem) if problem.kind == Kind::Failure && answered.elapsed() < ABSENCE => "the daemon is not answering".into(),
+            Err(problem) if problem.kind == Kind::Failure && answered.elapsed() < ABSENCE => {
+                "the daemon is not answering".into()
+            }
             Err(problem) => return Err(problem),
         };
         if let Some(timeout) = timeout.filter(|&timeout| started.elapsed() >= timeout) {
-            return Err(Problem::new(format!("gave up waiting after {}: {state}", humantime::format_duration(timeout)))
-                .help("the change stays; run the command again to wait longer")
-                .kind(Kind::Timeout));
+            return Err(Problem::new(format!(
+                "gave up waiting after {}: {state}",
+                humantime::format_duration(timeout)
+            ))
+            .help("the change stays; run the command again to wait longer")
+            .kind(Kind::Timeout));
         }
         line.show(state);
         // Each answer costs the daemon a scan of the flow table.
@@ -89,7 +106,11 @@ struct ProgressLine(Option<(String, Instant)>);
 impl ProgressLine {
     fn show(&mut self, state: String) {
         let is_terminal = std::io::stderr().is_terminal();
-        if self.0.as_ref().is_some_and(|(shown, at)| *shown == state || !is_terminal && at.elapsed() < LOG_GAP) {
+        if self
+            .0
+            .as_ref()
+            .is_some_and(|(shown, at)| *shown == state || !is_terminal && at.elapsed() < LOG_GAP)
+        {
             return;
         }
         if is_terminal {

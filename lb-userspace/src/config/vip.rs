@@ -73,7 +73,9 @@ impl Vip {
     /// Whether some port of one address is in both lists.
     pub fn any_overlap(these: &[Self], those: &[Self]) -> bool {
         let overlap = |a: &Self, b: &Self| {
-            (a.address, a.protocol) == (b.address, b.protocol) && a.ports.first <= b.ports.last && b.ports.first <= a.ports.last
+            (a.address, a.protocol) == (b.address, b.protocol)
+                && a.ports.first <= b.ports.last
+                && b.ports.first <= a.ports.last
         };
         these.iter().any(|a| those.iter().any(|b| overlap(a, b)))
     }

@@ -13,7 +13,12 @@ use crate::net::{self, Netlink, Topology};
 use crate::plan::{Pool, Roster};
 use crate::problem::Problem;
 
-pub fn admit_interfaces(config: &Config, topology: &Topology, links: &Links, mode: XdpMode) -> Result<(), Problem> {
+pub fn admit_interfaces(
+    config: &Config,
+    topology: &Topology,
+    links: &Links,
+    mode: XdpMode,
+) -> Result<(), Problem> {
     config.interfaces.iter().try_for_each(|name| links.admit(topology.named(name)?, mode))
 }
 
@@ -22,7 +27,12 @@ pub fn admit_vips(config: &Config, topology: &Topology) -> Result<()> {
 }
 
 /// Only backends that are new are refused: a route that has changed under a running one must not block a restart.
-pub fn admit_backends(netlink: &mut Netlink, topology: &Topology, before: &Roster, after: &Roster) -> Result<()> {
+pub fn admit_backends(
+    netlink: &mut Netlink,
+    topology: &Topology,
+    before: &Roster,
+    after: &Roster,
+) -> Result<()> {
     let before = before.by_key();
     for pool in &after.pools {
         let before = before.get(&pool.key).copied();
@@ -30,7 +40,8 @@ pub fn admit_backends(netlink: &mut Netlink, topology: &Topology, before: &Roste
             continue;
         }
         let is_alike = |before: &&Pool| before.service.mode == pool.service.mode || before.holds_table;
-        let known: FxHashSet<_> = before.filter(is_alike).iter().flat_map(|it| &it.members).map(|it| it.backend.address).collect();
+        let known: FxHashSet<_> =
+            before.filter(is_alike).iter().flat_map(|it| &it.members).map(|it| it.backend.address).collect();
         for backend in pool.service.backends.iter().map(|it| it.address).filter(|it| !known.contains(it)) {
             let Some(route) = Route::to(netlink, backend.ip, None)? else { continue };
             if route.is_local {
@@ -41,10 +52,14 @@ pub fn admit_backends(netlink: &mut Netlink, topology: &Topology, before: &Roste
             }
             if let Some(gateway) = route.gateway.filter(|_| pool.service.mode == Mode::L2) {
                 let interface = topology.attached_links().next().map_or("this host", |link| &link.name);
-                return Err(Problem::new(format!("backend {backend} is not on the same link as {interface}"))
-                    .because(format!("mode \"l2\" forwards by MAC address, and {backend} is behind gateway {gateway}"))
-                    .help("use mode = \"ipip\" to cross routers")
-                    .into());
+                return Err(Problem::new(format!(
+                    "backend {backend} is not on the same link as {interface}"
+                ))
+                .because(format!(
+                    "mode \"l2\" forwards by MAC address, and {backend} is behind gateway {gateway}"
+                ))
+                .help("use mode = \"ipip\" to cross routers")
+                .into());
             }
         }
     }

@@ -26,8 +26,11 @@ pub struct Draft {
 
 impl Owner {
     pub fn obey(&mut self, command: &Command) -> Result<Receipt, Problem> {
-        let mut draft =
-            Draft { overrides: Overrides::clone(&self.desired.overrides), evicted: Vec::new(), receipt: Receipt::default() };
+        let mut draft = Draft {
+            overrides: Overrides::clone(&self.desired.overrides),
+            evicted: Vec::new(),
+            receipt: Receipt::default(),
+        };
         match command {
             Command::Reload(reload) => return Ok(self.reload(*reload)?),
             Command::Backend(verb, request) => self.draft_backend(&mut draft, *verb, request)?,
@@ -40,7 +43,10 @@ impl Owner {
             roster.evict(service, *backend);
         }
         let before = self.desired.config.warnings();
-        draft.receipt.warnings.extend(desired.config.warnings().into_iter().filter(|it| !before.contains(it)));
+        draft
+            .receipt
+            .warnings
+            .extend(desired.config.warnings().into_iter().filter(|it| !before.contains(it)));
         self.admit(&desired, &roster)?;
         self.commit(desired, roster)?;
         log(&draft.receipt.changes);
@@ -51,10 +57,14 @@ impl Owner {
         let AddService { name, vips, mode, algorithm } = request.clone();
         let service = Service { mode, algorithm, ..Service::new(name, vips) };
         let change = match self.desired.config.service(&service.name) {
-            Some(it) if (&it.vips, it.mode, it.algorithm) == (&service.vips, mode, algorithm) => "already there",
+            Some(it) if (&it.vips, it.mode, it.algorithm) == (&service.vips, mode, algorithm) => {
+                "already there"
+            }
             Some(_) => {
                 return Err(Problem::new(format!("service {} exists, with other settings", service.name))
-                    .help("choose another name, or remove it first; the config file can change it in place"));
+                    .help(
+                        "choose another name, or remove it first; the config file can change it in place",
+                    ));
             }
             None => {
                 // Rebasing would take a service with a VIP of the file's for that service.
@@ -71,19 +81,28 @@ impl Owner {
 
     fn draft_removal(&self, draft: &mut Draft, selector: &str) -> Result<(), Problem> {
         let Ok(service) = self.desired.config.select(selector) else {
-            let change = format!("there is no service {}; nothing to remove", crate::problem::Quoted(selector));
+            let change =
+                format!("there is no service {}; nothing to remove", crate::problem::Quoted(selector));
             draft.receipt.changes.push(Change { service: None, backend: None, change });
             return Ok(());
         };
         let flows: u32 = self.flows_of(&service.name)?.iter().map(|(_, flows)| flows.live).sum();
         draft.overrides.remove_service(&self.desired.file, service);
-        draft.receipt.changes.push(Change::of_service(&service.name, format!("removed, with {}", count(flows, "live flow"))));
+        draft
+            .receipt
+            .changes
+            .push(Change::of_service(&service.name, format!("removed, with {}", count(flows, "live flow"))));
         Ok(())
     }
 
     pub fn flows_of(&self, service: &ServiceName) -> Result<Vec<(BackendAddress, FlowCount)>> {
         let census = self.data_path.maps.census(self.data_path.clock.now()?);
-        let pools = self.roster.pools.iter().zip(self.progress.placed.iter()).filter(|(pool, _)| pool.service.name == *service);
+        let pools = self
+            .roster
+            .pools
+            .iter()
+            .zip(self.progress.placed.iter())
+            .filter(|(pool, _)| pool.service.name == *service);
         let members = pools.flat_map(|(pool, placed)| pool.members.iter().zip(&placed.backends));
         Ok(members.map(|(member, placed)| (member.backend.address, census.of(placed.id))).collect())
     }
@@ -143,7 +162,8 @@ impl Owner {
 
     fn switch_to(&mut self, desired: Desired, roster: Roster) -> Result<()> {
         let (before, config) = (&self.desired.config, &desired.config);
-        let is_rerouted = before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
+        let is_rerouted =
+            before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
         (self.desired, self.roster) = (desired, roster);
         if is_rerouted {
             self.attach()?;

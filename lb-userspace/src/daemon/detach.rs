@@ -22,7 +22,8 @@ pub(super) fn remove_all(pins: &Pins, links: &mut Links) -> Result<()> {
 }
 
 fn has_program(topology: &Topology, link: &Link) -> bool {
-    link.xdp.is_some() || link.lower.and_then(|lower| topology.link(lower.index)).is_some_and(|it| has_program(topology, it))
+    link.xdp.is_some()
+        || link.lower.and_then(|lower| topology.link(lower.index)).is_some_and(|it| has_program(topology, it))
 }
 
 /// For a dead daemon, whatever its version. Returns the interfaces that it was attached to.
@@ -32,12 +33,17 @@ pub fn detach(places: &Places) -> Result<Vec<String>> {
     if let Some(pins) = Pins::existing(&places.pin_dir)? {
         let all = Link::all(&mut netlink)?;
         let mut links = Links::adopt(&pins, &all)?;
-        names.extend(all.into_iter().filter(|link| links.attachments().any(|it| it.ifindex == link.index)).map(|it| it.name));
+        names.extend(
+            all.into_iter()
+                .filter(|link| links.attachments().any(|it| it.ifindex == link.index))
+                .map(|it| it.name),
+        );
         remove_all(&pins, &mut links)?;
     }
     // Pins that died with their mount namespace left addresses with no program in front.
     let topology = Topology::read(&mut netlink, &[])?;
-    let bare: Vec<_> = topology.links.iter().filter(|link| !has_program(&topology, link)).map(|link| link.index).collect();
+    let bare: Vec<_> =
+        topology.links.iter().filter(|link| !has_program(&topology, link)).map(|link| link.index).collect();
     net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &bare)?;
     ControlSocket::remove_dead(&places.socket);
     Ok(names)

@@ -45,12 +45,15 @@ impl Handle {
     }
 
     pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
-        let reports_usability = matches!(command, Command::Backend(BackendVerb::Add | BackendVerb::Enable, _));
+        let reports_usability =
+            matches!(command, Command::Backend(BackendVerb::Add | BackendVerb::Enable, _));
         let (reply, receipt) = oneshot::channel();
         self.inbox.post(|events| events.commands.push_back((command, reply)));
         let mut receipt = receipt.await.map_err(stopping)??;
         if reports_usability {
-            tokio::time::timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
+            tokio::time::timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes)))
+                .await
+                .ok();
             receipt.warnings.extend(self.view(|_| true).await?.obstacles(&receipt.changes));
         }
         Ok(receipt)

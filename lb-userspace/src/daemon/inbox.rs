@@ -34,7 +34,9 @@ impl Events {
     }
 
     fn is_empty(&self) -> bool {
-        !(self.is_urgent() || self.health_changed || self.network_changed) && self.sightings.is_empty() && self.swept.is_none()
+        !(self.is_urgent() || self.health_changed || self.network_changed)
+            && self.sightings.is_empty()
+            && self.swept.is_none()
     }
 }
 

@@ -31,8 +31,11 @@ impl Observer {
     pub fn start(inbox: &Inbox) -> Result<Self> {
         let [for_network, for_hops, for_health] = [(); 3].map(|()| inbox.clone());
         let start = || -> io::Result<Self> {
-            tokio::spawn(net::watch_changes(move || for_network.post(|events| events.network_changed = true))?);
-            let neighbours = Neighbours::start(move |sighting| for_hops.post(|events| events.sightings.push(sighting)))?;
+            tokio::spawn(net::watch_changes(move || {
+                for_network.post(|events| events.network_changed = true)
+            })?);
+            let neighbours =
+                Neighbours::start(move |sighting| for_hops.post(|events| events.sightings.push(sighting)))?;
             Ok(Self {
                 netlink: Netlink::open()?,
                 topology: Topology::default(),
@@ -45,14 +48,17 @@ impl Observer {
     }
 
     pub fn read_topology(&mut self, config: &Config) -> Result<()> {
-        self.topology = Topology::read(&mut self.netlink, &config.interfaces).context("cannot list the interfaces")?;
+        self.topology =
+            Topology::read(&mut self.netlink, &config.interfaces).context("cannot list the interfaces")?;
         Ok(())
     }
 
     /// Follows the roster's backends. Routes are looked up for the new ones, or with `anew` for all.
     pub fn follow(&mut self, roster: &Roster, config: &Config, anew: bool) -> Result<()> {
-        let ips: FxHashSet<_> = roster.pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
-        let followed = self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
+        let ips: FxHashSet<_> =
+            roster.pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
+        let followed =
+            self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
         followed.context("cannot look up a route")
     }
 
@@ -69,7 +75,9 @@ impl Observer {
         // The old probes are dropped last, so that those still wanted keep running.
         let mut old = std::mem::take(&mut self.probed);
         for pool in &mut roster.pools {
-            let is_current = |it: &Probed| Arc::ptr_eq(&it.service, &pool.service) && it.probes.len() == pool.members.len();
+            let is_current = |it: &Probed| {
+                Arc::ptr_eq(&it.service, &pool.service) && it.probes.len() == pool.members.len()
+            };
             let kept = old.get(&pool.key).is_some_and(is_current).then(|| old.remove(&pool.key)).flatten();
             let is_new = kept.is_none();
             let probed = kept.unwrap_or_else(|| self.probe(pool));
@@ -100,7 +108,8 @@ impl Observer {
 
     fn probe(&mut self, pool: &Pool) -> Probed {
         let checks = Checks::of(&pool.service);
-        let probes = pool.members.iter().map(|it| self.checker.probes(&checks, it.backend.address, it.health));
+        let probes =
+            pool.members.iter().map(|it| self.checker.probes(&checks, it.backend.address, it.health));
         Probed { service: Arc::clone(&pool.service), probes: probes.collect() }
     }
 }
@@ -108,7 +117,9 @@ impl Observer {
 fn log_reach(service: &Service, member: &Member, reach: &Reach) {
     let (service, backend) = (&service.name, member.backend.address);
     match (&member.reach, reach) {
-        (before, Reach::Lost(reason)) if before != reach => tracing::warn!(%service, %backend, reason = &**reason, "no next hop"),
+        (before, Reach::Lost(reason)) if before != reach => {
+            tracing::warn!(%service, %backend, reason = &**reason, "no next hop")
+        }
         (Reach::Resolving, _) => {}
         (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
             tracing::info!(%service, %backend, mac = %hop.mac, interface = %hop.way.interface, "new next hop");
@@ -120,7 +131,9 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
 fn log_health(service: &Service, member: &Member) {
     let (service, backend) = (&service.name, member.backend.address);
     match member.health {
-        Health::Down => tracing::warn!(%service, %backend, reason = member.failure.as_deref(), "backend is down"),
+        Health::Down => {
+            tracing::warn!(%service, %backend, reason = member.failure.as_deref(), "backend is down")
+        }
         Health::Up => tracing::info!(%service, %backend, "backend is up"),
         Health::Pending | Health::Unchecked => {}
     }

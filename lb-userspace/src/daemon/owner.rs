@@ -85,16 +85,25 @@ impl Owner {
         let watchdog = sd_notify::watchdog_enabled();
         let mut rested = Instant::now();
         loop {
-            let is_hurried = !self.progress.is_ready || self.progress.is_network_stale || self.roster.is_ramping();
-            let tick = if is_hurried { RAMP_TICK } else { TICK }.min(watchdog.map_or(TICK, |limit| limit / 4));
+            let is_hurried =
+                !self.progress.is_ready || self.progress.is_network_stale || self.roster.is_ramping();
+            let tick =
+                if is_hurried { RAMP_TICK } else { TICK }.min(watchdog.map_or(TICK, |limit| limit / 4));
             let mut events = self.inbox.take(rested, Instant::now() + tick);
             if let Some(exit) = events.exit {
                 return exit;
             }
             let began = Instant::now();
             let outcome = self.react(&mut events).map_err(Problem::from);
-            if let Some(problem) = outcome.as_ref().err().filter(|&it| Some(it) != self.progress.last_error.as_ref()) {
-                tracing::error!(error = problem.error, cause = problem.cause, help = problem.help, "will keep trying");
+            if let Some(problem) =
+                outcome.as_ref().err().filter(|&it| Some(it) != self.progress.last_error.as_ref())
+            {
+                tracing::error!(
+                    error = problem.error,
+                    cause = problem.cause,
+                    help = problem.help,
+                    "will keep trying"
+                );
             }
             self.progress.last_error = outcome.err();
             rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
@@ -110,7 +119,8 @@ impl Owner {
 
     fn react(&mut self, events: &mut Events) -> Result<()> {
         let has_failed = self.progress.last_error.is_some();
-        let mut is_stale = events.health_changed || has_failed || !self.progress.is_ready || self.roster.is_ramping();
+        let mut is_stale =
+            events.health_changed || has_failed || !self.progress.is_ready || self.roster.is_ramping();
         if !events.sightings.is_empty() {
             self.observer.record(&events.sightings);
             is_stale = true;
@@ -122,7 +132,8 @@ impl Owner {
         }
         let now = Instant::now();
         let mut attached = Ok(());
-        if self.progress.is_network_stale && (now >= self.progress.next_lookup || !events.commands.is_empty()) {
+        if self.progress.is_network_stale && (now >= self.progress.next_lookup || !events.commands.is_empty())
+        {
             self.progress.is_network_stale = false;
             attached = self.attach();
             self.observer.follow(&self.roster, &self.desired.config, true)?;
@@ -198,7 +209,8 @@ impl Owner {
     fn write(&mut self) -> Result<()> {
         let (config, topology) = (&self.desired.config, &self.observer.topology);
         let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
-        let plan = Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors());
+        let plan =
+            Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors());
         self.progress.placed = Arc::default();
         self.progress.placed = self.writer.apply(&plan)?.into();
         self.progress.sweeper.hasten();
@@ -207,7 +219,8 @@ impl Owner {
 
     fn announce(&mut self) -> Result<()> {
         let Observer { netlink, topology, .. } = &mut self.observer;
-        let changed = net::sync_addresses(netlink, topology, &held_vips(&self.desired.config), &self.progress.served);
+        let changed =
+            net::sync_addresses(netlink, topology, &held_vips(&self.desired.config), &self.progress.served);
         if changed.is_ok() {
             self.progress.served = topology.served_links().map(|link| link.index).collect();
         }
@@ -224,7 +237,8 @@ impl Owner {
     fn publish(&self) {
         let interface = |name| {
             let link = self.observer.topology.named(name).ok();
-            let attachment = self.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
+            let attachment =
+                self.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
             InterfaceStatus {
                 name: name.to_string(),
                 xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),

@@ -38,7 +38,8 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
         }
     }
     let removed = before.1.pools.iter().filter(|pool| old.contains_key(&pool.key));
-    changes.extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
+    changes
+        .extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
     changes
 }
 
@@ -63,7 +64,9 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
         let before = before.remove(&backend.address);
         match before {
             None => say(format!("added, with weight {}", backend.weight)),
-            Some(before) if before.weight != backend.weight => say(format!("weight {} -> {}", before.weight, backend.weight)),
+            Some(before) if before.weight != backend.weight => {
+                say(format!("weight {} -> {}", before.weight, backend.weight))
+            }
             Some(_) => {}
         }
         if before.is_some_and(|before| before.drain) != backend.drain {
@@ -71,14 +74,18 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
         }
     }
     let deleted = old.backends.iter().filter(|backend| before.contains_key(&backend.address));
-    changes.extend(deleted.map(|it| Change::of_backend(name, it.address, "deleted; it goes when its flows end")));
+    changes.extend(
+        deleted.map(|it| Change::of_backend(name, it.address, "deleted; it goes when its flows end")),
+    );
 }
 
 /// Supposes that new backends pass their checks.
 pub fn slots_moved(before: State, after: State) -> Result<BTreeMap<ServiceName, usize>> {
     let recipe = |pool: &Pool, config: &Config| {
         let (service, tries_all) = (&pool.service, pool.tries_all());
-        Recipe::new(pool, &config.hash_key, |it| it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service))
+        Recipe::new(pool, &config.hash_key, |it| {
+            it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service)
+        })
     };
     let old = before.1.by_key();
     let mut moved = BTreeMap::new();

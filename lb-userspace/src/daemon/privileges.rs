@@ -16,10 +16,12 @@ impl Capability {
 
 pub fn require(command: &str, needed: &[Capability]) -> Result<(), Problem> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let effective =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
     // Where it cannot be read, the kernel's own refusal will have to do.
     let has = |capability: Capability| effective.is_none_or(|bits| bits >> capability.1 & 1 != 0);
-    let is_missing = |it: &&Capability| !(has(**it) || it.1 >= Capability::PERFMON.1 && has(Capability::SYS_ADMIN));
+    let is_missing =
+        |it: &&Capability| !(has(**it) || it.1 >= Capability::PERFMON.1 && has(Capability::SYS_ADMIN));
     let missing: Vec<_> = needed.iter().filter(is_missing).map(|it| it.0).collect();
     if missing.is_empty() {
         return Ok(());

@@ -47,9 +47,15 @@ pub fn run(options: Options) -> Result<()> {
     require("run", Capability::FOR_XDP)?;
     ControlSocket::admit(&options.places.socket)?;
     // Checks take a descriptor each.
-    getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most)).ok();
+    getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))
+        .ok();
 
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).max_blocking_threads(4).enable_all().build();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .max_blocking_threads(4)
+        .enable_all()
+        .build();
     let runtime = runtime.context("cannot start threads")?;
     let context = runtime.enter();
     let (views, viewer) = watch::channel(None);
@@ -89,14 +95,23 @@ fn watch_signals(handle: &Handle) -> Result<()> {
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             if let Err(problem) = handle.command(Command::Reload(Reload::default())).await {
-                tracing::error!(error = problem.error, cause = problem.cause, help = problem.help, "reload refused; nothing changed");
+                tracing::error!(
+                    error = problem.error,
+                    cause = problem.cause,
+                    help = problem.help,
+                    "reload refused; nothing changed"
+                );
             }
         }
     });
     Ok(())
 }
 
-fn start(options: Options, inbox: &Inbox, views: watch::Sender<Option<Arc<super::view::View>>>) -> Result<(Owner, ControlSocket)> {
+fn start(
+    options: Options,
+    inbox: &Inbox,
+    views: watch::Sender<Option<Arc<super::view::View>>>,
+) -> Result<(Owner, ControlSocket)> {
     let Options { source, places, xdp_mode, socket_group, reset, load } = options;
     let pins = Pins::existing(&places.pin_dir)?;
     let stored = Store::read(&places.state_dir)?;
@@ -106,7 +121,8 @@ fn start(options: Options, inbox: &Inbox, views: watch::Sender<Option<Arc<super:
     let mut observer = Observer::start(inbox)?;
     observer.read_topology(&config)?;
     let topology = observer.topology.clone();
-    let mut links = pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
+    let mut links =
+        pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
     let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
     let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
     let roster = adopted.under(&config, Instant::now())?;
@@ -115,7 +131,8 @@ fn start(options: Options, inbox: &Inbox, views: watch::Sender<Option<Arc<super:
     admission::admit_vips(&config, &topology)?;
 
     let is_fresh = maps.is_none();
-    let before = Topology { attached: links.attachments().map(|it| it.ifindex).collect(), ..topology.clone() };
+    let before =
+        Topology { attached: links.attachments().map(|it| it.ifindex).collect(), ..topology.clone() };
     let socket = ControlSocket::bind(&places.socket, socket_group)?;
     let store = Store::open(&places.state_dir)?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
@@ -130,7 +147,21 @@ fn start(options: Options, inbox: &Inbox, views: watch::Sender<Option<Arc<super:
 
     let progress = Progress::new(before.served_links().map(|link| link.index).collect());
     let inbox = inbox.clone();
-    let mut owner = Owner { source, xdp_mode, desired, store, roster, observer, pins, links, data_path, writer, inbox, views, progress };
+    let mut owner = Owner {
+        source,
+        xdp_mode,
+        desired,
+        store,
+        roster,
+        observer,
+        pins,
+        links,
+        data_path,
+        writer,
+        inbox,
+        views,
+        progress,
+    };
     log_start(&owner, is_fresh);
     let first = owner.observer.follow(&owner.roster, &config, true).and_then(|()| owner.reconcile());
     first.inspect_err(|_| drop(undo(&owner.pins, &mut owner.links)))?;
@@ -145,8 +176,12 @@ fn start(options: Options, inbox: &Inbox, views: watch::Sender<Option<Arc<super:
 
 fn log_start(owner: &Owner, is_fresh: bool) {
     for attachment in owner.links.attachments() {
-        let interface = owner.observer.topology.link(attachment.ifindex).map(|link| tracing::field::display(&link.name));
-        let (mode, program) = (if attachment.is_native { XdpMode::Native } else { XdpMode::Generic }, owner.data_path.program.id());
+        let interface =
+            owner.observer.topology.link(attachment.ifindex).map(|link| tracing::field::display(&link.name));
+        let (mode, program) = (
+            if attachment.is_native { XdpMode::Native } else { XdpMode::Generic },
+            owner.data_path.program.id(),
+        );
         tracing::info!(interface, %mode, program, "{}", if is_fresh { "attached" } else { "took over the running data path" });
     }
     if owner.pins.die_with_mount_namespace() {

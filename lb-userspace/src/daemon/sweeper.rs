@@ -38,7 +38,9 @@ impl Sweeper {
         let (sweep, inbox) = (writer.start_sweep(), inbox.clone());
         let (maps, clock) = (Arc::clone(&data_path.maps), Arc::clone(&data_path.clock));
         tokio::task::spawn_blocking(move || {
-            let finished = sweep.run().and_then(|swept| Ok(Finished { swept, census: maps.census(clock.now()?), began }));
+            let finished = sweep
+                .run()
+                .and_then(|swept| Ok(Finished { swept, census: maps.census(clock.now()?), began }));
             inbox.post(|events| events.swept = Some(finished));
         });
     }

@@ -9,8 +9,8 @@ use lb_common::rules::{Ruling, is_idle};
 
 use super::desired::Desired;
 use crate::api::{
-    BackendState, BackendStatus, Change, ExplainQuery, Explanation, FlowTableStatus, InterfaceStatus, NextHop, ServiceStatus,
-    Status, StatusQuery, TableQuery, TableReport, TrackedFlow,
+    BackendState, BackendStatus, Change, ExplainQuery, Explanation, FlowTableStatus, InterfaceStatus,
+    NextHop, ServiceStatus, Status, StatusQuery, TableQuery, TableReport, TrackedFlow,
 };
 use crate::config::{Config, Keyword, Tracking};
 use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend};
@@ -38,7 +38,8 @@ impl View {
 
     fn touched<'a>(&'a self, changes: &'a [Change]) -> impl Iterator<Item = (&'a Pool, &'a Member)> {
         changes.iter().filter_map(|change| {
-            let pool = self.roster.pools.iter().find(|pool| Some(&pool.service.name) == change.service.as_ref())?;
+            let pool =
+                self.roster.pools.iter().find(|pool| Some(&pool.service.name) == change.service.as_ref())?;
             Some((pool, pool.members.iter().find(|member| Some(member.backend.address) == change.backend)?))
         })
     }
@@ -51,7 +52,10 @@ impl View {
     pub fn obstacles(&self, changes: &[Change]) -> Vec<String> {
         let obstacle = |(pool, member): (&Pool, &Member)| {
             let bar = member.bar(&pool.service, pool.tries_all())?;
-            Some(format!("backend {} gets no flows of service {} yet: {bar}", member.backend.address, pool.service.name))
+            Some(format!(
+                "backend {} gets no flows of service {} yet: {bar}",
+                member.backend.address, pool.service.name
+            ))
         };
         self.touched(changes).filter_map(obstacle).collect()
     }
@@ -65,7 +69,9 @@ impl View {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready,
             interfaces: self.interfaces.clone(),
-            services: services.filter(|service| query.backend.is_none() || !service.backends.is_empty()).collect(),
+            services: services
+                .filter(|service| query.backend.is_none() || !service.backends.is_empty())
+                .collect(),
             flow_table: FlowTableStatus {
                 max_flows: self.config().capacity.max_flows,
                 entries: census.entries,
@@ -90,8 +96,13 @@ impl View {
                 weight: member.backend.weight,
                 state: if is_draining { BackendState::Draining } else { BackendState::Active },
                 health: member.health,
-                reason: reason.or_else(|| (placed.slots == 0).then(|| "its share is less than one slot".into())),
-                failure: member.failure.as_deref().filter(|_| member.health == Health::Down).map(str::to_owned),
+                reason: reason
+                    .or_else(|| (placed.slots == 0).then(|| "its share is less than one slot".into())),
+                failure: member
+                    .failure
+                    .as_deref()
+                    .filter(|_| member.health == Health::Down)
+                    .map(str::to_owned),
                 next_hop: member.hop(service).map(|hop| NextHop {
                     interface: hop.way.interface.to_string(),
                     gateway: hop.way.gateway,
@@ -108,7 +119,8 @@ impl View {
             }
         };
         let members = pool.members.iter().zip(&placed.backends);
-        let members = members.filter(|(member, _)| query.backend.is_none_or(|it| it.covers(member.backend.address)));
+        let members =
+            members.filter(|(member, _)| query.backend.is_none_or(|it| it.covers(member.backend.address)));
         ServiceStatus {
             name: service.name.clone(),
             vips: service.vips.clone(),
@@ -127,30 +139,45 @@ impl View {
 
     pub fn table(&self, query: &TableQuery) -> Result<TableReport, Problem> {
         let name = &self.config().select_or_only(query.service.as_deref())?.name;
-        let table = self.pools().find(|(pool, _)| pool.service.name == *name).map(|(_, placed)| self.maps.table(placed.id));
+        let table = self
+            .pools()
+            .find(|(pool, _)| pool.service.name == *name)
+            .map(|(_, placed)| self.maps.table(placed.id));
         Ok(TableReport::new(name.clone(), &table.unwrap_or_default()))
     }
 
     pub fn explain(&self, &ExplainQuery { source, vip }: &ExplainQuery) -> Result<Explanation, Problem> {
         let client = source.ip().to_canonical();
-        let port = vip.ports.single().filter(|_| client.is_ipv4() == vip.address.is_ipv4()).ok_or_else(|| {
-            Problem::new(format!("no flow goes from {source} to {vip}"))
-                .help("give two addresses of one family, with one port each")
-                .kind(Kind::Usage)
-        })?;
+        let port =
+            vip.ports.single().filter(|_| client.is_ipv4() == vip.address.is_ipv4()).ok_or_else(|| {
+                Problem::new(format!("no flow goes from {source} to {vip}"))
+                    .help("give two addresses of one family, with one port each")
+                    .kind(Kind::Usage)
+            })?;
         let ports = Ports::new(source.port(), port);
         let flow = Flow { client: client.into(), vip: vip.address.into(), ports, protocol: vip.protocol };
         let now = self.clock.now()?;
-        let found = self.maps.explain(&flow, now).and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
+        let found = self
+            .maps
+            .explain(&flow, now)
+            .and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
         let (pool, found) = found.ok_or_else(|| {
-            Problem::new(format!("no service takes {vip}")).help("`lb status` lists the VIPs; add /udp for UDP").kind(Kind::NotFound)
+            Problem::new(format!("no service takes {vip}"))
+                .help("`lb status` lists the VIPs; add /udp for UDP")
+                .kind(Kind::NotFound)
         })?;
         let (backend, why) = match (found.tracked, found.owner) {
-            (Some((_, backend, Ruling::Stay(_))), _) => (Some(backend), "the flow table keeps this flow with its backend"),
+            (Some((_, backend, Ruling::Stay(_))), _) => {
+                (Some(backend), "the flow table keeps this flow with its backend")
+            }
             (Some((.., Ruling::Reset)), _) => (None, "its backend is down, so the flow is reset"),
             (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
-            (Some(_), owner) => (owner, "the flow has ended or lost its backend, so its slot's owner gets it"),
-            (None, owner) if pool.service.tracking == Tracking::None => (owner, "flows are not tracked, so its slot's owner gets it"),
+            (Some(_), owner) => {
+                (owner, "the flow has ended or lost its backend, so its slot's owner gets it")
+            }
+            (None, owner) if pool.service.tracking == Tracking::None => {
+                (owner, "flows are not tracked, so its slot's owner gets it")
+            }
             (None, owner) => (owner, "it is not in the flow table, so its slot's owner gets it"),
         };
         Ok(Explanation {
@@ -158,7 +185,9 @@ impl View {
             slot: found.slot.index(),
             backend,
             slot_owner: found.owner,
-            flow: found.tracked.map(|(entry, backend, _)| TrackedFlow { backend, state: state_of(entry, now).into() }),
+            flow: found
+                .tracked
+                .map(|(entry, backend, _)| TrackedFlow { backend, state: state_of(entry, now).into() }),
             why: why.into(),
         })
     }

@@ -35,7 +35,9 @@ impl Maps {
             services.entry(id).and_modify(|service| service.vips.push(vip));
         }
         for id in BackendId::all() {
-            if let Some(service) = self.backends.get(id.index()).service().and_then(|it| services.get_mut(&it)) {
+            if let Some(service) =
+                self.backends.get(id.index()).service().and_then(|it| services.get_mut(&it))
+            {
                 let label = self.backend_labels.get(id.index());
                 let (address, weight, health) = (label.address(), label.weight(), label.health());
                 service.backends.push(AdoptedBackend { id, address, weight, health });

@@ -27,7 +27,10 @@ impl Maps {
     /// A copy of the catalog in use.
     pub(super) fn catalog(&self) -> Box<Catalog> {
         let mut catalog = bytemuck::zeroed_box();
-        mapped::load(self.catalog_words(self.side().load(Ordering::Acquire)), bytemuck::bytes_of_mut(&mut *catalog));
+        mapped::load(
+            self.catalog_words(self.side().load(Ordering::Acquire)),
+            bytemuck::bytes_of_mut(&mut *catalog),
+        );
         catalog
     }
 }
@@ -70,7 +73,8 @@ fn place(table: &mut [Cell; CELLS], multiplier: u64, cells: &[Cell]) -> bool {
     table.fill(bytemuck::Zeroable::zeroed());
     cells.iter().all(|cell| {
         let first = first_cell(multiplier, &cell.address);
-        let free = (first..first + MAX_PROBES).map(|index| index % CELLS).find(|&index| table[index].version == 0);
+        let free =
+            (first..first + MAX_PROBES).map(|index| index % CELLS).find(|&index| table[index].version == 0);
         free.map(|index| table[index] = *cell).is_some()
     })
 }
@@ -93,8 +97,10 @@ impl Pages {
         let mut leaves: BTreeMap<u16, Page> = BTreeMap::new();
         for (ports, service) in rules {
             for high in ports.first >> 8..=ports.last >> 8 {
-                let (first, last) = (ports.first.max(high << 8) & 0xff, ports.last.min(high << 8 | 0xff) & 0xff);
-                leaves.entry(high).or_insert([0; 256])[first.into()..=last.into()].fill(service.index() as u16);
+                let (first, last) =
+                    (ports.first.max(high << 8) & 0xff, ports.last.min(high << 8 | 0xff) & 0xff);
+                leaves.entry(high).or_insert([0; 256])[first.into()..=last.into()]
+                    .fill(service.index() as u16);
             }
         }
         let mut index = [0; 256];
@@ -116,7 +122,9 @@ pub(super) fn vips(catalog: &Catalog) -> Vec<(Vip, ServiceId)> {
             for port in highs.flat_map(|high| high << 8..=high << 8 | 0xff) {
                 let Some(service) = catalog.service(cell, protocol, port) else { continue };
                 match runs[start..].last_mut() {
-                    Some((vip, owner)) if *owner == service && vip.ports.last + 1 == port => vip.ports.last = port,
+                    Some((vip, owner)) if *owner == service && vip.ports.last + 1 == port => {
+                        vip.ports.last = port
+                    }
                     _ => {
                         let ports = PortRange { first: port, last: port };
                         runs.push((Vip { address: cell.address.into(), protocol, ports }, service));

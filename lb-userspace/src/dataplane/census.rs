@@ -35,7 +35,8 @@ impl Maps {
     }
 
     pub fn census(&self, now: Time) -> Census {
-        let services: Vec<_> = BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
+        let services: Vec<_> =
+            BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
         let entries = u64::from(self.flows.size().0) * WAYS as u64;
         let mut census = Census { backends: vec![FlowCount::default(); MAX_BACKENDS], used: 0, entries };
         for (_, entry) in self.flows.entries() {

@@ -27,7 +27,11 @@ impl FlowTable {
     pub(super) fn create(pins: &Pins, number: u32, size: BucketCount) -> Result<Self> {
         Self::unpin(pins, number)?;
         let table = create_pinned(pins, &format!("clients_{number}"), size.0 as usize).and_then(|clients| {
-            Ok(Self { number, clients, buckets: create_pinned(pins, &format!("flows_{number}"), size.0 as usize)? })
+            Ok(Self {
+                number,
+                clients,
+                buckets: create_pinned(pins, &format!("flows_{number}"), size.0 as usize)?,
+            })
         });
         table.inspect_err(|_| drop(Self::unpin(pins, number)))
     }
@@ -54,7 +58,8 @@ impl FlowTable {
     /// Every entry that is not empty.
     pub fn entries(&self) -> impl Iterator<Item = (Seat, Entry)> {
         let all = self.buckets.all_words().iter().enumerate();
-        all.map(|(seat, word)| (Seat(seat), Entry(word.load(Ordering::Relaxed)))).filter(|&(_, entry)| entry != Entry::EMPTY)
+        all.map(|(seat, word)| (Seat(seat), Entry(word.load(Ordering::Relaxed))))
+            .filter(|&(_, entry)| entry != Entry::EMPTY)
     }
 
     pub fn get(&self, seat: Seat) -> Entry {
@@ -63,7 +68,9 @@ impl FlowTable {
 
     /// The entries of both buckets, in the order that the data path searches them.
     pub fn candidates(&self, home: &Home) -> impl Iterator<Item = (Seat, Entry)> {
-        let seats = [home.first(), home.second()].into_iter().flat_map(|bucket| (0..WAYS).map(move |way| Seat(bucket as usize * WAYS + way)));
+        let seats = [home.first(), home.second()]
+            .into_iter()
+            .flat_map(|bucket| (0..WAYS).map(move |way| Seat(bucket as usize * WAYS + way)));
         seats.map(|seat| (seat, self.get(seat)))
     }
 
@@ -73,7 +80,9 @@ impl FlowTable {
 
     /// False if the data path changed the entry first.
     pub fn replace(&self, seat: Seat, old: Entry, new: Entry) -> bool {
-        self.buckets.all_words()[seat.0].compare_exchange(old.0, new.0, Ordering::SeqCst, Ordering::Relaxed).is_ok()
+        self.buckets.all_words()[seat.0]
+            .compare_exchange(old.0, new.0, Ordering::SeqCst, Ordering::Relaxed)
+            .is_ok()
     }
 
     pub fn client(&self, seat: Seat) -> Client {
@@ -89,7 +98,9 @@ impl FlowTable {
                 pair[index % 2] = half;
                 Some(bytemuck::cast(pair))
             };
-            self.clients.all_words()[index / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
+            self.clients.all_words()[index / 2]
+                .fetch_update(Ordering::SeqCst, Ordering::Relaxed, change)
+                .ok();
         }
     }
 

@@ -51,17 +51,21 @@ impl Maps {
     pub fn explain(&self, flow: &Flow, now: Time) -> Option<Explanation> {
         let catalog = self.catalog();
         let cell = catalog.cell(catalog::version(IpAddr::from(flow.vip)), &flow.vip)?;
-        let id = catalog.service(cell, flow.protocol, flow.ports.service()).filter(|id| id.index() < self.services.len())?;
+        let id = catalog
+            .service(cell, flow.protocol, flow.ports.service())
+            .filter(|id| id.index() < self.services.len())?;
         let service = self.services.get(id.index());
         let slot = catalog.slot_key.slot(flow, service.by_client());
         let address = |backend: BackendId| self.backend_labels.get(backend.index()).address();
         let signal = if flow.protocol == Protocol::Tcp { Signal::Segment } else { Signal::Datagram };
         let found = self.flows.find(&self.flows.home(&self.secret, flow)).filter(|_| service.tracked());
         let tracked = found.map(|(_, entry)| {
-            let ruling = Occasion { id, service, signal, now }.rule(entry, self.backends.get(entry.backend().index()));
+            let ruling =
+                Occasion { id, service, signal, now }.rule(entry, self.backends.get(entry.backend().index()));
             (entry, address(entry.backend()), ruling)
         });
-        let owner = service.table().and_then(|place| self.owner(place, slot)).map(|owner| address(owner.backend()));
+        let owner =
+            service.table().and_then(|place| self.owner(place, slot)).map(|owner| address(owner.backend()));
         Some(Explanation { service: id, slot, owner, tracked })
     }
 
@@ -76,9 +80,14 @@ impl Maps {
 
     pub fn totals(&self) -> Totals {
         let cpus: Vec<_> = (0..self.cpus.len()).map(|cpu| self.cpus.get(cpu)).collect();
-        let sum = |counter: &dyn Fn(&lb_common::counters::Cpu) -> u64| cpus.iter().map(counter).fold(0, u64::wrapping_add);
+        let sum = |counter: &dyn Fn(&lb_common::counters::Cpu) -> u64| {
+            cpus.iter().map(counter).fold(0, u64::wrapping_add)
+        };
         Totals {
-            drops: DropReason::ALL.iter().map(|&reason| (reason, sum(&|cpu| cpu.drops[reason as usize]))).collect(),
+            drops: DropReason::ALL
+                .iter()
+                .map(|&reason| (reason, sum(&|cpu| cpu.drops[reason as usize])))
+                .collect(),
             untracked: sum(&|cpu| cpu.untracked),
             skipped_syns: sum(&|cpu| cpu.skipped_syns),
         }

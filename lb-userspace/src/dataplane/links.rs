@@ -39,8 +39,13 @@ impl Links {
             }
             let attached = all.iter().find(|link| link.index == ifindex).and_then(|link| link.xdp);
             let Some(attached) = attached.filter(|attached| attached.program_id == info.program_id) else {
-                let error = format!("the data path in {} belongs to another network namespace", pins.folder().display());
-                return Err(Problem::new(error).help("run this there, or give this instance its own --pin-dir").into());
+                let error = format!(
+                    "the data path in {} belongs to another network namespace",
+                    pins.folder().display()
+                );
+                return Err(Problem::new(error)
+                    .help("run this there, or give this instance its own --pin-dir")
+                    .into());
             };
             held.push((Attachment { ifindex, is_native: attached.is_native }, fd));
         }
@@ -77,7 +82,13 @@ impl Links {
     }
 
     /// Attaches to those of `wanted` that lack the program: to all, or to none. Returns their indexes.
-    pub fn attach(&mut self, pins: &Pins, program: BorrowedFd, wanted: &[&Link], mode: XdpMode) -> Result<Vec<u32>> {
+    pub fn attach(
+        &mut self,
+        pins: &Pins,
+        program: BorrowedFd,
+        wanted: &[&Link],
+        mode: XdpMode,
+    ) -> Result<Vec<u32>> {
         let mut fresh = Vec::new();
         for link in wanted.iter().filter(|link| self.attachment(link).is_none()) {
             self.admit(link, mode)?;
@@ -113,7 +124,8 @@ impl Links {
 fn attach(program: BorrowedFd, link: &Link, mode: XdpMode) -> Result<(Attachment, OwnedFd), Problem> {
     let name = &link.name;
     let try_mode = |is_native| {
-        sys::attach_xdp(program, link.index, is_native).map(|fd| (Attachment { ifindex: link.index, is_native }, fd))
+        sys::attach_xdp(program, link.index, is_native)
+            .map(|fd| (Attachment { ifindex: link.index, is_native }, fd))
     };
     let generic = || {
         try_mode(false).map_err(|error| {
@@ -141,7 +153,10 @@ fn why_not_native(error: &io::Error, link: &Link) -> String {
     match error.raw_os_error() {
         Some(libc::EOPNOTSUPP) => "its driver has no native XDP, or not with its present offloads".to_owned(),
         Some(libc::EINVAL | libc::ERANGE | libc::ENOMEM | libc::ENOSPC) => {
-            format!("its driver refused ({error}); it may need an MTU under {}, fewer queues or LRO off", link.mtu)
+            format!(
+                "its driver refused ({error}); it may need an MTU under {}, fewer queues or LRO off",
+                link.mtu
+            )
         }
         _ => error.to_string(),
     }

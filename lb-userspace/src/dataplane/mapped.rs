@@ -46,7 +46,8 @@ impl<T: Pod> Mapped<T> {
     }
 
     fn map(fd: OwnedFd, len: usize) -> Result<Self> {
-        let memory = MmapOptions::new().len(len * size_of::<T>()).map_raw(&fd).context("cannot map a BPF array")?;
+        let memory =
+            MmapOptions::new().len(len * size_of::<T>()).map_raw(&fd).context("cannot map a BPF array")?;
         Ok(Self { fd, memory, len, values: PhantomData })
     }
 

@@ -11,6 +11,7 @@ use lb_common::backend::{Backend, MAX_BACKENDS};
 use lb_common::bucket::BucketCount;
 use lb_common::counters::{Cpu, Traffic};
 use lb_common::directory::{Catalog, Directory};
+use lb_common::entry::{Entry, FRAGMENT_ENTRIES};
 use lb_common::flow::HashKey;
 use lb_common::path::Path;
 use lb_common::service::{SERVICE_IDS, Service};
@@ -40,6 +41,7 @@ pub struct Maps {
     pub backend_labels: Mapped<BackendLabel>,
     pub paths: Mapped<Path>,
     pub flows: FlowTable,
+    pub fragments: Mapped<Entry>,
     pub traffic: Mapped<Traffic>,
     pub cpus: Mapped<Cpu>,
     pub secret: HashKey,
@@ -80,7 +82,9 @@ impl Maps {
             return Ok(None);
         }
         let refusal = || Problem::new(format!("cannot adopt the data path in {}", pins.folder().display()));
-        let damaged = |error| refusal().because(format!("{error:#}")).help("run `lb detach`, which ends its connections");
+        let damaged = |error| {
+            refusal().because(format!("{error:#}")).help("run `lb detach`, which ends its connections")
+        };
         let version = Mapped::<u64>::open(&pins.path(VERSION_PIN), Some(1)).map_err(damaged)?.get(0);
         if version != u64::from(LAYOUT_VERSION) {
             return Err(refusal()
@@ -103,13 +107,15 @@ impl Maps {
         let (tables_number, tables, flows) = match *source {
             Source::Create(capacity) => {
                 let mut secret: HashKey = bytemuck::Zeroable::zeroed();
-                getrandom::fill(bytemuck::bytes_of_mut(&mut secret)).map_err(|error| anyhow!("no randomness: {error}"))?;
+                getrandom::fill(bytemuck::bytes_of_mut(&mut secret))
+                    .map_err(|error| anyhow!("no randomness: {error}"))?;
                 mapped::store(secret_words(&directory), bytemuck::bytes_of(&secret));
                 let flows = FlowTable::create(pins, 0, BucketCount::for_flows(capacity.max_flows))?;
                 (0, create_pinned(pins, "tables_0", table_places(capacity))?, flows)
             }
             Source::Open => {
-                let newest = |stem| pins.numbered(stem)?.pop().with_context(|| format!("the {stem} map is missing"));
+                let newest =
+                    |stem| pins.numbered(stem)?.pop().with_context(|| format!("the {stem} map is missing"));
                 let number = newest("tables")?;
                 let tables = Mapped::open(&pins.path(&format!("tables_{number}")), None)?;
                 (number, tables, FlowTable::open(pins, newest("flows")?)?)
@@ -127,6 +133,7 @@ impl Maps {
             backend_labels: get(pins, source, "backend_labels", MAX_BACKENDS)?,
             paths: get(pins, source, "paths", 2 * MAX_BACKENDS)?,
             flows,
+            fragments: get(pins, source, "fragments", FRAGMENT_ENTRIES)?,
             traffic: get(pins, source, "traffic", cpus * MAX_BACKENDS)?,
             cpus: get(pins, source, "cpus", cpus)?,
             secret,
@@ -135,7 +142,11 @@ impl Maps {
     }
 
     /// The pin behind each map of the program.
-    pub(super) fn bindings(&self, pins: &Pins, old_flows: Option<&FlowTable>) -> Vec<(&'static str, PathBuf)> {
+    pub(super) fn bindings(
+        &self,
+        pins: &Pins,
+        old_flows: Option<&FlowTable>,
+    ) -> Vec<(&'static str, PathBuf)> {
         let (flows, old) = (self.flows.number, old_flows.unwrap_or(&self.flows).number);
         [
             ("DIRECTORY", "directory".to_owned()),
@@ -147,6 +158,7 @@ impl Maps {
             ("CLIENTS", format!("clients_{flows}")),
             ("OLD_FLOWS", format!("flows_{old}")),
             ("OLD_CLIENTS", format!("clients_{old}")),
+            ("FRAGMENTS", "fragments".to_owned()),
             ("TRAFFIC", "traffic".to_owned()),
             ("CPUS", "cpus".to_owned()),
         ]

@@ -45,7 +45,13 @@ impl Pins {
                 .because(cause)
                 .help(format!("run `mount -t bpf bpf {STANDARD_MOUNT}`, and give --pin-dir a folder in it"))
         };
-        let make = || fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(|e| failure(e.to_string()));
+        let make = || {
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&folder)
+                .map_err(|e| failure(e.to_string()))
+        };
         if !is_in_bpffs(&folder) {
             let (source, target) = if folder.starts_with(STANDARD_MOUNT) {
                 ("bpf", Path::new(STANDARD_MOUNT))
@@ -54,18 +60,26 @@ impl Pins {
                 (OWN_MOUNT, folder.as_path())
             };
             if fs::read_dir(target).is_ok_and(|mut entries| entries.next().is_some()) {
-                return Err(failure("it is not in a BPF filesystem, and mounting one would hide its files".into()).into());
+                return Err(failure(
+                    "it is not in a BPF filesystem, and mounting one would hide its files".into(),
+                )
+                .into());
             }
             let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
-            mount(Some(source), target, Some("bpf"), flags, Some("mode=0700"))
-                .map_err(|error| failure(format!("cannot mount a BPF filesystem on {}: {error}", target.display())))?;
+            mount(Some(source), target, Some("bpf"), flags, Some("mode=0700")).map_err(|error| {
+                failure(format!("cannot mount a BPF filesystem on {}: {error}", target.display()))
+            })?;
         }
         make()?;
         Self::lock(folder)
     }
 
     pub fn existing(folder: &Path) -> Result<Option<Self>> {
-        if folder.is_dir() && is_in_bpffs(folder) { Self::lock(folder.to_owned()).map(Some) } else { Ok(None) }
+        if folder.is_dir() && is_in_bpffs(folder) {
+            Self::lock(folder.to_owned()).map(Some)
+        } else {
+            Ok(None)
+        }
     }
 
     fn lock(folder: PathBuf) -> Result<Self> {
@@ -73,7 +87,9 @@ impl Pins {
         match lock.try_lock() {
             Ok(()) => Ok(Self { folder, _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(Problem::in_use(&folder).into()),
-            Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", folder.display())),
+            Err(TryLockError::Error(error)) => {
+                Err(error).with_context(|| format!("cannot lock {}", folder.display()))
+            }
         }
     }
 
@@ -85,7 +101,8 @@ impl Pins {
     /// container has.
     pub fn die_with_mount_namespace(&self) -> bool {
         mounts_of(&self.folder, "1").is_ok_and(|mounts| {
-            let came_from_outside = mounts.iter().any(|line| line.contains(" master:") || line.contains(" shared:"));
+            let came_from_outside =
+                mounts.iter().any(|line| line.contains(" master:") || line.contains(" shared:"));
             mounts.is_empty() || std::process::id() == 1 && !came_from_outside
         })
     }
@@ -95,9 +112,12 @@ impl Pins {
     }
 
     pub fn names(&self) -> Result<Vec<String>> {
-        let entries = fs::read_dir(&self.folder).with_context(|| format!("cannot list {}", self.folder.display()))?;
+        let entries =
+            fs::read_dir(&self.folder).with_context(|| format!("cannot list {}", self.folder.display()))?;
         let files = entries.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_dir()));
-        Ok(files.filter_map(|entry| Some(entry.file_name().to_str()?.strip_prefix(PREFIX)?.to_owned())).collect())
+        Ok(files
+            .filter_map(|entry| Some(entry.file_name().to_str()?.strip_prefix(PREFIX)?.to_owned()))
+            .collect())
     }
 
     /// The numbers of the pins named `{stem}_{number}`, in rising order.
@@ -126,7 +146,8 @@ impl Pins {
     /// Removes the folder if it holds no pins.
     pub fn tidy(&self) {
         let is_own_mount = |line: &String| {
-            line.split(' ').nth(4).map(Path::new) == Some(&self.folder) && line.contains(&format!(" bpf {OWN_MOUNT} "))
+            line.split(' ').nth(4).map(Path::new) == Some(&self.folder)
+                && line.contains(&format!(" bpf {OWN_MOUNT} "))
         };
         if self.names().is_ok_and(|names| names.is_empty()) {
             if mounts_of(&self.folder, "self").is_ok_and(|mounts| mounts.iter().any(is_own_mount)) {

@@ -33,15 +33,22 @@ pub struct Clock(OwnedFd);
 
 impl Clock {
     pub fn now(&self) -> Result<Time> {
-        let (bits, _) = sys::test_run(self.0.as_fd(), &[0; 64], &mut []).context("cannot read the data path's clock")?;
+        let (bits, _) =
+            sys::test_run(self.0.as_fd(), &[0; 64], &mut []).context("cannot read the data path's clock")?;
         Ok(Time::from_low_bits(bits.into()))
     }
 }
 
 impl Program {
-    pub fn load(pins: &Pins, maps: &Maps, old_flows: Option<&FlowTable>, options: LoadOptions) -> Result<(Self, Clock)> {
+    pub fn load(
+        pins: &Pins,
+        maps: &Maps,
+        old_flows: Option<&FlowTable>,
+        options: LoadOptions,
+    ) -> Result<(Self, Clock)> {
         // The coarse clock ticks once a jiffy.
-        let jiffy = JiffyLength::from_nanoseconds(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?.tv_nsec() as u64);
+        let jiffy =
+            JiffyLength::from_nanoseconds(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?.tv_nsec() as u64);
         let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
         let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
         let mut loader = EbpfLoader::new();
@@ -72,8 +79,7 @@ impl Program {
     pub fn forward_log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
         let logger = aya_log::EbpfLogger::init(&mut self.ebpf).context("cannot read the program's log")?;
         let mut logger = crate::readable::readable(logger)?;
-Ok(async move {
-            
+        Ok(async move {
             while let Ok(mut ready) = logger.readable_mut().await {
                 ready.get_inner_mut().flush();
                 ready.clear_ready();
@@ -83,7 +89,8 @@ Ok(async move {
 }
 
 fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
-    let program: &mut Xdp = ebpf.program_mut(name).with_context(|| format!("the object lacks {name}"))?.try_into()?;
+    let program: &mut Xdp =
+        ebpf.program_mut(name).with_context(|| format!("the object lacks {name}"))?.try_into()?;
     program.load().map_err(|error| {
         let log = error.to_string();
         let lines: Vec<_> = log.lines().collect();

@@ -19,7 +19,8 @@ use crate::problem::Problem;
 /// The copy is pinned only when whole, and nothing is written until the program uses it, so both stay equal.
 pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Result<()> {
     let places = ServiceId::all().filter_map(|id| maps.services.get(id.index()).table());
-    let in_use: Vec<_> = places.map(|place| usize::from(place.0)).filter(|&place| place < maps.tables.len()).collect();
+    let in_use: Vec<_> =
+        places.map(|place| usize::from(place.0)).filter(|&place| place < maps.tables.len()).collect();
     let len = table_places(capacity).max(in_use.iter().max().map_or(0, |place| place + 1));
     if len != maps.tables.len() {
         let tables = Mapped::<Table>::create("lb_tables", len)?;
@@ -36,9 +37,12 @@ pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Re
 pub(super) fn admit_flows(maps: &Maps, now: Time, capacity: Capacity) -> Result<(), Problem> {
     let live = maps.flows.entries().filter(|&(_, entry)| Vacancy::of(entry, now) == Vacancy::NONE).count();
     if live > capacity.max_flows as usize {
-        return Err(Problem::new(format!("max_flows = {} is too few for the {live} live flows", capacity.max_flows))
-            .because("the running data path keeps forwarding")
-            .help("raise max_flows, or wait for flows to end"));
+        return Err(Problem::new(format!(
+            "max_flows = {} is too few for the {live} live flows",
+            capacity.max_flows
+        ))
+        .because("the running data path keeps forwarding")
+        .help("raise max_flows, or wait for flows to end"));
     }
     Ok(())
 }
@@ -54,10 +58,14 @@ pub(super) fn move_flows(maps: &Maps, old: &FlowTable, now: Time) {
     let (mut moved, mut lost) = (0_u64, 0_u64);
     // Live flows first, in case the new table is smaller.
     for is_live in [true, false] {
-        for (seat, entry) in old.entries().filter(|&(_, entry)| !is_live || Vacancy::of(entry, now) == Vacancy::NONE) {
+        for (seat, entry) in
+            old.entries().filter(|&(_, entry)| !is_live || Vacancy::of(entry, now) == Vacancy::NONE)
+        {
             let service = maps.backends.get(entry.backend().index()).service();
             let vips = service.and_then(|service| vips.get(service.index()));
-            let Some(flow) = vips.and_then(|vips| old.flow(&maps.secret, seat, entry, vips)) else { continue };
+            let Some(flow) = vips.and_then(|vips| old.flow(&maps.secret, seat, entry, vips)) else {
+                continue;
+            };
             let fits = move_flow(maps, old, seat, &flow, now);
             moved += u64::from(is_live && fits);
             lost += u64::from(is_live && !fits);
@@ -73,7 +81,9 @@ fn move_flow(maps: &Maps, old: &FlowTable, old_seat: Seat, flow: &Flow, now: Tim
         let is_proven = entry.state() == State::Established && Vacancy::of(entry, now) < Vacancy::HALF_OPEN;
         let needed = if is_proven { Vacancy::HALF_OPEN } else { Vacancy::EMPTY };
         let vacant = table.candidates(&home).filter(|&(_, other)| Vacancy::of(other, now) >= needed);
-        let Some((seat, other)) = vacant.min_by_key(|&(_, other)| other != Entry::EMPTY) else { return false };
+        let Some((seat, other)) = vacant.min_by_key(|&(_, other)| other != Entry::EMPTY) else {
+            return false;
+        };
         if table.replace(seat, other, entry) {
             table.set_client(seat, &Client::of(flow));
             // A packet may have changed the old entry just before the copy hid it.

@@ -42,7 +42,13 @@ impl DataPath {
 }
 
 /// Each step leaves pins from which the next start can go on.
-fn take_over(pins: &Pins, maps: &mut Maps, links: &Links, capacity: Capacity, options: LoadOptions) -> Result<(Program, Clock)> {
+fn take_over(
+    pins: &Pins,
+    maps: &mut Maps,
+    links: &Links,
+    capacity: Capacity,
+    options: LoadOptions,
+) -> Result<(Program, Clock)> {
     resize::fit_tables(pins, maps, capacity)?;
     let size = BucketCount::for_flows(capacity.max_flows);
     loop {

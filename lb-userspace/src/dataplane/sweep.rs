@@ -48,7 +48,9 @@ impl Sweep {
         let now = clock.now()?;
         for (seat, mut entry) in maps.flows.entries() {
             loop {
-                let tidy = maps.service_of(entry.backend()).map_or(Entry::EMPTY, |service| tidied(entry, service, now));
+                let tidy = maps
+                    .service_of(entry.backend())
+                    .map_or(Entry::EMPTY, |service| tidied(entry, service, now));
                 if tidy == entry || maps.flows.replace(seat, entry, tidy) {
                     entry = tidy;
                     break;

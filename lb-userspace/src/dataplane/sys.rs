@@ -32,7 +32,9 @@ const ATTACH_XDP: u32 = 37;
 /// Every address in `attributes` must be valid for what `command` does with it.
 unsafe fn bpf<A: Pod>(command: Command, attributes: &mut A) -> io::Result<i32> {
     // SAFETY: `attributes` is valid for its size, and the caller vouches for the addresses in it.
-    let result = unsafe { libc::syscall(libc::SYS_bpf, command as i32, std::ptr::from_mut(attributes), size_of::<A>()) };
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command as i32, std::ptr::from_mut(attributes), size_of::<A>())
+    };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
 }
 
@@ -82,7 +84,8 @@ struct Object {
 pub fn pin(fd: impl AsFd, path: &Path) -> io::Result<()> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: the path outlives the call.
-    unsafe { bpf(Command::Pin, &mut Object { path: path.as_ptr() as u64, fd: number(fd), flags: 0 }) }.map(drop)
+    unsafe { bpf(Command::Pin, &mut Object { path: path.as_ptr() as u64, fd: number(fd), flags: 0 }) }
+        .map(drop)
 }
 
 pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
@@ -106,7 +109,8 @@ fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
         info: u64,
     }
     let mut words = [0; 6];
-    let mut attributes = Info { fd: number(fd), len: size_of_val(&words) as u32, info: words.as_mut_ptr() as u64 };
+    let mut attributes =
+        Info { fd: number(fd), len: size_of_val(&words) as u32, info: words.as_mut_ptr() as u64 };
     // SAFETY: the kernel writes at most `len` bytes.
     unsafe { bpf(Command::Info, &mut attributes) }?;
     Ok(words)
@@ -187,7 +191,13 @@ pub struct GracePeriod {
 impl GracePeriod {
     pub fn new() -> io::Result<Self> {
         let inner = create_array("lb_grace_inner", 8, 1)?;
-        let outer = MapCreate { kind: ARRAY_OF_MAPS, value_size: 4, entries: 1, inner_map: number(&inner), ..Zeroable::zeroed() };
+        let outer = MapCreate {
+            kind: ARRAY_OF_MAPS,
+            value_size: 4,
+            entries: 1,
+            inner_map: number(&inner),
+            ..Zeroable::zeroed()
+        };
         Ok(Self { outer: create_map("lb_grace", outer)?, inner })
     }
 
@@ -202,7 +212,12 @@ impl GracePeriod {
             value: u64,
         }
         let (key, value) = (0_u32, number(&self.inner));
-        let mut update = Update { map: number(&self.outer), padding: 0, key: (&raw const key) as u64, value: (&raw const value) as u64 };
+        let mut update = Update {
+            map: number(&self.outer),
+            padding: 0,
+            key: (&raw const key) as u64,
+            value: (&raw const value) as u64,
+        };
         // SAFETY: the key and the value are four bytes each, as the map was made, and outlive the call.
         unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
     }

@@ -48,7 +48,11 @@ pub struct Folder {
 }
 
 fn stop_command(folder: &Path) -> String {
-    if folder == Path::new(DEFAULT_FOLDER) { "demo --stop".into() } else { format!("demo --stop --dir {}", folder.display()) }
+    if folder == Path::new(DEFAULT_FOLDER) {
+        "demo --stop".into()
+    } else {
+        format!("demo --stop --dir {}", folder.display())
+    }
 }
 
 fn clear(folder: &Path) {
@@ -59,7 +63,10 @@ fn clear(folder: &Path) {
 
 impl Folder {
     pub fn claim(path: &Path) -> Result<Self> {
-        let open = || fs::create_dir_all(path).and_then(|()| File::options().create(true).append(true).open(path.join(PID_FILE)));
+        let open = || {
+            fs::create_dir_all(path)
+                .and_then(|()| File::options().create(true).append(true).open(path.join(PID_FILE)))
+        };
         let mut lock = open().with_context(|| format!("cannot write to {}", path.display()))?;
         if lock.try_lock().is_err() {
             let help = format!("take it down with `lb {}`", stop_command(path));
@@ -73,8 +80,11 @@ impl Folder {
 
     pub fn hold(&self, stage: &Stage, interrupt: &Interrupt) -> Result<()> {
         let balancer = &stage.balancers[0];
-        for (name, target) in LINKS.into_iter().zip([balancer.file("lb.sock"), stage.site.client.path(), balancer.host.path()]) {
-            symlink(target, self.path.join(name)).with_context(|| format!("cannot create {name} in {}", self.path.display()))?;
+        for (name, target) in
+            LINKS.into_iter().zip([balancer.file("lb.sock"), stage.site.client.path(), balancer.host.path()])
+        {
+            symlink(target, self.path.join(name))
+                .with_context(|| format!("cannot create {name} in {}", self.path.display()))?;
         }
         let (binary, folder) = (std::env::current_exe()?, self.path.display());
         let (binary, drained) = (binary.display(), Addresses::backend(0).0);
@@ -113,7 +123,11 @@ pub fn stop(folder: &Path) -> Result<()> {
     };
     // Only a live holder has the lock, so the id cannot be another process's.
     if file.try_lock().is_err() {
-        let pid = io::read_to_string(&file)?.parse().ok().filter(|&pid| pid > 1).context("the lab is still starting; try again")?;
+        let pid = io::read_to_string(&file)?
+            .parse()
+            .ok()
+            .filter(|&pid| pid > 1)
+            .context("the lab is still starting; try again")?;
         kill(Pid::from_raw(pid), Signal::SIGTERM)?;
         wait_for("the lab to go", Duration::from_secs(30), || Ok(file.try_lock().ok()))?;
     }

@@ -26,10 +26,15 @@ pub fn vip() -> SocketAddr {
 impl Stage {
     pub fn new(balancers: usize) -> Result<Self> {
         let (site, binary) = (Site::new(balancers, BACKENDS)?, std::env::current_exe()?);
-        let servers = site.backends.iter().zip(0..).map(|(host, number)| Server::start(host, number, &[vip()]));
+        let servers =
+            site.backends.iter().zip(0..).map(|(host, number)| Server::start(host, number, &[vip()]));
         Ok(Self {
             daemons: Vec::new(),
-            balancers: site.balancers.iter().map(|host| Balancer::new(host, &binary)).collect::<Result<_>>()?,
+            balancers: site
+                .balancers
+                .iter()
+                .map(|host| Balancer::new(host, &binary))
+                .collect::<Result<_>>()?,
             _servers: servers.collect::<Result<_>>()?,
             site,
         })
@@ -79,9 +84,15 @@ impl Story {
         if held > 0 {
             self.say(format_args!("  {held} open connections tried: {broken} broken"))?;
         }
-        self.say(format_args!("  {NEW_CONNECTIONS} new connections opened and held:\n    BACKEND    OPEN   NEW"))?;
+        self.say(format_args!(
+            "  {NEW_CONNECTIONS} new connections opened and held:\n    BACKEND    OPEN   NEW"
+        ))?;
         for (index, (open, &new)) in open_connections.iter().zip(&new_connections).enumerate() {
-            let row = format!("    {:<9} {open:>5} {new:>5}  {}", Addresses::backend(index).0, "#".repeat(new.div_ceil(4)));
+            let row = format!(
+                "    {:<9} {open:>5} {new:>5}  {}",
+                Addresses::backend(index).0,
+                "#".repeat(new.div_ceil(4))
+            );
             self.say(row.trim_end())?;
         }
         self.steps.push(Step { action, held, broken, new_connections, open_connections });

@@ -39,7 +39,9 @@ pub async fn check_dns(check: &DnsCheck, source: IpAddr, target: SocketAddr) -> 
     query.add_query(Query::query(check.query.clone().unwrap_or_else(Name::root), check.record));
     let request = query.to_vec().map_err(|error| Failure::Local(io::Error::other(error)))?;
     let reply = Message::from_vec(&exchange(source, target, &request).await?).ok();
-    let reply = reply.filter(|it| it.metadata.id == query.metadata.id && it.metadata.message_type == MessageType::Response);
+    let reply = reply.filter(|it| {
+        it.metadata.id == query.metadata.id && it.metadata.message_type == MessageType::Response
+    });
     let reply = reply.ok_or_else(|| Failure::backend("the reply is no answer to the query"))?;
     match (reply.metadata.response_code, &check.query) {
         (ResponseCode::NoError, Some(name)) if reply.answers.is_empty() && !reply.metadata.truncation => {

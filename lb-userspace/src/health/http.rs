@@ -17,7 +17,12 @@ use crate::config::HttpCheck;
 /// A short body is read to its end, so that the server logs no aborted request.
 const BODY_PATIENCE: std::time::Duration = std::time::Duration::from_millis(20);
 
-pub async fn check(check: &HttpCheck, source: IpAddr, target: SocketAddr, connectors: &Connectors) -> Outcome {
+pub async fn check(
+    check: &HttpCheck,
+    source: IpAddr,
+    target: SocketAddr,
+    connectors: &Connectors,
+) -> Outcome {
     let Some(tls) = &check.tls else {
         return get(check, target, tcp::connect(source, target).await?).await;
     };
@@ -48,10 +53,13 @@ async fn get(check: &HttpCheck, target: SocketAddr, stream: impl AsyncRead + Asy
         .header(header::CONNECTION, "close")
         .body(Empty::<Bytes>::new())
         .map_err(failure)?;
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(failure)?;
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(failure)?;
     let exchange = async {
         let mut response = sender.send_request(request).await.map_err(failure)?;
-        tokio::time::timeout(BODY_PATIENCE, async { while let Some(Ok(_)) = response.frame().await {} }).await.ok();
+        tokio::time::timeout(BODY_PATIENCE, async { while let Some(Ok(_)) = response.frame().await {} })
+            .await
+            .ok();
         match response.status().as_u16() {
             status if check.statuses.iter().any(|range| range.contains(&status)) => Ok(()),
             status => Err(Failure::Backend(format!("{} gave status {status}", check.path))),

@@ -39,7 +39,8 @@ impl<'a> Checks<'a> {
     fn questions(&self, backend: BackendAddress) -> Vec<Question> {
         let mut questions = Vec::new();
         for check in &self.checks {
-            let question = |target, mode| Question { check: Arc::clone(check), backend: backend.ip, target, mode };
+            let question =
+                |target, mode| Question { check: Arc::clone(check), backend: backend.ip, target, mode };
             if check.kind == CheckKind::Syn {
                 let vips = self.service.syn_targets(check);
                 questions.extend(vips.into_iter().map(|vip| question(vip, Some(self.service.mode))));

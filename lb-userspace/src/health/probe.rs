@@ -49,7 +49,14 @@ impl Tools {
     pub fn new(on_change: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
         let epoch = Instant::now();
         let (last_first_attempt, last_warning) = (Mutex::new(epoch), Mutex::default());
-        Ok(Self { on_change, syn: SynProber::start()?, tls: Connectors::default(), epoch, last_first_attempt, last_warning })
+        Ok(Self {
+            on_change,
+            syn: SynProber::start()?,
+            tls: Connectors::default(),
+            epoch,
+            last_first_attempt,
+            last_warning,
+        })
     }
 
     fn first_attempt(&self) -> Instant {
@@ -107,7 +114,12 @@ impl Probe {
         if is_found || state.task.is_none() && *reach != Reach::Resolving {
             let first = self.tools.first_attempt();
             let interval = self.question.check.timing.interval;
-            let task = tokio::spawn(repeat(Arc::downgrade(self), first, self.tools.phase(first, interval), interval));
+            let task = tokio::spawn(repeat(
+                Arc::downgrade(self),
+                first,
+                self.tools.phase(first, interval),
+                interval,
+            ));
             state.task.replace(task.abort_handle()).inspect(AbortHandle::abort);
         }
     }
@@ -122,7 +134,9 @@ impl Probe {
         let Question { check, target, .. } = &self.question;
         let reason = match outcome {
             Ok(()) => None,
-            Err(Failure::Backend(why)) => Some(format!("the {} check of {target} failed: {why}", check.kind.word()).into()),
+            Err(Failure::Backend(why)) => {
+                Some(format!("the {} check of {target} failed: {why}", check.kind.word()).into())
+            }
             Err(Failure::Local(error)) => return self.tools.warn(&error),
         };
         let mut state = self.state.lock();
@@ -147,11 +161,15 @@ impl Probe {
             CheckKind::Syn => return self.tools.syn.check(&self.question, hop).await,
             CheckKind::Tcp => timeout(limit, tcp::check(source, *target)).await,
             // Boxed, or every attempt of any kind would carry the state of a TLS session.
-            CheckKind::Http(it) => timeout(limit, Box::pin(http::check(it, source, *target, &self.tools.tls))).await,
+            CheckKind::Http(it) => {
+                timeout(limit, Box::pin(http::check(it, source, *target, &self.tools.tls))).await
+            }
             CheckKind::Dns(it) => timeout(limit, datagram::check_dns(it, source, *target)).await,
             CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, source, *target)).await,
         };
-        outcome.unwrap_or_else(|_| Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit)))))
+        outcome.unwrap_or_else(|_| {
+            Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit))))
+        })
     }
 }
 

@@ -68,7 +68,8 @@ fn reserve_run() -> io::Result<(u16, Vec<Socket>)> {
 
 impl SynProber {
     pub fn start() -> io::Result<Arc<Self>> {
-        let (first_port, reserved) = (0..100).find_map(|_| reserve_run().ok()).map_or_else(reserve_run, Ok)?;
+        let (first_port, reserved) =
+            (0..100).find_map(|_| reserve_run().ok()).map_or_else(reserve_run, Ok)?;
         let prober = Arc::new(Self {
             sender: PacketSocket::sender()?,
             first_port,
@@ -91,7 +92,8 @@ impl SynProber {
     async fn listen(self: Arc<Self>, socket: AsyncFd<PacketSocket>) {
         let mut buffer = [0; 256];
         loop {
-            if let Ok((len, _)) = socket.async_io(Interest::READABLE, |socket| socket.receive(&mut buffer)).await
+            if let Ok((len, _)) =
+                socket.async_io(Interest::READABLE, |socket| socket.receive(&mut buffer)).await
                 && let Some((awaited, answer)) = parse(&buffer[..len])
                 && let Some(attempt) = self.awaited.lock().remove(&awaited)
             {
@@ -102,17 +104,25 @@ impl SynProber {
 
     pub async fn check(&self, question: &Question, hop: &Hop) -> Outcome {
         let (vip, limit) = (question.target, question.check.timing.timeout);
-        let source = if vip.is_ipv4() == hop.way.source.is_ipv4() { Some(hop.way.source) } else { hop.way.other_source };
+        let source = if vip.is_ipv4() == hop.way.source.is_ipv4() {
+            Some(hop.way.source)
+        } else {
+            hop.way.other_source
+        };
         let source = source.ok_or_else(|| {
-            Failure::backend("this host has no address in the VIP's family to ask from; add one, or set check = \"none\"")
+            Failure::backend(
+                "this host has no address in the VIP's family to ask from; add one, or set check = \"none\"",
+            )
         })?;
-        let port = self.first_port + (self.attempts.fetch_add(1, Ordering::Relaxed) % u32::from(PORTS)) as u16;
+        let port =
+            self.first_port + (self.attempts.fetch_add(1, Ordering::Relaxed) % u32::from(PORTS)) as u16;
         let mut header = TcpHeader::new(port, vip.port(), fastrand::u32(..), WINDOW);
         header.urgent_pointer = URGENT_POINTER;
         let awaited = (vip, header.sequence_number.wrapping_add(1));
         let send = |header: TcpHeader| {
             let packet = wire::tcp(source, vip.ip(), header, &[])?;
-            let (ether_type, packet) = wire::forwarded(packet, question.mode.unwrap_or_default(), hop.way.source, question.backend)?;
+            let (ether_type, packet) =
+                wire::forwarded(packet, question.mode.unwrap_or_default(), hop.way.source, question.backend)?;
             self.sender.send(hop.way.neighbour.ifindex, hop.mac, ether_type, &packet)
         };
 
@@ -141,11 +151,15 @@ impl SynProber {
                 send(TcpHeader { rst: true, sequence_number: awaited.1, ..header }).ok();
                 Ok(())
             }
-            Some(Answer::Refused) => Err(Failure::backend("connection refused; nothing listens there on the backend")),
+            Some(Answer::Refused) => {
+                Err(Failure::backend("connection refused; nothing listens there on the backend"))
+            }
             None if is_alive && question.mode == Some(Mode::L2) => {
                 Err(Failure::backend("the backend answers on its own address, so it lacks the VIP"))
             }
-            None if is_alive => Err(Failure::backend("the backend answers on its own address, so it lacks the VIP or the tunnel")),
+            None if is_alive => Err(Failure::backend(
+                "the backend answers on its own address, so it lacks the VIP or the tunnel",
+            )),
             None => Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit)))),
         }
     }
@@ -168,5 +182,6 @@ fn parse(packet: &[u8]) -> Option<(Awaited, Answer)> {
     };
     let TransportSlice::Tcp(tcp) = packet.transport? else { return None };
     let answer = if tcp.rst() { Answer::Refused } else { Answer::Accepted };
-    (tcp.ack() && (tcp.syn() || tcp.rst())).then(|| ((SocketAddr::new(source, tcp.source_port()), tcp.acknowledgment_number()), answer))
+    (tcp.ack() && (tcp.syn() || tcp.rst()))
+        .then(|| ((SocketAddr::new(source, tcp.source_port()), tcp.acknowledgment_number()), answer))
 }

@@ -43,9 +43,12 @@ fn settings(tls: &Tls) -> io::Result<ClientConfig> {
     let builder = builder.map_err(io::Error::other)?;
     let mut roots = RootCertStore::empty();
     let mut settings = match tls {
-        Tls::Unverified => builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms))),
+        Tls::Unverified => {
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms)))
+        }
         Tls::CaFile { certificates, .. } => {
-            roots.add_parsable_certificates(certificates.iter().map(|it| CertificateDer::from(it.as_slice())));
+            roots
+                .add_parsable_certificates(certificates.iter().map(|it| CertificateDer::from(it.as_slice())));
             builder.with_root_certificates(roots)
         }
         Tls::SystemRoots => {

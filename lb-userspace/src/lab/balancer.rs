@@ -28,7 +28,10 @@ impl Process {
     pub fn start(command: &mut Command, log: &Path) -> Result<Self> {
         let file = File::options().create(true).append(true).open(log)?;
         let child = command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).spawn();
-        Ok(Self { child: child.with_context(|| format!("cannot start {}", command.get_program().display()))?, log: log.into() })
+        Ok(Self {
+            child: child.with_context(|| format!("cannot start {}", command.get_program().display()))?,
+            log: log.into(),
+        })
     }
 
     pub fn signal(&self, signal: Signal) -> Result<()> {
@@ -90,7 +93,10 @@ impl Balancer {
     /// `program`, with the variables that lead `lb` to this instance.
     pub fn wrapper(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = self.host.command(program);
-        command.env("LB_SOCKET", self.file("lb.sock")).env("LB_STATE_DIR", self.file("state")).env("LB_PIN_DIR", self.pin_dir());
+        command
+            .env("LB_SOCKET", self.file("lb.sock"))
+            .env("LB_STATE_DIR", self.file("state"))
+            .env("LB_PIN_DIR", self.pin_dir());
         command.current_dir(self.folder.path()).env_remove("NOTIFY_SOCKET");
         command
     }
@@ -105,7 +111,11 @@ impl Balancer {
     /// Runs a command that must succeed. Returns what it printed.
     pub fn lb(&self, arguments: &str) -> Result<String> {
         let output = self.command(arguments).output()?;
-        ensure!(output.status.success(), "`lb {arguments}` failed: {}", String::from_utf8_lossy(&output.stderr).trim_end());
+        ensure!(
+            output.status.success(),
+            "`lb {arguments}` failed: {}",
+            String::from_utf8_lossy(&output.stderr).trim_end()
+        );
         Ok(String::from_utf8_lossy(&output.stdout).into())
     }
 

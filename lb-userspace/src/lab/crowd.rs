@@ -68,7 +68,10 @@ impl Crowd {
         while !self.0.is_empty() {
             let mut batch: Vec<_> = self.0.drain(..self.0.len().min(100)).collect();
             batch.retain_mut(|it| it.ask().is_ok());
-            batch.retain_mut(|it| it.hear(deadline.saturating_duration_since(Instant::now())).is_ok_and(|number| number == it.backend));
+            batch.retain_mut(|it| {
+                it.hear(deadline.saturating_duration_since(Instant::now()))
+                    .is_ok_and(|number| number == it.backend)
+            });
             working.append(&mut batch);
         }
         self.0 = working;

@@ -13,7 +13,9 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage};
+use netlink_packet_route::link::{
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
 use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteNextHop, RouteProtocol, RouteType};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::Signal;
@@ -30,7 +32,9 @@ pub struct Host {
 }
 
 fn on_thread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| scope.spawn(work).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    std::thread::scope(|scope| {
+        scope.spawn(work).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 fn link_message(attributes: Vec<LinkAttribute>) -> LinkMessage {
@@ -43,11 +47,19 @@ impl Host {
     pub fn new() -> Result<Self> {
         let host = on_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot create a network namespace")?;
-            Ok(Self { namespace: File::open("/proc/thread-self/ns/net")?.into(), netlink: Mutex::new(Netlink::open()?).into() })
+            Ok(Self {
+                namespace: File::open("/proc/thread-self/ns/net")?.into(),
+                netlink: Mutex::new(Netlink::open()?).into(),
+            })
         })?;
         // A new namespace inherits some of the machine's settings.
         for scope in ["all", "default"] {
-            for key in ["ipv6/conf/*/accept_dad", "ipv6/conf/*/disable_ipv6", "ipv4/conf/*/rp_filter", "ipv4/conf/*/send_redirects"] {
+            for key in [
+                "ipv6/conf/*/accept_dad",
+                "ipv6/conf/*/disable_ipv6",
+                "ipv4/conf/*/rp_filter",
+                "ipv4/conf/*/send_redirects",
+            ] {
                 host.sysctl(&key.replace('*', scope), "0")?;
             }
         }
@@ -74,7 +86,6 @@ impl Host {
         let namespace = Arc::clone(&self.namespace);
         let mut command = Command::new(program);
         let prepare = move || {
-
             setns(&*namespace, CloneFlags::CLONE_NEWNET)?;
             Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?)
         };
@@ -85,15 +96,22 @@ impl Host {
 
     /// `key` is a path under `/proc/sys/net`.
     pub fn sysctl(&self, key: &str, value: &str) -> Result<()> {
-        self.enter(|| std::fs::write(format!("/proc/sys/net/{key}"), value).with_context(|| format!("cannot set {key}")))
+        self.enter(|| {
+            std::fs::write(format!("/proc/sys/net/{key}"), value).with_context(|| format!("cannot set {key}"))
+        })
     }
 
     pub fn set_forwarding(&self, on: bool) -> Result<()> {
-        ["ipv4/ip_forward", "ipv6/conf/all/forwarding"].iter().try_for_each(|key| self.sysctl(key, if on { "1" } else { "0" }))
+        ["ipv4/ip_forward", "ipv6/conf/all/forwarding"]
+            .iter()
+            .try_for_each(|key| self.sysctl(key, if on { "1" } else { "0" }))
     }
 
     pub fn link(&self, name: &str) -> Result<Link> {
-        Link::all(&mut self.netlink.lock())?.into_iter().find(|link| link.name == name).ok_or_else(|| anyhow!("no link {name}"))
+        Link::all(&mut self.netlink.lock())?
+            .into_iter()
+            .find(|link| link.name == name)
+            .ok_or_else(|| anyhow!("no link {name}"))
     }
 
     pub fn addresses(&self) -> Result<Vec<IpAddr>> {
@@ -108,15 +126,20 @@ impl Host {
         // A bridge with no address of its own changes it as ports join.
         let mac = [2].into_iter().chain(std::iter::repeat_with(|| fastrand::u8(..))).take(6).collect();
         let kind = LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bridge)]);
-        let bridge = link_message(vec![LinkAttribute::IfName(name.into()), LinkAttribute::Address(mac), kind]);
+        let bridge =
+            link_message(vec![LinkAttribute::IfName(name.into()), LinkAttribute::Address(mac), kind]);
         self.request("create a bridge", Message::NewLink(bridge), NLM_F_CREATE | NLM_F_EXCL)?;
         self.set_up(name, true)
     }
 
     /// A veth pair from `name` here to `peer_name` on `peer`. This end can take XDP.
     pub fn connect(&self, name: &str, peer: &Self, peer_name: &str) -> Result<()> {
-        let far = vec![LinkAttribute::IfName(peer_name.into()), LinkAttribute::NetNsFd(peer.namespace.as_raw_fd())];
-        let info = vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(link_message(far))))];
+        let far =
+            vec![LinkAttribute::IfName(peer_name.into()), LinkAttribute::NetNsFd(peer.namespace.as_raw_fd())];
+        let info = vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(link_message(far)))),
+        ];
         let pair = link_message(vec![LinkAttribute::IfName(name.into()), LinkAttribute::LinkInfo(info)]);
         self.request("create a veth pair", Message::NewLink(pair), NLM_F_CREATE | NLM_F_EXCL)?;
         // The peer drops what XDP sends unless it has GRO on, and XDP would forward its unfinished checksums.

@@ -61,7 +61,10 @@ async fn answer(mut stream: TcpStream, number: u8) -> io::Result<()> {
         }
         if buffer[..len].starts_with(b"GET ") {
             let name = format!("backend {}\n", number + 1);
-            let response = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{name}", name.len());
+            let response = format!(
+                "HTTP/1.1 200 OK\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{name}",
+                name.len()
+            );
             return stream.write_all(response.as_bytes()).await;
         }
         buffer[..len].fill(number);

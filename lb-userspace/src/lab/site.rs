@@ -74,7 +74,9 @@ impl Host {
     /// Gives `eth0` its addresses and default routes.
     pub fn settle(&self, own: Addresses, v4_len: u8, gateway: Addresses) -> Result<()> {
         own.nets(v4_len).into_iter().try_for_each(|net| self.add_address("eth0", net))?;
-        Family::BOTH.into_iter().try_for_each(|it| self.set_route(IpNet::new(ANYWHERE.of(it), 0)?, &[gateway.of(it)]))
+        Family::BOTH
+            .into_iter()
+            .try_for_each(|it| self.set_route(IpNet::new(ANYWHERE.of(it), 0)?, &[gateway.of(it)]))
     }
 
     /// Holds a VIP as a backend does: without answering ARP for it or asking from it.
@@ -98,8 +100,10 @@ impl Host {
 impl Site {
     /// The router sends the VIPs' networks to the first balancer.
     pub fn new(balancers: usize, backends: usize) -> Result<Self> {
-        getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))?;
-        let mut site = Self { client: Host::new()?, router: Host::new()?, balancers: Vec::new(), backends: Vec::new() };
+        getrlimit(Resource::RLIMIT_NOFILE)
+            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))?;
+        let mut site =
+            Self { client: Host::new()?, router: Host::new()?, balancers: Vec::new(), backends: Vec::new() };
         site.router.set_forwarding(true)?;
         site.router.add_bridge("lan")?;
         site.client.connect("eth0", &site.router, "outside")?;
@@ -137,7 +141,8 @@ impl Site {
     /// Has the router spread the VIPs' networks over these balancers.
     pub fn route_vips(&self, balancers: &[usize]) -> Result<()> {
         Family::BOTH.into_iter().zip(VIP.nets(24)).try_for_each(|(family, net)| {
-            let gateways: Vec<_> = balancers.iter().map(|&index| Addresses::balancer(index).of(family)).collect();
+            let gateways: Vec<_> =
+                balancers.iter().map(|&index| Addresses::balancer(index).of(family)).collect();
             self.router.set_route(net.trunc(), &gateways)
         })
     }

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressMessage, AddressProtocol, CacheInfo};
+use netlink_packet_route::address::{
+    AddressAttribute, AddressFlags, AddressMessage, AddressProtocol, CacheInfo,
+};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::Netlink;
@@ -39,11 +41,17 @@ impl HostAddress {
                 // On a point-to-point link, `Address` is the peer's.
                 AddressAttribute::Local(local) => ip = Some(local),
                 AddressAttribute::Address(address) => ip = ip.or(Some(address)),
-                AddressAttribute::Protocol(protocol) => is_ours = protocol == AddressProtocol::Other(OUR_PROTOCOL),
+                AddressAttribute::Protocol(protocol) => {
+                    is_ours = protocol == AddressProtocol::Other(OUR_PROTOCOL)
+                }
                 _ => {}
             }
         }
-        Some(Self { ifindex: message.header.index, net: IpNet::new(ip?, message.header.prefix_len).ok()?, is_ours })
+        Some(Self {
+            ifindex: message.header.index,
+            net: IpNet::new(ip?, message.header.prefix_len).ok()?,
+            is_ours,
+        })
     }
 
     pub fn ip(&self) -> IpAddr {
@@ -77,7 +85,9 @@ impl HostAddress {
 
     pub fn remove(&self, netlink: &mut Netlink) -> io::Result<()> {
         match netlink.request(Message::DelAddress(self.message()), 0) {
-            Err(error) if !matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::ENODEV)) => Err(error),
+            Err(error) if !matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::ENODEV)) => {
+                Err(error)
+            }
             _ => Ok(()),
         }
     }

@@ -24,7 +24,11 @@ fn holder(topology: &Topology, vip: IpAddr) -> Option<&Link> {
     on_link.or_else(|| topology.attached_links().next())
 }
 
-fn missing<'a>(topology: &'a Topology, vips: &BTreeSet<IpAddr>, kept: impl Fn(&HostAddress) -> bool) -> Vec<(IpAddr, &'a Link)> {
+fn missing<'a>(
+    topology: &'a Topology,
+    vips: &BTreeSet<IpAddr>,
+    kept: impl Fn(&HostAddress) -> bool,
+) -> Vec<(IpAddr, &'a Link)> {
     let held: BTreeSet<_> = topology.addresses.iter().filter(|it| kept(it)).map(HostAddress::ip).collect();
     vips.difference(&held).filter_map(|&vip| Some((vip, holder(topology, vip)?))).collect()
 }
@@ -40,14 +44,22 @@ pub fn refuse_conflicts(topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<
         for &(ip, link) in &missing {
             if let Some(mac) = link.mac {
                 // On a link that is down, nobody answers.
-                discovery::ask(&sockets[0], Asker { mac, ip: None }, Neighbour { ifindex: link.index, ip }, None).ok();
+                discovery::ask(
+                    &sockets[0],
+                    Asker { mac, ip: None },
+                    Neighbour { ifindex: link.index, ip },
+                    None,
+                )
+                .ok();
             }
         }
         let end = Instant::now() + LISTENING;
         while Instant::now() < end {
             poll(&mut sockets.each_ref().map(|it| PollFd::new(it.as_fd(), PollFlags::POLLIN)), 10_u8).ok();
             for claim in sockets.iter().filter_map(|socket| discovery::receive(socket).ok()) {
-                let claimed = missing.iter().find(|(ip, link)| claim.neighbour == Neighbour { ifindex: link.index, ip: *ip });
+                let claimed = missing
+                    .iter()
+                    .find(|(ip, link)| claim.neighbour == Neighbour { ifindex: link.index, ip: *ip });
                 if let Some((vip, link)) = claimed {
                     let who = claim.mac.map_or_else(|| "a host".to_owned(), |mac| mac.to_string());
                     return Err(Problem::new(format!("another host already answers for the VIP {vip}"))
@@ -66,10 +78,20 @@ pub fn refuse_conflicts(topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<
 
 /// Adds the `vips` that the host lacks, and removes the other addresses that lb added to the served interfaces or to
 /// those that it is `leaving`. Returns whether anything changed.
-pub fn sync_addresses(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSet<IpAddr>, leaving: &[u32]) -> Result<bool> {
+pub fn sync_addresses(
+    netlink: &mut Netlink,
+    topology: &Topology,
+    vips: &BTreeSet<IpAddr>,
+    leaving: &[u32],
+) -> Result<bool> {
     let served: Vec<_> = topology.served_links().map(|link| link.index).collect();
     let is_stale = |it: &HostAddress| {
-        it.is_ours && if served.contains(&it.ifindex) { !vips.contains(&it.ip()) } else { leaving.contains(&it.ifindex) }
+        it.is_ours
+            && if served.contains(&it.ifindex) {
+                !vips.contains(&it.ip())
+            } else {
+                leaving.contains(&it.ifindex)
+            }
     };
     let missing = missing(topology, vips, |it| !is_stale(it));
     let stale: Vec<_> = topology.addresses.iter().filter(|it| is_stale(it)).collect();
@@ -80,10 +102,13 @@ pub fn sync_addresses(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSe
     if !missing.is_empty() {
         let socket = PacketSocket::sender().context("cannot open a packet socket")?;
         for &(vip, link) in &missing {
-            HostAddress { ifindex: link.index, net: vip.into(), is_ours: true }.add(netlink).map_err(|error| {
-                let problem = Problem::new(format!("cannot add the VIP {vip} to {}", link.name)).because(error);
-                problem.help("check that the interface has this IP family on, or set announce = \"none\"")
-            })?;
+            HostAddress { ifindex: link.index, net: vip.into(), is_ours: true }.add(netlink).map_err(
+                |error| {
+                    let problem =
+                        Problem::new(format!("cannot add the VIP {vip} to {}", link.name)).because(error);
+                    problem.help("check that the interface has this IP family on, or set announce = \"none\"")
+                },
+            )?;
             // Neighbours that miss this ask when their entry ages.
             link.mac.map(|mac| discovery::proclaim(&socket, link.index, mac, vip));
             tracing::info!(%vip, interface = %link.name, "holding an address");

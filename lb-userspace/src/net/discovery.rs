@@ -126,13 +126,16 @@ mod tests {
 
     #[test]
     fn claims_are_read_and_cut_ones_are_not_misread() {
-        let (mac, v4, v6) = (Mac([2, 0, 0, 0, 0, 7]), Ipv4Addr::new(10, 0, 0, 7), Ipv6Addr::from_bits(7 << 100));
+        let (mac, v4, v6) =
+            (Mac([2, 0, 0, 0, 0, 7]), Ipv4Addr::new(10, 0, 0, 7), Ipv6Addr::from_bits(7 << 100));
         let body = [&v6.octets()[..], &[14, 1, 0, 0, 0, 0, 0, 0], &[TARGET_MAC_OPTION, 1], &mac.0].concat();
         let advertisement = icmpv6(v6, ALL_NODES, ADVERTISEMENT, 0, &body).unwrap();
         for (packet, ip) in [(arp_request(mac, v4, v4), IpAddr::from(v4)), (advertisement, v6.into())] {
             assert_eq!(parse(&packet), Some((ip, Some(mac))));
             for len in 0..packet.len() {
-                assert!(parse(&packet[..len]).is_none_or(|(it, at)| it == ip && at.is_none_or(|at| at == mac)));
+                assert!(
+                    parse(&packet[..len]).is_none_or(|(it, at)| it == ip && at.is_none_or(|at| at == mac))
+                );
             }
         }
     }

@@ -79,22 +79,33 @@ pub struct Hops {
 }
 
 /// The way to a backend, or why there is none.
-fn way_to(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSet<IpAddr>, ip: IpAddr) -> io::Result<Result<Way, String>> {
+fn way_to(
+    netlink: &mut Netlink,
+    topology: &Topology,
+    vips: &BTreeSet<IpAddr>,
+    ip: IpAddr,
+) -> io::Result<Result<Way, String>> {
     let route = match Route::to(netlink, ip, None)? {
         Some(route) if route.is_local => return Ok(Err("it is an address of this host".into())),
         Some(route) if !route.is_broadcast => route,
         _ => return Ok(Err("this host has no route to it".into())),
     };
-    let Some(link) = topology.link(route.ifindex) else { return Ok(Err("its route has no interface".into())) };
+    let Some(link) = topology.link(route.ifindex) else {
+        return Ok(Err("its route has no interface".into()));
+    };
     let name = &link.name;
     let (Some(carrier), Some(mac)) = (topology.carrier(link), link.mac) else {
-        return Ok(Err(format!("its route leaves by {name}, which lb is not attached to; add it to the interfaces")));
+        return Ok(Err(format!(
+            "its route leaves by {name}, which lb is not attached to; add it to the interfaces"
+        )));
     };
     if !link.is_running {
         return Ok(Err(format!("{name} is down")));
     }
     let own = |ipv4| topology.own_address(link.index, ipv4, |ip| vips.contains(&ip));
-    let Some(source) = route.source.filter(|it| !vips.contains(it)).or_else(|| own(ip.is_ipv4())).or(route.source) else {
+    let Some(source) =
+        route.source.filter(|it| !vips.contains(it)).or_else(|| own(ip.is_ipv4())).or(route.source)
+    else {
         return Ok(Err(format!("this host has no address on {name} to send from")));
     };
     let neighbour = Neighbour { ifindex: link.index, ip: route.gateway.unwrap_or(ip) };
@@ -128,7 +139,9 @@ impl Target {
         self.way = None;
         match (way, self.reach.hop()) {
             (Ok(way), _) => (self.way, self.stalled_until) = (Some(way), None),
-            (Err(_), Some(hop)) if self.stalled_until.is_some() => self.reach = Reach::Stalled(Arc::clone(hop)),
+            (Err(_), Some(hop)) if self.stalled_until.is_some() => {
+                self.reach = Reach::Stalled(Arc::clone(hop))
+            }
             (Err(why), _) => self.reach = Reach::Lost(why.into()),
         }
     }
@@ -165,8 +178,10 @@ impl Hops {
             }
         }
         let ways = self.targets.values().filter_map(|target| target.way.as_ref());
-        let wanted: FxHashMap<_, _> =
-            ways.filter(|way| !topology.permanent.contains_key(&way.neighbour)).map(|way| (way.neighbour, way.asker)).collect();
+        let wanted: FxHashMap<_, _> = ways
+            .filter(|way| !topology.permanent.contains_key(&way.neighbour))
+            .map(|way| (way.neighbour, way.asker))
+            .collect();
         for (neighbour, _) in self.watched.extract_if(|neighbour, _| !wanted.contains_key(neighbour)) {
             self.neighbours.forget(neighbour);
         }

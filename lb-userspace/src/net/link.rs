@@ -4,7 +4,8 @@ use std::{fmt, io};
 
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+    XdpAttached,
 };
 
 use super::Netlink;
@@ -80,7 +81,8 @@ impl Link {
                 _ => {}
             }
         }
-        link.lower = parent.zip(vlan).filter(|_| !parent_is_elsewhere).map(|(index, vlan)| Lower { index, vlan });
+        link.lower =
+            parent.zip(vlan).filter(|_| !parent_is_elsewhere).map(|(index, vlan)| Lower { index, vlan });
         link
     }
 }

@@ -86,7 +86,12 @@ struct Task {
 }
 
 impl Task {
-    async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Order>, arp: AsyncFd<PacketSocket>, ndp: AsyncFd<PacketSocket>) {
+    async fn run(
+        mut self,
+        mut inbox: mpsc::UnboundedReceiver<Order>,
+        arp: AsyncFd<PacketSocket>,
+        ndp: AsyncFd<PacketSocket>,
+    ) {
         let mut rested = Instant::now();
         loop {
             let due = self.agenda.first().map(|&(due, _)| due.max(rested));
@@ -109,7 +114,10 @@ impl Task {
         let now = Instant::now();
         match *order {
             Order::Watch(neighbour, asker) => {
-                self.known.entry(neighbour).or_insert(Known { asker, mac: None, unanswered: 0, due: now }).asker = asker;
+                self.known
+                    .entry(neighbour)
+                    .or_insert(Known { asker, mac: None, unanswered: 0, due: now })
+                    .asker = asker;
                 self.schedule(neighbour, now);
             }
             Order::Forget(neighbour) => {
@@ -143,7 +151,10 @@ impl Task {
         if known.mac.replace(mac) != Some(mac) {
             (self.report)(Sighting { neighbour: claim.neighbour, mac: Some(mac) });
         }
-        self.schedule(claim.neighbour, Instant::now() + self.refresh_period().mul_f32(0.75 + fastrand::f32() / 2.0));
+        self.schedule(
+            claim.neighbour,
+            Instant::now() + self.refresh_period().mul_f32(0.75 + fastrand::f32() / 2.0),
+        );
     }
 
     fn ask_those_due(&mut self, socket: &PacketSocket) {
@@ -159,7 +170,9 @@ impl Task {
                 (self.report)(Sighting { neighbour, mac: None });
             }
             // A question that could not be sent says nothing of the neighbour.
-            if discovery::ask(socket, known.asker, neighbour, known.mac.filter(|_| known.unanswered == 0)).is_ok() {
+            if discovery::ask(socket, known.asker, neighbour, known.mac.filter(|_| known.unanswered == 0))
+                .is_ok()
+            {
                 known.unanswered = known.unanswered.saturating_add(1);
             }
             let wait = if known.unanswered > PATIENCE[1] { slow_retry } else { RETRY };

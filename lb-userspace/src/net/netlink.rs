@@ -2,7 +2,9 @@
 
 use std::io;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -65,7 +67,9 @@ impl Netlink {
                     match answer.payload {
                         NetlinkPayload::InnerMessage(answer) => answers.push(answer),
                         NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
-                        NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => return Ok((answers, was_interrupted)),
+                        NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => {
+                            return Ok((answers, was_interrupted));
+                        }
                         _ => {}
                     }
                 }
@@ -95,7 +99,8 @@ pub fn watch_changes(on_change: impl Fn() + Send) -> io::Result<impl Future<Outp
     Ok(async move {
         let mut start = [0; 32];
         loop {
-            let received = socket.async_io(Interest::READABLE, |socket| socket.recv(&mut &mut start[..], 0)).await;
+            let received =
+                socket.async_io(Interest::READABLE, |socket| socket.recv(&mut &mut start[..], 0)).await;
             // An error means that notices were lost.
             if received.is_err() || !is_passing_neighbour(&start) {
                 on_change();

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+};
 
 use super::Netlink;
 use super::address::family;
@@ -47,14 +49,28 @@ impl Route {
             Ok(mut answers) => answers.pop(),
             Err(error) => {
                 // These stand for unreachable, prohibit, blackhole and throw routes, and a family that is off.
-                let refusals =
-                    [libc::ENETUNREACH, libc::EHOSTUNREACH, libc::EACCES, libc::EINVAL, libc::EAGAIN, libc::EOPNOTSUPP];
-                return if refusals.contains(&error.raw_os_error().unwrap_or(0)) { Ok(None) } else { Err(error) };
+                let refusals = [
+                    libc::ENETUNREACH,
+                    libc::EHOSTUNREACH,
+                    libc::EACCES,
+                    libc::EINVAL,
+                    libc::EAGAIN,
+                    libc::EOPNOTSUPP,
+                ];
+                return if refusals.contains(&error.raw_os_error().unwrap_or(0)) {
+                    Ok(None)
+                } else {
+                    Err(error)
+                };
             }
         };
         let Some(Message::NewRoute(answer)) = answer else { return Ok(None) };
         let kind = answer.header.kind;
-        let mut route = Self { is_local: kind == RouteType::Local, is_broadcast: kind == RouteType::Broadcast, ..Self::default() };
+        let mut route = Self {
+            is_local: kind == RouteType::Local,
+            is_broadcast: kind == RouteType::Broadcast,
+            ..Self::default()
+        };
         for attribute in &answer.attributes {
             match attribute {
                 RouteAttribute::Oif(ifindex) => route.ifindex = *ifindex,
@@ -62,7 +78,9 @@ impl Route {
                 RouteAttribute::Via(RouteVia::Inet6(gateway)) => route.gateway = Some((*gateway).into()),
                 RouteAttribute::PrefSource(source) => route.source = ip_of(source),
                 RouteAttribute::Metrics(metrics) => {
-                    route.mtu = metrics.iter().find_map(|it| if let RouteMetric::Mtu(mtu @ 1..) = it { Some(*mtu) } else { None });
+                    route.mtu = metrics
+                        .iter()
+                        .find_map(|it| if let RouteMetric::Mtu(mtu @ 1..) = it { Some(*mtu) } else { None });
                 }
                 _ => {}
             }

@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use lb_common::directory::{Door, MAX_DOORS};
 use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
 use rustc_hash::FxHashMap;
 
 use super::address::HostAddress;
@@ -28,7 +30,9 @@ pub struct Topology {
 impl Topology {
     pub fn read(netlink: &mut Netlink, interfaces: &[InterfaceName]) -> io::Result<Self> {
         let links = Link::all(netlink)?;
-        let index = |name: &InterfaceName| links.iter().find(|link| link.name == name.as_str()).map(|link| link.index);
+        let index = |name: &InterfaceName| {
+            links.iter().find(|link| link.name == name.as_str()).map(|link| link.index)
+        };
         let neighbours = netlink.dump(&Message::GetNeighbour(NeighbourMessage::default()))?;
         Ok(Self {
             attached: interfaces.iter().filter_map(index).collect(),
@@ -44,8 +48,12 @@ impl Topology {
 
     pub fn named(&self, name: &InterfaceName) -> Result<&Link, Problem> {
         self.links.iter().find(|link| link.name == name.as_str()).ok_or_else(|| {
-            let names: Vec<_> = self.links.iter().filter(|it| it.mac.is_some()).map(|it| it.name.as_str()).collect();
-            Problem { error: format!("there is no interface {name}"), ..Problem::unknown("interface", name.as_str(), &names) }
+            let names: Vec<_> =
+                self.links.iter().filter(|it| it.mac.is_some()).map(|it| it.name.as_str()).collect();
+            Problem {
+                error: format!("there is no interface {name}"),
+                ..Problem::unknown("interface", name.as_str(), &names)
+            }
         })
     }
 
@@ -61,12 +69,14 @@ impl Topology {
         let lower = link.lower?;
         let below = self.carrier(self.link(lower.index)?)?;
         // The data path writes one tag at most.
-        (lower.vlan == 0 || below.vlan == 0).then_some(Lower { index: below.index, vlan: lower.vlan.max(below.vlan) })
+        (lower.vlan == 0 || below.vlan == 0)
+            .then_some(Lower { index: below.index, vlan: lower.vlan.max(below.vlan) })
     }
 
     /// The attached interfaces, then the VLANs and macvlans on them.
     pub fn served_links(&self) -> impl Iterator<Item = &Link> {
-        let uppers = self.links.iter().filter(|it| !self.attached.contains(&it.index) && self.carrier(it).is_some());
+        let uppers =
+            self.links.iter().filter(|it| !self.attached.contains(&it.index) && self.carrier(it).is_some());
         self.attached_links().chain(uppers)
     }
 
@@ -87,7 +97,11 @@ impl Topology {
     pub fn own_address(&self, ifindex: u32, ipv4: bool, is_vip: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
         let usable = self.addresses.iter().filter(|it| {
-            it.ip().is_ipv4() == ipv4 && !it.is_ours && !it.ip().is_loopback() && !is_link_local(it.ip()) && !is_vip(it.ip())
+            it.ip().is_ipv4() == ipv4
+                && !it.is_ours
+                && !it.ip().is_loopback()
+                && !is_link_local(it.ip())
+                && !is_vip(it.ip())
         });
         usable.min_by_key(|it| it.ifindex != ifindex).map(HostAddress::ip)
     }
@@ -104,5 +118,6 @@ fn permanent(message: &Message) -> Option<(Neighbour, Mac)> {
             _ => {}
         }
     }
-    (message.header.state == NeighbourState::Permanent).then_some((Neighbour { ifindex: message.header.ifindex, ip: ip? }, mac?))
+    (message.header.state == NeighbourState::Permanent)
+        .then_some((Neighbour { ifindex: message.header.ifindex, ip: ip? }, mac?))
 }

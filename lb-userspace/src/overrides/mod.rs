@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 pub use self::store::Store;
 use crate::api::Change;
-use crate::config::{Backend, BackendAddress, Config, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word};
+use crate::config::{
+    Backend, BackendAddress, Config, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word,
+};
 use crate::table::Algorithm;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -68,7 +70,9 @@ impl ServiceOverride {
     fn apply(&self, service: &mut Service) {
         for &BackendOverride { address, edit, drain } in &self.backends {
             match edit {
-                Some(Edit::Added { weight }) => service.backends.push(Backend { address, weight, drain: false }),
+                Some(Edit::Added { weight }) => {
+                    service.backends.push(Backend { address, weight, drain: false })
+                }
                 Some(Edit::Removed) => service.backends.retain(|backend| backend.address != address),
                 _ => {}
             }
@@ -91,7 +95,11 @@ impl Overrides {
                 config.services.retain(|service| service.name != it.name);
             }
             if let Some(AddedService { mode, algorithm }) = it.added {
-                config.services.push(Service { mode, algorithm, ..Service::new(it.name.clone(), it.vips.clone()) });
+                config.services.push(Service {
+                    mode,
+                    algorithm,
+                    ..Service::new(it.name.clone(), it.vips.clone())
+                });
             }
             if let Some(service) = config.services.iter_mut().find(|service| service.name == it.name) {
                 it.apply(service);
@@ -110,7 +118,12 @@ impl Overrides {
     }
 
     /// A backend's override, and what the file says of it.
-    fn backend(&mut self, file: &Config, service: &Service, address: BackendAddress) -> (&mut BackendOverride, Option<Backend>) {
+    fn backend(
+        &mut self,
+        file: &Config,
+        service: &Service,
+        address: BackendAddress,
+    ) -> (&mut BackendOverride, Option<Backend>) {
         let service = self.service(service);
         let in_file = service.base(file).and_then(|base| base.backend(address)).copied();
         let index = service.backends.iter().position(|it| it.address == address).unwrap_or_else(|| {
@@ -136,7 +149,9 @@ impl Overrides {
     /// Adds the backend if the service lacks it.
     pub fn set_weight(&mut self, file: &Config, service: &Service, address: BackendAddress, weight: Weight) {
         let (it, in_file) = self.backend(file, service, address);
-        it.edit = Some(in_file.map_or(Edit::Added { weight }, |it| Edit::Reweighted { weight, in_file: it.weight }));
+        it.edit = Some(
+            in_file.map_or(Edit::Added { weight }, |it| Edit::Reweighted { weight, in_file: it.weight }),
+        );
     }
 
     pub fn set_drain(&mut self, file: &Config, service: &Service, address: BackendAddress, drain: bool) {
@@ -150,10 +165,17 @@ impl Overrides {
     }
 
     /// Ends the drains of this address that outlived their backends. Returns the services that had one.
-    pub fn end_dormant_drains(&mut self, config: &Config, address: BackendAddress, only: Option<&ServiceName>) -> Vec<ServiceName> {
+    pub fn end_dormant_drains(
+        &mut self,
+        config: &Config,
+        address: BackendAddress,
+        only: Option<&ServiceName>,
+    ) -> Vec<ServiceName> {
         let mut ended = Vec::new();
         for service in self.0.iter_mut().filter(|it| only.is_none_or(|only| *only == it.name)) {
-            for it in service.backends.iter_mut().filter(|it| address.covers(it.address) && it.drain == Some(true)) {
+            for it in
+                service.backends.iter_mut().filter(|it| address.covers(it.address) && it.drain == Some(true))
+            {
                 if config.service(&service.name).is_none_or(|service| service.backend(it.address).is_none()) {
                     it.drain = None;
                     ended.push(service.name.clone());
@@ -176,9 +198,13 @@ impl Overrides {
     pub fn describe(&self, config: &Config) -> Vec<Change> {
         let mut lines = Vec::new();
         for service in &self.0 {
-            let mut say = |backend, change: String| lines.push(Change { service: Some(service.name.clone()), backend, change });
+            let mut say = |backend, change: String| {
+                lines.push(Change { service: Some(service.name.clone()), backend, change })
+            };
             match service.added {
-                Some(it) => say(None, format!("added, with mode {} and algorithm {}", it.mode, it.algorithm.word())),
+                Some(it) => {
+                    say(None, format!("added, with mode {} and algorithm {}", it.mode, it.algorithm.word()))
+                }
                 None if service.removed => say(None, "removed".into()),
                 None => {}
             }

@@ -44,9 +44,14 @@ impl ServiceOverride {
             }
         };
         let namesake = namesake.filter(is_visible);
-        let found = namesake.filter(has_vip).or_else(|| file.services.iter().filter(is_visible).find(has_vip)).or(namesake);
+        let found = namesake
+            .filter(has_vip)
+            .or_else(|| file.services.iter().filter(is_visible).find(has_vip))
+            .or(namesake);
         match found {
-            Some(service) if !self.removed => (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None),
+            Some(service) if !self.removed => {
+                (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None)
+            }
             Some(_) => self.added = None,
             None => {}
         }
@@ -55,7 +60,9 @@ impl ServiceOverride {
     fn absorb(&mut self, other: &mut Self) {
         for backend in other.backends.drain(..) {
             match self.backends.iter_mut().find(|it| it.address == backend.address) {
-                Some(ours) => (ours.edit, ours.drain) = (ours.edit.or(backend.edit), ours.drain.max(backend.drain)),
+                Some(ours) => {
+                    (ours.edit, ours.drain) = (ours.edit.or(backend.edit), ours.drain.max(backend.drain))
+                }
                 None => self.backends.push(backend),
             }
         }
@@ -66,7 +73,9 @@ impl BackendOverride {
     fn rebase(&mut self, in_file: Option<&Backend>, service_exists: bool) {
         self.edit = self.edit.filter(|edit| match (*edit, in_file) {
             (Edit::Added { .. }, None) => service_exists,
-            (Edit::Reweighted { weight, in_file: before }, Some(now)) => now.weight == before && weight != before,
+            (Edit::Reweighted { weight, in_file: before }, Some(now)) => {
+                now.weight == before && weight != before
+            }
             (Edit::Removed, Some(_)) => true,
             _ => false,
         });

@@ -54,12 +54,13 @@ impl Store {
             return Ok(Overrides::default());
         }
         let damaged = |cause: String| {
-            Problem::new(format!("the state file {} is damaged", path.display()))
-                .because(cause)
-                .help("repair it, or move it away to start without the changes made by command, drains included")
+            Problem::new(format!("the state file {} is damaged", path.display())).because(cause).help(
+                "repair it, or move it away to start without the changes made by command, drains included",
+            )
         };
         let text = read_text(&path).map_err(|problem| damaged(problem.cause.unwrap_or(problem.error)))?;
-        let Versioned { version } = serde_json::from_str(&text).map_err(|error| damaged(error.to_string()))?;
+        let Versioned { version } =
+            serde_json::from_str(&text).map_err(|error| damaged(error.to_string()))?;
         match version {
             VERSION => Ok(serde_json::from_str::<Stored>(&text).map_err(|error| damaged(error.to_string()))?.overrides),
             0 => Err(damaged("there is no version 0".into())),
@@ -73,7 +74,8 @@ impl Store {
     pub fn write(&self, overrides: &Overrides) -> Result<(), Problem> {
         let (path, draft) = (self.folder.join(FILE), self.folder.join(format!("{FILE}.new")));
         let write = || {
-            let mut text = serde_json::to_vec_pretty(&Stored { version: VERSION, overrides: overrides.clone() })?;
+            let mut text =
+                serde_json::to_vec_pretty(&Stored { version: VERSION, overrides: overrides.clone() })?;
             text.push(b'\n');
             let mut file = File::create(&draft)?;
             file.write_all(&text)?;

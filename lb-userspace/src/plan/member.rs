@@ -73,7 +73,9 @@ impl fmt::Display for Bar {
                 write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
             }
             Self::Pending => f.write_str("waiting for its first health check"),
-            Self::Down(why) => f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks")),
+            Self::Down(why) => {
+                f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks"))
+            }
         }
     }
 }
@@ -111,7 +113,9 @@ impl Member {
         match (&self.reach, self.health) {
             (Reach::Resolving, _) => Some(Bar::Resolving),
             (Reach::Lost(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
-            (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => hop.way.gateway.map(Bar::BehindGateway),
+            (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
+                hop.way.gateway.map(Bar::BehindGateway)
+            }
             (_, Health::Pending) => Some(Bar::Pending),
             (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
             _ => None,
@@ -140,7 +144,8 @@ impl Member {
         if self.is_settled(service) {
             self.was_usable = Some(is_usable);
         }
-        let progress = self.ramp_start.zip(service.slow_start).map(|(start, span)| (now - start).div_duration_f64(span));
+        let progress =
+            self.ramp_start.zip(service.slow_start).map(|(start, span)| (now - start).div_duration_f64(span));
         let progress = progress.filter(|&progress| is_usable && progress < 1.0);
         self.ramp_start = self.ramp_start.filter(|_| progress.is_some());
         self.ramp = progress.map_or(RAMP_STEPS, |progress| 1 + (progress * f64::from(RAMP_STEPS - 1)) as u8);

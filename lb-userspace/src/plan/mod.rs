@@ -99,6 +99,7 @@ fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
         ifindex: hop.way.ifindex,
         mtu: hop.way.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
         address_sum: sum(hop.way.source) + sum(backend),
+        gue_port: 6080,
         padding: 0,
         source: Address::from(hop.way.source),
         destination: Address::from(backend),

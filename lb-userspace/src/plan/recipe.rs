@@ -35,7 +35,11 @@ impl Recipe {
 
     /// As if every backend were up.
     pub fn as_configured(service: &Service, hash_key: &str) -> Self {
-        let share = |it: &Backend| Share { address: it.address, weight: it.weight, steps: if it.drain { 0 } else { RAMP_STEPS } };
+        let share = |it: &Backend| Share {
+            address: it.address,
+            weight: it.weight,
+            steps: if it.drain { 0 } else { RAMP_STEPS },
+        };
         Self { builder: service.builder(hash_key), shares: service.backends.iter().map(share).collect() }
     }
 
@@ -49,14 +53,17 @@ impl Recipe {
     }
 
     fn build_with(&self, least_steps: u8) -> Result<Table> {
-        let member = |it: &Share| table::Member::new(it.address.to_string(), it.weight.0).available(it.steps >= least_steps);
+        let member = |it: &Share| {
+            table::Member::new(it.address.to_string(), it.weight.0).available(it.steps >= least_steps)
+        };
         Ok(self.builder.build(&self.shares.iter().map(member).collect::<Vec<_>>())?)
     }
 
     /// A ramping backend takes its final slots a few at a time, so no slot moves twice. The rest are with those who
     /// would own them without it.
     fn blend(&self, full: &Table, base: &Table) -> Table {
-        let mut names: Vec<_> = self.shares.iter().map(|share| (share.address.to_string(), share.steps)).collect();
+        let mut names: Vec<_> =
+            self.shares.iter().map(|share| (share.address.to_string(), share.steps)).collect();
         names.sort_unstable();
         let indexes = |table: &Table| -> Vec<usize> {
             table.backends().iter().map(|name| names.partition_point(|(other, _)| other < name)).collect()

@@ -81,7 +81,8 @@ impl Roster {
     pub fn adopt(services: Vec<AdoptedService>) -> Self {
         let pool = |adopted: AdoptedService| {
             let members = adopted.backends.iter().map(|it| {
-                let mut member = Member::new(Backend { address: it.address, weight: it.weight, drain: false });
+                let mut member =
+                    Member::new(Backend { address: it.address, weight: it.weight, drain: false });
                 member.health = it.health;
                 member
             });
@@ -132,15 +133,22 @@ impl Roster {
 
     /// For each service, the pool that has its flows: by name and VIP, else by VIP, else by name.
     fn predecessors(&self, config: &Config) -> Vec<Option<&Pool>> {
-        let mut unmatched: FxHashMap<_, _> = self.pools.iter().map(|pool| (&pool.service.name, pool)).collect();
+        let mut unmatched: FxHashMap<_, _> =
+            self.pools.iter().map(|pool| (&pool.service.name, pool)).collect();
         let shares_vip = |pool: &Pool, service: &Service| Vip::any_overlap(&pool.service.vips, &service.vips);
         let mut found = vec![None; config.services.len()];
         for round in 0..3 {
-            for (service, found) in config.services.iter().zip(&mut found).filter(|(_, found)| found.is_none()) {
+            for (service, found) in
+                config.services.iter().zip(&mut found).filter(|(_, found)| found.is_none())
+            {
                 let namesake = unmatched.get(&service.name).copied();
                 *found = match round {
                     0 => namesake.filter(|pool| shares_vip(pool, service)),
-                    1 => unmatched.values().copied().filter(|pool| shares_vip(pool, service)).min_by_key(|pool| pool.key.0),
+                    1 => unmatched
+                        .values()
+                        .copied()
+                        .filter(|pool| shares_vip(pool, service))
+                        .min_by_key(|pool| pool.key.0),
                     _ => namesake,
                 };
                 found.map(|pool| unmatched.remove(&pool.service.name));

@@ -12,7 +12,11 @@ use crate::plan::ServicePlan;
 
 impl Writer {
     /// Returns their ids, in the plan's order.
-    pub(super) fn write_backends(&mut self, written: &mut Written, plan: &ServicePlan) -> Result<Vec<BackendId>> {
+    pub(super) fn write_backends(
+        &mut self,
+        written: &mut Written,
+        plan: &ServicePlan,
+    ) -> Result<Vec<BackendId>> {
         let mut ids = Vec::with_capacity(plan.backends.len());
         for backend in &plan.backends {
             let id = if let Some(&id) = written.backends.get(&backend.address) {
@@ -24,7 +28,8 @@ impl Writer {
             };
             let mut word = self.maps.backends.get(id.index());
             // With no next hop now, present flows take their chance on the last one.
-            if let Some(path) = backend.path.filter(|path| *path != self.maps.paths.get(word.path_index(id))) {
+            if let Some(path) = backend.path.filter(|path| *path != self.maps.paths.get(word.path_index(id)))
+            {
                 self.outlast(self.path_switches.get(&id).copied())?;
                 word = word.flipped();
                 self.maps.paths.set(word.path_index(id), &path);

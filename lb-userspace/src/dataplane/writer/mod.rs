@@ -85,7 +85,8 @@ impl Writer {
             for &id in backends.values() {
                 writer.backend_ids.claim(id);
             }
-            let place = writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
+            let place =
+                writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
             let table = TableState::adopted(&writer.maps, place);
             writer.services.insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table });
         }
@@ -109,7 +110,8 @@ impl Writer {
         if self.is_crowded(plan) {
             self.retire_absent(plan);
         }
-        let placed = plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
+        let placed =
+            plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
         let placed = placed.collect::<Result<Vec<_>>>()?;
         self.write_catalog(plan, &placed)?;
         self.retire_absent(plan);
@@ -122,8 +124,12 @@ impl Writer {
         let new = plan.services.iter().filter(|service| !self.services.contains_key(&service.key)).count();
         let backends: usize = plan.services.iter().map(|service| service.backends.len()).sum();
         let new_backends = || {
-            let is_new = |key, address| self.services.get(key).is_none_or(|it| !it.backends.contains_key(address));
-            plan.services.iter().map(|it| it.backends.iter().filter(|b| is_new(&it.key, &b.address)).count()).sum::<usize>()
+            let is_new =
+                |key, address| self.services.get(key).is_none_or(|it| !it.backends.contains_key(address));
+            plan.services
+                .iter()
+                .map(|it| it.backends.iter().filter(|b| is_new(&it.key, &b.address)).count())
+                .sum::<usize>()
         };
         let ids = self.backend_ids.available();
         self.services.len() + new >= self.maps.tables.len() || backends > ids && new_backends() > ids
@@ -143,7 +149,8 @@ impl Writer {
         let mut write = || {
             let ids = self.write_backends(&mut written, plan)?;
             self.write_table(&mut written, plan, is_rekeyed)?;
-            let backends = ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
+            let backends =
+                ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
             Ok(Placed { id: written.id, digest: written.table.digest(), backends })
         };
         let placed = write();
@@ -152,9 +159,17 @@ impl Writer {
     }
 
     fn write_catalog(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
-        let vips = plan.services.iter().zip(placed).flat_map(|(it, placed)| it.vips.iter().map(|&vip| (vip, placed.id)));
-        let contents =
-            Contents { vips: vips.collect(), local_vips: plan.local_vips.clone(), doors: plan.doors.clone(), slot_key: plan.slot_key };
+        let vips = plan
+            .services
+            .iter()
+            .zip(placed)
+            .flat_map(|(it, placed)| it.vips.iter().map(|&vip| (vip, placed.id)));
+        let contents = Contents {
+            vips: vips.collect(),
+            local_vips: plan.local_vips.clone(),
+            doors: plan.doors.clone(),
+            slot_key: plan.slot_key,
+        };
         if self.contents.as_ref() == Some(&contents) {
             return Ok(());
         }
@@ -174,10 +189,14 @@ impl Writer {
         let mut absent = Vec::new();
         for service in &plan.services {
             let Some(written) = self.services.get_mut(&service.key) else { continue };
-            let is_planned = |service: &ServicePlan| service.backends.iter().all(|it| written.backends.contains_key(&it.address));
+            let is_planned = |service: &ServicePlan| {
+                service.backends.iter().all(|it| written.backends.contains_key(&it.address))
+            };
             if written.backends.len() != service.backends.len() || !is_planned(service) {
                 let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
-                absent.extend(written.backends.extract_if(|address, _| !planned.contains(address)).map(|(_, id)| id));
+                absent.extend(
+                    written.backends.extract_if(|address, _| !planned.contains(address)).map(|(_, id)| id),
+                );
                 written.table.forget_recipe_if_it_has(&absent);
             }
         }
@@ -241,11 +260,18 @@ impl Writer {
             .filter_map(|written| Some((written.id, written.table.marked()?)))
             .collect();
         for (vip, service) in vips {
-            if let Some(marked) = marked.get_mut(service).filter(|it| !it.vips.contains(&vip.address.into())) {
+            if let Some(marked) = marked.get_mut(service).filter(|it| !it.vips.contains(&vip.address.into()))
+            {
                 marked.vips.push(vip.address.into());
             }
         }
-        Sweep { maps: Arc::clone(&self.maps), clock: Arc::clone(&self.clock), epoch, slot_key: self.slot_key, marked }
+        Sweep {
+            maps: Arc::clone(&self.maps),
+            clock: Arc::clone(&self.clock),
+            epoch,
+            slot_key: self.slot_key,
+            marked,
+        }
     }
 
     pub fn finish_sweep(&mut self, swept: &Swept) {

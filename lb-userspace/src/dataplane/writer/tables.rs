@@ -81,11 +81,17 @@ impl TableState {
 }
 
 impl Writer {
-    pub(super) fn write_table(&mut self, written: &mut Written, plan: &ServicePlan, is_rekeyed: bool) -> Result<()> {
+    pub(super) fn write_table(
+        &mut self,
+        written: &mut Written,
+        plan: &ServicePlan,
+        is_rekeyed: bool,
+    ) -> Result<()> {
         let before = self.maps.services.get(written.id.index());
         let state = &written.table;
         let present = || state.place.and_then(|place| Owners::read(&self.maps, place));
-        let has_drifted = self.must_repair && present().is_some_and(|owners| owners.checksum() != state.checksum);
+        let has_drifted =
+            self.must_repair && present().is_some_and(|owners| owners.checksum() != state.checksum);
         if has_drifted {
             tracing::warn!(service = %plan.name, "repairing a lookup table that had drifted");
         }
@@ -106,14 +112,22 @@ impl Writer {
 
     fn build(&mut self, written: &mut Written, plan: &ServicePlan, is_rehashed: bool) -> Result<()> {
         let table = plan.recipe.build()?;
-        let id = |name: &String| name.parse::<BackendAddress>().ok().and_then(|it| written.backends.get(&it).copied());
-        let ids: Vec<_> = table.backends().iter().map(id).collect::<Option<_>>().context("a table names an unknown backend")?;
+        let id = |name: &String| {
+            name.parse::<BackendAddress>().ok().and_then(|it| written.backends.get(&it).copied())
+        };
+        let ids: Vec<_> = table
+            .backends()
+            .iter()
+            .map(id)
+            .collect::<Option<_>>()
+            .context("a table names an unknown backend")?;
         let state = &mut written.table;
         if ids.is_empty() {
             state.place = None;
         } else {
             let mut owners = Owners::new(&table, &ids);
-            let present = state.place.and_then(|place| Owners::read(&self.maps, place)).filter(|_| !is_rehashed);
+            let present =
+                state.place.and_then(|place| Owners::read(&self.maps, place)).filter(|_| !is_rehashed);
             state.checksum = owners.checksum();
             if present.as_ref().is_none_or(|present| present.checksum() != state.checksum) {
                 state.has_marks = match &present {

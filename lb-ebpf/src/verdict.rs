@@ -1,0 +1,45 @@
+//! What becomes of a frame.
+
+use aya_ebpf::bindings::xdp_action;
+use aya_ebpf::helpers::generated::bpf_redirect;
+use lb_common::counters::DropReason;
+
+pub type Outcome = Result<Verdict, DropReason>;
+
+/// An XDP action, with the reason if the client's packet goes no further. One word, as a function can return no more.
+#[derive(Clone, Copy)]
+pub struct Verdict(u32);
+
+impl Verdict {
+    pub const PASS: Self = Self(xdp_action::XDP_PASS);
+    pub const DROP: Self = Self(xdp_action::XDP_DROP);
+    pub const TRANSMIT: Self = Self(xdp_action::XDP_TX);
+    const REASON: u32 = 8;
+
+    #[inline(always)]
+    pub fn redirect(ifindex: u32) -> Self {
+        // SAFETY: the helper takes two numbers.
+        Self(unsafe { bpf_redirect(ifindex, 0) } as u32 & 0xff)
+    }
+
+    #[inline(always)]
+    pub fn because(self, reason: DropReason) -> Self {
+        Self(self.0 | (reason as u32 + 1) << Self::REASON)
+    }
+
+    #[inline(always)]
+    pub fn of(outcome: Outcome) -> Self {
+        outcome.unwrap_or_else(|reason| Self::DROP.because(reason))
+    }
+
+    #[inline(always)]
+    pub fn action(self) -> u32 {
+        self.0 & 0xff
+    }
+
+    /// The index of the reason's counter.
+    #[inline(always)]
+    pub fn reason(self) -> Option<usize> {
+        (self.0 as usize >> Self::REASON).checked_sub(1)
+    }
+}
