@@ -157,3 +157,21 @@ pub fn mix(mut x: u64) -> u64 {
 pub fn split_mix(seed: u64, n: u64) -> u64 {
     mix(seed.wrapping_add(n.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flows_keep_their_slots_in_every_release() {
+        let slot = |client: &str, vip: &str, protocol, by_client| {
+            let [client, vip] = [client, vip].map(|text| text.parse::<IpAddr>().unwrap().into());
+            HashKey::from_seed(7)
+                .slot(&Flow { client, vip, ports: Ports::new(40_000, 443), protocol }, by_client)
+                .index()
+        };
+        assert_eq!(slot("198.51.100.7", "203.0.113.10", Protocol::Tcp, false), 11_181);
+        assert_eq!(slot("2001:db8::7", "2001:db8:f::10", Protocol::Udp, false), 5217);
+        assert_eq!(slot("198.51.100.7", "203.0.113.10", Protocol::Tcp, true), 10_478);
+    }
+}

@@ -7,6 +7,8 @@ use crate::flow::{Address, Flow, mix};
 /// The TTL of packets that the balancer makes.
 pub const TTL: u8 = 64;
 
+/// The port that IANA assigns to GUE.
+pub const GUE_PORT: u16 = 6080;
 /// The UDP header and the GUE header.
 pub const GUE_LEN: usize = 12;
 

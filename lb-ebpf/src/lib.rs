@@ -41,9 +41,9 @@ fn lb_balance(context: XdpContext) -> u32 {
     verdict.action()
 }
 
-#[inline(always)]
+#[inline(never)]
 fn log_drop(context: &XdpContext, reason: usize) {
-    aya_log_ebpf::debug!(context, "dropped a packet: reason {}", reason);
+    aya_log_ebpf::debug!(context, "{}", reason);
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.

@@ -17,6 +17,9 @@ unsafe impl OwnsFd for netlink_sys::Socket {}
 // SAFETY: it owns its ring buffer's map.
 unsafe impl<T> OwnsFd for aya_log::EbpfLogger<T> {}
 
+// SAFETY: it owns its map.
+unsafe impl OwnsFd for aya::maps::RingBuf<aya::maps::MapData> {}
+
 pub fn readable<T: OwnsFd>(source: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: by `OwnsFd`.
     Ok(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?)

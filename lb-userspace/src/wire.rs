@@ -4,9 +4,8 @@ use std::io;
 use std::net::IpAddr;
 
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder, PacketBuilderStep, TcpHeader};
-use lb_common::path::TTL;
+use lb_common::path::{TTL, gue_source_port};
 
-use crate::config::Mode;
 use crate::net::EtherType;
 
 fn ip(source: IpAddr, destination: IpAddr) -> io::Result<PacketBuilderStep<IpHeaders>> {
@@ -32,21 +31,97 @@ pub fn tcp(source: IpAddr, destination: IpAddr, header: TcpHeader, payload: &[u8
     Ok(packet)
 }
 
+/// How a packet gets to a backend that holds the VIP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Wrapping {
+    Nothing,
+    Ipip,
+    Gue { port: u16 },
+}
+
 /// A packet for a VIP, as the data path would send it on to `backend`.
 pub fn forwarded(
     packet: Vec<u8>,
-    mode: Mode,
+    wrapping: Wrapping,
     source: IpAddr,
     backend: IpAddr,
 ) -> io::Result<(EtherType, Vec<u8>)> {
     let is_ipv4 = packet.first().is_some_and(|byte| byte >> 4 == 4);
+    let protocol = if is_ipv4 { IpNumber::IPV4 } else { IpNumber::IPV6 };
     let mut wrapped = Vec::new();
-    match mode {
-        Mode::L2 => return Ok((if is_ipv4 { EtherType::IPV4 } else { EtherType::IPV6 }, packet)),
-        Mode::Ipip => {
-            let protocol = if is_ipv4 { IpNumber::IPV4 } else { IpNumber::IPV6 };
-            ip(source, backend)?.write(&mut wrapped, protocol, &packet).map_err(io::Error::other)?;
+    match wrapping {
+        Wrapping::Nothing => return Ok((if is_ipv4 { EtherType::IPV4 } else { EtherType::IPV6 }, packet)),
+        Wrapping::Ipip => ip(source, backend)?.write(&mut wrapped, protocol, &packet),
+        Wrapping::Gue { port } => {
+            // In IPv4 these bytes are the sender's address, so its packets keep their order.
+            let entropy = packet.get(12..16).map_or(0, |bytes| xxhash_rust::xxh3::xxh3_64(bytes) as u32);
+            let payload = [&[0, protocol.0, 0, 0], &*packet].concat();
+            ip(source, backend)?.udp(gue_source_port(entropy), port).write(&mut wrapped, &payload)
         }
     }
+    .map_err(io::Error::other)?;
     Ok((EtherType::of(backend), wrapped))
+}
+
+/// Fragments an IPv4 packet, which may be a fragment itself (RFC 791 §3.2).
+pub fn split(packet: &[u8], mtu: usize) -> io::Result<Vec<Vec<u8>>> {
+    let (whole, payload) = Ipv4Header::from_slice(packet).map_err(io::Error::other)?;
+    let room = mtu.saturating_sub(whole.header_len()) / 8 * 8;
+    if room == 0 || whole.header_checksum != whole.calc_header_checksum() {
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    let piece = |(index, chunk): (usize, &[u8])| {
+        let mut header = whole.clone();
+        let offset = usize::from(whole.fragment_offset.value()) + index * room / 8;
+        header.fragment_offset = (offset as u16).try_into().map_err(io::Error::other)?;
+        header.more_fragments |= (index + 1) * room < payload.len();
+        header.set_payload_len(chunk.len()).map_err(io::Error::other)?;
+        if index > 0 {
+            blank_uncopied(header.options.as_mut_slice());
+        }
+        header.header_checksum = header.calc_header_checksum();
+        Ok([&header.to_bytes(), chunk].concat())
+    };
+    payload.chunks(room).enumerate().map(piece).collect()
+}
+
+/// Only options with the top bit set belong in every fragment.
+fn blank_uncopied(mut options: &mut [u8]) {
+    const NO_OPERATION: u8 = 1;
+    while let [kind @ 1..=255, len, ..] = *options {
+        let len = if kind == NO_OPERATION { 1 } else { usize::from(len).clamp(2, options.len()) };
+        let (option, rest) = options.split_at_mut(len);
+        if kind & 0x80 == 0 {
+            option.fill(NO_OPERATION);
+        }
+        options = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fragments_fit_and_add_up_to_the_packet() {
+        let payload: Vec<u8> = (0..1000).map(|byte| byte as u8).collect();
+        let mut header = Ipv4Header::new(0, 64, IpNumber::UDP, [10, 0, 0, 1], [10, 0, 0, 2]).unwrap();
+        header.options = [7, 3, 4, 1, 0x94, 4, 0, 0].into();
+        (header.dont_fragment, header.fragment_offset) = (false, 100.try_into().unwrap());
+        header.set_payload_len(payload.len()).unwrap();
+        header.header_checksum = header.calc_header_checksum();
+        let mut joined = Vec::new();
+        for piece in split(&[&header.to_bytes(), &*payload].concat(), 300).unwrap() {
+            let (it, chunk) = Ipv4Header::from_slice(&piece).unwrap();
+            assert!(piece.len() <= 300 && it.header_checksum == it.calc_header_checksum());
+            assert_eq!(usize::from(it.fragment_offset.value()), 100 + joined.len() / 8);
+            assert_eq!(
+                it.options[..],
+                if joined.is_empty() { [7, 3, 4, 1, 0x94, 4, 0, 0] } else { [1, 1, 1, 1, 0x94, 4, 0, 0] }
+            );
+            joined.extend_from_slice(chunk);
+            assert_eq!(it.more_fragments, joined.len() < payload.len());
+        }
+        assert_eq!(joined, payload);
+    }
 }

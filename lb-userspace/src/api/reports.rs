@@ -112,6 +112,8 @@ pub struct BackendStatus {
     pub reason: Option<String>,
     /// Why it is down, whatever its state.
     pub failure: Option<String>,
+    /// Why some packets cannot reach it.
+    pub warning: Option<String>,
     pub next_hop: Option<NextHop>,
     /// How far `slow_start` has come, in percent.
     pub ramp: Option<u8>,

@@ -3,8 +3,6 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use tracing::level_filters::LevelFilter;
-
 use super::Common;
 use super::parse::words;
 use crate::api::ControlSocket;
@@ -56,8 +54,8 @@ pub struct Args {
 }
 
 /// One line for each event, on stderr.
-pub fn start_log(is_json: bool, level: LevelFilter) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level);
+pub fn start_log(is_json: bool) {
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
     let log = log.with_target(false).log_internal_errors(false);
     if is_json {
         log.json().flatten_event(true).init();
@@ -82,7 +80,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         let announce = args.announce.unwrap_or_default();
         Source::Flags(Config { interfaces: args.interfaces, announce, services, ..Config::default() })
     };
-    start_log(common.json, if args.log_drops { LevelFilter::DEBUG } else { LevelFilter::INFO });
+    start_log(common.json);
     Ok(daemon::run(Options {
         source,
         places: common.places(),

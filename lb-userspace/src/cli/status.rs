@@ -103,5 +103,9 @@ fn row(backend: &BackendStatus) -> Vec<String> {
 fn remark(backend: &BackendStatus) -> Option<String> {
     let ramp = || backend.ramp.map(|percent| format!("slow start, at {percent}% of its share"));
     let reason = backend.reason.clone().filter(|reason| reason != "draining");
-    Some(format!("{}: {}", backend.backend(), reason.or_else(|| backend.failure.clone()).or_else(ramp)?))
+    Some(format!(
+        "{}: {}",
+        backend.backend(),
+        reason.or_else(|| backend.failure.clone()).or_else(|| backend.warning.clone()).or_else(ramp)?
+    ))
 }

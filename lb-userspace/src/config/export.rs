@@ -55,6 +55,7 @@ impl Service {
         [
             ("vip", Some(one_or_list(self.vips.iter().map(text).collect()))),
             ("mode", Some(text(self.mode))),
+            ("gue_port", self.gue_port.map(|port| port.to_string())),
             ("algorithm", Some(text(self.algorithm.word()))),
             ("vnodes", self.vnodes.map(|vnodes| vnodes.to_string())),
             ("affinity", Some(text(self.affinity))),

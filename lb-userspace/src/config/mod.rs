@@ -19,6 +19,8 @@ use std::net::IpAddr;
 
 pub use address::BackendAddress;
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+#[cfg(test)]
+pub use file::parse;
 pub use file::{read, read_text};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use lb_common::clock::Seconds;
 use lb_common::flow::Protocol;
+use lb_common::path::GUE_PORT;
 use lb_common::service::Settings;
 
 use super::{
@@ -13,12 +14,14 @@ use super::{
     WhenAllDown,
 };
 use crate::table::{Algorithm, Builder, DEFAULT_VNODES};
+use crate::wire::Wrapping;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Service {
     pub name: ServiceName,
     pub vips: Vec<Vip>,
     pub mode: Mode,
+    pub gue_port: Option<NonZeroU16>,
     pub algorithm: Algorithm,
     pub vnodes: Option<NonZeroU16>,
     pub affinity: Affinity,
@@ -52,6 +55,7 @@ impl Service {
             name,
             vips,
             mode: Mode::default(),
+            gue_port: None,
             algorithm: Algorithm::default(),
             vnodes: None,
             affinity: Affinity::default(),
@@ -67,6 +71,14 @@ impl Service {
 
     pub fn backend(&self, address: BackendAddress) -> Option<&Backend> {
         self.backends.iter().find(|backend| backend.address == address)
+    }
+
+    pub fn wrapping(&self) -> Wrapping {
+        match self.mode {
+            Mode::L2 => Wrapping::Nothing,
+            Mode::Ipip => Wrapping::Ipip,
+            Mode::Gue => Wrapping::Gue { port: self.gue_port.map_or(GUE_PORT, NonZeroU16::get) },
+        }
     }
 
     pub fn builder(&self, hash_key: &str) -> Builder {

@@ -5,7 +5,7 @@ use lb_common::directory::MAX_VIPS;
 use lb_common::flow::Protocol;
 use rustc_hash::FxHashSet;
 
-use super::{CheckKind, Config, OnDown, Service, Tracking};
+use super::{CheckKind, Config, Mode, OnDown, Service, Tracking};
 use crate::problem::Problem;
 use crate::table::Algorithm;
 
@@ -181,6 +181,7 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
     }
     let untracked = service.tracking == Tracking::None;
     let pointless = [
+        ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
         ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
         ("idle_timeout", service.idle_timeout.is_some() && untracked, "tracking = \"flows\""),
         ("on_down", service.on_down == OnDown::Reset && untracked, "tracking = \"flows\""),

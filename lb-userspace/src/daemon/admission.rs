@@ -58,7 +58,7 @@ pub fn admit_backends(
                 .because(format!(
                     "mode \"l2\" forwards by MAC address, and {backend} is behind gateway {gateway}"
                 ))
-                .help("use mode = \"ipip\" to cross routers")
+                .help("use mode = \"ipip\" or \"gue\" to cross routers")
                 .into());
             }
         }

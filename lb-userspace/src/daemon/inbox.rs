@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::sweeper::Finished;
 use crate::api::{Command, Receipt};
-use crate::net::Sighting;
+use crate::net::{Sighting, TooBig};
 use crate::problem::Problem;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +23,7 @@ pub struct Events {
     pub health_changed: bool,
     pub network_changed: bool,
     pub sightings: Vec<Sighting>,
+    pub too_big: Vec<TooBig>,
     pub swept: Option<anyhow::Result<Finished>>,
     pub commands: VecDeque<(Command, oneshot::Sender<Result<Receipt, Problem>>)>,
     pub exit: Option<Exit>,
@@ -36,6 +37,7 @@ impl Events {
     fn is_empty(&self) -> bool {
         !(self.is_urgent() || self.health_changed || self.network_changed)
             && self.sightings.is_empty()
+            && self.too_big.is_empty()
             && self.swept.is_none()
     }
 }

@@ -10,8 +10,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::inbox::Inbox;
 use crate::config::{Config, Service};
 use crate::health::{self, Checker, Checks, Probe};
-use crate::net::{self, Hops, Neighbours, Netlink, Reach, Sighting, Topology};
-use crate::plan::{Health, Member, Pool, PoolKey, Roster};
+use crate::net::{self, Hops, Neighbours, Netlink, Reach, Sighting, TooBig, Topology};
+use crate::plan::{self, Health, Member, Pool, PoolKey, Roster};
 
 /// A pool's probes, in the order of its members.
 struct Probed {
@@ -29,11 +29,15 @@ pub struct Observer {
 
 impl Observer {
     pub fn start(inbox: &Inbox) -> Result<Self> {
-        let [for_network, for_hops, for_health] = [(); 3].map(|()| inbox.clone());
+        let [for_network, for_mtu, for_hops, for_health] = [(); 4].map(|()| inbox.clone());
         let start = || -> io::Result<Self> {
             tokio::spawn(net::watch_changes(move || {
                 for_network.post(|events| events.network_changed = true)
             })?);
+            net::watch_too_big(move |report| {
+                // Anyone can send these, so they must not pile up.
+                for_mtu.post(|events| events.too_big.extend((events.too_big.len() < 1024).then_some(report)));
+            })?;
             let neighbours =
                 Neighbours::start(move |sighting| for_hops.post(|events| events.sightings.push(sighting)))?;
             Ok(Self {
@@ -62,12 +66,12 @@ impl Observer {
         followed.context("cannot look up a route")
     }
 
-    pub fn record(&mut self, sightings: &[Sighting]) {
-        self.hops.record(sightings, &self.topology);
+    pub fn record(&mut self, sightings: &[Sighting], reports: &[TooBig]) {
+        self.hops.record(sightings, reports, &self.topology);
     }
 
-    pub fn is_stalled(&self) -> bool {
-        self.hops.is_stalled()
+    pub fn is_outdated(&self) -> bool {
+        self.hops.is_outdated()
     }
 
     pub fn observe(&mut self, roster: &mut Roster, is_starting: bool) {
@@ -87,6 +91,9 @@ impl Observer {
                     probes.iter().for_each(|probe| probe.aim(&reach));
                     log_reach(&pool.service, member, &reach);
                     member.reach = reach;
+                    if let Some(flaw) = plan::flaw(&pool.service, member) {
+                        tracing::warn!(service = %pool.service.name, backend = %member.backend.address, "{flaw}");
+                    }
                 }
                 let before = member.health;
                 (member.health, member.failure) = health::verdict(probes);
@@ -122,7 +129,7 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
         }
         (Reach::Resolving, _) => {}
         (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
-            tracing::info!(%service, %backend, mac = %hop.mac, interface = %hop.way.interface, "new next hop");
+            tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
         }
         _ => {}
     }

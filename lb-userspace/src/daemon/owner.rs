@@ -121,11 +121,11 @@ impl Owner {
         let has_failed = self.progress.last_error.is_some();
         let mut is_stale =
             events.health_changed || has_failed || !self.progress.is_ready || self.roster.is_ramping();
-        if !events.sightings.is_empty() {
-            self.observer.record(&events.sightings);
+        if !(events.sightings.is_empty() && events.too_big.is_empty()) {
+            self.observer.record(&events.sightings, &events.too_big);
             is_stale = true;
         }
-        self.progress.is_network_stale |= events.network_changed || has_failed || self.observer.is_stalled();
+        self.progress.is_network_stale |= events.network_changed || has_failed || self.observer.is_outdated();
         if let Some(finished) = events.swept.take() {
             self.progress.sweeper.ended();
             is_stale |= self.finish_sweep(&finished?)?;

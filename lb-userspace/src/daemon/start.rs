@@ -16,7 +16,7 @@ use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
 use super::privileges::{Capability, require};
-use super::{Handle, admission, detach};
+use super::{Handle, admission, detach, splitter};
 use crate::api::{self, Command, ControlSocket, Reload};
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Writer};
@@ -138,12 +138,15 @@ fn start(
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
     let started = DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), config.capacity, load)
-        .and_then(|it| Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock))?, it)));
+        .and_then(|mut it| {
+            splitter::start(&mut it)?;
+            if load.log_drops {
+                tokio::spawn(it.program.forward_log()?);
+            }
+            Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock))?, it))
+        });
     let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
-    let (writer, mut data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
-    if load.log_drops {
-        tokio::spawn(data_path.program.forward_log()?);
-    }
+    let (writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
 
     let progress = Progress::new(before.served_links().map(|link| link.index).collect());
     let inbox = inbox.clone();

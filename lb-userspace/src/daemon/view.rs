@@ -14,7 +14,7 @@ use crate::api::{
 };
 use crate::config::{Config, Keyword, Tracking};
 use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend};
-use crate::plan::{Health, Member, Pool, Roster};
+use crate::plan::{self, Health, Member, Pool, Roster};
 use crate::problem::{Kind, Problem};
 
 pub struct View {
@@ -107,8 +107,9 @@ impl View {
                     interface: hop.way.interface.to_string(),
                     gateway: hop.way.gateway,
                     mac: hop.mac.to_string(),
-                    mtu: hop.way.mtu,
+                    mtu: hop.mtu,
                 }),
+                warning: plan::flaw(service, member),
                 ramp: member.ramp_percent(),
                 slots: placed.slots,
                 flows: flows.live,

@@ -8,6 +8,7 @@ use lb_common::clock::Time;
 use lb_common::counters::{DropReason, Traffic};
 use lb_common::entry::Entry;
 use lb_common::flow::{Flow, Protocol};
+use lb_common::path::Path;
 use lb_common::rules::{Occasion, Ruling, Signal};
 use lb_common::service::{ServiceId, TablePlace};
 use lb_common::table::{Owner, Slot};
@@ -67,6 +68,10 @@ impl Maps {
         let owner =
             service.table().and_then(|place| self.owner(place, slot)).map(|owner| address(owner.backend()));
         Some(Explanation { service: id, slot, owner, tracked })
+    }
+
+    pub fn path_of(&self, backend: BackendId) -> Path {
+        self.paths.get(self.backends.get(backend.index()).path_index(backend))
     }
 
     pub fn traffic_of(&self, backend: BackendId) -> Traffic {

@@ -23,6 +23,7 @@ pub use adopt::{AdoptedBackend, AdoptedService};
 pub use census::{Census, FlowCount};
 pub use inspect::{Explanation, Totals};
 pub use links::{Attachment, Links};
+pub use mapped::Mapped;
 pub use maps::Maps;
 pub use pins::Pins;
 pub use program::{Clock, LoadOptions, Program};

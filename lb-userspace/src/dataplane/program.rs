@@ -3,9 +3,13 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
+use aya::maps::RingBuf;
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
+use lb_common::backend::BackendId;
 use lb_common::clock::{JiffyLength, Time};
+use lb_common::counters::DropReason;
+use lb_common::slow_path::Note;
 use nix::time::{ClockId, clock_getres};
 
 use super::flows::FlowTable;
@@ -75,9 +79,36 @@ impl Program {
         self.fd.as_fd()
     }
 
+    /// Calls `split` with each packet that the program hands over, for as long as the future runs.
+    pub fn slow_path<F: Fn(BackendId, &[u8])>(
+        &mut self,
+        split: F,
+    ) -> Result<impl Future<Output = ()> + use<F>> {
+        let ring =
+            RingBuf::try_from(self.ebpf.take_map("SLOW_PATH").context("the object lacks its slow path")?)?;
+        let mut ring = crate::readable::readable(ring)?;
+        Ok(async move {
+            while let Ok(mut ready) = ring.readable_mut().await {
+                let split_one = |record: &[u8]| {
+                    let (note, packet) = record.split_at_checked(size_of::<Note>())?;
+                    split(
+                        BackendId::from_low_bits(bytemuck::pod_read_unaligned::<Note>(note).backend),
+                        packet,
+                    );
+                    Some(())
+                };
+                if ready.get_inner_mut().next().and_then(|record| split_one(&record)).is_none() {
+                    ready.clear_ready();
+                }
+                tokio::task::consume_budget().await;
+            }
+        })
+    }
+
     /// Passes the program's log on to ours, for as long as the runtime runs.
     pub fn forward_log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
-        let logger = aya_log::EbpfLogger::init(&mut self.ebpf).context("cannot read the program's log")?;
+        let logger = aya_log::EbpfLogger::init_with_logger(&mut self.ebpf, DropLog)
+            .context("cannot read the program's log")?;
         let mut logger = crate::readable::readable(logger)?;
         Ok(async move {
             while let Ok(mut ready) = logger.readable_mut().await {
@@ -86,6 +117,23 @@ impl Program {
             }
         })
     }
+}
+
+/// The program logs a reason's number, and this gives it its name.
+struct DropLog;
+
+impl log::Log for DropLog {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        if let Ok(number) = record.args().to_string().parse() {
+            tracing::info!("dropped a packet: {}", DropReason::from_number(number).name());
+        }
+    }
+
+    fn flush(&self) {}
 }
 
 fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {

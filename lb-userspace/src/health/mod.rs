@@ -19,6 +19,7 @@ pub use self::probe::Probe;
 use self::probe::{Question, Tools};
 use crate::config::{BackendAddress, Check, CheckKind, Service};
 use crate::plan::Health;
+use crate::wire::Wrapping;
 
 pub struct Checker {
     tools: Arc<Tools>,
@@ -39,13 +40,17 @@ impl<'a> Checks<'a> {
     fn questions(&self, backend: BackendAddress) -> Vec<Question> {
         let mut questions = Vec::new();
         for check in &self.checks {
-            let question =
-                |target, mode| Question { check: Arc::clone(check), backend: backend.ip, target, mode };
+            let question = |target, wrapping| Question {
+                check: Arc::clone(check),
+                backend: backend.ip,
+                target,
+                wrapping,
+            };
             if check.kind == CheckKind::Syn {
                 let vips = self.service.syn_targets(check);
-                questions.extend(vips.into_iter().map(|vip| question(vip, Some(self.service.mode))));
+                questions.extend(vips.into_iter().map(|vip| question(vip, self.service.wrapping())));
             } else if let Some(port) = self.service.check_port(check) {
-                questions.push(question(SocketAddr::new(backend.ip, port), None));
+                questions.push(question(SocketAddr::new(backend.ip, port), Wrapping::Nothing));
             }
         }
         questions

@@ -14,9 +14,10 @@ use super::syn::SynProber;
 use super::tally::Tally;
 use super::tls::Connectors;
 use super::{datagram, http, tcp};
-use crate::config::{Check, CheckKind, Mode};
+use crate::config::{Check, CheckKind};
 use crate::net::{Hop, Reach};
 use crate::plan::Health;
+use crate::wire::Wrapping;
 
 /// Probes are spread over their interval in steps of this, so that several share a wake-up.
 const STEP: Duration = Duration::from_millis(10);
@@ -32,7 +33,7 @@ pub struct Question {
     /// For `syn` a VIP, and otherwise the backend's own address.
     pub target: SocketAddr,
     /// For `syn`, how the probe is forwarded.
-    pub mode: Option<Mode>,
+    pub wrapping: Wrapping,
 }
 
 /// What all probes share.

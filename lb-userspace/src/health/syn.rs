@@ -21,10 +21,9 @@ use tokio::time::timeout;
 use super::failure::{Failure, Outcome};
 use super::probe::Question;
 use super::tcp;
-use crate::config::Mode;
 use crate::net::{EtherType, Filter, Hop, PacketSocket};
 use crate::readable::readable;
-use crate::wire;
+use crate::wire::{self, Wrapping};
 
 /// Source ports in turn, so that overlapping attempts are different connections to the backend.
 const PORTS: u16 = 16;
@@ -122,7 +121,7 @@ impl SynProber {
         let send = |header: TcpHeader| {
             let packet = wire::tcp(source, vip.ip(), header, &[])?;
             let (ether_type, packet) =
-                wire::forwarded(packet, question.mode.unwrap_or_default(), hop.way.source, question.backend)?;
+                wire::forwarded(packet, question.wrapping, hop.way.source, question.backend)?;
             self.sender.send(hop.way.neighbour.ifindex, hop.mac, ether_type, &packet)
         };
 
@@ -154,7 +153,7 @@ impl SynProber {
             Some(Answer::Refused) => {
                 Err(Failure::backend("connection refused; nothing listens there on the backend"))
             }
-            None if is_alive && question.mode == Some(Mode::L2) => {
+            None if is_alive && question.wrapping == Wrapping::Nothing => {
                 Err(Failure::backend("the backend answers on its own address, so it lacks the VIP"))
             }
             None if is_alive => Err(Failure::backend(

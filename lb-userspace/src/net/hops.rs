@@ -11,16 +11,20 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::discovery::Asker;
 use super::neighbours::Neighbour;
 use super::route::Route;
-use super::{Mac, Neighbours, Netlink, Sighting, Topology};
+use super::{Mac, Neighbours, Netlink, Sighting, TooBig, Topology};
 
 /// How long after our own link returns its addresses and routes may take to follow.
 const SETTLING: Duration = Duration::from_secs(5);
+/// How long a router's report lowers an MTU (RFC 1191 §6.3).
+const MTU_MEMORY: Duration = Duration::from_mins(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub way: Way,
     /// The backend's, or its gateway's.
     pub mac: Mac,
+    /// The route's, or less if a router on the way said so.
+    pub mtu: u32,
 }
 
 /// The part of a hop that the routing table gives.
@@ -65,6 +69,7 @@ struct Target {
     way: Option<Way>,
     reach: Reach,
     stalled_until: Option<Instant>,
+    reported_mtu: Option<(u32, Instant)>,
 }
 
 struct Watched {
@@ -137,6 +142,7 @@ impl Target {
             self.stalled_until = None;
         }
         self.way = None;
+        self.reported_mtu.take_if(|(_, reported)| reported.elapsed() > MTU_MEMORY);
         match (way, self.reach.hop()) {
             (Ok(way), _) => (self.way, self.stalled_until) = (Some(way), None),
             (Err(_), Some(hop)) if self.stalled_until.is_some() => {
@@ -157,8 +163,11 @@ impl Hops {
     }
 
     /// Whether routes must be looked up again even if nothing changes.
-    pub fn is_stalled(&self) -> bool {
-        self.targets.values().any(|target| target.stalled_until.is_some())
+    pub fn is_outdated(&self) -> bool {
+        let is_old = |(_, reported): (u32, Instant)| reported.elapsed() > MTU_MEMORY;
+        self.targets
+            .values()
+            .any(|target| target.stalled_until.is_some() || target.reported_mtu.is_some_and(is_old))
     }
 
     /// Follows exactly these addresses. Routes are looked up for the new ones, or with `anew` for all.
@@ -195,7 +204,17 @@ impl Hops {
         Ok(())
     }
 
-    pub fn record(&mut self, sightings: &[Sighting], topology: &Topology) {
+    pub fn record(&mut self, sightings: &[Sighting], reports: &[TooBig], topology: &Topology) {
+        for report in reports {
+            let is_news = |hop: &Arc<Hop>| {
+                hop.way.gateway.is_some() && hop.way.source == report.source && report.mtu < hop.mtu
+            };
+            if let Some(target) =
+                self.targets.get_mut(&report.backend).filter(|it| it.reach.hop().is_some_and(is_news))
+            {
+                target.reported_mtu = Some((report.mtu, Instant::now()));
+            }
+        }
         for &sighting in sightings {
             self.watched.entry(sighting.neighbour).and_modify(|watched| watched.sighting = Some(sighting));
         }
@@ -214,9 +233,10 @@ impl Hops {
             let Some(way) = &target.way else { continue };
             let sighting = self.watched.get(&way.neighbour).and_then(|watched| watched.sighting);
             let mac = topology.permanent.get(&way.neighbour).copied().or(sighting.and_then(|it| it.mac));
+            let mtu = target.reported_mtu.map_or(way.mtu, |(mtu, _)| mtu.min(way.mtu));
             match (mac, &target.reach) {
-                (Some(mac), Reach::Found(hop)) if hop.mac == mac && hop.way == *way => {}
-                (Some(mac), _) => target.reach = Reach::Found(Arc::new(Hop { way: way.clone(), mac })),
+                (Some(mac), Reach::Found(hop)) if (hop.mac, hop.mtu) == (mac, mtu) && hop.way == *way => {}
+                (Some(mac), _) => target.reach = Reach::Found(Arc::new(Hop { way: way.clone(), mac, mtu })),
                 // Until a new neighbour has answered or kept silent, the last hop is the best guess.
                 (None, _) if sighting.is_none() => {}
                 (None, _) => target.reach = Reach::Lost(silence(way).into()),

@@ -9,6 +9,7 @@ mod neighbours;
 mod netlink;
 mod packet_socket;
 pub mod route;
+mod too_big;
 mod topology;
 
 pub use announce::{refuse_conflicts, sync_addresses};
@@ -18,4 +19,5 @@ pub use link::{Link, Mac};
 pub use neighbours::{Neighbour, Neighbours, Sighting};
 pub use netlink::{Netlink, watch_changes};
 pub use packet_socket::{EtherType, Filter, PacketSocket};
+pub use too_big::{TooBig, watch_too_big};
 pub use topology::Topology;

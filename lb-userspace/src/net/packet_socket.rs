@@ -93,6 +93,26 @@ impl PacketSocket {
         self.0.send_to(packet, &link_address(ifindex, ether_type, to)).map(drop)
     }
 
+    /// With an 802.1Q tag, unless `vlan` is 0.
+    pub fn send_tagged(
+        &self,
+        ifindex: u32,
+        vlan: u16,
+        to: Mac,
+        ether_type: EtherType,
+        packet: &[u8],
+    ) -> io::Result<()> {
+        if vlan == 0 {
+            return self.send(ifindex, to, ether_type, packet);
+        }
+        self.send(
+            ifindex,
+            to,
+            EtherType(0x8100),
+            &[&vlan.to_be_bytes(), &ether_type.0.to_be_bytes(), packet].concat(),
+        )
+    }
+
     /// The length of the next packet, and the interface that it came in on.
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, u32)> {
         let (len, from) = recvfrom::<LinkAddr>(self.0.as_raw_fd(), buffer)?;

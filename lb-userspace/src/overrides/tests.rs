@@ -1,1 +1,71 @@
+use std::path::Path;
 
+use super::*;
+use crate::config;
+
+fn file(name: &str, backends: &str) -> Config {
+    let text = format!("[[service]]\nname = '{name}'\nvip = '203.0.113.1:80'\nbackends = [{backends}]");
+    config::parse(&text, Path::new("test.toml")).unwrap()
+}
+
+fn address(last: u8) -> BackendAddress {
+    std::net::IpAddr::from([10, 0, 1, last]).into()
+}
+
+/// Each backend's last byte and weight, with a `d` if it is drained.
+fn in_force(overrides: &mut Overrides, file: &Config) -> String {
+    overrides.rebase(file);
+    let config = overrides.apply(file);
+    let show = |it: &Backend| {
+        format!("{}x{}{}", &it.address.to_string()[7..], it.weight, if it.drain { "d" } else { "" })
+    };
+    config.services.iter().flat_map(|service| &service.backends).map(show).collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn an_override_ends_when_the_file_catches_up_or_changes_the_field() {
+    let (first, mut overrides) = (file("web", "'10.0.1.1', '10.0.1.2'"), Overrides::default());
+    overrides.set_weight(&first, &first.services[0], address(1), Weight(5));
+    overrides.remove_backend(&first, &first.services[0], address(2));
+    overrides.set_weight(&first, &first.services[0], address(3), Weight(2));
+    assert_eq!(in_force(&mut overrides, &first), "1x5 3x2");
+    let second = file("web", "{ address = '10.0.1.1', weight = 7 }, '10.0.1.3'");
+    assert_eq!(in_force(&mut overrides, &second), "1x7 3x1");
+    assert_eq!(overrides, Overrides::default());
+}
+
+#[test]
+fn a_drain_outlasts_the_file_a_rename_and_a_reset() {
+    let (plain, mut overrides) = (file("web", "'10.0.1.1'"), Overrides::default());
+    overrides.set_drain(&plain, &plain.services[0], address(1), true);
+    assert_eq!(in_force(&mut overrides, &file("web", "{ address = '10.0.1.1', drain = true }")), "1x1d");
+    assert_eq!(in_force(&mut overrides, &file("web", "")), "");
+    assert_eq!(in_force(&mut overrides, &Config::default()), "");
+    overrides.reset();
+    let renamed = file("site", "'10.0.1.1'");
+    assert_eq!(in_force(&mut overrides, &renamed), "1x1d");
+    overrides.set_drain(&renamed, &renamed.services[0], address(1), false);
+    assert_eq!((in_force(&mut overrides, &renamed).as_str(), overrides), ("1x1", Overrides::default()));
+}
+
+#[test]
+fn an_added_service_gives_way_to_the_files_and_keeps_its_backends() {
+    let (empty, mut overrides) = (Config::default(), Overrides::default());
+    let added = file("extra", "").services.remove(0);
+    overrides.add_service(&added);
+    overrides.set_weight(&empty, &added, address(9), Weight(1));
+    assert_eq!(in_force(&mut overrides, &empty), "9x1");
+    let caught_up = file("web", "'10.0.1.1'");
+    assert_eq!(in_force(&mut overrides, &caught_up), "1x1 9x1");
+    assert_eq!(overrides.apply(&caught_up).services.len(), 1);
+}
+
+#[test]
+fn a_removed_service_can_be_added_again_with_none_of_its_backends() {
+    let (file, mut overrides) = (file("web", "'10.0.1.1'"), Overrides::default());
+    overrides.remove_service(&file, &file.services[0]);
+    overrides.add_service(&Service::new(file.services[0].name.clone(), file.services[0].vips.clone()));
+    assert_eq!((in_force(&mut overrides, &file).as_str(), overrides.apply(&file).services.len()), ("", 1));
+    overrides.reset();
+    assert_eq!(in_force(&mut overrides, &file), "1x1");
+}

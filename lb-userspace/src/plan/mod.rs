@@ -18,9 +18,10 @@ use lb_common::service::Settings;
 pub use self::member::{Bar, Health, Member};
 pub use self::recipe::Recipe;
 pub use self::roster::{Pool, PoolKey, Roster};
-use crate::config::{BackendAddress, Mode, OnDown, Service, ServiceName, Vip, Weight};
+use crate::config::{BackendAddress, OnDown, Service, ServiceName, Vip, Weight};
 use crate::net::{Hop, Reach};
 use crate::table::seed_of;
+use crate::wire::Wrapping;
 
 pub struct Plan {
     pub services: Vec<ServicePlan>,
@@ -82,11 +83,24 @@ fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
     }
 }
 
+/// Why some packets cannot reach a backend that is otherwise in order.
+pub fn flaw(service: &Service, member: &Member) -> Option<String> {
+    let room = path(service, member.backend.address.ip, member.hop(service)?).mtu;
+    (room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6())).then(|| {
+        format!(
+            "its path carries packets of {room} bytes, and IPv6 needs 1280; raise the path's MTU by {}",
+            1280 - room
+        )
+    })
+}
+
 fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
-    let wrap = match service.mode {
-        Mode::L2 => Wrap::NOTHING,
-        Mode::Ipip if backend.is_ipv4() => Wrap::IPV4,
-        Mode::Ipip => Wrap::IPV6,
+    let (wrap, gue_port) = match (service.wrapping(), backend) {
+        (Wrapping::Nothing, _) => (Wrap::NOTHING, 0),
+        (Wrapping::Ipip, IpAddr::V4(_)) => (Wrap::IPV4, 0),
+        (Wrapping::Ipip, IpAddr::V6(_)) => (Wrap::IPV6, 0),
+        (Wrapping::Gue { port }, IpAddr::V4(_)) => (Wrap::GUE_IPV4, port),
+        (Wrapping::Gue { port }, IpAddr::V6(_)) => (Wrap::GUE_IPV6, port),
     };
     let sum = |ip: IpAddr| match ip {
         IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),
@@ -97,9 +111,9 @@ fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
         vlan: hop.way.vlan,
         wrap,
         ifindex: hop.way.ifindex,
-        mtu: hop.way.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
+        mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
         address_sum: sum(hop.way.source) + sum(backend),
-        gue_port: 6080,
+        gue_port,
         padding: 0,
         source: Address::from(hop.way.source),
         destination: Address::from(backend),

@@ -48,8 +48,8 @@ fn tables_match_their_golden_digests() {
         [build(algorithm, &pool(&[1; 100])), build(algorithm, &pool(&[1, 2, 30, 400, 65_535])), keyed]
             .map(|table| table.digest())
     };
-    assert_eq!(digests(Algorithm::Maglev), ["GM"]);
-    assert_eq!(digests(Algorithm::Ring), ["GR"]);
+    assert_eq!(digests(Algorithm::Maglev), ["33d4e31ca6c89585", "7e93c3a609a062d5", "13146e134fb6f813"]);
+    assert_eq!(digests(Algorithm::Ring), ["c0bcd00c41c172b7", "527b4270ce7fab94", "ae58864a42202ab1"]);
 }
 
 #[test]

@@ -1,0 +1,39 @@
+//! The slow path: splits IPv4 packets that may be fragmented and do not fit the path to their backend.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use lb_common::path::{Path, Wrap};
+
+use crate::dataplane::DataPath;
+use crate::net::{Mac, PacketSocket};
+use crate::wire::{self, Wrapping};
+
+pub fn start(data_path: &mut DataPath) -> Result<()> {
+    let (socket, maps) =
+        (PacketSocket::sender().context("cannot open a packet socket")?, Arc::clone(&data_path.maps));
+    // A send that fails is a lost packet, like any other.
+    tokio::spawn(
+        data_path
+            .program
+            .slow_path(move |backend, packet| drop(send(&socket, &maps.path_of(backend), packet)))?,
+    );
+    Ok(())
+}
+
+fn send(socket: &PacketSocket, path: &Path, packet: &[u8]) -> io::Result<()> {
+    let wrapping = match path.wrap {
+        Wrap::IPV4 | Wrap::IPV6 => Wrapping::Ipip,
+        Wrap::GUE_IPV4 | Wrap::GUE_IPV6 => Wrapping::Gue { port: path.gue_port },
+        _ => Wrapping::Nothing,
+    };
+    let mac = Mac::unicast(&path.macs[..6]).ok_or(io::ErrorKind::HostUnreachable)?;
+    for piece in wire::split(packet, path.mtu as usize)? {
+        let (ether_type, wrapped) =
+            wire::forwarded(piece, wrapping, IpAddr::from(path.source), IpAddr::from(path.destination))?;
+        socket.send_tagged(path.ifindex, path.vlan, mac, ether_type, &wrapped)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+//! UDP clients of the lab's servers.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crate::Host;
+
+/// Several flows.
+pub struct Datagrams(Vec<UdpSocket>);
+
+impl Datagrams {
+    pub fn open(client: &Host, vip: SocketAddr, flows: usize) -> Self {
+        let open = |_| {
+            let socket = UdpSocket::bind(if vip.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+            socket.connect(vip)?;
+            socket.set_read_timeout(Some(Duration::from_secs(5)))?;
+            Ok(socket)
+        };
+        Self(client.enter(|| (0..flows).map(open).collect()).unwrap())
+    }
+
+    /// Sends `payload` once on each flow. Gives the backend that echoed it, if one did.
+    pub fn exchange(&self, payload: &[u8]) -> Vec<Option<usize>> {
+        let mut buffer = vec![0; payload.len() + 2];
+        let exchange = |socket: &UdpSocket| {
+            let len = socket.send(payload).and_then(|_| socket.recv(&mut buffer)).ok()?;
+            (buffer[1..len] == *payload).then_some(buffer[0].into())
+        };
+        self.0.iter().map(exchange).collect()
+    }
+}
+
+/// A steady stream of numbered datagrams.
+pub struct Stream(Sender<()>, JoinHandle<u64>);
+
+impl Stream {
+    pub fn start(flows: Datagrams) -> Self {
+        let (stop, stopped) = mpsc::channel();
+        let first = flows.exchange(b"first");
+        assert!(!first.contains(&None));
+        let send = move || {
+            let mut sent = 0_u64;
+            while stopped.recv_timeout(Duration::from_millis(1)) == Err(RecvTimeoutError::Timeout) {
+                assert_eq!(
+                    flows.exchange(&sent.to_be_bytes()),
+                    first,
+                    "a datagram after number {sent} was lost or misled"
+                );
+                sent += first.len() as u64;
+            }
+            sent
+        };
+        Self(stop, std::thread::spawn(send))
+    }
+
+    /// Fails if a datagram was lost, or a flow moved. Returns how many were sent.
+    #[track_caller]
+    pub fn finish(self) -> u64 {
+        drop(self.0);
+        self.1.join().expect("the UDP stream broke")
+    }
+}

@@ -1,0 +1,141 @@
+//! When a flow keeps its backend, and when it gets another.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use lb_tests::Family;
+
+use crate::build::{ACK, Ends, FIN, SYN};
+use crate::rig::{Rig, far, flow};
+
+pub fn web(number: u32) -> Ends {
+    flow(Family::BOTH[number as usize % 2], 80, number)
+}
+
+pub fn backend(index: u16) -> IpAddr {
+    far(Family::V4, index)
+}
+
+/// The handshake, both of whose packets must go to one backend.
+#[track_caller]
+pub fn connect(rig: &Rig, ends: Ends) -> IpAddr {
+    let backend = rig.send(&ends.tcp(SYN, 0));
+    assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend, "the SYN and the ACK of {ends:?} parted ways");
+    backend
+}
+
+/// A rig with two backends, and a flow of the first, which is then drained.
+fn drained_flow(keys: &str, open: impl Fn(&Rig, Ends) -> IpAddr) -> (Rig, Ends) {
+    let rig = Rig::of_one_service(1000, 2, keys);
+    let ends = (0..).map(web).find(|&ends| open(&rig, ends) == backend(0)).unwrap();
+    rig.bench.lb(&format!("backend drain {}", backend(0)));
+    (rig, ends)
+}
+
+fn counts(rig: &Rig) -> (u32, u32) {
+    let first = rig.bench.status().services.remove(0).backends.remove(0);
+    (first.flows, first.idle_flows)
+}
+
+#[test]
+fn a_repeated_syn_moves_no_working_connection() {
+    let (rig, ends) = drained_flow("", connect);
+    assert_eq!([SYN, ACK].map(|flags| rig.send(&ends.tcp(flags, 0))), [backend(0); 2]);
+    let (rig, ends) = drained_flow("", |rig, ends| rig.send(&ends.tcp(SYN, 0)));
+    assert_eq!(connect(&rig, ends), backend(0), "a retransmitted SYN");
+}
+
+#[test]
+fn a_syn_picks_afresh_after_a_close_or_a_silence() {
+    let (rig, ends) = drained_flow("", connect);
+    assert_eq!([FIN | ACK, ACK].map(|flags| rig.send(&ends.tcp(flags, 0))), [backend(0); 2]);
+    assert_eq!(connect(&rig, ends), backend(1));
+    let (rig, ends) = drained_flow("", connect);
+    rig.age(12);
+    assert_eq!(connect(&rig, ends), backend(1));
+}
+
+#[test]
+fn a_closed_flow_ends_ten_seconds_after_its_last_packet() {
+    let (rig, ends) = drained_flow("", connect);
+    rig.send(&ends.tcp(FIN | ACK, 0));
+    for _ in 0..3 {
+        rig.age(5);
+        assert_eq!((counts(&rig), rig.send(&ends.tcp(ACK, 0))), ((1, 0), backend(0)));
+    }
+    rig.age(11);
+    assert_eq!(counts(&rig), (0, 0));
+}
+
+#[test]
+fn an_idle_flow_is_not_live_and_keeps_its_backend() {
+    let (rig, ends) = drained_flow("idle_timeout = '1m'", connect);
+    rig.age(62);
+    assert_eq!(counts(&rig), (0, 1));
+    assert_eq!((rig.send(&ends.tcp(ACK, 0)), counts(&rig)), (backend(0), (1, 0)));
+}
+
+#[test]
+fn a_udp_flow_stays_through_a_drain_until_it_falls_silent() {
+    let (rig, ends) = drained_flow("", |rig, ends| rig.send(&ends.udp(1)));
+    for (silence, expected) in [(20, 0), (20, 0), (32, 1)] {
+        rig.age(silence);
+        assert_eq!(rig.send(&ends.udp(1)), backend(expected));
+    }
+}
+
+#[test]
+fn flows_leave_a_removed_backend_and_never_reach_the_one_that_gets_its_id() {
+    let (rig, ends) = drained_flow("", connect);
+    rig.bench.lb(&format!("backend remove {} --force", backend(0)));
+    rig.bench.lb(&format!("backend add {} --weight 0", backend(2)));
+    assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend(1));
+}
+
+#[test]
+fn client_affinity_ignores_ports() {
+    let rig = Rig::of_one_service(1000, 8, "affinity = 'client'");
+    let of_client = |client: u32| {
+        (0..7).map(|port| connect(&rig, flow(Family::V4, 80, client * 7 + port))).collect::<BTreeSet<_>>()
+    };
+    let backends: Vec<_> = (0..60).map(of_client).collect();
+    assert!(backends.iter().all(|of_one| of_one.len() == 1));
+    assert_eq!(backends.iter().flatten().collect::<BTreeSet<_>>().len(), 8);
+}
+
+#[test]
+fn explain_names_the_backend_that_the_program_picks() {
+    let rig = Rig::of_one_service(1000, 5, "");
+    (0..15).for_each(|number| _ = connect(&rig, web(number)));
+    rig.bench.lb(&format!("backend weight {} 9", backend(0)));
+    let table = rig.bench.json("table");
+    for ends in (0..30).map(web) {
+        let explained = rig.bench.json(&format!("explain {} {}", ends.from, ends.to));
+        assert_eq!(explained["backend"], rig.send(&ends.tcp(ACK, 0)).to_string());
+        let owner = table["slots"][explained["slot"].as_u64().unwrap() as usize].as_u64().unwrap();
+        assert_eq!(
+            (&explained["slot_owner"], &explained["service"]),
+            (&table["backends"][owner as usize], &"web".into())
+        );
+    }
+}
+
+#[test]
+fn no_packet_meets_a_half_made_change() {
+    let (rig, is_done) = (Rig::of_one_service(1000, 2, "tracking = 'none'"), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let sender = scope.spawn(|| {
+            let numbers = (0..).take_while(|_| !is_done.load(Ordering::Relaxed));
+            numbers.map(|number| rig.send(&web(number).udp(0))).collect::<BTreeSet<_>>()
+        });
+        let change = |index| {
+            rig.bench.balancer.lb(&format!("backend add {}", backend(index + 2)))?;
+            rig.bench.balancer.lb(&format!("backend remove {}", backend(index)))
+        };
+        let changed: Result<Vec<_>, _> = (0..60).map(change).collect();
+        is_done.store(true, Ordering::Relaxed);
+        changed.unwrap();
+        assert!(sender.join().unwrap().len() > 30);
+    });
+}

@@ -1,0 +1,10 @@
+//! The loaded program, fed one frame at a time through `BPF_PROG_TEST_RUN`, with the real daemon behind it.
+
+mod build;
+mod flood;
+mod flows;
+mod inspect;
+mod model;
+mod properties;
+mod rig;
+mod shapes;

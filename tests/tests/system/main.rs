@@ -1,0 +1,16 @@
+//! The real binary, with real sockets and peers, in private namespaces.
+
+mod addresses;
+mod checks;
+mod commands;
+mod demo;
+mod health;
+mod next_hops;
+mod nginx;
+mod pool_changes;
+mod refusals;
+mod reload;
+mod restart;
+mod soak;
+mod stored;
+mod supervision;
