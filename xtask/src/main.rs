@@ -7,6 +7,7 @@ mod shell;
 mod sources;
 mod test;
 mod toolchain;
+mod vm;
 
 use std::process::ExitCode;
 
@@ -36,6 +37,16 @@ enum Task {
     Test {
         /// Run only the tests whose names contain one of these
         filters: Vec<String>,
+        /// The Debian kernel that the VM boots
+        #[arg(long, default_value = "6.1")]
+        kernel: vm::Series,
+    },
+    /// Run a shell script in the VM
+    Vm {
+        script: String,
+        /// The Debian kernel to boot
+        #[arg(long, default_value = "6.1")]
+        kernel: vm::Series,
     },
     /// Run the restart and reload tests at full length
     Soak,
@@ -65,7 +76,8 @@ fn perform(task: Task) -> Result<()> {
                 .run()?;
             ebpf::lint()
         }
-        Task::Test { filters } => test::run(&filters),
+        Task::Test { filters, kernel } => test::run(&filters, kernel),
+Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),
         Task::Soak => test::soak(),
     }
 }

@@ -7,7 +7,11 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use crate::shell::{Run, artifacts, as_root, cargo, search_path};
+use crate::vm::{self, Series};
 use crate::{ebpf, packages};
+
+/// The suite that needs what only a stock kernel has.
+const VM_SUITE: &str = "stock";
 
 struct Suite {
     name: String,
@@ -50,13 +54,25 @@ fn build() -> Result<(PathBuf, Vec<Suite>)> {
     Ok((lb, suites))
 }
 
-fn run_suites(filters: &[String], soak: bool) -> Result<()> {
+fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
+    if !Command::new(&suite.program).arg("--list").args(filters).read()?.contains(": test") {
+        println!("no test matches");
+        return Ok(());
+    }
+    let (folder, program) = (suite.package.display(), suite.program.display());
+    vm::run(kernel, &format!("cd '{folder}'; LB_BINARY='{}' '{program}' --color never {}", lb.display(), filters.join(" ")))
+}
+
+fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
     packages::install_missing()?;
     let (lb, suites) = build()?;
     let mut failed = Vec::new();
     for suite in suites {
         println!("== {}", suite.name);
-        if suite.command(&lb, soak).args(filters).run().is_err() {
+        let outcome =
+            if suite.name == VM_SUITE { run_in_vm(&suite, &lb, filters, kernel) } else { suite.command(&lb, soak).args(filters).run() };
+        if let Err(error) = outcome {
+            eprintln!("{error:#}");
             failed.push(suite.name);
         }
     }
@@ -64,15 +80,15 @@ fn run_suites(filters: &[String], soak: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn run(filters: &[String]) -> Result<()> {
+pub fn run(filters: &[String], kernel: Series) -> Result<()> {
     if !filters.is_empty() {
-        return run_suites(filters, false);
+        return run_suites(filters, false, kernel);
     }
     ebpf::check()?;
-    run_suites(&[], false)?;
+    run_suites(&[], false, kernel)?;
     cargo().args(["test", "--locked", "--workspace", "--doc"]).run()
 }
 
 pub fn soak() -> Result<()> {
-    run_suites(&["soak::".into(), "--nocapture".into()], true)
+    run_suites(&["soak::", "properties::", "--nocapture"].map(String::from), true, Series::Oldest)
 }

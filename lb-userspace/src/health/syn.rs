@@ -12,7 +12,7 @@ use etherparse::{IpNumber, NetSlice, SlicedPacket, TcpHeader, TcpOptionElement, 
 use lb_common::probe::{URGENT_POINTER, WINDOW};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockFilter, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Semaphore, oneshot};
@@ -41,7 +41,8 @@ enum Answer {
 pub struct SynProber {
     sender: PacketSocket,
     first_port: u16,
-    /// Bound and never used, which keeps the host's own connections off the ports.
+    /// They listen and discard all. That keeps the host's own connections off the ports, and keeps the host from
+/// resetting an answer, which would reach a balancer as a flow.
     _reserved: Vec<Socket>,
     attempts: AtomicU32,
     awaited: Mutex<FxHashMap<Awaited, oneshot::Sender<Answer>>>,
@@ -53,7 +54,9 @@ fn reserve(port: u16) -> io::Result<Socket> {
         Ok(socket) => socket.set_only_v6(false).map(|()| (socket, IpAddr::from(Ipv6Addr::UNSPECIFIED)))?,
         Err(_) => (Socket::new(Domain::IPV4, Type::STREAM, None)?, Ipv4Addr::UNSPECIFIED.into()),
     };
+    socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
     socket.bind(&SocketAddr::new(any, port).into())?;
+    socket.listen(0)?;
     Ok(socket)
 }
 

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use lb_common::flow::{Flow, HashKey, Ports, Protocol};
 use lb_tests::{Family, rounds};
 
-use crate::build::{ACK, FIN, Packet, RST, SYN, tagged};
+use crate::build::{ACK, FIN, Packet, RST, SENDER_MAC, SYN, tagged};
 use crate::inspect;
 use crate::model::{self, Expected, Model};
 use crate::rig::{Fate, Rig, SERVICES, flow};
@@ -35,10 +35,10 @@ fn packets(rng: &mut Rng, case: u32) -> Vec<Packet> {
         7 => ends.icmp([rng.u8(..14), rng.u8(120..136)], &vec![0; len]),
         _ => {
             let answer =
-                extend(if rng.bool() { ends.reversed().tcp(ACK, 1300) } else { ends.reversed().udp(9) }, rng);
+                extend(if rng.bool() { ends.reversed().tcp(ACK, 1460) } else { ends.reversed().udp(9) }, rng);
             let router = flow(family, 0, case * 7 + 0x10_0000 * 7).from;
             crate::build::Ends { from: router, ..ends }
-                .icmp([3, 2], &answer.0[..rng.usize(20..200).min(answer.0.len())])
+                .icmp([3, 2], &answer.0[..(20 + len).min(answer.0.len())])
         }
     };
     let mut packet = extend(packet, rng).with_class(rng.u8(..));

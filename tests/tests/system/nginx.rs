@@ -7,7 +7,7 @@ fn a_rolling_restart_under_wrk_gives_no_error() {
     let mut bench = Bench::new(Family::V4, 3);
     bench.servers.clear();
     let start = |bench: &Bench, backend: usize| {
-        Some(Nginx::start(&bench.site.backends[backend], "listen 80; return 200;"))
+        Some(Nginx::start(&bench.site.backends[backend], "listen 80; location / { return 200; }"))
     };
     let mut servers: Vec<_> = (0..3).map(|backend| start(&bench, backend)).collect();
     bench.configure(

@@ -79,7 +79,7 @@ fn connections_break_without_tracking() {
 #[test]
 fn no_new_connection_reaches_a_drained_backend_from_a_reused_port() {
     let bench = Bench::serving(Family::V4, 3, 3, "");
-    let backends = |rounds| {
+    let backends = |rounds: u16| {
         let connect = |number: u16| {
             let connection = Connection::open(
                 VIP.at(Family::V4, 80),

@@ -42,12 +42,13 @@ fn drops_are_logged_only_when_asked_for() {
     let mut bench = Bench::new(Family::V4, 0);
     bench.configure("");
     bench.daemon = Some(bench.balancer.run("--config lb.toml --log-drops").unwrap());
-    let send = || lb_tests::shell(&bench.site.client, "bash -c 'echo > /dev/udp/203.0.113.10/80'");
+    let client = bench.site.client.clone();
+    let send = || lb_tests::shell(&client, "bash -c 'echo > /dev/udp/203.0.113.10/80'");
     send();
     lb_tests::eventually("the drop to be logged", || bench.log().contains("dropped a packet: no_backend"));
     bench.stop(Signal::SIGUSR2);
     bench.start();
-    lb_tests::shell(&bench.site.client, "bash -c 'echo > /dev/udp/203.0.113.10/80'");
+send();
     lb_tests::eventually("the drop", || bench.status().drops["no_backend"] == 2);
     assert_eq!(bench.log().matches("dropped a packet").count(), 1);
 }
