@@ -5,7 +5,8 @@ use bytemuck::{Pod, Zeroable};
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet for a VIP was dropped. Counters are pinned by position, so new reasons go last.
-        #[repr(u8)]
+        // As wide as the values that it shares a `Result` with, or LLVM leaves bits undefined that the verifier refuses.
+#[repr(u32)]
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason {
             $(#[doc = $meaning] $variant,)*

@@ -13,7 +13,7 @@ use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, maps, unusual};
+use crate::{flows, forward, maps, oversize, reply, unusual};
 
 #[inline(always)]
 pub fn run(context: Context) -> Verdict {
@@ -21,12 +21,26 @@ pub fn run(context: Context) -> Verdict {
     let Some(ethernet) = Ethernet::parse(&frame) else {
         return Verdict::PASS;
     };
-    let verdict = match ethernet.ether_type {
-        Ipv4::ETHER_TYPE => balance::<Ipv4>(&mut frame, ethernet.len),
-        Ipv6::ETHER_TYPE => balance::<Ipv6>(&mut frame, ethernet.len),
-        _ => return Verdict::PASS,
-    };
-    Verdict::of(verdict)
+    match ethernet.ether_type {
+        Ipv4::ETHER_TYPE => answer::<Ipv4>(context, Verdict::of(balance::<Ipv4>(&mut frame, ethernet.len))),
+        Ipv6::ETHER_TYPE => answer::<Ipv6>(context, Verdict::of(balance::<Ipv6>(&mut frame, ethernet.len))),
+        _ => Verdict::PASS,
+    }
+}
+
+/// Some packets that cannot be forwarded get a reply.
+#[inline(always)]
+fn answer<Ip: IpFamily>(context: Context, verdict: Verdict) -> Verdict {
+    let offset = || Ethernet::parse(&context.frame()).map_or(0, |ethernet| ethernet.len);
+    if verdict.reason().is_none() {
+        verdict
+    } else if verdict.is_dropped_for(DropReason::TooBig) {
+        oversize::refuse_or_split::<Ip>(context, offset())
+    } else if verdict.is_dropped_for(DropReason::FlowReset) {
+        reply::reset::<Ip>(context, offset())
+    } else {
+        verdict
+    }
 }
 
 #[inline(always)]

@@ -11,8 +11,9 @@ use crate::ipv4::Ipv4;
 use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::verdict::{Outcome, Verdict};
-use crate::{ethernet, maps, oversize, reply, tunnel};
+use crate::{ethernet, maps, tunnel};
 
+/// A packet that is too big is left untouched, with its choice in the scratch space.
 #[inline(always)]
 pub fn carry_out<Ip: IpFamily>(
     frame: &mut Frame,
@@ -20,16 +21,12 @@ pub fn carry_out<Ip: IpFamily>(
     choice: Choice,
     catalog: &Catalog,
 ) -> Outcome {
-    let id = match choice.backend() {
-        Err(DropReason::FlowReset) => {
-            return Ok(reply::reset::<Ip>(frame.context(), packet.offset, packet.headers_len as usize));
-        }
-        backend => backend?,
-    };
+    let id = choice.backend()?;
     let backend = maps::backend(id)?;
     let path = maps::path(id, backend)?;
     if packet.len > path.mtu {
-        return Ok(oversize::refuse_or_split::<Ip>(frame.context(), packet.offset, id, path));
+        maps::scratch()?.choice.set(choice);
+        return Err(DropReason::TooBig);
     }
     let is_hairpin = ethernet::came_in_on(frame, catalog, path.ifindex);
     match path.wrap {

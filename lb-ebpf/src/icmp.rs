@@ -1,20 +1,21 @@
 //! ICMP errors about a flow (RFC 792, RFC 4443), which must reach the flow's backend.
 
 use lb_common::counters::DropReason;
-use lb_common::flow::{Ports, Protocol};
+use lb_common::flow::{Flow, Ports, Protocol};
 
 use crate::frame::Frame;
-use crate::ip::{IpFamily, MAX_HEADERS_LEN, Piece};
-use crate::packet::{Packet, TCP, UDP};
+use crate::ip::{IpFamily, Layout, MAX_HEADERS_LEN, Piece};
+use crate::packet::{TCP, UDP};
 
 pub const HEADER_LEN: usize = 8;
 
-/// If `packet` is an error about a packet from its VIP to a client, gives it that flow and returns true.
+/// If `packet` is an error about a packet from `flow`'s VIP to a client, makes `flow` that one's and returns true.
 #[inline(always)]
 pub fn read_quoted_flow<Ip: IpFamily>(
     frame: &Frame,
     offset: usize,
-    packet: &mut Packet,
+    packet: &Layout,
+    flow: &mut Flow,
 ) -> Result<bool, DropReason> {
     let (at, end) = (offset + (packet.headers_len & MAX_HEADERS_LEN) as usize, offset + packet.len as usize);
     let icmp =
@@ -26,13 +27,13 @@ pub fn read_quoted_flow<Ip: IpFamily>(
     let layout = Ip::layout(frame, at).map_err(|_| DropReason::BadIcmp)?;
     let quoted = frame.get::<Ip::Header>(at).ok_or(DropReason::BadIcmp)?;
     let is_a_flows = (layout.protocol == TCP || layout.protocol == UDP) && layout.piece != Piece::Later;
-    if !is_a_flows || !Ip::source(quoted).is(&packet.flow.vip) {
+    if !is_a_flows || !Ip::source(quoted).is(&flow.vip) {
         return Ok(false);
     }
     let at = at + layout.headers_len as usize;
     let ports = frame.get::<[u8; 4]>(at).filter(|_| at + 4 <= end).ok_or(DropReason::BadIcmp)?;
-    packet.flow.client = Ip::destination(quoted);
-    packet.flow.ports = Ports(u32::from_le_bytes(*ports)).reversed();
-    packet.flow.protocol = if layout.protocol == TCP { Protocol::Tcp } else { Protocol::Udp };
+    flow.client = Ip::destination(quoted);
+    flow.ports = Ports(u32::from_le_bytes(*ports)).reversed();
+    flow.protocol = if layout.protocol == TCP { Protocol::Tcp } else { Protocol::Udp };
     Ok(true)
 }

@@ -45,6 +45,12 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// The same, in a form that shows the verifier a bound on `headers_len`.
+    #[inline(always)]
+    pub fn bounded(&self) -> Self {
+        Self { headers_len: self.headers_len & MAX_HEADERS_LEN, ..*self }
+    }
+
     #[inline(always)]
     pub fn plain(len: u32, headers_len: usize, protocol: u8) -> Option<Self> {
         let is_plain = (protocol == TCP || protocol == UDP) && len >= headers_len as u32;

@@ -17,6 +17,7 @@ use lb_common::service::{Service, ServiceId, TablePlace};
 use lb_common::slow_path::{MAX_LEN, Note};
 use lb_common::table::Table;
 
+use crate::choice::Choice;
 use crate::frame::Frame;
 use crate::ipv6::Walk;
 use crate::shared::{Own, Shared, opaque, read_once};
@@ -173,6 +174,7 @@ pub struct Handover {
 #[repr(C)]
 pub struct Scratch {
     pub word: Shared<u32>,
+    pub choice: Shared<Choice>,
     pub walk: Shared<Walk>,
     pub unusual: Own<Unusual>,
     pub handover: Handover,

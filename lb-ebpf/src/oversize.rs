@@ -1,8 +1,7 @@
 //! Packets that do not fit the path to their backend.
 
-use lb_common::backend::BackendId;
 use lb_common::counters::{DropReason, REPLY_LIMIT, SPLIT_LIMIT};
-use lb_common::path::{Path, Wrap};
+use lb_common::path::Wrap;
 
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Piece};
@@ -10,22 +9,14 @@ use crate::verdict::{Outcome, Verdict};
 use crate::{maps, reply};
 
 #[inline(never)]
-pub fn refuse_or_split<Ip: IpFamily>(
-    context: Context,
-    offset: usize,
-    backend: BackendId,
-    path: &Path,
-) -> Verdict {
-    Verdict::of(try_refuse_or_split::<Ip>(&mut context.frame(), offset, backend, path))
+pub fn refuse_or_split<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    Verdict::of(try_refuse_or_split::<Ip>(&mut context.frame(), offset))
 }
 
 #[inline(always)]
-fn try_refuse_or_split<Ip: IpFamily>(
-    frame: &mut Frame,
-    offset: usize,
-    backend: BackendId,
-    path: &Path,
-) -> Outcome {
+fn try_refuse_or_split<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
+    let backend = maps::scratch()?.choice.get().backend()?;
+    let path = maps::path(backend, maps::backend(backend)?)?;
     if path.wrap == Wrap::UNKNOWN {
         return Err(DropReason::NoNextHop);
     }

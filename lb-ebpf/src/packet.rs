@@ -29,7 +29,6 @@ pub struct Packet {
     /// Where the IP header starts.
     pub offset: usize,
     pub len: u32,
-    pub headers_len: u32,
     pub class: u8,
     /// Whether it is plain, and has a transport checksum that covers all of it.
     pub is_self_checked: bool,
@@ -44,8 +43,7 @@ impl Packet {
         flow: Flow,
         signal: Signal,
     ) -> Self {
-        let (len, headers_len) = (layout.len, layout.headers_len);
-        Self { flow, signal, offset, len, headers_len, class: Ip::class(header), is_self_checked: true }
+        Self { flow, signal, offset, len: layout.len, class: Ip::class(header), is_self_checked: true }
     }
 
     /// Of TCP or UDP.

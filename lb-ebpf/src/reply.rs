@@ -54,12 +54,13 @@ impl Sender {
 
 /// Turns a TCP segment into the RST that ends its connection (RFC 9293 §3.10.7.1).
 #[inline(never)]
-pub fn reset<Ip: IpFamily>(context: Context, offset: usize, headers_len: usize) -> Verdict {
-    Verdict::of(try_reset::<Ip>(&mut context.frame(), offset, headers_len))
+pub fn reset<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    Verdict::of(try_reset::<Ip>(&mut context.frame(), offset))
 }
 
 #[inline(always)]
-fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize, headers_len: usize) -> Outcome {
+fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
+    let headers_len = Ip::layout(frame, offset)?.headers_len as usize;
     let sender = Sender::of::<Ip>(frame, offset)?;
     let tcp = frame.get::<TcpBytes>(offset + headers_len).ok_or(DropReason::Truncated)?;
     if tcp[13] & (RST | ACK) != ACK {

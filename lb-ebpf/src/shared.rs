@@ -65,11 +65,6 @@ impl<T> Own<T> {
     }
 
     #[inline(always)]
-    pub fn set(&self, value: T) {
-        self.change(|old| *old = value);
-    }
-
-    #[inline(always)]
     pub fn change<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         // SAFETY: XDP programs do not nest, and no caller changes a value from within its own change.
         change(unsafe { &mut *self.0.get() })

@@ -8,8 +8,8 @@ use lb_common::flow::{Flow, Ports, Protocol};
 use lb_common::rules::Signal;
 
 use crate::choice::Choice;
-use crate::frame::Context;
-use crate::ip::{IpFamily, Layout, MAX_HEADERS_LEN, Piece};
+use crate::frame::{Context, Frame};
+use crate::ip::{IpFamily, Layout, Piece};
 use crate::packet::{Packet, TCP, UDP};
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
@@ -23,80 +23,102 @@ enum Kind {
     Other,
 }
 
-#[derive(Clone, Copy)]
 pub struct Unusual {
-    packet: Packet,
+    layout: Layout,
+    flow: Flow,
+    signal: Signal,
     /// The flow with the datagram's id in place of ports.
     datagram: Flow,
     kind: Kind,
-    piece: Piece,
 }
 
 #[inline(always)]
 pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outcome {
-    let refusal = parse::<Ip>(context, offset);
+    let refusal = parse::<Ip>(context, offset)?;
     if refusal.reason().is_some() {
         return Ok(refusal);
     }
     let unusual = maps::scratch()?.unusual.view();
-    let (flow, service) = (&unusual.packet.flow, vip.service(&unusual.packet.flow));
-    let choice = match (unusual.piece, unusual.kind, service) {
+    let (flow, service) = (&unusual.flow, vip.service(&unusual.flow));
+    let choice = match (unusual.layout.piece, unusual.kind, service) {
         (Piece::Later, ..) => fragments::recall(&unusual.datagram),
-        (_, Kind::OfAFlow, Some(service)) => flows::decide(flow, service, unusual.packet.signal),
+        (_, Kind::OfAFlow, Some(service)) => flows::decide(flow, service, unusual.signal),
         (_, Kind::AboutAFlow, Some(service)) => flows::peek(flow, service),
         _ => Choice::UNSERVED,
     };
     let choice = Choice::from_bits(maps::forget(choice.bits())?);
-    if unusual.piece == Piece::First {
+    if unusual.layout.piece == Piece::First {
         fragments::remember(&unusual.datagram, choice);
     }
     if choice == Choice::UNSERVED { vip.unserved() } else { Ok(send::<Ip>(context, offset, choice)) }
 }
 
-/// A verdict with no reason means that the packet is in the scratch space.
+/// Puts the packet in the scratch space, or gives a verdict with a reason.
+#[inline(always)]
+fn parse<Ip: IpFamily>(context: Context, offset: usize) -> Outcome {
+    let refusal = read_ip::<Ip>(context, offset);
+    let layout = &maps::scratch()?.unusual.view().layout;
+    Ok(match layout.protocol {
+        _ if refusal.reason().is_some() || layout.piece == Piece::Later => refusal,
+        TCP | UDP => read_transport::<Ip>(context, offset),
+        protocol if protocol == Ip::ICMP => read_icmp::<Ip>(context, offset),
+        _ => refusal,
+    })
+}
+
+#[inline(always)]
+fn step(context: Context, read: impl FnOnce(&Frame, &mut Unusual) -> Result<(), DropReason>) -> Verdict {
+    let read = || maps::scratch()?.unusual.change(|unusual| read(&context.frame(), unusual));
+    Verdict::of(read().map(|()| Verdict::PASS))
+}
+
 #[inline(never)]
-fn parse<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    let parse = || {
-        let frame = context.frame();
-        let layout = Ip::layout(&frame, offset)?;
-        if !frame.holds(offset + layout.len as usize) {
+fn read_ip<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    step(context, |frame, unusual| {
+        unusual.layout = Ip::layout(frame, offset)?;
+        if !frame.holds(offset + unusual.layout.len as usize) {
             return Err(DropReason::Truncated);
         }
         let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
-        let (client, ports) = (Ip::source(header), Ports(layout.datagram));
-        let datagram = Flow { client, vip: Ip::destination(header), ports, protocol: Protocol::Udp };
-        let packet = Packet::new::<Ip>(offset, header, &layout, datagram, Signal::Datagram);
-        let Layout { protocol, piece, .. } = layout;
-        let unusual = &maps::scratch()?.unusual;
-        unusual.set(Unusual { packet, datagram, kind: Kind::Other, piece });
-        if piece == Piece::Later {
-            return Ok(Verdict::PASS);
+        let (client, ports) = (Ip::source(header), Ports(unusual.layout.datagram));
+        unusual.datagram = Flow { client, vip: Ip::destination(header), ports, protocol: Protocol::Udp };
+        (unusual.flow, unusual.kind) = (unusual.datagram, Kind::Other);
+        Ok(())
+    })
+}
+
+#[inline(never)]
+fn read_transport<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    step(context, |frame, unusual| {
+        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
+        let Packet { flow, signal, .. } =
+            Packet::parse::<Ip>(frame, offset, header, &unusual.layout.bounded())?;
+        (unusual.flow.ports, unusual.flow.protocol) = (flow.ports, flow.protocol);
+        (unusual.signal, unusual.kind) = (signal, Kind::OfAFlow);
+        Ok(())
+    })
+}
+
+#[inline(never)]
+fn read_icmp<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    step(context, |frame, unusual| {
+        if icmp::read_quoted_flow::<Ip>(frame, offset, &unusual.layout, &mut unusual.flow)? {
+            unusual.kind = Kind::AboutAFlow;
         }
-        if protocol == TCP || protocol == UDP {
-            let Packet { flow, signal, .. } = Packet::parse::<Ip>(&frame, offset, header, &layout)?;
-            unusual.change(|it| {
-                (it.packet.flow.ports, it.packet.flow.protocol, it.packet.signal, it.kind) =
-                    (flow.ports, flow.protocol, signal, Kind::OfAFlow)
-            });
-        } else if protocol == Ip::ICMP
-            && unusual.change(|it| icmp::read_quoted_flow::<Ip>(&frame, offset, &mut it.packet))?
-        {
-            unusual.change(|it| it.kind = Kind::AboutAFlow);
-        }
-        Ok(Verdict::PASS)
-    };
-    Verdict::of(parse())
+        Ok(())
+    })
 }
 
 #[inline(never)]
 fn send<Ip: IpFamily>(context: Context, offset: usize, choice: Choice) -> Verdict {
     let send = || {
-        let unusual = maps::scratch()?.unusual.view();
+        let (unusual, mut frame) = (maps::scratch()?.unusual.view(), context.frame());
         // So that all of a datagram's fragments take one way through a tunnel.
-        let flow = if unusual.piece == Piece::Whole { &unusual.packet.flow } else { &unusual.datagram };
-        let headers_len = unusual.packet.headers_len & MAX_HEADERS_LEN;
-        let packet = Packet { flow: *flow, offset, headers_len, is_self_checked: false, ..unusual.packet };
-        forward::carry_out::<Ip>(&mut context.frame(), &packet, choice, maps::catalog(maps::directory()?))
+        let flow = if unusual.layout.piece == Piece::Whole { &unusual.flow } else { &unusual.datagram };
+        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
+        let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, Signal::Datagram);
+        let packet = Packet { is_self_checked: false, ..packet };
+        forward::carry_out::<Ip>(&mut frame, &packet, choice, maps::catalog(maps::directory()?))
     };
     Verdict::of(send())
 }

@@ -37,6 +37,11 @@ impl Verdict {
         self.0 & 0xff
     }
 
+    #[inline(always)]
+    pub fn is_dropped_for(self, reason: DropReason) -> bool {
+        self.0 == Self::DROP.because(reason).0
+    }
+
     /// The index of the reason's counter.
     #[inline(always)]
     pub fn reason(self) -> Option<usize> {

@@ -77,7 +77,7 @@ fn perform(task: Task) -> Result<()> {
             ebpf::lint()
         }
         Task::Test { filters, kernel } => test::run(&filters, kernel),
-Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),
+        Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),
         Task::Soak => test::soak(),
     }
 }

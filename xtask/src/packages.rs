@@ -38,12 +38,14 @@ pub fn update_lists() -> Result<()> {
 
 /// The VM's first process cannot load libraries.
 fn is_usable(program: &str) -> bool {
-    let is_dynamic = || Command::new("ldd").arg("/bin/busybox").output().is_ok_and(|ldd| ldd.status.success());
+    let is_dynamic =
+        || Command::new("ldd").arg("/bin/busybox").output().is_ok_and(|ldd| ldd.status.success());
     is_installed(program) && !(program == "busybox" && is_dynamic())
 }
 
 pub fn install_missing() -> Result<()> {
-    let missing: Vec<_> = PROGRAMS.iter().filter(|(program, _)| !is_usable(program)).map(|(_, package)| *package).collect();
+    let missing: Vec<_> =
+        PROGRAMS.iter().filter(|(program, _)| !is_usable(program)).map(|(_, package)| *package).collect();
     if missing.is_empty() {
         return Ok(());
     }

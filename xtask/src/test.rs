@@ -60,7 +60,14 @@ fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Re
         return Ok(());
     }
     let (folder, program) = (suite.package.display(), suite.program.display());
-    vm::run(kernel, &format!("cd '{folder}'; LB_BINARY='{}' '{program}' --color never {}", lb.display(), filters.join(" ")))
+    vm::run(
+        kernel,
+        &format!(
+            "cd '{folder}'; LB_BINARY='{}' '{program}' --color never {}",
+            lb.display(),
+            filters.join(" ")
+        ),
+    )
 }
 
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
@@ -69,8 +76,11 @@ fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
     let mut failed = Vec::new();
     for suite in suites {
         println!("== {}", suite.name);
-        let outcome =
-            if suite.name == VM_SUITE { run_in_vm(&suite, &lb, filters, kernel) } else { suite.command(&lb, soak).args(filters).run() };
+        let outcome = if suite.name == VM_SUITE {
+            run_in_vm(&suite, &lb, filters, kernel)
+        } else {
+            suite.command(&lb, soak).args(filters).run()
+        };
         if let Err(error) = outcome {
             eprintln!("{error:#}");
             failed.push(suite.name);

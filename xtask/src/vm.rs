@@ -45,13 +45,26 @@ impl Kernel {
         if !root.exists() {
             crate::packages::update_lists()?;
             let depends = tool("apt-cache").args(["depends", meta]).read().unwrap_or_default();
-            let package = depends.split_whitespace().find(|word| word.starts_with(&format!("linux-image-{name}.")));
-            let package = package.with_context(|| format!("apt offers no Linux {name}; the VM tests need Debian 12's packages"))?;
+            let package =
+                depends.split_whitespace().find(|word| word.starts_with(&format!("linux-image-{name}.")));
+            let package = package.with_context(|| {
+                format!("apt offers no Linux {name}; the VM tests need Debian 12's packages")
+            })?;
             fs::create_dir_all(cache()?)?;
             let draft = tempfile::tempdir_in(cache()?)?;
-            tool("apt-get").current_dir(&draft).args(["download", "-qq", "-oAPT::Sandbox::User=root", package]).run()?;
-            tool("sh").current_dir(&draft).args(["-ec", "dpkg-deb -x *.deb root; [ -d root/lib ] || ln -s usr/lib root/lib"]).run()?;
-            tool("depmod").arg("-b").arg(draft.path().join("root")).arg(release_in(&draft.path().join("root"))?).run()?;
+            tool("apt-get")
+                .current_dir(&draft)
+                .args(["download", "-qq", "-oAPT::Sandbox::User=root", package])
+                .run()?;
+            tool("sh")
+                .current_dir(&draft)
+                .args(["-ec", "dpkg-deb -x *.deb root; [ -d root/lib ] || ln -s usr/lib root/lib"])
+                .run()?;
+            tool("depmod")
+                .arg("-b")
+                .arg(draft.path().join("root"))
+                .arg(release_in(&draft.path().join("root"))?)
+                .run()?;
             fs::rename(draft.path().join("root"), &root)?;
         }
         Ok(Self { release: release_in(&root)?, root })
@@ -62,8 +75,14 @@ impl Kernel {
         fs::create_dir_all(tree.join("host"))?;
         fs::copy("/bin/busybox", tree.join("busybox"))?;
         let mut init = "#!/busybox sh\nset -e\n".to_owned();
-        let needed = tool("modprobe").args(["--show-depends", "-a", "-S", &self.release, "-d"]).arg(&self.root).args(BOOT_MODULES).read()?;
-        for module in needed.lines().filter_map(|line| line.strip_prefix("insmod ")).map(|path| Path::new(path.trim())) {
+        let needed = tool("modprobe")
+            .args(["--show-depends", "-a", "-S", &self.release, "-d"])
+            .arg(&self.root)
+            .args(BOOT_MODULES)
+            .read()?;
+        for module in
+            needed.lines().filter_map(|line| line.strip_prefix("insmod ")).map(|path| Path::new(path.trim()))
+        {
             let name = module.file_name().context("a module has no name")?;
             if !tree.join(name).exists() {
                 fs::copy(module, tree.join(name))?;
@@ -83,7 +102,10 @@ impl Kernel {
                  exec /busybox switch_root /host /bin/sh /run/job\n";
         fs::write(tree.join("init"), init)?;
         fs::set_permissions(tree.join("init"), fs::Permissions::from_mode(0o755))?;
-        tool("sh").current_dir(&tree).args(["-ec", "find . | /bin/busybox cpio -o -H newc > ../initramfs"]).run()?;
+        tool("sh")
+            .current_dir(&tree)
+            .args(["-ec", "find . | /bin/busybox cpio -o -H newc > ../initramfs"])
+            .run()?;
         Ok(folder.join("initramfs"))
     }
 }
@@ -97,15 +119,32 @@ fn release_in(root: &Path) -> Result<String> {
 pub fn run(series: Series, script: &str) -> Result<()> {
     let (kernel, folder) = (Kernel::fetch(series)?, tempfile::tempdir()?);
     let mut qemu = tool("timeout");
-    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2G"])
-        .args(["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"])
-        .args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"])
-        .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off bonding.max_bonds=0", "-kernel"])
-        .arg(kernel.root.join(format!("boot/vmlinuz-{}", kernel.release)))
-        .arg("-initrd")
-        .arg(kernel.initramfs(folder.path(), script)?);
+    qemu.args([
+        "--foreground",
+        TIME_LIMIT,
+        "qemu-system-x86_64",
+        "-accel",
+        "tcg",
+        "-cpu",
+        "max",
+        "-smp",
+        "2",
+        "-m",
+        "2G",
+    ])
+    .args(["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"])
+    .args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"])
+    .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off bonding.max_bonds=0", "-kernel"])
+    .arg(kernel.root.join(format!("boot/vmlinuz-{}", kernel.release)))
+    .arg("-initrd")
+    .arg(kernel.initramfs(folder.path(), script)?);
     for nic in ["a", "b"] {
-        qemu.args(["-netdev", &format!("hubport,id={nic},hubid=0"), "-device", &format!("virtio-net-pci,netdev={nic},romfile=")]);
+        qemu.args([
+            "-netdev",
+            &format!("hubport,id={nic},hubid=0"),
+            "-device",
+            &format!("virtio-net-pci,netdev={nic},romfile="),
+        ]);
     }
     let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
     let mut has_passed = false;

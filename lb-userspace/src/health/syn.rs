@@ -42,7 +42,7 @@ pub struct SynProber {
     sender: PacketSocket,
     first_port: u16,
     /// They listen and discard all. That keeps the host's own connections off the ports, and keeps the host from
-/// resetting an answer, which would reach a balancer as a flow.
+    /// resetting an answer, which would reach a balancer as a flow.
     _reserved: Vec<Socket>,
     attempts: AtomicU32,
     awaited: Mutex<FxHashMap<Awaited, oneshot::Sender<Answer>>>,

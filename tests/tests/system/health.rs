@@ -62,7 +62,11 @@ fn a_backend_that_lacks_the_vip_is_down_even_if_it_routes_the_probe_back() {
 #[test]
 fn probes_never_count_as_flows() {
     let mut bench = Bench::new(Family::V4, 2);
-    bench.write_config(&format!("announce = 'none'\n{}{}", lb_tests::SMALL, bench.web(&(pool(Family::V4, 0..2) + &quick("")))));
+    bench.write_config(&format!(
+        "announce = 'none'\n{}{}",
+        lb_tests::SMALL,
+        bench.web(&(pool(Family::V4, 0..2) + &quick("")))
+    ));
     bench.start();
     bench.servers[1] = None;
     bench.await_backend(1, |it| it.health == Health::Down);

@@ -48,7 +48,7 @@ fn drops_are_logged_only_when_asked_for() {
     lb_tests::eventually("the drop to be logged", || bench.log().contains("dropped a packet: no_backend"));
     bench.stop(Signal::SIGUSR2);
     bench.start();
-send();
+    send();
     lb_tests::eventually("the drop", || bench.status().drops["no_backend"] == 2);
     assert_eq!(bench.log().matches("dropped a packet").count(), 1);
 }
