@@ -5,6 +5,7 @@
 #![no_std]
 #![doc(hidden)]
 
+pub mod agent;
 pub mod backend;
 pub mod bucket;
 pub mod clock;

@@ -49,6 +49,20 @@ pub fn write(frame: &mut Frame, macs: &[u8; 12], vlan: u16, ether_type: u16) -> 
     Ok(())
 }
 
+/// Removes `len` bytes after a header that ends at `offset`, and says what follows it now.
+#[inline(always)]
+pub fn strip(frame: &mut Frame, offset: usize, len: usize, ether_type: u16) -> Result<(), DropReason> {
+    let macs = *frame.get::<[u8; 12]>(0).ok_or(DropReason::Truncated)?;
+    let tag = *frame.get::<[u8; VlanHdr::LEN]>(macs.len()).ok_or(DropReason::Truncated)?;
+    frame.grow_front(-(len as i32))?;
+    *frame.place(0)? = macs;
+    if offset != EthHdr::LEN {
+        *frame.place(macs.len())? = tag;
+    }
+    *frame.place(offset - 2)? = ether_type.to_ne_bytes();
+    Ok(())
+}
+
 /// A frame's header, turned around.
 pub struct Return([u8; EthHdr::LEN + VlanHdr::LEN]);
 

@@ -94,6 +94,9 @@ pub trait IpFamily {
     fn source(header: &Self::Header) -> Address;
     fn destination(header: &Self::Header) -> Address;
     fn class(header: &Self::Header) -> u8;
+    fn mark_congested(header: &mut Self::Header);
+    /// What follows the header, unless that has options or the packet is an IPv4 fragment.
+    fn protocol_if_whole(header: &Self::Header) -> Option<u8>;
     fn may_be_split(header: &Self::Header) -> bool;
     fn is_icmp_error(kind: u8) -> bool;
     /// None unless a whole TCP or UDP packet follows a well-formed header of the least length.

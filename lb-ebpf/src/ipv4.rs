@@ -51,12 +51,23 @@ impl IpFamily for Ipv4 {
         matches!(kind, 3 | 11 | 12)
     }
 
+    /// Updates the checksum as RFC 1624 does.
+    #[inline(always)]
+    fn mark_congested(header: &mut Ipv4Hdr) {
+        header.check =
+            Sum((!u16::from_be_bytes(header.check)).into()).plus((!header.tos & 3).into()).checksum();
+        header.tos |= 3;
+    }
+
+    #[inline(always)]
+    fn protocol_if_whole(header: &Ipv4Hdr) -> Option<u8> {
+        let is_whole = u16::from_ne_bytes(header.frags) & (MORE_FRAGMENTS | OFFSET).to_be() == 0;
+        (header.vihl == 0x45 && is_whole).then_some(header.proto)
+    }
+
     #[inline(always)]
     fn plain_layout(header: &Ipv4Hdr) -> Option<Layout> {
-        if header.vihl != 0x45 || u16::from_ne_bytes(header.frags) & (MORE_FRAGMENTS | OFFSET).to_be() != 0 {
-            return None;
-        }
-        Layout::plain(header.tot_len().into(), Ipv4Hdr::LEN, header.proto)
+        Layout::plain(header.tot_len().into(), Ipv4Hdr::LEN, Self::protocol_if_whole(header)?)
     }
 
     #[inline(always)]

@@ -97,9 +97,19 @@ impl IpFamily for Ipv6 {
     }
 
     #[inline(always)]
+    fn mark_congested(header: &mut Ipv6Hdr) {
+        header.vcf[1] |= 0x30;
+    }
+
+    #[inline(always)]
+    fn protocol_if_whole(header: &Ipv6Hdr) -> Option<u8> {
+        (header.version() == 6).then_some(header.next_hdr)
+    }
+
+    #[inline(always)]
     fn plain_layout(header: &Ipv6Hdr) -> Option<Layout> {
         let len = u32::from(header.payload_len()) + Ipv6Hdr::LEN as u32;
-        if header.version() == 6 { Layout::plain(len, Ipv6Hdr::LEN, header.next_hdr) } else { None }
+        Layout::plain(len, Ipv6Hdr::LEN, Self::protocol_if_whole(header)?)
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 #![feature(asm_experimental_arch, core_intrinsics)]
 #![allow(internal_features, reason = "the target has no other compare-and-swap")]
 
+mod agent;
 mod balance;
 mod checksum;
 mod choice;
@@ -44,6 +45,12 @@ fn lb_balance(context: XdpContext) -> u32 {
 #[inline(never)]
 fn log_drop(context: &XdpContext, reason: usize) {
     aya_log_ebpf::debug!(context, "{}", reason);
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_unwrap(context: XdpContext) -> u32 {
+    agent::run(frame::Context::new(&context)).action()
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.

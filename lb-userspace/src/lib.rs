@@ -1,6 +1,8 @@
 //! The userspace half of `lb`, a layer-4 load balancer on XDP. The [`table`] builders are its only public API.
 
+mod agent;
 mod api;
+mod bench;
 mod cli;
 mod config;
 mod daemon;

@@ -21,6 +21,12 @@ impl Datagrams {
         Self(client.enter(|| (0..flows).map(open).collect()).unwrap())
     }
 
+    /// For where a loss is expected.
+    pub fn impatient(self) -> Self {
+        self.0.iter().for_each(|socket| socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap());
+        self
+    }
+
     /// Sends `payload` once on each flow. Gives the backend that echoed it, if one did.
     pub fn exchange(&self, payload: &[u8]) -> Vec<Option<usize>> {
         let mut buffer = vec![0; payload.len() + 2];

@@ -1,13 +1,16 @@
 //! What the test suites share. They need root, and `cargo xtask test` gives it to them.
 
+mod agent;
 mod bench;
 mod datagrams;
 mod nginx;
 mod refusal;
+mod transfer;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use agent::Agent;
 pub use bench::{Bench, SMALL, pool};
 pub use datagrams::{Datagrams, Stream};
 pub use lb_userspace::internal::api::{BackendState, BackendStatus, Health, Status};
@@ -15,6 +18,7 @@ pub use lb_userspace::internal::lab::*;
 pub use nginx::{Nginx, assert_no_errors};
 pub use nix::sys::signal::Signal;
 pub use refusal::Refusal;
+pub use transfer::Transfers;
 
 pub fn binary() -> PathBuf {
     std::env::var_os("LB_BINARY")

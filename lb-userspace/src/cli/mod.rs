@@ -1,5 +1,6 @@
 //! The command line.
 
+mod agent;
 mod backend;
 mod config;
 mod explain;
@@ -97,10 +98,14 @@ enum Command {
     Config(config::Verb),
     /// Apply the config file again
     Reload(config::ReloadArgs),
-    /// Remove all that a dead daemon left attached, which ends its connections
+    /// Remove all that a dead daemon or agent left attached, which ends its connections
     Detach,
+    /// On a backend: hold VIPs, and unwrap the balancers' tunnels
+    Agent(agent::Args),
     /// Watch connections survive pool changes, in private namespaces
     Demo(crate::demo::Args),
+    /// Measure lb, in private namespaces
+    Bench(crate::bench::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -114,6 +119,8 @@ pub fn main() -> ExitCode {
         Command::Explain(args) => explain::run(&args, &common),
         Command::Config(verb) => config::run(verb, &common),
         Command::Reload(args) => config::reload(&args, &common),
+        Command::Bench(args) => crate::bench::run(&args, common.json).map_err(Problem::from),
+        Command::Agent(args) => agent::run(args, &common),
         Command::Detach => run::detach(&common),
         Command::Demo(args) => crate::demo::run(&args, common.json).map_err(Problem::from),
     };

@@ -1,10 +1,21 @@
 //! Parsers for values on the command line.
 
 use std::marker::PhantomData;
+use std::net::IpAddr;
 
 use clap::builder::{PossibleValue, TypedValueParser};
+use ipnet::IpNet;
 
 use crate::config::Keyword;
+use crate::problem::Problem;
+
+/// A bare address is a network of one.
+pub fn network(text: &str) -> Result<IpNet, Problem> {
+    let parsed = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| {
+        Problem::new("this is not a network").help("write one such as 10.0.0.0/24, 2001:db8::/64 or 10.0.0.1")
+    })
+}
 
 /// Takes a keyword in any case, and lists the words in `--help`.
 #[derive(Clone)]

@@ -17,7 +17,7 @@ mod vip;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-pub use address::BackendAddress;
+pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
 #[cfg(test)]
 pub use file::parse;

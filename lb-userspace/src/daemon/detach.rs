@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Places;
 use crate::api::ControlSocket;
-use crate::dataplane::{Links, Pins};
+use crate::dataplane::{Links, Pins, Role};
 use crate::net::{self, Link, Netlink, Topology};
 
 /// Addresses go first: while the host holds a VIP with no program in front, it resets the VIP's connections.
@@ -26,7 +26,7 @@ fn has_program(topology: &Topology, link: &Link) -> bool {
         || link.lower.and_then(|lower| topology.link(lower.index)).is_some_and(|it| has_program(topology, it))
 }
 
-/// For a dead daemon, whatever its version. Returns the interfaces that it was attached to.
+/// For a dead daemon or agent, whatever its version. Returns the interfaces that it was attached to.
 pub fn detach(places: &Places) -> Result<Vec<String>> {
     let mut netlink = Netlink::open()?;
     let mut names = Vec::new();
@@ -38,7 +38,8 @@ pub fn detach(places: &Places) -> Result<Vec<String>> {
                 .filter(|link| links.attachments().any(|it| it.ifindex == link.index))
                 .map(|it| it.name),
         );
-        remove_all(&pins, &mut links)?;
+        let remove = if pins.role() == Some(Role::Agent) { crate::agent::remove_all } else { remove_all };
+        remove(&pins, &mut links)?;
     }
     // Pins that died with their mount namespace left addresses with no program in front.
     let topology = Topology::read(&mut netlink, &[])?;

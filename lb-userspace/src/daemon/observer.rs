@@ -32,7 +32,7 @@ impl Observer {
         let [for_network, for_mtu, for_hops, for_health] = [(); 4].map(|()| inbox.clone());
         let start = || -> io::Result<Self> {
             tokio::spawn(net::watch_changes(move || {
-                for_network.post(|events| events.network_changed = true)
+                for_network.post(|events| events.network_changed = true);
             })?);
             net::watch_too_big(move |report| {
                 // Anyone can send these, so they must not pile up.
@@ -125,7 +125,7 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
     let (service, backend) = (&service.name, member.backend.address);
     match (&member.reach, reach) {
         (before, Reach::Lost(reason)) if before != reach => {
-            tracing::warn!(%service, %backend, reason = &**reason, "no next hop")
+            tracing::warn!(%service, %backend, reason = &**reason, "no next hop");
         }
         (Reach::Resolving, _) => {}
         (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
@@ -139,7 +139,7 @@ fn log_health(service: &Service, member: &Member) {
     let (service, backend) = (&service.name, member.backend.address);
     match member.health {
         Health::Down => {
-            tracing::warn!(%service, %backend, reason = member.failure.as_deref(), "backend is down")
+            tracing::warn!(%service, %backend, reason = member.failure.as_deref(), "backend is down");
         }
         Health::Up => tracing::info!(%service, %backend, "backend is up"),
         Health::Pending | Health::Unchecked => {}

@@ -65,7 +65,7 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
         match before {
             None => say(format!("added, with weight {}", backend.weight)),
             Some(before) if before.weight != backend.weight => {
-                say(format!("weight {} -> {}", before.weight, backend.weight))
+                say(format!("weight {} -> {}", before.weight, backend.weight));
             }
             Some(_) => {}
         }

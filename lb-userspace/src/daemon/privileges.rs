@@ -11,6 +11,7 @@ impl Capability {
     pub const SYS_ADMIN: Self = Self("CAP_SYS_ADMIN", 21);
     pub const PERFMON: Self = Self("CAP_PERFMON", 38);
     pub const BPF: Self = Self("CAP_BPF", 39);
+    pub const FOR_LAB: &[Self] = &[Self::SYS_ADMIN, Self::NET_ADMIN, Self::NET_RAW];
     pub const FOR_XDP: &[Self] = &[Self::NET_ADMIN, Self::NET_RAW, Self::PERFMON, Self::BPF];
 }
 

@@ -19,7 +19,7 @@ use super::privileges::{Capability, require};
 use super::{Handle, admission, detach, splitter};
 use crate::api::{self, Command, ControlSocket, Reload};
 use crate::config::XdpMode;
-use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Writer};
+use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
 use crate::net::Topology;
 use crate::overrides::Store;
 use crate::plan::Roster;
@@ -114,6 +114,7 @@ fn start(
 ) -> Result<(Owner, ControlSocket)> {
     let Options { source, places, xdp_mode, socket_group, reset, load } = options;
     let pins = Pins::existing(&places.pin_dir)?;
+    pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
     let stored = Store::read(&places.state_dir)?;
     let desired = Desired::load(&source, stored.clone(), reset)?;
     let config = Arc::clone(&desired.config);

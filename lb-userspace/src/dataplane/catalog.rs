@@ -123,7 +123,7 @@ pub(super) fn vips(catalog: &Catalog) -> Vec<(Vip, ServiceId)> {
                 let Some(service) = catalog.service(cell, protocol, port) else { continue };
                 match runs[start..].last_mut() {
                     Some((vip, owner)) if *owner == service && vip.ports.last + 1 == port => {
-                        vip.ports.last = port
+                        vip.ports.last = port;
                     }
                     _ => {
                         let ports = PortRange { first: port, last: port };

@@ -60,7 +60,6 @@ impl<T: Pod> Mapped<T> {
         self.len
     }
 
-    #[expect(clippy::cast_ptr_alignment, reason = "a mapping starts on a page")]
     pub fn all_words(&self) -> &[AtomicU64] {
         // SAFETY: the mapping has this many words, lives as long as `self`, and is never accessed but atomically.
         unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.len * Self::WORDS) }

@@ -17,6 +17,13 @@ const STANDARD_MOUNT: &str = "/sys/fs/bpf";
 /// Marks a bpffs that was mounted for one pin folder alone.
 const OWN_MOUNT: &str = "lb-pins";
 
+/// What made a set of pins.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Balancer,
+    Agent,
+}
+
 /// Locked for as long as this value lives.
 pub struct Pins {
     folder: PathBuf,
@@ -90,6 +97,23 @@ impl Pins {
             Err(TryLockError::Error(error)) => {
                 Err(error).with_context(|| format!("cannot lock {}", folder.display()))
             }
+        }
+    }
+
+    pub fn role(&self) -> Option<Role> {
+        let marks = [(super::maps::VERSION_PIN, Role::Balancer), (super::journal::JOURNAL_PIN, Role::Agent)];
+        marks.into_iter().find(|(pin, _)| self.path(pin).exists()).map(|(_, role)| role)
+    }
+
+    /// Whether there is something for this role to adopt. The other role's pins are an error.
+    pub fn hold(&self, role: Role) -> Result<bool, Problem> {
+        match self.role() {
+            Some(other) if other != role => {
+                let command = if other == Role::Agent { "agent" } else { "run" };
+                Err(Problem::new(format!("{} has the pins of an `lb {command}`", self.folder.display()))
+                    .help("give this process its own --pin-dir, or remove them with `lb detach`"))
+            }
+            found => Ok(found.is_some()),
         }
     }
 

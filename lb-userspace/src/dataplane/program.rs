@@ -18,7 +18,8 @@ use super::pins::Pins;
 use super::sys;
 use crate::problem::Problem;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/bpf/lb.o"));
+pub(super) static OBJECT: &[u8] =
+    aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/bpf/lb.o"));
 
 #[derive(Clone, Copy, Default)]
 pub struct LoadOptions {
@@ -136,7 +137,7 @@ impl log::Log for DropLog {
     fn flush(&self) {}
 }
 
-fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
+pub(super) fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
     let program: &mut Xdp =
         ebpf.program_mut(name).with_context(|| format!("the object lacks {name}"))?.try_into()?;
     program.load().map_err(|error| {

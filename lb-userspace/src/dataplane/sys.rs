@@ -106,11 +106,11 @@ fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
     struct Info {
         fd: u32,
         len: u32,
-        info: u64,
+        address: u64,
     }
     let mut words = [0; 6];
     let mut attributes =
-        Info { fd: number(fd), len: size_of_val(&words) as u32, info: words.as_mut_ptr() as u64 };
+        Info { fd: number(fd), len: size_of_val(&words) as u32, address: words.as_mut_ptr() as u64 };
     // SAFETY: the kernel writes at most `len` bytes.
     unsafe { bpf(Command::Info, &mut attributes) }?;
     Ok(words)

@@ -29,7 +29,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, is_json: bool) -> Result<()> {
-    require("demo", &[Capability::SYS_ADMIN, Capability::NET_ADMIN, Capability::NET_RAW])?;
+    require("demo", Capability::FOR_LAB)?;
     if args.stop {
         return keep::stop(&args.dir);
     }

@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::bpffs::Bpffs;
-use super::{Host, wait_for};
+use super::{Family, Host, VIP, wait_for};
 use crate::api::{Client, Status, StatusQuery};
 
 const PATIENCE: Duration = Duration::from_mins(1);
@@ -126,7 +126,10 @@ impl Balancer {
     /// Starts a daemon, and returns once it is ready.
     pub fn start(&self, command: &mut Command) -> Result<Process> {
         let mut daemon = Process::start(command, &self.file("log"))?;
-        daemon.wait_for("lb to be ready", || self.status().ok().filter(|status| status.ready))?;
+        let client = Client::new(self.file("lb.sock"))?;
+        // No backend has this address, which keeps the answer short.
+        let query = StatusQuery { service: None, backend: Some(VIP.of(Family::V4).into()) };
+        daemon.wait_for("lb to be ready", || client.status(&query).ok().filter(|status| status.ready))?;
         Ok(daemon)
     }
 

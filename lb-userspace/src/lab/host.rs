@@ -16,13 +16,15 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
-use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteNextHop, RouteProtocol, RouteType};
+use netlink_packet_route::route::{
+    RouteAttribute, RouteHeader, RouteNextHop, RouteProtocol, RouteScope, RouteType,
+};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::signal::Signal;
 use parking_lot::Mutex;
 
 use super::Offload;
-use crate::net::address::HostAddress;
+use crate::net::address::{Holder, HostAddress};
 use crate::net::{Link, Netlink, route};
 
 #[derive(Clone)]
@@ -178,7 +180,7 @@ impl Host {
     }
 
     fn address(&self, name: &str, net: IpNet) -> Result<HostAddress> {
-        Ok(HostAddress { ifindex: self.link(name)?.index, net, is_ours: false })
+        Ok(HostAddress { ifindex: self.link(name)?.index, net, holder: Holder::Host })
     }
 
     pub fn add_address(&self, name: &str, net: impl Into<IpNet>) -> Result<()> {
@@ -188,6 +190,16 @@ impl Host {
 
     pub fn remove_address(&self, name: &str, net: impl Into<IpNet>) -> Result<()> {
         Ok(self.address(name, net.into())?.remove(&mut self.netlink.lock())?)
+    }
+
+    /// Takes every address of a network as its own.
+    pub fn answer_for(&self, network: IpNet) -> Result<()> {
+        let mut route = route::message(network);
+        route.header.table = libc::RT_TABLE_LOCAL;
+        route.header.kind = RouteType::Local;
+        route.header.scope = RouteScope::Host;
+        route.attributes.push(RouteAttribute::Oif(self.link("lo")?.index));
+        self.request(&format!("take {network}"), Message::NewRoute(route), NLM_F_CREATE)
     }
 
     /// Adds or replaces a route. Several gateways share its flows.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use tokio::signal::unix::{SignalKind, signal};
@@ -31,9 +31,16 @@ impl Interrupt {
         Ok(())
     }
 
-    pub fn wait(&self) {
-        while self.check().is_ok() {
-            std::thread::sleep(Duration::from_millis(50));
+    pub fn sleep(&self, duration: Duration) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < duration {
+            self.check()?;
+            std::thread::sleep(duration.saturating_sub(began.elapsed()).min(Duration::from_millis(50)));
         }
+        self.check()
+    }
+
+    pub fn wait(&self) {
+        self.sleep(Duration::MAX).ok();
     }
 }

@@ -14,13 +14,21 @@ use super::Netlink;
 
 /// The kernel keeps this with an address or a route, so a later process knows which ones lb added.
 pub const OUR_PROTOCOL: u8 = 0x6c;
+const AGENT_PROTOCOL: u8 = 0x6d;
+
+/// Who added an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holder {
+    Host,
+    Balancer,
+    Agent,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostAddress {
     pub ifindex: u32,
     pub net: IpNet,
-    /// A VIP that lb added.
-    pub is_ours: bool,
+    pub holder: Holder,
 }
 
 pub fn family(ip: IpAddr) -> AddressFamily {
@@ -35,27 +43,30 @@ impl HostAddress {
     }
 
     fn of(message: &AddressMessage) -> Option<Self> {
-        let (mut ip, mut is_ours) = (None, false);
+        let (mut ip, mut holder) = (None, Holder::Host);
         for attribute in &message.attributes {
             match *attribute {
                 // On a point-to-point link, `Address` is the peer's.
                 AddressAttribute::Local(local) => ip = Some(local),
                 AddressAttribute::Address(address) => ip = ip.or(Some(address)),
-                AddressAttribute::Protocol(protocol) => {
-                    is_ours = protocol == AddressProtocol::Other(OUR_PROTOCOL)
-                }
+                AddressAttribute::Protocol(AddressProtocol::Other(OUR_PROTOCOL)) => holder = Holder::Balancer,
+                AddressAttribute::Protocol(AddressProtocol::Other(AGENT_PROTOCOL)) => holder = Holder::Agent,
                 _ => {}
             }
         }
         Some(Self {
             ifindex: message.header.index,
             net: IpNet::new(ip?, message.header.prefix_len).ok()?,
-            is_ours,
+            holder,
         })
     }
 
     pub fn ip(&self) -> IpAddr {
         self.net.addr()
+    }
+
+    pub fn is_vip(&self) -> bool {
+        self.holder != Holder::Host
     }
 
     fn message(&self) -> AddressMessage {
@@ -71,10 +82,11 @@ impl HostAddress {
     pub fn add(&self, netlink: &mut Netlink) -> io::Result<()> {
         let mut message = self.message();
         message.attributes.push(AddressAttribute::Flags(AddressFlags::Nodad));
-        if self.is_ours {
-            message.attributes.push(AddressAttribute::Protocol(AddressProtocol::Other(OUR_PROTOCOL)));
+        if self.is_vip() {
+            let protocol = if self.holder == Holder::Agent { AGENT_PROTOCOL } else { OUR_PROTOCOL };
+            message.attributes.push(AddressAttribute::Protocol(AddressProtocol::Other(protocol)));
         }
-        if self.is_ours && self.ip().is_ipv6() {
+        if self.is_vip() && self.ip().is_ipv6() {
             // Deprecated, so that the host does not pick it as a source.
             let mut lifetime = CacheInfo::default();
             lifetime.ifa_valid = u32::MAX;

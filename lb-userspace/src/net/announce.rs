@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::address::HostAddress;
+use super::address::{Holder, HostAddress};
 use super::discovery::{self, Asker};
 use super::neighbours::Neighbour;
 use super::{Link, Netlink, PacketSocket, Topology};
@@ -19,7 +19,7 @@ const LISTENING: Duration = Duration::from_millis(100);
 
 /// The interface whose subnet has the VIP, or else the first.
 fn holder(topology: &Topology, vip: IpAddr) -> Option<&Link> {
-    let subnets = || topology.addresses.iter().filter(|it| !it.is_ours && it.net.contains(&vip));
+    let subnets = || topology.addresses.iter().filter(|it| !it.is_vip() && it.net.contains(&vip));
     let on_link = topology.served_links().find(|link| subnets().any(|it| it.ifindex == link.index));
     on_link.or_else(|| topology.attached_links().next())
 }
@@ -86,7 +86,7 @@ pub fn sync_addresses(
 ) -> Result<bool> {
     let served: Vec<_> = topology.served_links().map(|link| link.index).collect();
     let is_stale = |it: &HostAddress| {
-        it.is_ours
+        it.holder == Holder::Balancer
             && if served.contains(&it.ifindex) {
                 !vips.contains(&it.ip())
             } else {
@@ -102,13 +102,13 @@ pub fn sync_addresses(
     if !missing.is_empty() {
         let socket = PacketSocket::sender().context("cannot open a packet socket")?;
         for &(vip, link) in &missing {
-            HostAddress { ifindex: link.index, net: vip.into(), is_ours: true }.add(netlink).map_err(
-                |error| {
+            HostAddress { ifindex: link.index, net: vip.into(), holder: Holder::Balancer }
+                .add(netlink)
+                .map_err(|error| {
                     let problem =
                         Problem::new(format!("cannot add the VIP {vip} to {}", link.name)).because(error);
                     problem.help("check that the interface has this IP family on, or set announce = \"none\"")
-                },
-            )?;
+                })?;
             // Neighbours that miss this ask when their entry ages.
             link.mac.map(|mac| discovery::proclaim(&socket, link.index, mac, vip));
             tracing::info!(%vip, interface = %link.name, "holding an address");

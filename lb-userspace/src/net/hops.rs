@@ -146,7 +146,7 @@ impl Target {
         match (way, self.reach.hop()) {
             (Ok(way), _) => (self.way, self.stalled_until) = (Some(way), None),
             (Err(_), Some(hop)) if self.stalled_until.is_some() => {
-                self.reach = Reach::Stalled(Arc::clone(hop))
+                self.reach = Reach::Stalled(Arc::clone(hop));
             }
             (Err(why), _) => self.reach = Reach::Lost(why.into()),
         }

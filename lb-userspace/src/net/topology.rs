@@ -98,7 +98,7 @@ impl Topology {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
         let usable = self.addresses.iter().filter(|it| {
             it.ip().is_ipv4() == ipv4
-                && !it.is_ours
+                && !it.is_vip()
                 && !it.ip().is_loopback()
                 && !is_link_local(it.ip())
                 && !is_vip(it.ip())

@@ -71,7 +71,7 @@ impl ServiceOverride {
         for &BackendOverride { address, edit, drain } in &self.backends {
             match edit {
                 Some(Edit::Added { weight }) => {
-                    service.backends.push(Backend { address, weight, drain: false })
+                    service.backends.push(Backend { address, weight, drain: false });
                 }
                 Some(Edit::Removed) => service.backends.retain(|backend| backend.address != address),
                 _ => {}
@@ -199,11 +199,11 @@ impl Overrides {
         let mut lines = Vec::new();
         for service in &self.0 {
             let mut say = |backend, change: String| {
-                lines.push(Change { service: Some(service.name.clone()), backend, change })
+                lines.push(Change { service: Some(service.name.clone()), backend, change });
             };
             match service.added {
                 Some(it) => {
-                    say(None, format!("added, with mode {} and algorithm {}", it.mode, it.algorithm.word()))
+                    say(None, format!("added, with mode {} and algorithm {}", it.mode, it.algorithm.word()));
                 }
                 None if service.removed => say(None, "removed".into()),
                 None => {}

@@ -50,7 +50,7 @@ impl ServiceOverride {
             .or(namesake);
         match found {
             Some(service) if !self.removed => {
-                (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None)
+                (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None);
             }
             Some(_) => self.added = None,
             None => {}
@@ -61,7 +61,7 @@ impl ServiceOverride {
         for backend in other.backends.drain(..) {
             match self.backends.iter_mut().find(|it| it.address == backend.address) {
                 Some(ours) => {
-                    (ours.edit, ours.drain) = (ours.edit.or(backend.edit), ours.drain.max(backend.drain))
+                    (ours.edit, ours.drain) = (ours.edit.or(backend.edit), ours.drain.max(backend.drain));
                 }
                 None => self.backends.push(backend),
             }

@@ -114,7 +114,7 @@ impl Judge {
                 match self.rig.unpack(&sent, packet, !is_intact) {
                     Ok(mac) => assert_eq!((mac, mode), (self.rig.mac(owner), "l2")),
                     Err(outer) => {
-                        assert_eq!((outer.to, outer.protocol == IpNumber::UDP), (owner, mode == "gue"))
+                        assert_eq!((outer.to, outer.protocol == IpNumber::UDP), (owner, mode == "gue"));
                     }
                 }
                 mode

@@ -192,7 +192,7 @@ impl Rig {
         let spent = if is_flooded { u64::from(SYN_LIMIT) << 32 } else { 0 };
         let budgets = (0..self.cpus.len()).map(|cpu| &self.cpus.words(cpu)[0]);
         budgets.for_each(|budget: &AtomicU64| {
-            budget.store(budget.load(Ordering::SeqCst) & 0xffff_ffff | spent, Ordering::SeqCst)
+            budget.store(budget.load(Ordering::SeqCst) & 0xffff_ffff | spent, Ordering::SeqCst);
         });
     }
 }

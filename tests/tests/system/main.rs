@@ -1,12 +1,15 @@
 //! The real binary, with real sockets and peers, in private namespaces.
 
 mod addresses;
+mod agent;
 mod checks;
 mod commands;
 mod demo;
 mod health;
+mod interfaces;
 mod next_hops;
 mod nginx;
+mod paths;
 mod pool_changes;
 mod refusals;
 mod reload;

@@ -1,0 +1,124 @@
+//! `lb agent`: makes a backend take a VIP's packets.
+
+mod changes;
+
+use std::net::IpAddr;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+
+use self::changes::Changes;
+use crate::config::{InterfaceName, XdpMode};
+use crate::daemon::{Capability, require};
+use crate::dataplane::{Links, Pins, Role, Unwrapping};
+use crate::net::{self, Link, Netlink, Topology};
+
+/// The pause after repairs, which keeps a busy routing table from keeping the agent busy too.
+const REST: Duration = Duration::from_millis(200);
+
+pub struct Options {
+    pub interfaces: Vec<InterfaceName>,
+    pub unwrapping: Unwrapping,
+    pub xdp_mode: XdpMode,
+    pub pin_dir: PathBuf,
+}
+
+struct Agent {
+    options: Options,
+    netlink: Netlink,
+    pins: Pins,
+    links: Links,
+    /// None if there is nothing to unwrap.
+    program: Option<OwnedFd>,
+}
+
+pub fn run(options: Options) -> Result<()> {
+    require("agent", &[Capability::NET_ADMIN, Capability::PERFMON, Capability::BPF])?;
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")?;
+    runtime.block_on(async {
+        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (mut restart, _hangup) = (signal(SignalKind::user_defined2())?, signal(SignalKind::hangup())?);
+        let changed = Arc::new(Notify::new());
+        let notifier = Arc::clone(&changed);
+        tokio::spawn(net::watch_changes(move || notifier.notify_one())?);
+        let mut agent = Agent::start(options)?;
+        tracing::info!(vips = agent.options.unwrapping.vips.len(), unwrapping = agent.program.is_some(), "ready");
+        sd_notify::notify(&[NotifyState::Ready]).ok();
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => break,
+                _ = terminate.recv() => break,
+                _ = restart.recv() => {
+                    tracing::info!("stopped; the VIPs and the program stay");
+                    return Ok(());
+                }
+                () = changed.notified() => {
+                    if let Err(error) = agent.apply() {
+                        tracing::error!(error = format!("{error:#}"), "cannot follow a change of the network");
+                    }
+                    tokio::time::sleep(REST).await;
+                }
+            }
+        }
+        remove_all(&agent.pins, &mut agent.links)?;
+        tracing::info!("undid all changes and stopped");
+        Ok(())
+    })
+}
+
+impl Agent {
+    fn start(options: Options) -> Result<Self> {
+        let mut netlink = Netlink::open()?;
+        let topology = Topology::read(&mut netlink, &options.interfaces)?;
+        let pins = Pins::existing(&options.pin_dir)?;
+        let is_fresh = !pins.as_ref().map_or(Ok(false), |pins| pins.hold(Role::Agent))?;
+        let links =
+            pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
+        let unwraps = !options.unwrapping.from.is_empty();
+        for name in &options.interfaces {
+            let link = topology.named(name)?;
+            if unwraps {
+                links.admit(link, options.xdp_mode)?;
+            }
+        }
+        let program = unwraps.then(|| options.unwrapping.load()).transpose()?;
+        let pins = pins.map_or_else(|| Pins::create(&options.pin_dir), Ok)?;
+        let mut agent = Self { options, netlink, pins, links, program };
+        let replace = |agent: &Self| {
+            agent.program.as_ref().map_or(Ok(()), |it| agent.links.replace_program(it.as_fd()))
+        };
+        match agent.apply().and_then(|()| replace(&agent)) {
+            Err(error) if is_fresh => remove_all(&agent.pins, &mut agent.links).and(Err(error)),
+            outcome => outcome.map(|()| agent),
+        }
+    }
+
+    fn apply(&mut self) -> Result<()> {
+        let topology = Topology::read(&mut self.netlink, &self.options.interfaces)?;
+        let links: Vec<&Link> = topology.attached_links().collect();
+        let mut changes = Changes::open(&self.pins)?;
+        if let Some(program) = &self.program {
+            self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?;
+        }
+        let vips: &[IpAddr] = &self.options.unwrapping.vips;
+        changes.make(&mut self.netlink, &topology, vips)?;
+        self.links
+            .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))
+    }
+}
+
+/// Also for a dead agent.
+pub fn remove_all(pins: &Pins, links: &mut Links) -> Result<()> {
+    Changes::open(pins)?.undo(&mut Netlink::open()?, |_| true)?;
+    links.retain(pins, |_| false)?;
+    pins.clear()?;
+    pins.tidy();
+    Ok(())
+}

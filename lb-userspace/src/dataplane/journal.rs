@@ -1,0 +1,95 @@
+//! What an agent has changed on its host. It is pinned, so it lasts exactly as long as those changes: until a reboot.
+
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use bytemuck::{Pod, Zeroable};
+use lb_common::agent::MAX_VIPS;
+use lb_common::flow::Address;
+
+use super::mapped::Mapped;
+use super::maps::create_pinned;
+use super::pins::Pins;
+
+/// Another layout needs another name.
+pub(super) const JOURNAL_PIN: &str = "agent_journal";
+/// Room to replace all VIPs, and for the settings.
+const RECORDS: usize = 3 * MAX_VIPS;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Deed {
+    Held(IpAddr),
+    Set { setting: String, before: i32 },
+}
+
+/// The kind is stored last, so a record that has one is whole.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Record {
+    address: Address,
+    setting: [u8; 32],
+    before: i32,
+    kind: u32,
+}
+
+const HELD: u32 = 1;
+const SET: u32 = 2;
+
+impl Record {
+    fn new(deed: &Deed) -> Self {
+        match deed {
+            Deed::Held(vip) => Self { address: (*vip).into(), kind: HELD, ..Self::zeroed() },
+            Deed::Set { setting, before } => {
+                let mut record = Self { before: *before, kind: SET, ..Self::zeroed() };
+                record.setting.iter_mut().zip(setting.bytes()).for_each(|(to, from)| *to = from);
+                record
+            }
+        }
+    }
+
+    fn deed(&self) -> Option<Deed> {
+        let setting = || String::from_utf8_lossy(&self.setting).trim_end_matches('\0').to_owned();
+        match self.kind {
+            HELD => Some(Deed::Held(self.address.into())),
+            SET => Some(Deed::Set { setting: setting(), before: self.before }),
+            _ => None,
+        }
+    }
+}
+
+pub struct Journal(Mapped<Record>);
+
+impl Journal {
+    pub fn open(pins: &Pins) -> Result<Self> {
+        let pin = pins.path(JOURNAL_PIN);
+        if pin.exists() {
+            Mapped::open(&pin, Some(RECORDS))
+        } else {
+            create_pinned(pins, JOURNAL_PIN, RECORDS)
+        }
+        .map(Self)
+    }
+
+    pub fn deeds(&self) -> impl Iterator<Item = Deed> {
+        (0..RECORDS).filter_map(|index| self.0.get(index).deed())
+    }
+
+    fn find(&self, deed: Option<&Deed>) -> Option<usize> {
+        (0..RECORDS).find(|&index| self.0.get(index).deed().as_ref() == deed)
+    }
+
+    pub fn record(&mut self, deed: &Deed) -> Result<()> {
+        let index = self
+            .find(Some(deed))
+            .or_else(|| self.find(None))
+            .context("the agent has made too many changes")?;
+        self.0.set(index, &Record::new(deed));
+        Ok(())
+    }
+
+    pub fn strike(&mut self, deed: &Deed) {
+        if let Some(index) = self.find(Some(deed)) {
+            self.0.set(index, &Record { kind: 0, ..self.0.get(index) });
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What needs a stock kernel's modules and drivers. `cargo xtask test` runs this suite in a VM.
+
+mod links;
+mod tunnels;
