@@ -1,4 +1,15 @@
-//! The limits of `lb agent`.
+//! The keys and limits of the agent's maps.
+
+use crate::flow::Address;
+
+/// Four zero bytes and an address, so that the address is aligned behind the prefix length of a trie's key.
+pub type Source = [u32; 5];
+pub const SOURCE_BITS: u32 = 160;
+
+#[inline(always)]
+pub fn source(Address([a, b, c, d]): Address) -> Source {
+    [0, a, b, c, d]
+}
 
 pub const MAX_VIPS: usize = 1024;
 /// Networks that tunnels may come from.

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{HashMap, LpmTrie};
-use lb_common::agent::{MAX_NETWORKS, MAX_VIPS};
+use lb_common::agent::{MAX_NETWORKS, MAX_VIPS, SOURCE_BITS, Source, source};
 use lb_common::counters::DropReason;
 use lb_common::flow::Address;
 use lb_common::path::GUE_LEN;
@@ -25,7 +25,7 @@ const CONGESTED: u8 = 3;
 static AGENT_VIPS: HashMap<Address, u8> = HashMap::with_max_entries(MAX_VIPS as u32, 0);
 /// Each network's value is its IP version, since IPv4 addresses lie within IPv6's.
 #[map]
-static AGENT_FROM: LpmTrie<Address, u8> = LpmTrie::with_max_entries(MAX_NETWORKS as u32, BPF_F_NO_PREALLOC);
+static AGENT_FROM: LpmTrie<Source, u8> = LpmTrie::with_max_entries(MAX_NETWORKS as u32, BPF_F_NO_PREALLOC);
 #[unsafe(no_mangle)]
 static AGENT_GUE_PORT: Global<u16> = Global::new(0);
 
@@ -40,6 +40,10 @@ pub fn run(context: Context) -> Verdict {
     };
     outcome.unwrap_or(Verdict::PASS)
 }
+
+/// LLVM writes keys in whole words, which the verifier wants aligned on the stack.
+#[repr(align(8))]
+struct Aligned<T>(T);
 
 /// Where a tunnel's packet lies in its frame.
 struct Tunnel {
@@ -61,7 +65,10 @@ fn open<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
         (protocol, inner) = (gue[9], inner + GUE_LEN);
     }
     let is_tunnel = protocol == Ipv4::PROTOCOL || protocol == Ipv6::PROTOCOL;
-    if !is_tunnel || AGENT_FROM.get(Key::new(128, Outer::source(outer))) != Some(&Outer::VERSION) {
+    if !is_tunnel
+        || AGENT_FROM.get(&Aligned(Key::new(SOURCE_BITS, source(Outer::source(outer)))).0)
+            != Some(&Outer::VERSION)
+    {
         return Ok(Verdict::PASS);
     }
     let tunnel = Tunnel { offset, inner, is_congested: Outer::class(outer) & CONGESTED == CONGESTED };
@@ -71,7 +78,7 @@ fn open<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
 #[inline(always)]
 fn unwrap<Inner: IpFamily>(frame: &mut Frame, tunnel: &Tunnel) -> Outcome {
     let header = frame.place::<Inner::Header>(tunnel.inner)?;
-    if AGENT_VIPS.get_ptr(Inner::destination(header)).is_none() {
+    if AGENT_VIPS.get_ptr(&Aligned(Inner::destination(header)).0).is_none() {
         return Ok(Verdict::PASS);
     }
     // A mark from a router on the way must reach the sender, as a loss if it knows no marks (RFC 6040 §4.2).

@@ -8,6 +8,7 @@ use aya::EbpfLoader;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{HashMap, LpmTrie};
 use ipnet::IpNet;
+use lb_common::agent::{SOURCE_BITS, source};
 use lb_common::flow::Address;
 
 use super::catalog::version;
@@ -32,12 +33,8 @@ impl Unwrapping {
         }
         let mut from = LpmTrie::try_from(ebpf.map_mut("AGENT_FROM").context("the object lacks a map")?)?;
         for network in &self.from {
-            let len = 128 - network.max_prefix_len() + network.prefix_len();
-            from.insert(
-                &Key::new(len.into(), Address::from(network.network()).0),
-                version(network.addr()),
-                0,
-            )?;
+            let len = SOURCE_BITS - u32::from(network.max_prefix_len() - network.prefix_len());
+            from.insert(&Key::new(len, source(network.network().into())), version(network.addr()), 0)?;
         }
         Ok(load_one(&mut ebpf, "lb_unwrap")?.0)
     }

@@ -26,7 +26,7 @@ use crate::readable::readable;
 use crate::wire::{self, Wrapping};
 
 /// Source ports in turn, so that overlapping attempts are different connections to the backend.
-const PORTS: u16 = 16;
+const PORTS: u16 = 256;
 /// Connections to backends' own addresses at one time, made only to explain a silence.
 const DIAGNOSES: usize = 64;
 

@@ -28,7 +28,7 @@ pub fn connect(rig: &Rig, ends: Ends) -> IpAddr {
 /// A rig with two backends, and a flow of the first, which is then drained.
 fn drained_flow(keys: &str, open: impl Fn(&Rig, Ends) -> IpAddr) -> (Rig, Ends) {
     let rig = Rig::of_one_service(1000, 2, keys);
-    let ends = (0..).map(web).find(|&ends| open(&rig, ends) == backend(0)).unwrap();
+    let ends = (0..100).map(web).find(|&ends| open(&rig, ends) == backend(0)).unwrap();
     rig.bench.lb(&format!("backend drain {}", backend(0)));
     (rig, ends)
 }

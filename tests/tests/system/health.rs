@@ -83,7 +83,7 @@ fn a_backend_that_lacks_the_tunnel_is_down() {
 fn fail_check(bench: &Bench, backend: usize) {
     shell(
         &bench.site.backends[backend],
-        &"nft 'add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c ip saddr 10.0.0.1 drop'".to_string(),
+        "nft 'add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c ip saddr 10.0.0.1 drop'",
     );
     bench.await_backend(backend, |it| it.health == Health::Down);
 }

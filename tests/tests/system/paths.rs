@@ -55,7 +55,9 @@ fn dissect(bench: &Bench, mut dumpcap: Process, port: &str) -> String {
     dumpcap.signal(Signal::SIGINT).unwrap();
     dumpcap.wait().unwrap();
     let file = bench.balancer.file(&format!("{port}.pcapng"));
-    let checks = ["ip", "tcp", "udp"].map(|protocol| format!("-o {protocol}.check_checksum:TRUE")).join(" ");
+    // tshark would also check the checksum of the cut-off segment that an ICMPv6 error quotes.
+    let check = |protocol| format!("-o {protocol}.check_checksum:{}", protocol == "ip" || port != "balancer0");
+    let checks = ["ip", "tcp", "udp"].map(check).join(" ");
     let fields = "-e frame.protocols -e _ws.malformed -e _ws.expert.message";
     let report = shell(
         &bench.site.router,
@@ -101,8 +103,11 @@ fn everything_gets_through(mode: &str, backends: Family) {
     eventually("the syn check to pass", || backend_status().slots > 0);
 
     let (last_hop, port) = core.as_ref().map_or((&bench.site.router, "backend0"), |core| (core, "far"));
-    let forwarded = capture(last_hop, port, "outbound", &bench);
-    let replies = capture(&bench.site.router, "balancer0", "inbound and (icmp or icmp6)", &bench);
+    let mac = |host: &Host| host.link("eth0").unwrap().mac.unwrap();
+    let to_backend = format!("ether dst {}", mac(&backend));
+    let forwarded = capture(last_hop, port, &to_backend, &bench);
+    let replies = capture(&bench.site.router, "balancer0", &format!("ether src {} and (icmp or icmp6)", mac(&bench.balancer.host)), &bench);
+    let unwrapped = capture(&backend, "eth0", &to_backend, &bench);
     let exercise = || {
         for family in Family::BOTH {
             assert_eq!(shell(&client, &format!("dig +short @{} web.example", VIP.of(family))), "192.0.2.1\n");
@@ -117,6 +122,7 @@ fn everything_gets_through(mode: &str, backends: Family) {
     exercise();
     let (forwarded, replies) = (dissect(&bench, forwarded, port), dissect(&bench, replies, "balancer0"));
     assert!(forwarded.contains(if mode == "gue" { ":udp" } else { ":tcp" }), "{forwarded}");
+    assert!(dissect(&bench, unwrapped, "eth0").contains("ethertype:ip:tcp"));
 
     if let Some(core) = &core {
         assert!(replies.contains(":icmp:ip:tcp") && replies.contains(":icmpv6:ipv6:tcp"), "{replies}");
