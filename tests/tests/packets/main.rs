@@ -5,6 +5,7 @@ mod build;
 mod flood;
 mod flows;
 mod inspect;
+mod layout;
 mod model;
 mod properties;
 mod rig;

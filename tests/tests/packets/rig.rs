@@ -57,7 +57,10 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(backends: usize, config: &str) -> Self {
-        let mut bench = Bench::new(Family::V4, backends);
+        Self::start(Bench::new(Family::V4, backends), config)
+    }
+
+    pub fn start(mut bench: Bench, config: &str) -> Self {
         bench.balancer.host.set_mac("eth0", BALANCER_MAC).unwrap();
         bench.write_config(config);
         bench.start();

@@ -56,7 +56,8 @@ fn dissect(bench: &Bench, mut dumpcap: Process, port: &str) -> String {
     dumpcap.wait().unwrap();
     let file = bench.balancer.file(&format!("{port}.pcapng"));
     // tshark would also check the checksum of the cut-off segment that an ICMPv6 error quotes.
-    let check = |protocol| format!("-o {protocol}.check_checksum:{}", protocol == "ip" || port != "balancer0");
+    let check =
+        |protocol| format!("-o {protocol}.check_checksum:{}", protocol == "ip" || port != "balancer0");
     let checks = ["ip", "tcp", "udp"].map(check).join(" ");
     let fields = "-e frame.protocols -e _ws.malformed -e _ws.expert.message";
     let report = shell(
@@ -106,7 +107,12 @@ fn everything_gets_through(mode: &str, backends: Family) {
     let mac = |host: &Host| host.link("eth0").unwrap().mac.unwrap();
     let to_backend = format!("ether dst {}", mac(&backend));
     let forwarded = capture(last_hop, port, &to_backend, &bench);
-    let replies = capture(&bench.site.router, "balancer0", &format!("ether src {} and (icmp or icmp6)", mac(&bench.balancer.host)), &bench);
+    let replies = capture(
+        &bench.site.router,
+        "balancer0",
+        &format!("ether src {} and (icmp or icmp6)", mac(&bench.balancer.host)),
+        &bench,
+    );
     let unwrapped = capture(&backend, "eth0", &to_backend, &bench);
     let exercise = || {
         for family in Family::BOTH {
