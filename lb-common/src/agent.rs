@@ -12,5 +12,7 @@ pub fn source(Address([a, b, c, d]): Address) -> Source {
 }
 
 pub const MAX_VIPS: usize = 1024;
+/// The host's own addresses, which tunnels may lead to.
+pub const MAX_ADDRESSES: usize = 4096;
 /// Networks that tunnels may come from.
 pub const MAX_NETWORKS: usize = 256;

@@ -48,6 +48,7 @@ impl Backend {
     const SIDE: u64 = 1 << 16;
     const DOWN: u64 = 1 << 17;
     const RESETS: u64 = 1 << 18;
+    const LENT: u64 = 1 << 19;
 
     /// The same path, under another service and standing.
     pub fn in_service(self, service: ServiceId, standing: Standing) -> Self {
@@ -64,6 +65,11 @@ impl Backend {
         Self(self.0 & Self::SIDE)
     }
 
+    /// Keeping its flows in any service, for the moment that a VIP takes to move from its own to another.
+    pub fn lent(self, is_lent: bool) -> Self {
+        Self(self.0 & !Self::LENT | if is_lent { Self::LENT } else { 0 })
+    }
+
     /// Using the other of its two paths.
     pub fn flipped(self) -> Self {
         Self(self.0 ^ Self::SIDE)
@@ -76,7 +82,7 @@ impl Backend {
 
     #[inline(always)]
     pub fn serves(self, service: ServiceId) -> bool {
-        self.0 & Self::SERVICE == service.index() as u64
+        self.0 & Self::SERVICE == service.index() as u64 || self.0 & Self::LENT != 0
     }
 
     #[inline(always)]

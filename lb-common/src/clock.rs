@@ -1,7 +1,7 @@
 //! The flow table's clock: whole seconds, wrapping every 2^21 (24 days).
 
 /// A length of time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seconds(pub u32);
 
 /// The longest `idle_timeout`.

@@ -48,6 +48,9 @@ drop_reasons! {
     NoHeadroom "no_headroom" "The driver left no room to resize the frame.",
     ProbeReturned "probe_returned" "A backend routed a health probe back instead of answering it.",
     FlowReset "flow_reset" "The flow's backend is down and the service resets its flows.",
+    NatFull "nat_full" "No source port, or no room in the NAT table, is free for a new flow.",
+    NatUnknownFlow "nat_unknown_flow" "The packet belongs to no flow in the NAT table. If it is TCP, it was answered with a reset.",
+    TtlExpired "ttl_expired" "The packet's TTL or hop limit ran out in NAT.",
     MapFault "map_fault" "A map lacks an entry that it must have; a reload repairs it.",
 }
 

@@ -19,7 +19,7 @@ pub const MAX_DOORS: usize = 32;
 /// Indexed by a port's high byte it holds page numbers; by the low byte, service ids.
 pub type Page = [u16; 256];
 
-/// One VIP address.
+/// An address that the data path takes packets for.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Cell {
@@ -30,7 +30,15 @@ pub struct Cell {
     pub version: u8,
     /// 1 if this host has the address, and so answers what no service takes.
     pub is_local: u8,
-    pub padding: [u8; 10],
+    /// `Cell::VIP` and `Cell::NAT_SOURCE`.
+    pub roles: u8,
+    pub padding: [u8; 9],
+}
+
+impl Cell {
+    pub const VIP: u8 = 1;
+    /// Replies to translated flows come to it.
+    pub const NAT_SOURCE: u8 = 2;
 }
 
 /// A MAC address of ours, and the interface that frames for it arrive on.
@@ -42,7 +50,7 @@ pub struct Door {
     pub is_open: u16,
     /// 0 if several interfaces share the MAC address.
     pub ifindex: u32,
-    pub padding: u32,
+    pub mtu: u32,
 }
 
 /// Everything that leads from a frame to its service. It is replaced whole.
@@ -66,6 +74,8 @@ pub struct Directory {
     /// Keys the flow table. Made at first start, and kept as long as the pins.
     pub secret: HashKey,
     pub catalogs: [Catalog; 2],
+    /// The time until which the daemon promises to read the slow path.
+    pub daemon_until: u64,
 }
 
 /// Where the search for an address starts.

@@ -26,6 +26,11 @@ impl Tag {
     }
 
     #[inline(always)]
+    pub fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    #[inline(always)]
     pub fn bits(self) -> u64 {
         self.0
     }
@@ -67,6 +72,11 @@ impl Entry {
     #[inline(always)]
     pub fn with(self, state: State, deadline: Time) -> Self {
         Self::new(self.tag(), self.backend(), state, deadline)
+    }
+
+    #[inline(always)]
+    pub fn moved_to(self, backend: BackendId) -> Self {
+        Self::new(self.tag(), backend, self.state(), self.deadline())
     }
 
     #[inline(always)]

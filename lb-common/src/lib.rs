@@ -13,12 +13,15 @@ pub mod counters;
 pub mod directory;
 pub mod entry;
 pub mod flow;
+pub mod load;
+pub mod nat;
 pub mod path;
 pub mod probe;
 pub mod rules;
 pub mod service;
 pub mod slow_path;
 pub mod table;
+pub mod tcp;
 
 /// The version of the pinned maps. Raise it, and add a migration, with any change to a layout or to a hash.
 pub const LAYOUT_VERSION: u32 = 1;

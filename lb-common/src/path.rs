@@ -38,6 +38,8 @@ impl Wrap {
     pub const IPV6: Self = Self(3);
     pub const GUE_IPV4: Self = Self(4);
     pub const GUE_IPV6: Self = Self(5);
+    /// Nothing, and the addresses are rewritten.
+    pub const NAT: Self = Self(6);
 
     /// The bytes it adds.
     #[inline(always)]
@@ -66,7 +68,8 @@ pub struct Path {
     pub mtu: u32,
     /// The sum of the big-endian 16-bit words of `source` and `destination`.
     pub address_sum: u32,
-    pub gue_port: u16,
+    /// GUE's port, or in NAT the backend's if it is not the VIP's.
+    pub port: u16,
     pub padding: u16,
     pub source: Address,
     pub destination: Address,

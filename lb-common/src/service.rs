@@ -35,8 +35,13 @@ impl ServiceId {
 pub struct TablePlace(pub u16);
 
 /// How a service treats flows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent")]
 pub struct Settings {
+    /// Mode `fullnat`.
+    pub translates: bool,
+    /// With `max_load`.
+    pub is_bounded: bool,
     pub tracked: bool,
     pub by_client: bool,
     pub tcp_timeout: Seconds,
@@ -52,6 +57,8 @@ impl Service {
     const HAS_TABLE: u64 = 1 << 16;
     const TRACKED: u64 = 1 << 17;
     const BY_CLIENT: u64 = 1 << 18;
+    const TRANSLATES: u64 = 1 << 19;
+    const BOUNDED: u64 = 1 << 20;
     const TIMEOUTS: u64 = 24;
     const TIMEOUT_BITS: u64 = 20;
 
@@ -63,6 +70,8 @@ impl Service {
             table.map_or(0, |place| Self::HAS_TABLE | u64::from(place.0))
                 | flag(settings.tracked, Self::TRACKED)
                 | flag(settings.by_client, Self::BY_CLIENT)
+                | flag(settings.translates, Self::TRANSLATES)
+                | flag(settings.is_bounded, Self::BOUNDED)
                 | timeouts << Self::TIMEOUTS,
         )
     }
@@ -76,6 +85,16 @@ impl Service {
     #[inline(always)]
     pub fn tracked(self) -> bool {
         self.0 & Self::TRACKED != 0
+    }
+
+    #[inline(always)]
+    pub fn translates(self) -> bool {
+        self.0 & Self::TRANSLATES != 0
+    }
+
+    #[inline(always)]
+    pub fn is_bounded(self) -> bool {
+        self.0 & Self::BOUNDED != 0
     }
 
     #[inline(always)]

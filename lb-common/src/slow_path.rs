@@ -1,13 +1,8 @@
-//! Packets that the data path hands to the daemon to split.
+//! Packets that the data path hands to the daemon to split. Each record is a `Path`, then the IP packet.
 
-use bytemuck::{Pod, Zeroable};
+use crate::clock::Seconds;
 
 /// The longest packet that the data path can copy.
 pub const MAX_LEN: usize = 1 << 14;
-
-/// Goes before the packet, which starts with its IP header.
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct Note {
-    pub backend: u64,
-}
+/// How far ahead the daemon promises to read them. It renews the promise every second.
+pub const PROMISE: Seconds = Seconds(2);

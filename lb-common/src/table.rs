@@ -18,6 +18,12 @@ impl Slot {
     }
 
     #[inline(always)]
+    pub fn next(self) -> Self {
+        // A stride near the golden ratio, as neighbouring slots of a ring have one owner.
+        Self((self.0 + 40_503) % SLOTS as u32)
+    }
+
+    #[inline(always)]
     pub fn index(self) -> usize {
         self.0 as usize
     }

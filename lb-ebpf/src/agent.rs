@@ -1,11 +1,13 @@
 //! On a backend: takes a VIP's packets out of their tunnel, and hands them to the host.
 
+#![expect(clippy::needless_borrows_for_generic_args, reason = "a copy of a key would not be aligned")]
+
 use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
 use aya_ebpf::maps::{HashMap, LpmTrie};
-use lb_common::agent::{MAX_NETWORKS, MAX_VIPS, SOURCE_BITS, Source, source};
+use lb_common::agent::{MAX_ADDRESSES, MAX_NETWORKS, MAX_VIPS, SOURCE_BITS, Source, source};
 use lb_common::counters::DropReason;
 use lb_common::flow::Address;
 use lb_common::path::GUE_LEN;
@@ -23,6 +25,8 @@ const CONGESTED: u8 = 3;
 
 #[map]
 static AGENT_VIPS: HashMap<Address, u8> = HashMap::with_max_entries(MAX_VIPS as u32, 0);
+#[map]
+static AGENT_OWN: HashMap<Address, u8> = HashMap::with_max_entries(MAX_ADDRESSES as u32, 0);
 /// Each network's value is its IP version, since IPv4 addresses lie within IPv6's.
 #[map]
 static AGENT_FROM: LpmTrie<Source, u8> = LpmTrie::with_max_entries(MAX_NETWORKS as u32, BPF_F_NO_PREALLOC);
@@ -69,6 +73,9 @@ fn open<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
         || AGENT_FROM.get(&Aligned(Key::new(SOURCE_BITS, source(Outer::source(outer)))).0)
             != Some(&Outer::VERSION)
     {
+        return Ok(Verdict::PASS);
+    }
+    if AGENT_OWN.get_ptr(&Aligned(Outer::destination(outer)).0).is_none() {
         return Ok(Verdict::PASS);
     }
     let tunnel = Tunnel { offset, inner, is_congested: Outer::class(outer) & CONGESTED == CONGESTED };

@@ -13,7 +13,7 @@ use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, maps, oversize, reply, unusual};
+use crate::{flows, forward, maps, nat, oversize, reply, unusual};
 
 #[inline(always)]
 pub fn run(context: Context) -> Verdict {
@@ -36,8 +36,10 @@ fn answer<Ip: IpFamily>(context: Context, verdict: Verdict) -> Verdict {
         verdict
     } else if verdict.is_dropped_for(DropReason::TooBig) {
         oversize::refuse_or_split::<Ip>(context, offset())
-    } else if verdict.is_dropped_for(DropReason::FlowReset) {
-        reply::reset::<Ip>(context, offset())
+    } else if verdict.is_dropped_for(DropReason::FlowReset)
+        || verdict.is_dropped_for(DropReason::NatUnknownFlow)
+    {
+        reply::reset::<Ip>(context, offset(), verdict)
     } else {
         verdict
     }
@@ -54,16 +56,21 @@ fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
     if !ethernet::is_for_us(frame, vip.catalog) {
         return Ok(Verdict::PASS);
     }
-    let Some(layout) = Ip::plain_layout(header) else {
-        return unusual::balance::<Ip>(frame.context(), offset, &vip);
-    };
-    if !frame.holds(offset + layout.len as usize) {
-        return Err(DropReason::Truncated);
+    if !vip.is_nat_source()
+        && let Some(layout) = Ip::plain_layout(header)
+    {
+        if !frame.holds(offset + layout.len as usize) {
+            return Err(DropReason::Truncated);
+        }
+        let packet = Packet::parse::<Ip>(frame, offset, header, &layout)?;
+        let Some(id) = vip.service(&packet.flow) else {
+            return vip.unserved();
+        };
+        let service = maps::service(id)?;
+        if !(nat::is_on() && service.translates()) {
+            let choice = flows::choose(&packet, id, service, &vip)?;
+            return forward::carry_out::<Ip>(frame, &packet, choice, vip.catalog);
+        }
     }
-    let packet = Packet::parse::<Ip>(frame, offset, header, &layout)?;
-    let Some(service) = vip.service(&packet.flow) else {
-        return vip.unserved();
-    };
-    let choice = flows::choose(&packet, service, &vip)?;
-    forward::carry_out::<Ip>(frame, &packet, choice, vip.catalog)
+    unusual::balance::<Ip>(frame.context(), offset, &vip)
 }

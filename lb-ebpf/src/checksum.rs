@@ -22,6 +22,11 @@ impl Sum {
         Self(self.0 + u64::from(value))
     }
 
+    #[inline(always)]
+    pub fn and(self, other: Self) -> Self {
+        Self(self.0 + other.0)
+    }
+
     /// The sum of two addresses. The prefix of a mapped IPv4 address sums to zero.
     #[inline(always)]
     pub fn of_addresses(one: &Address, other: &Address) -> Self {
@@ -66,10 +71,10 @@ pub fn of_frame(frame: &Frame, offset: usize, len: u32) -> Result<Sum, DropReaso
 #[inline(never)]
 fn sum_frame(context: Context, offset: usize, len: u32) -> u32 {
     let Ok(scratch) = maps::scratch() else { return u32::MAX };
-    if context.frame().copy(offset, len, &scratch.handover.bytes).is_err() {
+    if context.frame().copy(offset, len, &scratch.bytes).is_err() {
         return u32::MAX;
     }
-    let bytes = scratch.handover.bytes.address().cast::<u8>();
+    let bytes = scratch.bytes.address().cast::<u8>();
     // SAFETY: the scratch space has room for a word after the bytes.
     unsafe { bytes.add(opaque(len as usize).min(MAX_LEN)).cast::<u32>().write_unaligned(0) };
     scratch.word.set(len.next_multiple_of(4));

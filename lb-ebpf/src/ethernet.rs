@@ -2,6 +2,7 @@
 
 use lb_common::counters::DropReason;
 use lb_common::directory::{Catalog, Door};
+use lb_common::path::Path;
 use network_types::eth::EthHdr;
 use network_types::vlan::VlanHdr;
 
@@ -49,6 +50,17 @@ pub fn write(frame: &mut Frame, macs: &[u8; 12], vlan: u16, ether_type: u16) -> 
     Ok(())
 }
 
+/// Gives a frame whose header ends at `offset` the header of a path.
+#[inline(always)]
+pub fn replace(frame: &mut Frame, offset: usize, path: &Path, ether_type: u16) -> Result<(), DropReason> {
+    let vlan = path.vlan;
+    let growth = len_for(vlan) as i32 - offset as i32;
+    if growth != 0 {
+        frame.grow_front(growth)?;
+    }
+    write(frame, &path.macs, vlan, ether_type)
+}
+
 /// Removes `len` bytes after a header that ends at `offset`, and says what follows it now.
 #[inline(always)]
 pub fn strip(frame: &mut Frame, offset: usize, len: usize, ether_type: u16) -> Result<(), DropReason> {
@@ -84,7 +96,7 @@ impl Return {
 }
 
 #[inline(always)]
-fn door<'a>(frame: &Frame, catalog: &'a Catalog) -> Option<&'a Door> {
+pub fn door<'a>(frame: &Frame, catalog: &'a Catalog) -> Option<&'a Door> {
     let halves =
         |m: &[u8; 6]| (u32::from_ne_bytes([m[0], m[1], m[2], m[3]]), u16::from_ne_bytes([m[4], m[5]]));
     let mac = halves(frame.get::<[u8; 6]>(0)?);

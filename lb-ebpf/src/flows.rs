@@ -3,27 +3,24 @@
 use lb_common::backend::BackendId;
 use lb_common::bucket::{Client, Home};
 use lb_common::counters::DropReason;
-use lb_common::directory::Catalog;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::Flow;
 use lb_common::rules::{Occasion, Ruling, SYN_LIMIT, Signal, Vacancy};
 use lb_common::service::{Service, ServiceId};
-use lb_common::table::Owner;
 
 use crate::choice::Choice;
 use crate::maps::{self, FlowTable};
 use crate::packet::Packet;
+use crate::picking::{self, owner};
 use crate::seats::{self, Seat};
 use crate::services::Vip;
-use crate::shared::{opaque, read_once};
 
 type Chosen = Result<Choice, DropReason>;
 
 /// Settles here what needs no new entry, and leaves the rest to `decide`.
 #[inline(always)]
-pub fn choose(packet: &Packet, id: ServiceId, vip: &Vip) -> Chosen {
+pub fn choose(packet: &Packet, id: ServiceId, service: Service, vip: &Vip) -> Chosen {
     let (flow, signal) = (&packet.flow, packet.signal);
-    let service = maps::service(id)?;
     if !service.tracked() {
         return Ok(Choice::send(owner(flow, service, vip.catalog)?.backend(), signal == Signal::Open));
     }
@@ -33,6 +30,7 @@ pub fn choose(packet: &Packet, id: ServiceId, vip: &Vip) -> Chosen {
         if !cpu.change(|cpu| cpu.syns.spend(occasion.now, SYN_LIMIT))
             && let Ok(owner) = owner(flow, service, vip.catalog)
             && !owner.moved()
+            && !service.is_bounded()
         {
             cpu.change(|cpu| cpu.skipped_syns += 1);
             return Ok(Choice::send(owner.backend(), false));
@@ -128,28 +126,19 @@ pub fn peek(flow: &Flow, id: ServiceId) -> Choice {
     Choice::of(peek())
 }
 
+/// Records a new flow in a seat that holds `old`.
 #[inline(always)]
-fn owner(flow: &Flow, service: Service, catalog: &Catalog) -> Result<Owner, DropReason> {
-    let table = maps::table(service.table().ok_or(DropReason::NoBackend)?)?;
-    let slot = catalog.slot_key.slot(flow, service.by_client());
-    table.owners.get(opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)
-}
-
-/// Records that a flow goes to `backend`, in a seat that holds `old`.
-#[inline(always)]
-fn enter(
-    flow: &Flow,
-    occasion: &Occasion,
-    home: &Home,
-    seat: Seat,
-    old: Entry,
-    backend: BackendId,
-) -> Chosen {
+fn enter(flow: &Flow, occasion: &Occasion, home: &Home, seat: Seat, old: Entry, owner: BackendId) -> Chosen {
+    // A TCP flow that is past its SYN began on another node, or untracked, and so with the slot's owner.
+    let is_new = occasion.signal == Signal::Open || occasion.signal == Signal::Datagram;
+    let backend =
+        if is_new { picking::within_bounds(flow, occasion.id, occasion.service, owner) } else { owner };
     let stands = seat.cell()?.replace(old, occasion.first_entry(home.tag, backend));
     if stands.tag() != home.tag {
-        return untracked(backend);
+        return untracked(owner);
     }
     seat.client()?.set(Client::of(flow));
+    picking::count(occasion.id, occasion.service, stands.backend());
     // If another CPU entered the same flow first, its choice stands.
     Ok(Choice::send(stands.backend(), occasion.signal != Signal::Close))
 }

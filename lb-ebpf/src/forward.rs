@@ -13,7 +13,7 @@ use crate::packet::Packet;
 use crate::verdict::{Outcome, Verdict};
 use crate::{ethernet, maps, tunnel};
 
-/// A packet that is too big is left untouched, with its choice in the scratch space.
+/// A packet that is too big is left untouched, with its path in the scratch space.
 #[inline(always)]
 pub fn carry_out<Ip: IpFamily>(
     frame: &mut Frame,
@@ -25,7 +25,10 @@ pub fn carry_out<Ip: IpFamily>(
     let backend = maps::backend(id)?;
     let path = maps::path(id, backend)?;
     if packet.len > path.mtu {
-        maps::scratch()?.choice.set(choice);
+        maps::scratch()?.path.change(|copy| *copy = *path);
+        if frame.get(packet.offset).is_some_and(Ip::may_be_split) {
+            maps::count_traffic(id, packet.len, choice.opens_flow());
+        }
         return Err(DropReason::TooBig);
     }
     let is_hairpin = ethernet::came_in_on(frame, catalog, path.ifindex);
@@ -34,13 +37,7 @@ pub fn carry_out<Ip: IpFamily>(
         Wrap::IPV6 => tunnel::ipip::<Ip, Ipv6>(frame, packet, path)?,
         Wrap::GUE_IPV4 => tunnel::gue::<Ip, Ipv4>(frame, packet, path)?,
         Wrap::GUE_IPV6 => tunnel::gue::<Ip, Ipv6>(frame, packet, path)?,
-        _ => {
-            let growth = ethernet::len_for(path.vlan) as i32 - packet.offset as i32;
-            if growth != 0 {
-                frame.grow_front(growth)?;
-            }
-            ethernet::write(frame, &path.macs, path.vlan, Ip::ETHER_TYPE)?;
-        }
+        _ => ethernet::replace(frame, packet.offset, path, Ip::ETHER_TYPE)?,
     }
     maps::count_traffic(id, packet.len, choice.opens_flow());
     Ok(if is_hairpin { Verdict::TRANSMIT } else { Verdict::redirect(path.ifindex) })

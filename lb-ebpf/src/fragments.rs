@@ -11,7 +11,7 @@ use crate::maps;
 use crate::shared::Shared;
 
 /// Fragments are sent back to back, so any longer would only let a reused id mislead.
-const PATIENCE: Seconds = Seconds(5);
+pub const PATIENCE: Seconds = Seconds(5);
 
 /// `datagram` has the datagram's id in place of ports.
 #[inline(always)]

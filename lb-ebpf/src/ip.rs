@@ -97,6 +97,12 @@ pub trait IpFamily {
     fn mark_congested(header: &mut Self::Header);
     /// What follows the header, unless that has options or the packet is an IPv4 fragment.
     fn protocol_if_whole(header: &Self::Header) -> Option<u8>;
+    /// False for a source that nothing may be sent to (RFC 1122 §3.2.2, RFC 4443 §2.4).
+    fn is_from_one_host(header: &Self::Header) -> bool;
+    /// Counts a hop, and masks an IPv4 id. False if the packet has no hop left.
+    fn pass_on(header: &mut Self::Header, id_mask: u16) -> bool;
+    /// `change` is what that does to the sum of the addresses.
+    fn readdress(header: &mut Self::Header, source: &Address, destination: &Address, change: Sum);
     fn may_be_split(header: &Self::Header) -> bool;
     fn is_icmp_error(kind: u8) -> bool;
     /// None unless a whole TCP or UDP packet follows a well-formed header of the least length.

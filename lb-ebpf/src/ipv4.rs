@@ -51,6 +51,29 @@ impl IpFamily for Ipv4 {
         matches!(kind, 3 | 11 | 12)
     }
 
+    #[inline(always)]
+    fn is_from_one_host(header: &Ipv4Hdr) -> bool {
+        !matches!(header.src_addr[0], 0 | 127 | 224..)
+    }
+
+    #[inline(always)]
+    fn pass_on(header: &mut Ipv4Hdr, id_mask: u16) -> bool {
+        let (id, ttl) = (header.id(), header.ttl);
+        let sum = Sum((!u16::from_be_bytes(header.check)).into())
+            .plus(0xfeff)
+            .plus((!id).into())
+            .plus((id ^ id_mask).into());
+        (header.id, header.ttl, header.check) =
+            ((id ^ id_mask).to_be_bytes(), ttl.wrapping_sub(1), sum.checksum());
+        ttl > 1
+    }
+
+    #[inline(always)]
+    fn readdress(header: &mut Ipv4Hdr, source: &Address, destination: &Address, change: Sum) {
+        (header.src_addr, header.dst_addr) = (source.v4_bytes(), destination.v4_bytes());
+        header.check = change.plus((!u16::from_be_bytes(header.check)).into()).checksum();
+    }
+
     /// Updates the checksum as RFC 1624 does.
     #[inline(always)]
     fn mark_congested(header: &mut Ipv4Hdr) {

@@ -97,6 +97,22 @@ impl IpFamily for Ipv6 {
     }
 
     #[inline(always)]
+    fn is_from_one_host(header: &Ipv6Hdr) -> bool {
+        !matches!(header.src_addr[0], 0 | 0xff)
+    }
+
+    #[inline(always)]
+    fn pass_on(header: &mut Ipv6Hdr, _: u16) -> bool {
+        header.hop_limit = header.hop_limit.saturating_sub(1);
+        header.hop_limit > 0
+    }
+
+    #[inline(always)]
+    fn readdress(header: &mut Ipv6Hdr, source: &Address, destination: &Address, _: Sum) {
+        (header.src_addr, header.dst_addr) = (source.v6_bytes(), destination.v6_bytes());
+    }
+
+    #[inline(always)]
     fn mark_congested(header: &mut Ipv6Hdr) {
         header.vcf[1] |= 0x30;
     }

@@ -1,6 +1,7 @@
 //! The XDP programs. On any other target this crate is empty; `cargo xtask build-ebpf` builds it.
 #![cfg(target_arch = "bpf")]
 #![no_std]
+#![allow(clippy::needless_pass_by_value, reason = "aya hands a program its context by value")]
 #![feature(asm_experimental_arch, core_intrinsics)]
 #![allow(internal_features, reason = "the target has no other compare-and-swap")]
 
@@ -18,8 +19,10 @@ mod ip;
 mod ipv4;
 mod ipv6;
 mod maps;
+mod nat;
 mod oversize;
 mod packet;
+mod picking;
 mod reply;
 mod seats;
 mod services;

@@ -14,12 +14,13 @@ use lb_common::directory::{Catalog, Directory};
 use lb_common::entry::Entry;
 use lb_common::path::Path;
 use lb_common::service::{Service, ServiceId, TablePlace};
-use lb_common::slow_path::{MAX_LEN, Note};
+use lb_common::slow_path::MAX_LEN;
 use lb_common::table::Table;
 
 use crate::choice::Choice;
 use crate::frame::Frame;
 use crate::ipv6::Walk;
+use crate::nat::Work;
 use crate::shared::{Own, Shared, opaque, read_once};
 use crate::unusual::Unusual;
 
@@ -47,6 +48,8 @@ static TRAFFIC: Array<Own<Traffic>> = Array::with_max_entries(1, 0);
 static CPUS: Array<Own<Cpu>> = Array::with_max_entries(1, 0);
 #[map]
 static FRAGMENTS: Array<Shared<Entry>> = Array::with_max_entries(1, 0);
+#[map]
+static LOADS: Array<SharedLoad> = Array::with_max_entries(1, 0);
 
 // These two belong to one loaded program, and are not pinned.
 #[map]
@@ -65,7 +68,7 @@ static OLD_BUCKET_COUNT: Global<u32> = Global::new(0);
 pub type Found<T> = Result<&'static T, DropReason>;
 
 #[inline(always)]
-fn find<T>(map: &'static Array<T>, index: usize) -> Found<T> {
+pub fn find<T>(map: &'static Array<T>, index: usize) -> Found<T> {
     map.get(index as u32).ok_or(DropReason::MapFault)
 }
 
@@ -151,6 +154,13 @@ pub fn count_traffic(backend: BackendId, len: u32, opens_flow: bool) {
 }
 
 #[inline(always)]
+pub fn count_flow(backend: BackendId) {
+    if let Ok(traffic) = find(&TRAFFIC, cpu_number() as usize * MAX_BACKENDS + backend.index()) {
+        traffic.change(|traffic| traffic.new_flows += 1);
+    }
+}
+
+#[inline(always)]
 pub fn count_drop(reason: usize) {
     if let Ok(cpu) = cpu() {
         cpu.change(|cpu| cpu.drops.get_mut(opaque(reason)).map(|drops| *drops += 1));
@@ -162,12 +172,15 @@ pub fn fragment(index: usize) -> Found<Shared<Entry>> {
     find(&FRAGMENTS, index)
 }
 
-/// A packet on its way to the daemon.
 #[repr(C)]
-pub struct Handover {
-    note: Shared<Note>,
-    pub bytes: Shared<[u8; MAX_LEN]>,
-    padding: u64,
+pub struct SharedLoad {
+    pub flows: Shared<u64>,
+    pub quota: Shared<u64>,
+}
+
+#[inline(always)]
+pub fn load(index: usize) -> Found<SharedLoad> {
+    find(&LOADS, index)
 }
 
 /// Room for one CPU's rare work.
@@ -177,7 +190,11 @@ pub struct Scratch {
     pub choice: Shared<Choice>,
     pub walk: Shared<Walk>,
     pub unusual: Own<Unusual>,
-    pub handover: Handover,
+    pub nat: Own<Work>,
+    /// This and the bytes after it are a record of the slow path.
+    pub path: Own<Path>,
+    pub bytes: Shared<[u8; MAX_LEN]>,
+    padding: u64,
 }
 
 #[inline(always)]
@@ -195,13 +212,13 @@ pub fn forget(value: u32) -> Result<u32, DropReason> {
 }
 
 #[inline(always)]
-pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32, backend: BackendId) -> Result<(), DropReason> {
-    let handover = &scratch()?.handover;
-    frame.copy(offset, len, &handover.bytes)?;
-    handover.note.set(Note { backend: backend.index() as u64 });
-    let len = size_of::<Note>() + opaque(len as usize).min(MAX_LEN);
-    let (ring, record) =
-        (core::ptr::from_ref(&SLOW_PATH).cast_mut(), core::ptr::from_ref(handover).cast_mut());
+pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32) -> Result<(), DropReason> {
+    let scratch = scratch()?;
+    frame.copy(offset, len, &scratch.bytes)?;
+    let len = size_of::<Path>() + opaque(len as usize).min(MAX_LEN);
+    let ring = core::ptr::from_ref(&SLOW_PATH).cast_mut();
+    let record =
+        core::ptr::from_ref(scratch).cast_mut().wrapping_byte_add(core::mem::offset_of!(Scratch, path));
     // SAFETY: a map's address stands for the map, and the record is at least that long.
     let status = unsafe { bpf_ringbuf_output(ring.cast(), record.cast(), len as u64, 0) };
     if status == 0 { Ok(()) } else { Err(DropReason::SlowPathFull) }

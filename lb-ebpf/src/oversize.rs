@@ -1,12 +1,15 @@
 //! Packets that do not fit the path to their backend.
 
+use lb_common::clock::Time;
 use lb_common::counters::{DropReason, REPLY_LIMIT, SPLIT_LIMIT};
 use lb_common::path::Wrap;
+use lb_common::slow_path::PROMISE;
 
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Piece};
+use crate::shared::read_once;
 use crate::verdict::{Outcome, Verdict};
-use crate::{maps, reply};
+use crate::{checksum, maps, reply};
 
 #[inline(never)]
 pub fn refuse_or_split<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
@@ -15,19 +18,21 @@ pub fn refuse_or_split<Ip: IpFamily>(context: Context, offset: usize) -> Verdict
 
 #[inline(always)]
 fn try_refuse_or_split<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
-    let backend = maps::scratch()?.choice.get().backend()?;
-    let path = maps::path(backend, maps::backend(backend)?)?;
+    let path = maps::scratch()?.path.view();
     if path.wrap == Wrap::UNKNOWN {
         return Err(DropReason::NoNextHop);
     }
     let layout = Ip::layout(frame, offset)?;
     let (cpu, now) = (maps::cpu()?, maps::now());
     if Ip::may_be_split(frame.get(offset).ok_or(DropReason::Truncated)?) {
-        if !cpu.change(|cpu| cpu.splits.spend(now, SPLIT_LIMIT)) {
+        if checksum::of_frame(frame, offset, layout.headers_len)?.folded() != u16::MAX {
+            return Err(DropReason::BadIpHeader);
+        }
+        let is_read = Time::from_low_bits(read_once(&maps::directory()?.daemon_until)).since(now) <= PROMISE;
+        if !is_read || !cpu.change(|cpu| cpu.splits.spend(now, SPLIT_LIMIT)) {
             return Err(DropReason::SlowPathFull);
         }
-        maps::hand_to_daemon(frame, offset, layout.len, backend)?;
-        maps::count_traffic(backend, layout.len, false);
+        maps::hand_to_daemon(frame, offset, layout.len)?;
         return Ok(Verdict::DROP);
     }
     let mtu = path.mtu.max(Ip::MIN_MTU);

@@ -4,6 +4,7 @@ use lb_common::counters::DropReason;
 use lb_common::flow::{Flow, Ports, Protocol};
 use lb_common::probe;
 use lb_common::rules::Signal;
+use lb_common::tcp::{ACK, FIN, RST, SYN};
 use network_types::ip::IpProto;
 use network_types::tcp::TcpHdr;
 use network_types::udp::UdpHdr;
@@ -13,11 +14,6 @@ use crate::ip::{IpFamily, Layout, Piece};
 
 pub const TCP: u8 = IpProto::Tcp as u8;
 pub const UDP: u8 = IpProto::Udp as u8;
-
-pub const FIN: u8 = 0x01;
-pub const SYN: u8 = 0x02;
-pub const RST: u8 = 0x04;
-pub const ACK: u8 = 0x10;
 
 /// A TCP header as bytes: testing its flags together is cheaper than through `TcpHdr`'s bit fields.
 pub type TcpBytes = [u8; TcpHdr::LEN];

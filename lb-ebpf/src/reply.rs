@@ -2,12 +2,13 @@
 
 use lb_common::counters::DropReason;
 use lb_common::flow::Address;
+use lb_common::tcp::{ACK, RST};
 use network_types::tcp::TcpHdr;
 
 use crate::checksum::{self, Sum};
 use crate::frame::{Context, Frame};
 use crate::ip::{Envelope, IpFamily};
-use crate::packet::{ACK, RST, TCP, TcpBytes};
+use crate::packet::{TCP, TcpBytes};
 use crate::verdict::{Outcome, Verdict};
 use crate::{ethernet, icmp};
 
@@ -22,6 +23,9 @@ impl Sender {
     #[inline(always)]
     fn of<Ip: IpFamily>(frame: &Frame, offset: usize) -> Result<Self, DropReason> {
         let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
+        if !Ip::is_from_one_host(header) {
+            return Err(DropReason::TooBigUnanswered);
+        }
         Ok(Self {
             link: ethernet::Return::of(frame)?,
             vip: Ip::destination(header),
@@ -54,16 +58,17 @@ impl Sender {
 
 /// Turns a TCP segment into the RST that ends its connection (RFC 9293 §3.10.7.1).
 #[inline(never)]
-pub fn reset<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    Verdict::of(try_reset::<Ip>(&mut context.frame(), offset))
+pub fn reset<Ip: IpFamily>(context: Context, offset: usize, refusal: Verdict) -> Verdict {
+    if try_reset::<Ip>(&mut context.frame(), offset).is_ok() { refusal.answered() } else { refusal }
 }
 
 #[inline(always)]
-fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
-    let headers_len = Ip::layout(frame, offset)?.headers_len as usize;
+fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Result<(), DropReason> {
+    let layout = Ip::layout(frame, offset)?;
+    let headers_len = layout.headers_len as usize;
     let sender = Sender::of::<Ip>(frame, offset)?;
     let tcp = frame.get::<TcpBytes>(offset + headers_len).ok_or(DropReason::Truncated)?;
-    if tcp[13] & (RST | ACK) != ACK {
+    if layout.protocol != TCP || tcp[13] & (RST | ACK) != ACK {
         return Err(DropReason::FlowReset);
     }
     let sequence = u32::from_be_bytes([tcp[8], tcp[9], tcp[10], tcp[11]]);
@@ -80,7 +85,7 @@ fn try_reset<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
     tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
     tcp[12..14].copy_from_slice(&length_and_flags.to_be_bytes());
     tcp[16..18].copy_from_slice(&sum.checksum());
-    Ok(Verdict::TRANSMIT.because(DropReason::FlowReset))
+    Ok(())
 }
 
 /// Turns a packet into the ICMP error that tells its sender the path's MTU (RFC 1191, RFC 8201).

@@ -6,8 +6,8 @@ use lb_common::flow::Flow;
 use lb_common::service::ServiceId;
 
 use crate::ip::IpFamily;
-use crate::maps;
 use crate::verdict::{Outcome, Verdict};
+use crate::{maps, nat};
 
 /// The address that a packet is for.
 pub struct Vip {
@@ -26,6 +26,17 @@ impl Vip {
     #[inline(always)]
     pub fn service(&self, flow: &Flow) -> Option<ServiceId> {
         self.catalog.service(self.cell, flow.protocol, flow.ports.service())
+    }
+
+    #[inline(always)]
+    pub fn is_nat_source(&self) -> bool {
+        nat::is_on() && self.cell.roles & Cell::NAT_SOURCE != 0
+    }
+
+    /// Whether the address is the host's own, and what is not a reply must pass untouched.
+    #[inline(always)]
+    pub fn is_only_a_nat_source(&self) -> bool {
+        self.cell.roles == Cell::NAT_SOURCE
     }
 
     /// A host that lacks the address would route the packet back out.

@@ -1,9 +1,9 @@
 //! Words that other CPUs and the daemon read and write at the same time.
 
 use core::cell::UnsafeCell;
-use core::intrinsics::{AtomicOrdering, atomic_cxchg};
+use core::intrinsics::{AtomicOrdering, atomic_cxchg, atomic_xadd};
 
-use lb_common::entry::Entry;
+use bytemuck::Pod;
 
 /// The target has no `AtomicU64`, but its aligned loads and stores are whole.
 #[repr(transparent)]
@@ -34,20 +34,56 @@ impl<T: Copy> Shared<T> {
     }
 }
 
-impl Shared<Entry> {
-    /// Stores `new` if the entry is still `old`. Returns the entry as it then stands.
+impl<T: Pod> Shared<T> {
+    /// Field by field, with no copy on the stack. The accesses around it keep their order.
     #[inline(always)]
-    pub fn replace(&self, old: Entry, new: Entry) -> Entry {
-        // SAFETY: an `Entry` is one aligned `u64`.
-        let (found, swapped) = unsafe {
+    pub fn copy_to(&self, to: &mut T) {
+        barrier();
+        // SAFETY: as in `get`.
+        *to = unsafe { self.0.get().read() };
+        barrier();
+    }
+
+    #[inline(always)]
+    fn exchange(&self, old: T, new: T) -> (u64, bool) {
+        const { assert!(size_of::<T>() == 8 && align_of::<T>() == 8) };
+        let [old, new] = [old, new].map(bytemuck::cast);
+        // SAFETY: `T` is one aligned word.
+        unsafe {
             atomic_cxchg::<u64, { AtomicOrdering::SeqCst }, { AtomicOrdering::SeqCst }>(
                 self.0.get().cast(),
-                old.0,
-                new.0,
+                old,
+                new,
             )
-        };
-        if swapped { new } else { Entry(found) }
+        }
     }
+
+    /// Stores `new` if the word is still `old`. Returns the word as it then stands.
+    #[inline(always)]
+    pub fn replace(&self, old: T, new: T) -> T {
+        let (found, swapped) = self.exchange(old, new);
+        if swapped { new } else { bytemuck::cast(found) }
+    }
+
+    /// The same, and says whether it was this call that stored it.
+    #[inline(always)]
+    pub fn claim(&self, old: T, new: T) -> bool {
+        self.exchange(old, new).1
+    }
+}
+
+impl Shared<u64> {
+    #[inline(always)]
+    pub fn increment(&self) {
+        // SAFETY: the word is valid and aligned.
+        unsafe { atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(self.0.get(), 1) };
+    }
+}
+
+#[inline(always)]
+fn barrier() {
+    // SAFETY: no instruction.
+    unsafe { core::arch::asm!("", options(nostack)) };
 }
 
 /// A value that only this CPU writes.

@@ -51,7 +51,7 @@ pub fn gue<Inner: IpFamily, Outer: IpFamily>(
     path: &Path,
 ) -> Result<(), DropReason> {
     let (source, destination, len) =
-        (gue_source_port(entropy(&packet.flow)), path.gue_port, packet.len + GUE_LEN as u32);
+        (gue_source_port(entropy(&packet.flow)), path.port, packet.len + GUE_LEN as u32);
     // UDP may go without a checksum in IPv4 only.
     let checksum = if Outer::VERSION == 4 {
         [0; 2]

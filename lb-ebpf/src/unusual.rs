@@ -1,4 +1,5 @@
-//! Packets for a VIP that have IP options or extension headers, are fragments, or are neither TCP nor UDP.
+//! Packets for a VIP that have IP options or extension headers, are fragments, or are neither TCP nor UDP; and
+//! those of NAT.
 //!
 //! The steps are separate calls with the packet kept in a map between them, since nested calls share 512 bytes of
 //! stack.
@@ -10,36 +11,48 @@ use lb_common::rules::Signal;
 use crate::choice::Choice;
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Layout, Piece};
-use crate::packet::{Packet, TCP, UDP};
+use crate::packet::{Packet, TCP, TcpBytes, UDP};
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, fragments, icmp, maps};
+use crate::{flows, forward, fragments, icmp, maps, nat};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
-enum Kind {
+pub enum Kind {
     OfAFlow,
     AboutAFlow,
     Other,
 }
 
 pub struct Unusual {
-    layout: Layout,
-    flow: Flow,
-    signal: Signal,
+    pub layout: Layout,
+    pub flow: Flow,
+    pub signal: Signal,
+    /// TCP's.
+    pub flags: u32,
+    pub quoted_headers_len: u32,
     /// The flow with the datagram's id in place of ports.
-    datagram: Flow,
-    kind: Kind,
+    pub datagram: Flow,
+    pub kind: Kind,
 }
 
 #[inline(always)]
 pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outcome {
     let refusal = parse::<Ip>(context, offset)?;
     if refusal.reason().is_some() {
-        return Ok(refusal);
+        return Ok(if vip.is_only_a_nat_source() { Verdict::PASS } else { refusal });
     }
     let unusual = maps::scratch()?.unusual.view();
     let (flow, service) = (&unusual.flow, vip.service(&unusual.flow));
+    if nat::is_on() {
+        let verdict = nat::balance::<Ip>(context, offset, vip, service)?;
+        if verdict != Verdict::PASS {
+            return Ok(verdict);
+        }
+    }
+    if vip.is_only_a_nat_source() {
+        return Ok(Verdict::PASS);
+    }
     let choice = match (unusual.layout.piece, unusual.kind, service) {
         (Piece::Later, ..) => fragments::recall(&unusual.datagram),
         (_, Kind::OfAFlow, Some(service)) => flows::decide(flow, service, unusual.signal),
@@ -95,6 +108,8 @@ fn read_transport<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
             Packet::parse::<Ip>(frame, offset, header, &unusual.layout.bounded())?;
         (unusual.flow.ports, unusual.flow.protocol) = (flow.ports, flow.protocol);
         (unusual.signal, unusual.kind) = (signal, Kind::OfAFlow);
+        let tcp = frame.get::<TcpBytes>(offset + unusual.layout.bounded().headers_len as usize);
+        unusual.flags = tcp.map_or(0, |tcp| tcp[13].into());
         Ok(())
     })
 }
@@ -102,7 +117,9 @@ fn read_transport<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
 #[inline(never)]
 fn read_icmp<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
     step(context, |frame, unusual| {
-        if icmp::read_quoted_flow::<Ip>(frame, offset, &unusual.layout, &mut unusual.flow)? {
+        unusual.quoted_headers_len =
+            icmp::read_quoted_flow::<Ip>(frame, offset, &unusual.layout, &mut unusual.flow)?;
+        if unusual.quoted_headers_len != 0 {
             unusual.kind = Kind::AboutAFlow;
         }
         Ok(())

@@ -7,7 +7,7 @@ use lb_common::counters::DropReason;
 pub type Outcome = Result<Verdict, DropReason>;
 
 /// An XDP action, with the reason if the client's packet goes no further. One word, as a function can return no more.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Verdict(u32);
 
 impl Verdict {
@@ -30,6 +30,27 @@ impl Verdict {
     #[inline(always)]
     pub fn of(outcome: Outcome) -> Self {
         outcome.unwrap_or_else(|reason| Self::DROP.because(reason))
+    }
+
+    #[inline(always)]
+    pub fn answered(self) -> Self {
+        Self(self.0 & !0xff | Self::TRANSMIT.0)
+    }
+
+    /// Goes on only from `expected`.
+    #[inline(always)]
+    pub fn then(self, expected: Self, next: impl FnOnce() -> Self) -> Self {
+        if self == expected { next() } else { self }
+    }
+
+    #[inline(always)]
+    pub fn bits(self) -> u32 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn from_bits(bits: u32) -> Self {
+        Self(bits)
     }
 
     #[inline(always)]

@@ -8,16 +8,26 @@ use lb_common::path::{TTL, gue_source_port};
 
 use crate::net::EtherType;
 
-fn ip(source: IpAddr, destination: IpAddr) -> io::Result<PacketBuilderStep<IpHeaders>> {
+/// `class` is DSCP and ECN.
+fn ip(source: IpAddr, destination: IpAddr, class: u8) -> io::Result<PacketBuilderStep<IpHeaders>> {
     let headers = match (source, destination) {
         (IpAddr::V4(source), IpAddr::V4(destination)) => {
             let (source, destination) = (source.octets(), destination.octets());
-            let header = Ipv4Header { source, destination, time_to_live: TTL, ..Ipv4Header::default() };
+            let (dscp, ecn) =
+                ((class >> 2).try_into().unwrap_or_default(), (class & 3).try_into().unwrap_or_default());
+            let header =
+                Ipv4Header { source, destination, dscp, ecn, time_to_live: TTL, ..Ipv4Header::default() };
             IpHeaders::Ipv4(header, etherparse::Ipv4Extensions::default())
         }
         (IpAddr::V6(source), IpAddr::V6(destination)) => {
             let (source, destination) = (source.octets(), destination.octets());
-            let header = Ipv6Header { source, destination, hop_limit: TTL, ..Ipv6Header::default() };
+            let header = Ipv6Header {
+                source,
+                destination,
+                traffic_class: class,
+                hop_limit: TTL,
+                ..Ipv6Header::default()
+            };
             IpHeaders::Ipv6(header, etherparse::Ipv6Extensions::default())
         }
         _ => return Err(io::Error::other(format!("{source} and {destination} are of different families"))),
@@ -27,7 +37,7 @@ fn ip(source: IpAddr, destination: IpAddr) -> io::Result<PacketBuilderStep<IpHea
 
 pub fn tcp(source: IpAddr, destination: IpAddr, header: TcpHeader, payload: &[u8]) -> io::Result<Vec<u8>> {
     let mut packet = Vec::with_capacity(64 + payload.len());
-    ip(source, destination)?.tcp_header(header).write(&mut packet, payload).map_err(io::Error::other)?;
+    ip(source, destination, 0)?.tcp_header(header).write(&mut packet, payload).map_err(io::Error::other)?;
     Ok(packet)
 }
 
@@ -48,15 +58,18 @@ pub fn forwarded(
 ) -> io::Result<(EtherType, Vec<u8>)> {
     let is_ipv4 = packet.first().is_some_and(|byte| byte >> 4 == 4);
     let protocol = if is_ipv4 { IpNumber::IPV4 } else { IpNumber::IPV6 };
+    let class = packet
+        .first_chunk()
+        .map_or(0, |&[first, second]| if is_ipv4 { second } else { first << 4 | second >> 4 });
     let mut wrapped = Vec::new();
     match wrapping {
         Wrapping::Nothing => return Ok((if is_ipv4 { EtherType::IPV4 } else { EtherType::IPV6 }, packet)),
-        Wrapping::Ipip => ip(source, backend)?.write(&mut wrapped, protocol, &packet),
+        Wrapping::Ipip => ip(source, backend, class)?.write(&mut wrapped, protocol, &packet),
         Wrapping::Gue { port } => {
             // In IPv4 these bytes are the sender's address, so its packets keep their order.
             let entropy = packet.get(12..16).map_or(0, |bytes| xxhash_rust::xxh3::xxh3_64(bytes) as u32);
             let payload = [&[0, protocol.0, 0, 0], &*packet].concat();
-            ip(source, backend)?.udp(gue_source_port(entropy), port).write(&mut wrapped, &payload)
+            ip(source, backend, class)?.udp(gue_source_port(entropy), port).write(&mut wrapped, &payload)
         }
     }
     .map_err(io::Error::other)?;
@@ -67,7 +80,7 @@ pub fn forwarded(
 pub fn split(packet: &[u8], mtu: usize) -> io::Result<Vec<Vec<u8>>> {
     let (whole, payload) = Ipv4Header::from_slice(packet).map_err(io::Error::other)?;
     let room = mtu.saturating_sub(whole.header_len()) / 8 * 8;
-    if room == 0 || whole.header_checksum != whole.calc_header_checksum() {
+    if room == 0 {
         return Err(io::ErrorKind::InvalidData.into());
     }
     let piece = |(index, chunk): (usize, &[u8])| {
@@ -101,6 +114,15 @@ fn blank_uncopied(mut options: &mut [u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_tunnel_carries_the_class() {
+        let [v4, v6] = ["10.0.0.1", "2001:db8::1"].map(|text| text.parse().unwrap());
+        for wrapping in [Wrapping::Ipip, Wrapping::Gue { port: 1 }] {
+            assert_eq!(forwarded(vec![0x45, 0xba], wrapping, v4, v4).unwrap().1[1], 0xba);
+            assert_eq!(forwarded(vec![0x45, 0xba], wrapping, v6, v6).unwrap().1[..2], [0x6b, 0xa0]);
+        }
+    }
 
     #[test]
     fn fragments_fit_and_add_up_to_the_packet() {

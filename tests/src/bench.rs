@@ -8,7 +8,8 @@ use crate::{
 };
 
 /// Small maps, which are quick to make.
-pub const SMALL: &str = "interfaces = ['eth0']\nmax_flows = 100_000\nmax_services = 16\n";
+pub const SMALL: &str =
+    "interfaces = ['eth0']\nmax_flows = 100_000\nmax_services = 16\nmax_nat_flows = 20_000\n";
 
 /// The `backends` key for some of the lab's backends.
 pub fn pool(family: Family, backends: impl IntoIterator<Item = usize>) -> String {

@@ -100,5 +100,9 @@ pub fn run(filters: &[String], kernel: Series) -> Result<()> {
 }
 
 pub fn soak() -> Result<()> {
-    run_suites(&["soak::", "properties::", "--nocapture"].map(String::from), true, Series::Oldest)
+    run_suites(
+        &["soak::", "properties::", "nat::short", "--nocapture"].map(String::from),
+        true,
+        Series::Oldest,
+    )
 }

@@ -11,7 +11,9 @@ use crate::net::{Netlink, Topology};
 use crate::problem::Problem;
 
 /// The index of `lo` in every namespace.
-const LOOPBACK: u32 = 1;
+pub const LOOPBACK: u32 = 1;
+/// The values of `arp_ignore` with which no interface answers for an address on `lo`.
+const HIDES_LO: [i32; 3] = [1, 2, 8];
 
 fn path(setting: &str) -> String {
     format!("/proc/sys/net/ipv4/conf/{setting}")
@@ -37,14 +39,22 @@ impl Changes {
     pub fn make(&mut self, netlink: &mut Netlink, topology: &Topology, vips: &[IpAddr]) -> Result<()> {
         if vips.iter().any(IpAddr::is_ipv4) {
             // The kernel heeds the greater of an interface's value and that of `all`.
-            self.raise("all/arp_ignore", 1)?;
-            self.raise("all/arp_announce", 2)?;
-            // Clients' packets come in here even if the route back to them leaves elsewhere.
-            for setting in topology.served_links().map(|link| format!("{}/rp_filter", link.name)) {
-                if read(&setting)?.max(read("all/rp_filter")?) == 1 {
-                    self.raise(&setting, 2)?;
-                }
+            self.set_if("all/arp_ignore", 1, |value| !HIDES_LO.contains(&value))?;
+            self.set_if("all/arp_announce", 2, |value| value < 2)?;
+            let filters_all = read("all/rp_filter")?;
+            for name in topology.served_links().map(|link| &link.name) {
+                self.set_if(&format!("{name}/arp_ignore"), 1, |value| {
+                    value != 0 && !HIDES_LO.contains(&value)
+                })?;
+                // Clients' packets come in here even if the route back to them leaves elsewhere.
+                self.set_if(&format!("{name}/rp_filter"), 2, |value| value.max(filters_all) == 1)?;
             }
+        }
+        // An agent whose pins died left these, and no record of them.
+        for orphan in
+            topology.addresses.iter().filter(|it| it.holder == Holder::Agent && vips.contains(&it.ip()))
+        {
+            self.0.record(&Deed::Held(orphan.ip()))?;
         }
         for &vip in vips.iter().filter(|&&vip| topology.addresses.iter().all(|it| it.ip() != vip)) {
             self.0.record(&Deed::Held(vip))?;
@@ -58,15 +68,21 @@ impl Changes {
         self.undo(netlink, |deed| matches!(deed, Deed::Held(vip) if !vips.contains(vip)))
     }
 
-    fn raise(&mut self, setting: &str, least: i32) -> Result<()> {
+    fn set_if(&mut self, setting: &str, value: i32, is_wrong: impl Fn(i32) -> bool) -> Result<()> {
         let before = read(setting)?;
-        if before < least {
-            self.0.record(&Deed::Set { setting: setting.to_owned(), before })?;
-            fs::write(path(setting), least.to_string()).map_err(|error| {
-                let help = format!("set it to {least} from outside, as with a container's --sysctl");
+        if is_wrong(before) {
+            if !self
+                .0
+                .deeds()
+                .any(|deed| matches!(deed, Deed::Set { setting: known, .. } if known == setting))
+            {
+                self.0.record(&Deed::Set { setting: setting.to_owned(), before })?;
+            }
+            fs::write(path(setting), value.to_string()).map_err(|error| {
+                let help = format!("set it to {value} from outside, as with a container's --sysctl");
                 Problem::new(format!("cannot write {}", path(setting))).because(error).help(help)
             })?;
-            tracing::info!(setting, before, now = least, "changed a setting");
+            tracing::info!(setting, before, now = value, "changed a setting");
         }
         Ok(())
     }

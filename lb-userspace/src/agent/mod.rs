@@ -13,14 +13,18 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
-use self::changes::Changes;
+use self::changes::{Changes, LOOPBACK};
 use crate::config::{InterfaceName, XdpMode};
 use crate::daemon::{Capability, require};
 use crate::dataplane::{Links, Pins, Role, Unwrapping};
+use crate::net::address::HostAddress;
 use crate::net::{self, Link, Netlink, Topology};
+use crate::problem::Problem;
 
 /// The pause after repairs, which keeps a busy routing table from keeping the agent busy too.
 const REST: Duration = Duration::from_millis(200);
+
+const LOOK: Duration = Duration::from_secs(2);
 
 pub struct Options {
     pub interfaces: Vec<InterfaceName>,
@@ -36,6 +40,8 @@ struct Agent {
     links: Links,
     /// None if there is nothing to unwrap.
     program: Option<OwnedFd>,
+    /// The host's addresses when that was loaded.
+    own: Vec<IpAddr>,
 }
 
 pub fn run(options: Options) -> Result<()> {
@@ -59,7 +65,8 @@ pub fn run(options: Options) -> Result<()> {
                     tracing::info!("stopped; the VIPs and the program stay");
                     return Ok(());
                 }
-                () = changed.notified() => {
+                // Nothing tells of a changed setting, so those are looked at now and then.
+                _ = tokio::time::timeout(LOOK, changed.notified()) => {
                     if let Err(error) = agent.apply() {
                         tracing::error!(error = format!("{error:#}"), "cannot follow a change of the network");
                     }
@@ -88,13 +95,26 @@ impl Agent {
                 links.admit(link, options.xdp_mode)?;
             }
         }
-        let program = unwraps.then(|| options.unwrapping.load()).transpose()?;
+        let is_exposed =
+            |it: &&HostAddress| it.ifindex != LOOPBACK && options.unwrapping.vips.contains(&it.ip());
+        if let Some((address, link)) = topology
+            .addresses
+            .iter()
+            .find(is_exposed)
+            .and_then(|it| Some((it.net, topology.link(it.ifindex)?)))
+        {
+            return Err(Problem::new(format!(
+                "{} has the VIP {}, so this host answers ARP for it",
+                link.name,
+                address.addr()
+            ))
+            .help(format!("run `ip address delete {address} dev {}`; the agent keeps it on lo", link.name))
+            .into());
+        }
         let pins = pins.map_or_else(|| Pins::create(&options.pin_dir), Ok)?;
-        let mut agent = Self { options, netlink, pins, links, program };
-        let replace = |agent: &Self| {
-            agent.program.as_ref().map_or(Ok(()), |it| agent.links.replace_program(it.as_fd()))
-        };
-        match agent.apply().and_then(|()| replace(&agent)) {
+        let mut agent = Self { options, netlink, pins, links, program: None, own: Vec::new() };
+        agent.pins.warn_if_short_lived();
+        match agent.apply() {
             Err(error) if is_fresh => remove_all(&agent.pins, &mut agent.links).and(Err(error)),
             outcome => outcome.map(|()| agent),
         }
@@ -104,6 +124,13 @@ impl Agent {
         let topology = Topology::read(&mut self.netlink, &self.options.interfaces)?;
         let links: Vec<&Link> = topology.attached_links().collect();
         let mut changes = Changes::open(&self.pins)?;
+        let own: Vec<_> = topology.addresses.iter().filter(|it| !it.is_vip()).map(HostAddress::ip).collect();
+        if !self.options.unwrapping.from.is_empty() && (self.program.is_none() || own != self.own) {
+            let program = self.options.unwrapping.load(&own)?;
+            self.links.retain(&self.pins, |_| true)?;
+            self.links.replace_program(program.as_fd())?;
+            (self.program, self.own) = (Some(program), own);
+        }
         if let Some(program) = &self.program {
             self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?;
         }

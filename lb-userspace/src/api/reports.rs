@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 
 use serde::{Deserialize, Serialize};
@@ -64,6 +64,8 @@ pub struct Status {
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,
+    /// Only while a service has mode `fullnat`.
+    pub nat_table: Option<NatTableStatus>,
     pub drops: BTreeMap<String, u64>,
     pub overrides: Vec<Change>,
 }
@@ -150,6 +152,13 @@ pub struct FlowTableStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NatTableStatus {
+    pub records: u64,
+    /// By flows, and by ports that are held after theirs.
+    pub used: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableReport {
     pub service: ServiceName,
     pub digest: String,
@@ -184,6 +193,8 @@ pub struct Explanation {
 pub struct TrackedFlow {
     pub backend: BackendAddress,
     pub state: String,
+    /// What the backend sees as the client.
+    pub nat_source: Option<SocketAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -27,10 +27,13 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     common.output().report(&explanation, |it: &Explanation| {
         let name =
             |backend: Option<BackendAddress>| backend.map_or_else(|| "none".to_owned(), |it| it.to_string());
-        let flow = it
-            .flow
-            .as_ref()
-            .map_or_else(|| "not tracked".into(), |flow| format!("{}, with {}", flow.state, flow.backend));
+        let flow = it.flow.as_ref().map_or_else(
+            || "not tracked".into(),
+            |flow| {
+                let source = flow.nat_source.map(|source| format!(", from {source}")).unwrap_or_default();
+                format!("{}, with {}{source}", flow.state, flow.backend)
+            },
+        );
         format!(
             "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}",
             it.service,

@@ -42,6 +42,12 @@ fn text(status: &Status) -> String {
         table.untracked,
         if drops.is_empty() { "none".into() } else { drops.join(", ") }
     ));
+    parts.extend(
+        status
+            .nat_table
+            .as_ref()
+            .map(|nat| format!("NAT table: {} of {} records used\n", nat.used, nat.records)),
+    );
     if !status.overrides.is_empty() {
         parts.push(format!("overrides (changes made by command):\n{}", lines(&status.overrides, "  ")));
     }

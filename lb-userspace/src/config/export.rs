@@ -38,6 +38,15 @@ impl Display for Config {
         if self.capacity.max_services != defaults.capacity.max_services {
             writeln!(f, "max_services = {}", self.capacity.max_services)?;
         }
+        if self.capacity.max_nat_flows != defaults.capacity.max_nat_flows {
+            writeln!(f, "max_nat_flows = {}", self.capacity.max_nat_flows)?;
+        }
+        if !self.nat.sources.is_empty() {
+            writeln!(f, "nat_sources = {}", list(self.nat.sources.iter().map(text)))?;
+        }
+        if let Some(ports) = self.nat.ports {
+            writeln!(f, "nat_ports = {}", text(ports))?;
+        }
         if self.hash_key != defaults.hash_key {
             writeln!(f, "hash_key = {}", text(&self.hash_key))?;
         }
@@ -64,6 +73,7 @@ impl Service {
             ("on_down", Some(text(self.on_down))),
             ("when_all_down", Some(text(self.when_all_down))),
             ("slow_start", self.slow_start.map(duration)),
+            ("max_load", self.max_load.map(|ratio| format!("{ratio:?}"))),
             ("check", checks),
         ]
         .into_iter()

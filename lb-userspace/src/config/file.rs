@@ -12,14 +12,25 @@ use toml::de::DeTable;
 
 use super::node::{Located, Node, Parsed, Section};
 use super::validate::{Flaw, Part};
-use super::{Backend, Capacity, Config, Service, Weight, check_file};
+use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file};
 use crate::problem::Problem;
 
 const MAX_BYTES: u64 = 8 << 20;
-/// Keeps the map of clients under the kernel's limit of 4 GiB.
+/// Keep the largest maps under the kernel's limit of 4 GiB.
 const MAX_FLOWS: i64 = 100_000_000;
+const MAX_NAT_FLOWS: i64 = 30_000_000;
 
-const KEYS: &[&str] = &["interfaces", "announce", "max_flows", "max_services", "hash_key", "service"];
+const KEYS: &[&str] = &[
+    "interfaces",
+    "announce",
+    "max_flows",
+    "max_services",
+    "max_nat_flows",
+    "nat_sources",
+    "nat_ports",
+    "hash_key",
+    "service",
+];
 const SERVICE_KEYS: &[&str] = &[
     "name",
     "vip",
@@ -33,6 +44,7 @@ const SERVICE_KEYS: &[&str] = &[
     "on_down",
     "when_all_down",
     "slow_start",
+    "max_load",
     "check",
     "backends",
 ];
@@ -89,10 +101,14 @@ fn document(text: &str, folder: &Path) -> Parsed<Config> {
             max_flows: root
                 .get("max_flows", |n| n.number(1..=MAX_FLOWS))?
                 .unwrap_or(defaults.capacity.max_flows),
+            max_nat_flows: root
+                .get("max_nat_flows", |n| n.number(1..=MAX_NAT_FLOWS))?
+                .unwrap_or(defaults.capacity.max_nat_flows),
             max_services: root
                 .get("max_services", |n| n.number(1..=MAX_VIPS as i64))?
                 .unwrap_or(defaults.capacity.max_services),
         },
+        nat: Nat::read(root)?,
         hash_key: root.get("hash_key", Node::text)?.map_or(defaults.hash_key, str::to_owned),
         services: services.iter().map(|&node| service(node, folder)).collect::<Parsed<_>>()?,
     };
@@ -129,6 +145,7 @@ fn service(node: Node, folder: &Path) -> Parsed<Service> {
         slow_start: section
             .get("slow_start", |n| n.duration(Duration::ZERO..=Duration::from_hours(24)))?
             .filter(|ramp| !ramp.is_zero()),
+        max_load: section.get("max_load", |n| n.ratio(1.0..=100.0))?,
         checks: section.get("check", |node| check_file::checks(node, folder))?,
         backends: section.items("backends").into_iter().map(backend).collect::<Parsed<_>>()?,
     })

@@ -82,7 +82,7 @@ macro_rules! keyword {
 }
 
 keyword!(Announce "way to announce" { Address "address", None "none" });
-keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue" });
+keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue", Fullnat "fullnat" });
 keyword!(Affinity "affinity" { Flow "flow", Client "client" });
 keyword!(Tracking "kind of tracking" { Flows "flows", None "none" });
 keyword!(OnDown "on_down action" { Keep "keep", Reset "reset" });

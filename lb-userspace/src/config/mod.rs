@@ -6,6 +6,7 @@ mod check_file;
 mod export;
 mod file;
 mod keyword;
+mod nat;
 mod node;
 mod service;
 #[cfg(test)]
@@ -24,6 +25,7 @@ pub use file::parse;
 pub use file::{read, read_text};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
+pub use nat::Nat;
 pub use service::{Backend, Service};
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
 pub use vip::{PortRange, Vip};
@@ -37,6 +39,7 @@ pub struct Config {
     pub announce: Announce,
     pub capacity: Capacity,
     pub hash_key: String,
+    pub nat: Nat,
     pub services: Vec<Service>,
 }
 
@@ -45,6 +48,7 @@ pub struct Config {
 pub struct Capacity {
     pub max_flows: u32,
     pub max_services: u16,
+    pub max_nat_flows: u32,
 }
 
 impl Default for Config {
@@ -52,8 +56,9 @@ impl Default for Config {
         Self {
             interfaces: Vec::new(),
             announce: Announce::default(),
-            capacity: Capacity { max_flows: 4_000_000, max_services: 1024 },
+            capacity: Capacity { max_flows: 4_000_000, max_services: 1024, max_nat_flows: 1_000_000 },
             hash_key: DEFAULT_KEY.to_owned(),
+            nat: Nat::default(),
             services: Vec::new(),
         }
     }
@@ -62,6 +67,20 @@ impl Default for Config {
 impl Config {
     pub fn service(&self, name: &ServiceName) -> Option<&Service> {
         self.services.iter().find(|service| service.name == *name)
+    }
+
+    pub fn translates(&self) -> bool {
+        self.services.iter().any(Service::translates)
+    }
+
+    /// The addresses that lb adds to the host, if it lacks them.
+    pub fn held_addresses(&self) -> BTreeSet<IpAddr> {
+        let mut held =
+            if self.announce == Announce::Address { self.vip_addresses() } else { BTreeSet::new() };
+        if self.translates() {
+            held.extend(&self.nat.sources);
+        }
+        held
     }
 
     pub fn vip_addresses(&self) -> BTreeSet<IpAddr> {

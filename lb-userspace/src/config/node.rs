@@ -80,6 +80,18 @@ impl<'a> Node<'a> {
             .ok_or_else(|| self.out_of_range(range.start(), range.end()))
     }
 
+    pub fn ratio(self, range: RangeInclusive<f64>) -> Parsed<f64> {
+        let value = self.value.get_ref();
+        let digits = value
+            .as_float()
+            .map(toml::de::DeFloat::as_str)
+            .or_else(|| value.as_integer().map(toml::de::DeInteger::as_str));
+        let ratio = digits.ok_or_else(|| self.mistyped("a number", "1.25"))?.parse().ok();
+        ratio
+            .filter(|ratio| range.contains(ratio))
+            .ok_or_else(|| self.out_of_range(range.start(), range.end()))
+    }
+
     pub fn duration(self, range: RangeInclusive<Duration>) -> Parsed<Duration> {
         let text =
             self.value.get_ref().as_str().ok_or_else(|| self.mistyped("a duration in quotes", "\"5s\""))?;

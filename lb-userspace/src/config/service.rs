@@ -31,6 +31,7 @@ pub struct Service {
     pub on_down: OnDown,
     pub when_all_down: WhenAllDown,
     pub slow_start: Option<Duration>,
+    pub max_load: Option<f64>,
     /// As listed. None: the default; empty: no checks.
     pub checks: Option<Vec<Check>>,
     pub backends: Vec<Backend>,
@@ -64,6 +65,7 @@ impl Service {
             on_down: OnDown::default(),
             when_all_down: WhenAllDown::default(),
             slow_start: None,
+            max_load: None,
             checks: None,
             backends: Vec::new(),
         }
@@ -73,9 +75,13 @@ impl Service {
         self.backends.iter().find(|backend| backend.address == address)
     }
 
+    pub fn translates(&self) -> bool {
+        self.mode == Mode::Fullnat
+    }
+
     pub fn wrapping(&self) -> Wrapping {
         match self.mode {
-            Mode::L2 => Wrapping::Nothing,
+            Mode::L2 | Mode::Fullnat => Wrapping::Nothing,
             Mode::Ipip => Wrapping::Ipip,
             Mode::Gue => Wrapping::Gue { port: self.gue_port.map_or(GUE_PORT, NonZeroU16::get) },
         }
@@ -90,6 +96,8 @@ impl Service {
             Seconds(self.idle_timeout.map_or(default, |timeout| timeout.as_secs_f64().ceil() as u32))
         };
         Settings {
+            translates: self.translates(),
+            is_bounded: self.max_load.is_some(),
             tracked: self.tracking == Tracking::Flows,
             by_client: self.affinity == Affinity::Client,
             tcp_timeout: timeout(15 * 60),
@@ -102,12 +110,19 @@ impl Service {
         self.vips.iter().filter(|vip| vip.protocol == protocol).find_map(|vip| vip.ports.single())
     }
 
-    /// The checks that run: those listed, with `syn` beside them where there is a port for it.
+    /// The checks that run: those listed, with `syn` beside them where there is a port for it. NAT has no `syn`,
+    /// and `tcp` by default.
     pub fn checks_in_force(&self) -> Vec<Check> {
         let mut checks = match &self.checks {
             Some(listed) if listed.is_empty() => return Vec::new(),
             listed => listed.clone().unwrap_or_default(),
         };
+        if self.translates() {
+            let tcp = Check { kind: CheckKind::Tcp, port: None, timing: Timing::default() };
+            checks
+                .extend(Some(tcp).filter(|_| checks.is_empty() && self.single_port(Protocol::Tcp).is_some()));
+            return checks;
+        }
         let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
         let syn = Check { kind: CheckKind::Syn, port: None, timing };
         if !checks.iter().any(|check| check.kind == CheckKind::Syn) && !self.syn_targets(&syn).is_empty() {

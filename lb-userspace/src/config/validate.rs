@@ -112,14 +112,32 @@ impl Config {
                 let error = format!("backend {address} is listed twice in service {name}");
                 flaw(here, part, error, "list it once, and give it a weight")?;
             }
-            if address.port.is_some() {
+            if service.translates()
+                && service.vips.iter().any(|vip| vip.address.is_ipv4() != address.ip.is_ipv4())
+            {
+                let error =
+                    format!("backend {address} and a VIP of service {name} are of different IP families");
+                flaw(here, part, error, "in mode \"fullnat\", give each family a service of its own")?;
+            }
+            if self.nat.sources.contains(&address.ip) {
+                flaw(
+                    here,
+                    part,
+                    format!("backend {address} is in nat_sources"),
+                    "give NAT addresses that no other host has",
+                )?;
+            }
+            if address.port.is_some() && !service.translates() {
                 let error =
                     format!("backend {address} has a port, which mode \"{}\" cannot change", service.mode);
                 flaw(
                     here,
                     part,
                     error,
-                    format!("write {}, and have it listen on the VIP's port", address.ip),
+                    format!(
+                        "write {}, and have it listen on the VIP's port; or use mode = \"fullnat\"",
+                        address.ip
+                    ),
                 )?;
             }
             if service.vips.iter().any(|vip| vip.address == address.ip) {
@@ -180,7 +198,16 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         )?;
     }
     let untracked = service.tracking == Tracking::None;
+    if untracked && service.translates() {
+        flaw(
+            here,
+            Part::Key("tracking"),
+            format!("service {name} has mode \"fullnat\", which must track flows"),
+            "remove tracking = \"none\"",
+        )?;
+    }
     let pointless = [
+        ("max_load", service.max_load.is_some() && untracked, "tracking = \"flows\""),
         ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
         ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
         ("idle_timeout", service.idle_timeout.is_some() && untracked, "tracking = \"flows\""),
@@ -201,6 +228,11 @@ fn checks(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
     for (index, check) in service.checks.iter().flatten().enumerate() {
         let (part, kind, name) = (Part::Item("check", index), check.kind.word(), &service.name);
         let has_port = match check.kind {
+            CheckKind::Syn if service.translates() => {
+                let error =
+                    format!("the syn check asks for the VIP, which backends of service {name} do not have");
+                return flaw(here, part, error, "in mode \"fullnat\", use a tcp check");
+            }
             CheckKind::Syn if service.vips.iter().all(|vip| vip.protocol != Protocol::Tcp) => {
                 let error = format!("the syn check needs a TCP VIP, and service {name} has none");
                 return flaw(here, part, error, "use a dns, udp, tcp or http check");

@@ -27,6 +27,10 @@ impl PortRange {
         (self.first..=self.last).contains(&port)
     }
 
+    pub fn overlaps(self, other: Self) -> bool {
+        self.first <= other.last && other.first <= self.last
+    }
+
     /// Of two ranges that share a port, the narrower wins.
     pub fn width(self) -> u16 {
         self.last - self.first
@@ -73,9 +77,7 @@ impl Vip {
     /// Whether some port of one address is in both lists.
     pub fn any_overlap(these: &[Self], those: &[Self]) -> bool {
         let overlap = |a: &Self, b: &Self| {
-            (a.address, a.protocol) == (b.address, b.protocol)
-                && a.ports.first <= b.ports.last
-                && b.ports.first <= a.ports.last
+            (a.address, a.protocol) == (b.address, b.protocol) && a.ports.overlaps(b.ports)
         };
         these.iter().any(|a| those.iter().any(|b| overlap(a, b)))
     }

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use anyhow::Result;
 use rustc_hash::FxHashSet;
 
-use super::owner::held_vips;
 use crate::config::{Config, Mode, XdpMode};
 use crate::dataplane::Links;
 use crate::net::route::Route;
-use crate::net::{self, Netlink, Topology};
-use crate::plan::{Pool, Roster};
+use crate::net::{self, HostPorts, Netlink, Topology};
+use crate::plan::{NatPlan, Pool, Roster};
 use crate::problem::Problem;
 
 pub fn admit_interfaces(
@@ -22,8 +21,12 @@ pub fn admit_interfaces(
     config.interfaces.iter().try_for_each(|name| links.admit(topology.named(name)?, mode))
 }
 
-pub fn admit_vips(config: &Config, topology: &Topology) -> Result<()> {
-    net::refuse_conflicts(topology, &held_vips(config))
+pub fn admit_addresses(config: &Config, topology: &Topology) -> Result<()> {
+    if config.translates() {
+        let host = HostPorts::read()?;
+        NatPlan::new(config, topology, &host).admit(config, &host)?;
+    }
+    net::refuse_conflicts(topology, &config.held_addresses())
 }
 
 /// Only backends that are new are refused: a route that has changed under a running one must not block a restart.
@@ -58,7 +61,7 @@ pub fn admit_backends(
                 .because(format!(
                     "mode \"l2\" forwards by MAC address, and {backend} is behind gateway {gateway}"
                 ))
-                .help("use mode = \"ipip\" or \"gue\" to cross routers")
+                .help("use mode = \"ipip\", \"gue\" or \"fullnat\" to cross routers")
                 .into());
             }
         }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::desired::Desired;
-use super::owner::{Owner, held_vips};
+use super::owner::Owner;
 use super::{admission, preview};
 use crate::api::{AddService, Change, Command, Receipt, Reload};
 use crate::config::{BackendAddress, Service, ServiceName};
@@ -109,8 +109,17 @@ impl Owner {
 
     fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Receipt> {
         let desired = Desired::load(&self.source, Overrides::clone(&self.desired.overrides), reset)?;
+        if desired.file.services.is_empty()
+            && !self.desired.file.services.is_empty()
+            && self.source.is_blank()
+        {
+            return Err(Problem::new("the config file is empty")
+                .because("applying it would remove every service, and it may just be half written")
+                .help("if that is meant, put a comment in it")
+                .into());
+        }
         if desired.config.capacity != self.desired.config.capacity {
-            return Err(Problem::new("max_flows and max_services cannot change in a reload")
+            return Err(Problem::new("max_flows, max_nat_flows and max_services cannot change in a reload")
                 .because("they size the maps, which are made at start-up")
                 .help("restart instead, which keeps every connection: `systemctl restart lb`, or SIGUSR2 and `lb run`")
                 .into());
@@ -120,12 +129,13 @@ impl Owner {
         let (before, after) = ((&*self.desired.config, &self.roster), (&*desired.config, &roster));
         let receipt = Receipt {
             changes: preview::changes(before, after),
-            warnings: desired.config.warnings(),
+            warnings: [desired.config.warnings(), preview::losses(&self.desired, &desired)].concat(),
             slots_moved: Some(preview::slots_moved(before, after)?),
             overrides: Some(desired.overrides.describe(&desired.config)),
         };
         if !dry_run {
             self.writer.distrust_maps();
+            self.observer.forget_host_ports();
             self.commit(desired, roster)?;
             log(&receipt.changes);
             tracing::info!(changes = receipt.changes.len(), "reloaded");
@@ -136,12 +146,16 @@ impl Owner {
     fn admit(&mut self, desired: &Desired, roster: &Roster) -> Result<()> {
         let (before, config) = (&self.desired.config, &desired.config);
         let netlink = &mut self.observer.netlink;
-        if before.interfaces != config.interfaces || !held_vips(config).is_subset(&held_vips(before)) {
+        let has_new_nat = config.translates() && (!before.translates() || before.nat != config.nat);
+        if before.interfaces != config.interfaces
+            || has_new_nat
+            || !config.held_addresses().is_subset(&before.held_addresses())
+        {
             let topology = Topology::read(netlink, &config.interfaces)?;
             if before.interfaces != config.interfaces {
                 admission::admit_interfaces(config, &topology, &self.links, self.xdp_mode)?;
             }
-            admission::admit_vips(config, &topology)?;
+            admission::admit_addresses(config, &topology)?;
         }
         admission::admit_backends(netlink, &self.observer.topology, &self.roster, roster)
     }
@@ -164,12 +178,14 @@ impl Owner {
         let (before, config) = (&self.desired.config, &desired.config);
         let is_rerouted =
             before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
+        // An address that could not be held before must not block every other change.
+        let must_hold = !config.held_addresses().is_subset(&before.held_addresses());
         (self.desired, self.roster) = (desired, roster);
         if is_rerouted {
             self.attach()?;
         }
         self.observer.follow(&self.roster, &self.desired.config, is_rerouted)?;
-        self.reconcile()
+        self.reconcile(must_hold)
     }
 }
 

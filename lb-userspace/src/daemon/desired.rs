@@ -14,6 +14,10 @@ pub enum Source {
 }
 
 impl Source {
+    pub fn is_blank(&self) -> bool {
+        matches!(self, Self::File(path, _) if config::read_text(path).is_ok_and(|text| text.trim().is_empty()))
+    }
+
     pub fn load(&self) -> Result<Config, Problem> {
         let config = match self {
             Self::File(path, interfaces) if interfaces.is_empty() => config::read(path)?,

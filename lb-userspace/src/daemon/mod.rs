@@ -11,6 +11,7 @@ mod observer;
 mod owner;
 mod preview;
 mod privileges;
+mod program;
 mod splitter;
 mod start;
 mod sweeper;

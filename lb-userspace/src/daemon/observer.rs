@@ -10,8 +10,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::inbox::Inbox;
 use crate::config::{Config, Service};
 use crate::health::{self, Checker, Checks, Probe};
-use crate::net::{self, Hops, Neighbours, Netlink, Reach, Sighting, TooBig, Topology};
-use crate::plan::{self, Health, Member, Pool, PoolKey, Roster};
+use crate::net::{self, Hops, HostPorts, Neighbours, Netlink, Reach, Sighting, TooBig, Topology};
+use crate::plan::{self, Health, Member, NatPlan, Pool, PoolKey, Roster};
 
 /// A pool's probes, in the order of its members.
 struct Probed {
@@ -22,6 +22,7 @@ struct Probed {
 pub struct Observer {
     pub netlink: Netlink,
     pub topology: Topology,
+    host_ports: Option<HostPorts>,
     hops: Hops,
     checker: Checker,
     probed: FxHashMap<PoolKey, Probed>,
@@ -43,6 +44,7 @@ impl Observer {
             Ok(Self {
                 netlink: Netlink::open()?,
                 topology: Topology::default(),
+                host_ports: None,
                 hops: Hops::new(neighbours),
                 checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
                 probed: FxHashMap::default(),
@@ -70,6 +72,24 @@ impl Observer {
         self.hops.record(sightings, reports, &self.topology);
     }
 
+    pub fn forget_host_ports(&mut self) {
+        self.host_ports = None;
+    }
+
+    pub fn plan_nat(&mut self, config: &Config) -> Result<NatPlan> {
+        let host = self
+            .host_ports
+            .take()
+            .map_or_else(HostPorts::read, Ok)
+            .context("cannot read the host's ports")?;
+        Ok(NatPlan::new(config, &self.topology, self.host_ports.insert(host)))
+    }
+
+    /// Whether the host's ports differ from those that NAT was planned around.
+    pub fn have_host_ports_changed(&mut self) -> bool {
+        self.host_ports.take_if(|known| HostPorts::read().is_ok_and(|now| now != *known)).is_some()
+    }
+
     pub fn is_outdated(&self) -> bool {
         self.hops.is_outdated()
     }
@@ -86,7 +106,12 @@ impl Observer {
             let is_new = kept.is_none();
             let probed = kept.unwrap_or_else(|| self.probe(pool));
             for (member, probes) in pool.members.iter_mut().zip(&probed.probes) {
-                let reach = self.hops.reach(member.backend.address.ip);
+                let reach = match self.hops.reach(member.backend.address.ip) {
+                    Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => {
+                        Reach::Inherited
+                    }
+                    reach => reach,
+                };
                 if is_new || reach != member.reach {
                     probes.iter().for_each(|probe| probe.aim(&reach));
                     log_reach(&pool.service, member, &reach);
@@ -127,7 +152,7 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
         (before, Reach::Lost(reason)) if before != reach => {
             tracing::warn!(%service, %backend, reason = &**reason, "no next hop");
         }
-        (Reach::Resolving, _) => {}
+        (Reach::Resolving | Reach::Inherited, _) => {}
         (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
             tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
         }

@@ -1,13 +1,15 @@
 //! The owner of the state, and the one path by which any event reaches the data path.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use lb_common::clock::Seconds;
+use lb_common::slow_path::PROMISE;
 use sd_notify::NotifyState;
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 
 use super::desired::{Desired, Source};
 use super::inbox::{Events, Exit, Inbox};
@@ -15,7 +17,7 @@ use super::observer::Observer;
 use super::sweeper::{Finished, Sweeper};
 use super::view::View;
 use crate::api::InterfaceStatus;
-use crate::config::{Announce, Config, XdpMode};
+use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, Pins, Placed, Writer};
 use crate::net::{self, address::HostAddress};
 use crate::overrides::Store;
@@ -39,6 +41,7 @@ pub struct Owner {
     pub pins: Pins,
     pub links: Links,
     pub data_path: DataPath,
+    pub readers: JoinSet<()>,
     pub writer: Writer,
     pub inbox: Inbox,
     pub views: watch::Sender<Option<Arc<View>>>,
@@ -49,6 +52,8 @@ pub struct Owner {
 pub struct Progress {
     started: Instant,
     pub is_ready: bool,
+    /// Nothing was adopted, so a failure before readiness can undo everything.
+    is_fresh: bool,
     /// Where the roster's pools lie in the maps.
     pub placed: Arc<[Placed]>,
     /// The interfaces that addresses may have been added to.
@@ -61,11 +66,12 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(served: Vec<u32>) -> Self {
+    pub fn new(served: Vec<u32>, is_fresh: bool) -> Self {
         let now = Instant::now();
         Self {
             started: now,
             is_ready: false,
+            is_fresh,
             placed: Arc::default(),
             served,
             sweeper: Sweeper::new(),
@@ -76,12 +82,19 @@ impl Progress {
     }
 }
 
-pub fn held_vips(config: &Config) -> BTreeSet<IpAddr> {
-    if config.announce == Announce::Address { config.vip_addresses() } else { BTreeSet::new() }
-}
-
 impl Owner {
-    pub fn serve(&mut self) -> Exit {
+    pub fn promise_to_read(&self, will_read: bool) {
+        if let Ok(now) = self.data_path.clock.now() {
+            self.data_path.maps.promise_to_read(if will_read {
+                now.after(PROMISE)
+            } else {
+                now.before(Seconds(1))
+            });
+        }
+    }
+
+    /// Fails only if a fresh start cannot get ready.
+    pub fn serve(&mut self) -> Result<Exit, Problem> {
         let watchdog = sd_notify::watchdog_enabled();
         let mut rested = Instant::now();
         loop {
@@ -89,12 +102,16 @@ impl Owner {
                 !self.progress.is_ready || self.progress.is_network_stale || self.roster.is_ramping();
             let tick =
                 if is_hurried { RAMP_TICK } else { TICK }.min(watchdog.map_or(TICK, |limit| limit / 4));
+            self.promise_to_read(true);
             let mut events = self.inbox.take(rested, Instant::now() + tick);
             if let Some(exit) = events.exit {
-                return exit;
+                return Ok(exit);
             }
             let began = Instant::now();
             let outcome = self.react(&mut events).map_err(Problem::from);
+            if self.progress.is_fresh && !self.progress.is_ready {
+                outcome.clone()?;
+            }
             if let Some(problem) =
                 outcome.as_ref().err().filter(|&it| Some(it) != self.progress.last_error.as_ref())
             {
@@ -141,7 +158,7 @@ impl Owner {
             is_stale = true;
         }
         if is_stale {
-            self.reconcile()?;
+            self.reconcile(true)?;
         }
         attached
     }
@@ -158,7 +175,7 @@ impl Owner {
         Ok(())
     }
 
-    /// Lets the leaving backends go whose flows have ended. Returns whether there was one.
+    /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
     fn finish_sweep(&mut self, finished: &Finished) -> Result<bool> {
         self.writer.finish_sweep(&finished.swept);
         let mut any = false;
@@ -180,11 +197,15 @@ impl Owner {
             self.progress.placed = Arc::default();
             self.observer.follow(&self.roster, &self.desired.config, false)?;
         }
-        Ok(any)
+        if self.desired.config.services.iter().any(|service| service.max_load.is_some()) {
+            self.progress.sweeper.hasten();
+        }
+        Ok(self.observer.have_host_ports_changed() | any)
     }
 
     /// Makes the maps and the host's addresses match the roster.
-    pub fn reconcile(&mut self) -> Result<()> {
+    /// Without `must_hold`, an address that cannot be added is left for the next try.
+    pub fn reconcile(&mut self, must_hold: bool) -> Result<()> {
         self.observer.observe(&mut self.roster, !self.progress.is_ready);
         let is_patient = !self.progress.is_ready && self.progress.started.elapsed() < PATIENCE;
         let mut is_settled = true;
@@ -195,7 +216,7 @@ impl Owner {
         }
         self.write()?;
         let announced = if is_settled { self.announce() } else { Ok(()) };
-        if is_settled && announced.is_ok() && !self.progress.is_ready {
+        if is_settled && (announced.is_ok() || !self.progress.is_fresh) && !self.progress.is_ready {
             self.progress.is_ready = true;
             tracing::info!(services = self.roster.pools.len(), "ready");
             sd_notify::notify(&[NotifyState::Ready]).ok();
@@ -203,24 +224,34 @@ impl Owner {
         if is_settled || !is_patient {
             self.publish();
         }
-        announced
+        self.progress.is_network_stale |= announced.is_err() && !must_hold;
+        if must_hold { announced } else { Ok(()) }
     }
 
     fn write(&mut self) -> Result<()> {
-        let (config, topology) = (&self.desired.config, &self.observer.topology);
+        let config = Arc::clone(&self.desired.config);
+        let nat = config.translates().then(|| self.observer.plan_nat(&config)).transpose()?;
+        if nat.is_some() {
+            self.set_nat(true)?;
+        }
+        let topology = &self.observer.topology;
         let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
         let plan =
-            Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors());
+            Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors(), nat);
         self.progress.placed = Arc::default();
         self.progress.placed = self.writer.apply(&plan)?.into();
         self.progress.sweeper.hasten();
-        Ok(())
+        self.set_nat(plan.nat.is_some())
     }
 
     fn announce(&mut self) -> Result<()> {
         let Observer { netlink, topology, .. } = &mut self.observer;
-        let changed =
-            net::sync_addresses(netlink, topology, &held_vips(&self.desired.config), &self.progress.served);
+        let changed = net::sync_addresses(
+            netlink,
+            topology,
+            &self.desired.config.held_addresses(),
+            &self.progress.served,
+        );
         if changed.is_ok() {
             self.progress.served = topology.served_links().map(|link| link.index).collect();
         }

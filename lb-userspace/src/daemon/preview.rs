@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
+use super::desired::Desired;
 use crate::api::Change;
 use crate::config::{Config, Service, ServiceName};
 use crate::plan::{Pool, Recipe, Roster};
@@ -21,6 +22,9 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
     }
     if before.0.announce != after.0.announce {
         global(format!("announce: {} -> {}", before.0.announce, after.0.announce));
+    }
+    if before.0.nat != after.0.nat {
+        global("nat_sources or nat_ports: changed".into());
     }
     if before.0.hash_key != after.0.hash_key {
         global("hash_key: changed, which puts flows in other slots".into());
@@ -41,6 +45,35 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
     changes
         .extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
     changes
+}
+
+/// What a reload ends that the operator may not expect.
+pub fn losses(before: &Desired, after: &Desired) -> Vec<String> {
+    let remaining = after.overrides.describe(&after.config);
+    let is_lost = |it: &Change| it.service.as_ref().is_some_and(|name| after.config.service(name).is_none());
+    let stays = |it: &Change| {
+        remaining.iter().any(|other| other.backend == it.backend && other.change.starts_with(&it.change))
+    };
+    let ended = before
+        .overrides
+        .describe(&before.config)
+        .into_iter()
+        .filter(|it| is_lost(it) && it.backend.is_some() && !stays(it));
+    let sources = before
+        .config
+        .nat
+        .sources
+        .difference(&after.config.nat.sources)
+        .filter(|_| before.config.translates());
+    let switched = after.config.services.iter().filter(|new| {
+        before.config.service(&new.name).is_some_and(|old| old.translates() != new.translates())
+    });
+    (ended.map(|it| format!("this change made by command ends with its service: {it}")))
+        .chain(sources.map(|source| format!("{source} leaves nat_sources, which ends the flows that use it")))
+        .chain(switched.map(|service| {
+            format!("service {} changes to or from mode \"fullnat\", which ends its flows", service.name)
+        }))
+        .collect()
 }
 
 fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use lb_common::path::{Path, Wrap};
@@ -11,22 +10,16 @@ use crate::dataplane::DataPath;
 use crate::net::{Mac, PacketSocket};
 use crate::wire::{self, Wrapping};
 
-pub fn start(data_path: &mut DataPath) -> Result<()> {
-    let (socket, maps) =
-        (PacketSocket::sender().context("cannot open a packet socket")?, Arc::clone(&data_path.maps));
-    // A send that fails is a lost packet, like any other.
-    tokio::spawn(
-        data_path
-            .program
-            .slow_path(move |backend, packet| drop(send(&socket, &maps.path_of(backend), packet)))?,
-    );
-    Ok(())
+pub fn start(data_path: &mut DataPath) -> Result<impl Future<Output = ()> + use<>> {
+    let socket = PacketSocket::sender().context("cannot open a packet socket")?;
+    // A send that fails is a lost packet, as on any full queue.
+    data_path.program.slow_path(move |path, packet| drop(send(&socket, path, packet)))
 }
 
 fn send(socket: &PacketSocket, path: &Path, packet: &[u8]) -> io::Result<()> {
     let wrapping = match path.wrap {
         Wrap::IPV4 | Wrap::IPV6 => Wrapping::Ipip,
-        Wrap::GUE_IPV4 | Wrap::GUE_IPV6 => Wrapping::Gue { port: path.gue_port },
+        Wrap::GUE_IPV4 | Wrap::GUE_IPV6 => Wrapping::Gue { port: path.port },
         _ => Wrapping::Nothing,
     };
     let mac = Mac::unicast(&path.macs[..6]).ok_or(io::ErrorKind::HostUnreachable)?;

@@ -16,7 +16,7 @@ use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
 use super::privileges::{Capability, require};
-use super::{Handle, admission, detach, splitter};
+use super::{Handle, admission, detach, program};
 use crate::api::{self, Command, ControlSocket, Reload};
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
@@ -67,15 +67,16 @@ pub fn run(options: Options) -> Result<()> {
     let exit = owner.serve();
     sd_notify::notify(&[NotifyState::Stopping]).ok();
     drop(socket);
-    if exit == Exit::Detach {
+    owner.promise_to_read(false);
+    if exit.as_ref().is_ok_and(|&exit| exit == Exit::KeepForwarding) {
+        tracing::info!("stopped; the data path keeps forwarding");
+    } else {
         detach::remove_all(&owner.pins, &mut owner.links)?;
         tracing::info!("detached and stopped");
-    } else {
-        tracing::info!("stopped; the data path keeps forwarding");
     }
     drop(context);
     runtime.shutdown_background();
-    Ok(())
+    Ok(exit.map(drop)?)
 }
 
 fn watch_signals(handle: &Handle) -> Result<()> {
@@ -129,7 +130,7 @@ fn start(
     let roster = adopted.under(&config, Instant::now())?;
     admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
     admission::admit_backends(&mut observer.netlink, &topology, &adopted, &roster)?;
-    admission::admit_vips(&config, &topology)?;
+    admission::admit_addresses(&config, &topology)?;
 
     let is_fresh = maps.is_none();
     let before =
@@ -138,18 +139,18 @@ fn start(
     let store = Store::open(&places.state_dir)?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
-    let started = DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), config.capacity, load)
-        .and_then(|mut it| {
-            splitter::start(&mut it)?;
-            if load.log_drops {
-                tokio::spawn(it.program.forward_log()?);
-            }
-            Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock))?, it))
+    let started =
+        DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), &config, load).and_then(|mut it| {
+            Ok((
+                Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock))?,
+                program::start_readers(&mut it)?,
+                it,
+            ))
         });
     let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
-    let (writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
+    let (writer, readers, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
 
-    let progress = Progress::new(before.served_links().map(|link| link.index).collect());
+    let progress = Progress::new(before.served_links().map(|link| link.index).collect(), is_fresh);
     let inbox = inbox.clone();
     let mut owner = Owner {
         source,
@@ -161,13 +162,14 @@ fn start(
         pins,
         links,
         data_path,
+        readers,
         writer,
         inbox,
         views,
         progress,
     };
     log_start(&owner, is_fresh);
-    let first = owner.observer.follow(&owner.roster, &config, true).and_then(|()| owner.reconcile());
+    let first = owner.observer.follow(&owner.roster, &config, true).and_then(|()| owner.reconcile(is_fresh));
     first.inspect_err(|_| drop(undo(&owner.pins, &mut owner.links)))?;
     // A full disk must not keep a balancer from starting.
     if *owner.desired.overrides != stored
@@ -188,13 +190,7 @@ fn log_start(owner: &Owner, is_fresh: bool) {
         );
         tracing::info!(interface, %mode, program, "{}", if is_fresh { "attached" } else { "took over the running data path" });
     }
-    if owner.pins.die_with_mount_namespace() {
-        tracing::warn!(
-            pin_dir = %owner.pins.folder().display(),
-            help = "mount bpffs outside this mount namespace, and enter network namespaces with nsenter --net",
-            "the pins will die with this mount namespace, so forwarding may stop when lb does"
-        );
-    }
+    owner.pins.warn_if_short_lived();
     for warning in owner.desired.config.warnings() {
         tracing::warn!("{warning}");
     }

@@ -40,7 +40,7 @@ impl Sweeper {
         tokio::task::spawn_blocking(move || {
             let finished = sweep
                 .run()
-                .and_then(|swept| Ok(Finished { swept, census: maps.census(clock.now()?), began }));
+                .and_then(|swept| Ok(Finished { swept, census: maps.recount(clock.now()?), began }));
             inbox.post(|events| events.swept = Some(finished));
         });
     }

@@ -10,7 +10,7 @@ use lb_common::rules::{Ruling, is_idle};
 use super::desired::Desired;
 use crate::api::{
     BackendState, BackendStatus, Change, ExplainQuery, Explanation, FlowTableStatus, InterfaceStatus,
-    NextHop, ServiceStatus, Status, StatusQuery, TableQuery, TableReport, TrackedFlow,
+    NatTableStatus, NextHop, ServiceStatus, Status, StatusQuery, TableQuery, TableReport, TrackedFlow,
 };
 use crate::config::{Config, Keyword, Tracking};
 use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend};
@@ -79,6 +79,10 @@ impl View {
                 untracked: totals.untracked,
                 skipped_syns: totals.skipped_syns,
             },
+            nat_table: self
+                .maps
+                .nat()
+                .map(|nat| NatTableStatus { records: nat.size().0.into(), used: census.nat_used }),
             drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
             overrides: self.desired.overrides.describe(self.config()),
         })
@@ -173,6 +177,9 @@ impl View {
             }
             (Some((.., Ruling::Reset)), _) => (None, "its backend is down, so the flow is reset"),
             (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
+            (_, owner) if pool.service.translates() => {
+                (owner, "it is not in the NAT table, so a new flow gets its slot's owner")
+            }
             (Some(_), owner) => {
                 (owner, "the flow has ended or lost its backend, so its slot's owner gets it")
             }
@@ -186,9 +193,11 @@ impl View {
             slot: found.slot.index(),
             backend,
             slot_owner: found.owner,
-            flow: found
-                .tracked
-                .map(|(entry, backend, _)| TrackedFlow { backend, state: state_of(entry, now).into() }),
+            flow: found.tracked.map(|(entry, backend, _)| TrackedFlow {
+                backend,
+                state: state_of(entry, now).into(),
+                nat_source: found.nat_source,
+            }),
             why: why.into(),
         })
     }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use lb_common::backend::BackendId;
+use lb_common::path::Wrap;
 use lb_common::service::ServiceId;
 
 use super::{Maps, catalog};
@@ -14,6 +15,7 @@ pub struct AdoptedService {
     pub name: ServiceName,
     /// As the catalog has them: a range that a narrower VIP cuts appears in pieces.
     pub vips: Vec<Vip>,
+    pub translates: bool,
     pub backends: Vec<AdoptedBackend>,
 }
 
@@ -22,13 +24,16 @@ pub struct AdoptedBackend {
     pub address: BackendAddress,
     pub weight: Weight,
     pub health: Health,
+    /// Whether it had a next hop.
+    pub has_path: bool,
 }
 
 impl Maps {
     pub fn adopted(&self) -> Vec<AdoptedService> {
         let labelled = |id: ServiceId| {
             let name = self.service_labels.get(id.index()).name()?;
-            Some((id, AdoptedService { id, name, vips: Vec::new(), backends: Vec::new() }))
+            let translates = self.services.get(id.index()).translates();
+            Some((id, AdoptedService { id, name, translates, vips: Vec::new(), backends: Vec::new() }))
         };
         let mut services: BTreeMap<_, _> = ServiceId::all().filter_map(labelled).collect();
         for (vip, id) in catalog::vips(&self.catalog()) {
@@ -40,7 +45,9 @@ impl Maps {
             {
                 let label = self.backend_labels.get(id.index());
                 let (address, weight, health) = (label.address(), label.weight(), label.health());
-                service.backends.push(AdoptedBackend { id, address, weight, health });
+                let was_lost = self.backends.get(id.index()).is_down() && health != Health::Down;
+                let has_path = self.path_of(id).wrap != Wrap::UNKNOWN && !was_lost;
+                service.backends.push(AdoptedBackend { id, address, weight, health, has_path });
             }
         }
         services.into_values().collect()

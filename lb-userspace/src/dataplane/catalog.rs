@@ -19,6 +19,7 @@ use crate::config::{PortRange, Vip};
 pub(super) struct Contents {
     pub vips: Vec<(Vip, ServiceId)>,
     pub local_vips: BTreeSet<IpAddr>,
+    pub nat_sources: BTreeSet<IpAddr>,
     pub doors: Vec<Door>,
     pub slot_key: HashKey,
 }
@@ -48,14 +49,19 @@ pub(super) fn encode(contents: &Contents) -> Result<Box<Catalog>> {
     for &(vip, service) in &contents.vips {
         by_address.entry(vip.address).or_default()[vip.protocol as usize].push((vip.ports, service));
     }
+    for &source in &contents.nat_sources {
+        by_address.entry(source).or_default();
+    }
     let mut pages = Pages { numbers: FxHashMap::from_iter([([0; 256], 0)]) };
     let cells: Vec<_> = (by_address.into_iter())
         .map(|(address, rules)| Cell {
             address: address.into(),
+            roles: u8::from(rules.iter().any(|rules| !rules.is_empty())) * Cell::VIP
+                + u8::from(contents.nat_sources.contains(&address)) * Cell::NAT_SOURCE,
             pages: rules.map(|rules| pages.add_ports(rules)),
             version: version(address),
             is_local: contents.local_vips.contains(&address).into(),
-            padding: [0; 10],
+            padding: [0; 9],
         })
         .collect();
     for (page, number) in pages.numbers {

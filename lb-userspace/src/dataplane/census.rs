@@ -3,6 +3,7 @@
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::bucket::WAYS;
 use lb_common::clock::Time;
+use lb_common::entry::Entry;
 use lb_common::rules::{Vacancy, is_idle, is_live};
 use lb_common::service::Service;
 
@@ -19,6 +20,8 @@ pub struct Census {
     /// Entries that are neither empty nor finished.
     pub used: u64,
     pub entries: u64,
+    /// Records of flows, and of ports that are still held.
+    pub nat_used: u64,
 }
 
 impl Census {
@@ -38,14 +41,24 @@ impl Maps {
         let services: Vec<_> =
             BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
         let entries = u64::from(self.flows.size().0) * WAYS as u64;
-        let mut census = Census { backends: vec![FlowCount::default(); MAX_BACKENDS], used: 0, entries };
-        for (_, entry) in self.flows.entries() {
-            census.used += u64::from(Vacancy::of(entry, now) < Vacancy::FINISHED);
-            if let Some(service) = services[entry.backend().index()] {
+        let mut census =
+            Census { backends: vec![FlowCount::default(); MAX_BACKENDS], used: 0, nat_used: 0, entries };
+        let mut count = |entry: Entry, translates| {
+            if let Some(service) =
+                services[entry.backend().index()].filter(|it| it.translates() == translates)
+            {
                 let count = &mut census.backends[entry.backend().index()];
                 count.live += u32::from(is_live(entry, service, now));
                 count.idle += u32::from(is_idle(entry, now));
             }
+        };
+        for (_, entry) in self.flows.entries() {
+            census.used += u64::from(Vacancy::of(entry, now) < Vacancy::FINISHED);
+            count(entry, false);
+        }
+        for (_, progress) in self.nat().iter().flat_map(|nat| nat.in_use()) {
+            census.nat_used += u64::from(!progress.is_free(now));
+            count(progress.0, true);
         }
         census
     }

@@ -1,6 +1,6 @@
 //! Answers questions from the maps themselves, so the answers are what the data path does.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering;
 
 use lb_common::backend::{BackendId, MAX_BACKENDS};
@@ -26,6 +26,7 @@ pub struct Explanation {
     pub owner: Option<BackendAddress>,
     /// The flow's entry with its backend, and what the next packet does with it.
     pub tracked: Option<(Entry, BackendAddress, Ruling)>,
+    pub nat_source: Option<SocketAddr>,
 }
 
 /// The counters that belong to no backend.
@@ -59,15 +60,29 @@ impl Maps {
         let slot = catalog.slot_key.slot(flow, service.by_client());
         let address = |backend: BackendId| self.backend_labels.get(backend.index()).address();
         let signal = if flow.protocol == Protocol::Tcp { Signal::Segment } else { Signal::Datagram };
-        let found = self.flows.find(&self.flows.home(&self.secret, flow)).filter(|_| service.tracked());
-        let tracked = found.map(|(_, entry)| {
+        let translated = self.nat().filter(|_| service.translates()).and_then(|nat| {
+            let (place, progress) = nat.find(&self.secret, flow)?;
+            let translation = nat.translation(place);
+            Some((progress.0, SocketAddr::new(translation.source.into(), translation.source_port)))
+        });
+        let found = self
+            .flows
+            .find(&self.flows.home(&self.secret, flow))
+            .filter(|_| service.tracked() && !service.translates());
+        let tracked = found.map(|(_, entry)| entry).or(translated.map(|(entry, _)| entry)).map(|entry| {
             let ruling =
                 Occasion { id, service, signal, now }.rule(entry, self.backends.get(entry.backend().index()));
             (entry, address(entry.backend()), ruling)
         });
         let owner =
             service.table().and_then(|place| self.owner(place, slot)).map(|owner| address(owner.backend()));
-        Some(Explanation { service: id, slot, owner, tracked })
+        Some(Explanation {
+            service: id,
+            slot,
+            owner,
+            tracked,
+            nat_source: translated.map(|(_, source)| source),
+        })
     }
 
     pub fn path_of(&self, backend: BackendId) -> Path {

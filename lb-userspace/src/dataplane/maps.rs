@@ -2,24 +2,29 @@
 
 use std::mem::offset_of;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use bytemuck::Pod;
 use lb_common::LAYOUT_VERSION;
 use lb_common::backend::{Backend, MAX_BACKENDS};
 use lb_common::bucket::BucketCount;
+use lb_common::clock::Time;
 use lb_common::counters::{Cpu, Traffic};
 use lb_common::directory::{Catalog, Directory};
 use lb_common::entry::{Entry, FRAGMENT_ENTRIES};
 use lb_common::flow::HashKey;
+use lb_common::load::{LOADS, Load};
 use lb_common::path::Path;
 use lb_common::service::{SERVICE_IDS, Service};
 use lb_common::table::Table;
+use parking_lot::RwLock;
 
 use super::flows::FlowTable;
 use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
+use super::nat::{NAT_PINS, NatTable};
 use super::pins::Pins;
 use super::sys::GracePeriod;
 use crate::config::Capacity;
@@ -42,6 +47,8 @@ pub struct Maps {
     pub paths: Mapped<Path>,
     pub flows: FlowTable,
     pub fragments: Mapped<Entry>,
+    pub loads: Mapped<Load>,
+    pub(super) nat: RwLock<Option<Arc<NatTable>>>,
     pub traffic: Mapped<Traffic>,
     pub cpus: Mapped<Cpu>,
     pub secret: HashKey,
@@ -54,7 +61,8 @@ pub(super) fn table_places(capacity: Capacity) -> usize {
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
     let map = Mapped::create(&format!("lb_{name}"), len).map_err(|error| {
-        Problem::from(error).help("lower max_flows or max_services, or raise the process's memory limit")
+        Problem::from(error)
+            .help("lower max_flows, max_nat_flows or max_services, or raise the process's memory limit")
     })?;
     map.pin(&pins.path(name))?;
     Ok(map)
@@ -134,6 +142,8 @@ impl Maps {
             paths: get(pins, source, "paths", 2 * MAX_BACKENDS)?,
             flows,
             fragments: get(pins, source, "fragments", FRAGMENT_ENTRIES)?,
+            loads: get(pins, source, "loads", LOADS)?,
+            nat: NatTable::open(pins)?.map(Arc::new).into(),
             traffic: get(pins, source, "traffic", cpus * MAX_BACKENDS)?,
             cpus: get(pins, source, "cpus", cpus)?,
             secret,
@@ -159,11 +169,24 @@ impl Maps {
             ("OLD_FLOWS", format!("flows_{old}")),
             ("OLD_CLIENTS", format!("clients_{old}")),
             ("FRAGMENTS", "fragments".to_owned()),
+            ("LOADS", "loads".to_owned()),
             ("TRAFFIC", "traffic".to_owned()),
             ("CPUS", "cpus".to_owned()),
         ]
+        .into_iter()
+        .chain(NAT_PINS.into_iter().filter(|_| self.nat().is_some()).map(|(map, pin)| (map, pin.to_owned())))
         .map(|(map, pin)| (map, pins.path(&pin)))
-        .into()
+        .collect()
+    }
+
+    pub fn nat(&self) -> Option<Arc<NatTable>> {
+        self.nat.read().clone()
+    }
+
+    /// Until then the data path hands over packets to split, and afterwards it counts them as dropped.
+    pub fn promise_to_read(&self, until: Time) {
+        self.directory.words(0)[offset_of!(Directory, daemon_until) / 8]
+            .store(until.bits(), Ordering::Relaxed);
     }
 
     pub(super) fn side(&self) -> &AtomicU64 {

@@ -123,12 +123,22 @@ impl Pins {
 
     /// Whether the filesystem is one that the first process does not see, as in `ip netns exec`, or is all that a
     /// container has.
-    pub fn die_with_mount_namespace(&self) -> bool {
+    fn die_with_mount_namespace(&self) -> bool {
         mounts_of(&self.folder, "1").is_ok_and(|mounts| {
             let came_from_outside =
                 mounts.iter().any(|line| line.contains(" master:") || line.contains(" shared:"));
             mounts.is_empty() || std::process::id() == 1 && !came_from_outside
         })
+    }
+
+    pub fn warn_if_short_lived(&self) {
+        if self.die_with_mount_namespace() {
+            tracing::warn!(
+                pin_dir = %self.folder.display(),
+                help = "mount bpffs outside this mount namespace, and enter network namespaces with nsenter --net",
+                "the pins will die with this mount namespace, so a restart or a crash loses what they hold"
+            );
+        }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -6,10 +6,9 @@ use anyhow::{Context, Result};
 use aya::maps::RingBuf;
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
-use lb_common::backend::BackendId;
 use lb_common::clock::{JiffyLength, Time};
 use lb_common::counters::DropReason;
-use lb_common::slow_path::Note;
+use lb_common::path::Path;
 use nix::time::{ClockId, clock_getres};
 
 use super::flows::FlowTable;
@@ -56,12 +55,14 @@ impl Program {
             JiffyLength::from_nanoseconds(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?.tv_nsec() as u64);
         let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
         let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
+        let nat_records = maps.nat().map_or(0, |nat| nat.size().0);
         let mut loader = EbpfLoader::new();
         loader
             .btf(None)
             .override_global("JIFFY_LENGTH", &jiffy.0, true)
             .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("OLD_BUCKET_COUNT", &old_buckets, true)
+            .override_global("NAT_RECORD_COUNT", &nat_records, true)
             .override_global(aya_log::LEVEL, &log_level, true);
         for (map, pin) in maps.bindings(pins, old_flows) {
             loader.map_pin_path(map, pin);
@@ -81,21 +82,15 @@ impl Program {
     }
 
     /// Calls `split` with each packet that the program hands over, for as long as the future runs.
-    pub fn slow_path<F: Fn(BackendId, &[u8])>(
-        &mut self,
-        split: F,
-    ) -> Result<impl Future<Output = ()> + use<F>> {
+    pub fn slow_path<F: Fn(&Path, &[u8])>(&mut self, split: F) -> Result<impl Future<Output = ()> + use<F>> {
         let ring =
             RingBuf::try_from(self.ebpf.take_map("SLOW_PATH").context("the object lacks its slow path")?)?;
         let mut ring = crate::readable::readable(ring)?;
         Ok(async move {
             while let Ok(mut ready) = ring.readable_mut().await {
                 let split_one = |record: &[u8]| {
-                    let (note, packet) = record.split_at_checked(size_of::<Note>())?;
-                    split(
-                        BackendId::from_low_bits(bytemuck::pod_read_unaligned::<Note>(note).backend),
-                        packet,
-                    );
+                    let (path, packet) = record.split_at_checked(size_of::<Path>())?;
+                    split(&bytemuck::pod_read_unaligned(path), packet);
                     Some(())
                 };
                 if ready.get_inner_mut().next().and_then(|record| split_one(&record)).is_none() {

@@ -5,6 +5,7 @@ use lb_common::bucket::Client;
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::{Address, Flow};
+use lb_common::nat::RecordCount;
 use lb_common::rules::Vacancy;
 use lb_common::service::{SERVICE_IDS, ServiceId};
 use lb_common::table::Table;
@@ -12,6 +13,7 @@ use lb_common::table::Table;
 use super::flows::{FlowTable, Seat};
 use super::mapped::Mapped;
 use super::maps::table_places;
+use super::nat::NatTable;
 use super::{Maps, Pins, catalog};
 use crate::config::Capacity;
 use crate::problem::Problem;
@@ -31,6 +33,23 @@ pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Re
         maps.tables = tables;
         maps.tables_number += 1;
     }
+    Ok(())
+}
+
+/// A record's place depends on the table's size, and two flows may need the same place in another, so none is moved.
+pub(super) fn fit_nat(pins: &Pins, maps: &Maps, capacity: Capacity) -> Result<()> {
+    let size = RecordCount::for_flows(capacity.max_nat_flows);
+    match maps.nat() {
+        Some(nat) if nat.size() == size => return Ok(()),
+        Some(nat) if nat.in_use().any(|(_, progress)| progress.0.state() == State::Established) => {
+            return Err(Problem::new("max_nat_flows cannot change while NAT has flows")
+                .because("the running data path keeps forwarding")
+                .help("restore the old value; or run `lb detach` first, which ends the connections")
+                .into());
+        }
+        _ => {}
+    }
+    *maps.nat.write() = Some(NatTable::create(pins, size)?.into());
     Ok(())
 }
 

@@ -4,16 +4,19 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use lb_common::bucket::BucketCount;
+use lb_common::nat::RecordCount;
 
 use super::flows::FlowTable;
+use super::nat::NatTable;
 use super::{Clock, Links, LoadOptions, Maps, Pins, Program, resize};
-use crate::config::{Capacity, XdpMode};
+use crate::config::{Capacity, Config, XdpMode};
 use crate::net::Link;
 
 pub struct DataPath {
     pub maps: Arc<Maps>,
     pub program: Program,
     pub clock: Arc<Clock>,
+    pub options: LoadOptions,
 }
 
 impl DataPath {
@@ -23,21 +26,43 @@ impl DataPath {
         adopted: Option<Maps>,
         links: &mut Links,
         wanted: (&[&Link], XdpMode),
-        capacity: Capacity,
+        config: &Config,
         options: LoadOptions,
     ) -> Result<Self> {
+        let capacity = config.capacity;
         let is_fresh = adopted.is_none();
         let start = || {
             let mut maps = adopted.map_or_else(|| Maps::create(pins, capacity), Ok)?;
+            if config.translates() {
+                resize::fit_nat(pins, &maps, capacity)?;
+            }
             let (program, clock) = take_over(pins, &mut maps, links, capacity, options)?;
             links.attach(pins, program.fd(), wanted.0, wanted.1)?;
-            Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock) })
+            Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock), options })
         };
         start().inspect_err(|_| {
             if is_fresh {
                 pins.clear().ok();
             }
         })
+    }
+
+    /// Loads the program again, with a new NAT table or with none.
+    pub fn set_nat(&mut self, pins: &Pins, links: &Links, size: Option<RecordCount>) -> Result<()> {
+        let table = size.map(|size| NatTable::create(pins, size)).transpose()?;
+        let before = std::mem::replace(&mut *self.maps.nat.write(), table.map(Arc::new));
+        let replaced = self.reload(pins, links).inspect_err(|_| *self.maps.nat.write() = before);
+        if self.maps.nat().is_none() {
+            NatTable::unpin(pins)?;
+        }
+        replaced
+    }
+
+    pub fn reload(&mut self, pins: &Pins, links: &Links) -> Result<()> {
+        let (program, _) = Program::load(pins, &self.maps, None, self.options)?;
+        links.replace_program(program.fd())?;
+        self.program = program;
+        Ok(())
     }
 }
 

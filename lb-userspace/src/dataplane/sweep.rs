@@ -6,6 +6,7 @@ use anyhow::Result;
 use lb_common::clock::{Seconds, Time};
 use lb_common::entry::{Entry, State};
 use lb_common::flow::{Address, HashKey, Protocol};
+use lb_common::nat::Progress;
 use lb_common::rules::{is_idle, is_live};
 use lb_common::service::{Service, ServiceId, TablePlace};
 use rustc_hash::FxHashMap;
@@ -68,12 +69,36 @@ impl Sweep {
                 }
             }
         }
+        if let Some(nat) = maps.nat() {
+            for (place, mut progress) in nat.in_use() {
+                while let Some(tidy) = tidied_record(progress, maps.service_of(progress.0.backend()), now)
+                    && !nat.replace(place, progress, tidy)
+                {
+                    progress = nat.progress(place);
+                }
+            }
+        }
         Ok(Swept { epoch, marked })
     }
 }
 
+/// None if it stays as it is.
+fn tidied_record(progress: Progress, service: Option<Service>, now: Time) -> Option<Progress> {
+    let tidy = match service.filter(|service| service.translates() && !progress.is_free(now)) {
+        None => progress.freed(),
+        Some(_) if is_idle(progress.0, now) => Progress(kept_recent(progress.0, now)),
+        Some(_) => progress,
+    };
+    (progress.is_in_use() && tidy != progress).then_some(tidy)
+}
+
+fn kept_recent(idle: Entry, now: Time) -> Entry {
+    let is_old = now.since(idle.deadline()).0 > 2 * IDLE_AGE_CAP.0;
+    if is_old { idle.with(State::Established, now.before(IDLE_AGE_CAP)) } else { idle }
+}
+
 fn tidied(entry: Entry, service: Service, now: Time) -> Entry {
-    if !service.tracked() {
+    if !service.tracked() || service.translates() {
         return Entry::EMPTY;
     }
     if is_live(entry, service, now) || !entry.is_overdue(now) {
@@ -81,8 +106,7 @@ fn tidied(entry: Entry, service: Service, now: Time) -> Entry {
     }
     let overdue = now.since(entry.deadline());
     if is_idle(entry, now) {
-        let is_old = overdue.0 > 2 * IDLE_AGE_CAP.0;
-        return if is_old { entry.with(State::Established, now.before(IDLE_AGE_CAP)) } else { entry };
+        return kept_recent(entry, now);
     }
     let kept = match (entry.protocol(), entry.state()) {
         (Protocol::Udp, _) => Seconds(0),

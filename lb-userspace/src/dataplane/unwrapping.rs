@@ -8,7 +8,7 @@ use aya::EbpfLoader;
 use aya::maps::lpm_trie::Key;
 use aya::maps::{HashMap, LpmTrie};
 use ipnet::IpNet;
-use lb_common::agent::{SOURCE_BITS, source};
+use lb_common::agent::{MAX_ADDRESSES, SOURCE_BITS, source};
 use lb_common::flow::Address;
 
 use super::catalog::version;
@@ -21,15 +21,15 @@ pub struct Unwrapping {
 }
 
 impl Unwrapping {
-    pub fn load(&self) -> Result<OwnedFd> {
+    /// `own` are the addresses that tunnels may lead to.
+    pub fn load(&self, own: &[IpAddr]) -> Result<OwnedFd> {
         let loaded =
             EbpfLoader::new().btf(None).override_global("AGENT_GUE_PORT", &self.gue_port, true).load(OBJECT);
         let mut ebpf = loaded.context("cannot prepare the XDP program")?;
-        let mut vips = HashMap::<_, [u32; 4], u8>::try_from(
-            ebpf.map_mut("AGENT_VIPS").context("the object lacks a map")?,
-        )?;
-        for &vip in &self.vips {
-            vips.insert(Address::from(vip).0, 0_u8, 0)?;
+        for (name, addresses) in [("AGENT_VIPS", &*self.vips), ("AGENT_OWN", own)] {
+            let mut map =
+                HashMap::<_, [u32; 4], u8>::try_from(ebpf.map_mut(name).context("the object lacks a map")?)?;
+            addresses.iter().take(MAX_ADDRESSES).try_for_each(|&ip| map.insert(Address::from(ip).0, 0, 0))?;
         }
         let mut from = LpmTrie::try_from(ebpf.map_mut("AGENT_FROM").context("the object lacks a map")?)?;
         for network in &self.from {

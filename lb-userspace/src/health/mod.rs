@@ -11,6 +11,7 @@ mod tls;
 
 use std::io;
 use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
@@ -49,7 +50,9 @@ impl<'a> Checks<'a> {
             if check.kind == CheckKind::Syn {
                 let vips = self.service.syn_targets(check);
                 questions.extend(vips.into_iter().map(|vip| question(vip, self.service.wrapping())));
-            } else if let Some(port) = self.service.check_port(check) {
+            } else if let Some(port) =
+                check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
+            {
                 questions.push(question(SocketAddr::new(backend.ip, port), Wrapping::Nothing));
             }
         }
@@ -83,12 +86,13 @@ impl Checker {
 /// All must pass. Also gives the reason of the first that does not.
 pub fn verdict(probes: &[Arc<Probe>]) -> (Health, Option<Arc<str>>) {
     let mut all = if probes.is_empty() { Health::Unchecked } else { Health::Up };
+    let mut reason = None;
     for probe in probes {
         match probe.verdict() {
             down @ (Health::Down, _) => return down,
-            (Health::Pending, _) => all = Health::Pending,
+            (Health::Pending, why) => (all, reason) = (Health::Pending, reason.or(why)),
             _ => {}
         }
     }
-    (all, None)
+    (all, reason)
 }

@@ -73,11 +73,14 @@ impl Tools {
         self.epoch + Duration::from_nanos((steps * STEP.as_nanos()) as u64)
     }
 
-    fn warn(&self, error: &io::Error) {
+    fn warn(&self, example: &str) {
         let mut last = self.last_warning.lock();
         if last.is_none_or(|last| last.elapsed() > WARNING_GAP) {
             *last = Some(Instant::now());
-            tracing::warn!(%error, "this host cannot send some health checks; those backends keep their health");
+            tracing::warn!(
+                example,
+                "this host cannot send some health checks; those backends keep their health"
+            );
         }
     }
 }
@@ -112,7 +115,7 @@ impl Probe {
         let mut state = self.state.lock();
         let is_found = state.reach.hop().is_none() && reach.hop().is_some();
         state.reach = reach.clone();
-        if is_found || state.task.is_none() && *reach != Reach::Resolving {
+        if is_found || state.task.is_none() && matches!(reach, Reach::Lost(_)) {
             let first = self.tools.first_attempt();
             let interval = self.question.check.timing.interval;
             let task = tokio::spawn(repeat(
@@ -130,7 +133,7 @@ impl Probe {
         let outcome = match reach {
             Reach::Found(hop) => self.ask(&hop).await,
             Reach::Lost(why) => Err(Failure::backend(&*why)),
-            Reach::Resolving | Reach::Stalled(_) => return,
+            _ => return,
         };
         let Question { check, target, .. } = &self.question;
         let reason = match outcome {
@@ -138,7 +141,7 @@ impl Probe {
             Err(Failure::Backend(why)) => {
                 Some(format!("the {} check of {target} failed: {why}", check.kind.word()).into())
             }
-            Err(Failure::Local(error)) => return self.tools.warn(&error),
+            Err(Failure::Local(error)) => return self.excuse(&error),
         };
         let mut state = self.state.lock();
         if matches!(state.reach, Reach::Stalled(_)) {
@@ -151,6 +154,17 @@ impl Probe {
             state.reason = reason;
         }
         if state.tally.health != before || is_new_reason && before == Health::Down {
+            (self.tools.on_change)();
+        }
+    }
+
+    /// A backend with a verdict keeps it. One without is told why it gets none.
+    fn excuse(&self, error: &io::Error) {
+        let Question { check, target, .. } = &self.question;
+        let reason = format!("this host cannot send the {} check of {target}: {error}", check.kind.word());
+        self.tools.warn(&reason);
+        let mut state = self.state.lock();
+        if state.tally.health == Health::Pending && state.reason.replace(reason.into()).is_none() {
             (self.tools.on_change)();
         }
     }

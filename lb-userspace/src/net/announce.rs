@@ -101,7 +101,7 @@ pub fn sync_addresses(
     }
     if !missing.is_empty() {
         let socket = PacketSocket::sender().context("cannot open a packet socket")?;
-        for &(vip, link) in &missing {
+        let add = |&(vip, link): &(IpAddr, &Link)| {
             HostAddress { ifindex: link.index, net: vip.into(), holder: Holder::Balancer }
                 .add(netlink)
                 .map_err(|error| {
@@ -112,7 +112,11 @@ pub fn sync_addresses(
             // Neighbours that miss this ask when their entry ages.
             link.mac.map(|mac| discovery::proclaim(&socket, link.index, mac, vip));
             tracing::info!(%vip, interface = %link.name, "holding an address");
-        }
+            Ok(())
+        };
+        // One that fails must not keep the others from being held.
+        let outcomes: Vec<Result<(), Problem>> = missing.iter().map(add).collect();
+        outcomes.into_iter().collect::<Result<(), _>>()?;
     }
     Ok(!missing.is_empty() || !stale.is_empty())
 }

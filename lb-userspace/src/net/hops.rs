@@ -53,13 +53,17 @@ pub enum Reach {
     /// Our own link is down. That says nothing of the backend, so it keeps its slots and its health.
     Stalled(Arc<Hop>),
     Lost(Arc<str>),
+    /// Our own link is down, and was when we first looked. That says nothing of the backend either.
+    Blind(Arc<str>),
+    /// The last process left a path in the maps, which stands until this one knows better.
+    Inherited,
 }
 
 impl Reach {
     pub fn hop(&self) -> Option<&Arc<Hop>> {
         match self {
             Self::Found(hop) | Self::Stalled(hop) => Some(hop),
-            Self::Resolving | Self::Lost(_) => None,
+            _ => None,
         }
     }
 }
@@ -126,7 +130,10 @@ fn way_to(
         gateway: route.gateway,
         ifindex: carrier.index,
         vlan: carrier.vlan,
-        mtu: route.mtu.map_or(link.mtu, |mtu| mtu.min(link.mtu)),
+        mtu: [route.mtu, link.ipv6_mtu.filter(|_| ip.is_ipv6())]
+            .into_iter()
+            .flatten()
+            .fold(link.mtu, u32::min),
         source,
         other_source: own(!ip.is_ipv4()),
     }))
@@ -136,7 +143,10 @@ impl Target {
     fn reroute(&mut self, way: Result<Way, String>, topology: &Topology) {
         let now = Instant::now();
         let link = self.reach.hop().and_then(|hop| topology.link(hop.way.neighbour.ifindex));
-        if link.is_some_and(|link| !link.is_running) {
+        let is_unknown = matches!(self.reach, Reach::Resolving | Reach::Blind(_));
+        if link.is_some_and(|link| !link.is_running)
+            || is_unknown && topology.attached_links().any(|link| !link.is_running)
+        {
             self.stalled_until = Some(now + SETTLING);
         } else if way.is_ok() || self.stalled_until.is_some_and(|until| until < now) {
             self.stalled_until = None;
@@ -148,6 +158,7 @@ impl Target {
             (Err(_), Some(hop)) if self.stalled_until.is_some() => {
                 self.reach = Reach::Stalled(Arc::clone(hop));
             }
+            (Err(why), None) if self.stalled_until.is_some() => self.reach = Reach::Blind(why.into()),
             (Err(why), _) => self.reach = Reach::Lost(why.into()),
         }
     }

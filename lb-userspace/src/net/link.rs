@@ -4,8 +4,8 @@ use std::{fmt, io};
 
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-    XdpAttached,
+    AfSpecInet6, AfSpecUnspec, InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
 };
 
 use super::Netlink;
@@ -49,6 +49,8 @@ pub struct Link {
     /// None unless it is Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u32,
+    /// Router advertisements may have lowered it.
+    pub ipv6_mtu: Option<u32>,
     /// Up, with a carrier.
     pub is_running: bool,
     pub lower: Option<Lower>,
@@ -74,6 +76,9 @@ impl Link {
                 LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = Mac::unicast(&bytes);
                 }
+                LinkAttribute::AfSpecUnspec(families) => {
+                    link.ipv6_mtu = families.iter().find_map(ipv6_mtu_of)
+                }
                 LinkAttribute::Link(index) => parent = Some(index),
                 LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
                 LinkAttribute::LinkInfo(info) => vlan = info.iter().find_map(tag_of),
@@ -85,6 +90,13 @@ impl Link {
             parent.zip(vlan).filter(|_| !parent_is_elsewhere).map(|(index, vlan)| Lower { index, vlan });
         link
     }
+}
+
+fn ipv6_mtu_of(family: &AfSpecUnspec) -> Option<u32> {
+    let AfSpecUnspec::Inet6(settings) = family else { return None };
+    settings
+        .iter()
+        .find_map(|it| if let AfSpecInet6::DevConf(conf) = it { u32::try_from(conf.mtu6).ok() } else { None })
 }
 
 fn tag_of(info: &LinkInfo) -> Option<u16> {

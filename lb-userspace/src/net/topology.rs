@@ -86,7 +86,12 @@ impl Topology {
             match doors.iter_mut().find(|door| door.mac == mac.0) {
                 Some(door) if door.ifindex != carrier.index => door.ifindex = 0,
                 Some(_) => {}
-                None => doors.push(Door { mac: mac.0, is_open: 1, ifindex: carrier.index, padding: 0 }),
+                None => doors.push(Door {
+                    mac: mac.0,
+                    is_open: 1,
+                    ifindex: carrier.index,
+                    mtu: self.link(carrier.index).map_or(0, |link| link.mtu.min(u16::MAX.into())),
+                }),
             }
         }
         doors.truncate(MAX_DOORS);

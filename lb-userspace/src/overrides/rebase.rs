@@ -6,6 +6,8 @@ use crate::config::{Backend, Config, Service, ServiceName, Vip};
 impl Overrides {
     pub fn rebase(&mut self, file: &Config) {
         let hidden: Vec<_> = self.0.iter().filter(|it| it.removed).map(|it| it.name.clone()).collect();
+        let copies: Vec<_> = self.0.iter().flat_map(|service| service.drains_for_heirs(file)).collect();
+        self.0.extend(copies);
         for service in &mut self.0 {
             service.follow(file, &hidden);
         }
@@ -30,6 +32,20 @@ impl Overrides {
 }
 
 impl ServiceOverride {
+    /// A copy of its drains for each of the file's services that has taken one of its VIPs.
+    fn drains_for_heirs(&self, file: &Config) -> Vec<Self> {
+        let drained: Vec<_> = self.backends.iter().filter(|it| it.drain == Some(true)).collect();
+        let heirs = file.services.iter().take_while(|_| !drained.is_empty() && !self.removed);
+        let heirs = heirs
+            .filter(|heir| heir.name != self.name && heir.vips.iter().any(|vip| self.vips.contains(vip)));
+        let copy = |heir: &Service| {
+            let present = drained.iter().filter(|it| heir.backend(it.address).is_some());
+            let backends = present.map(|&&it| BackendOverride { edit: None, ..it }).collect();
+            Self { name: heir.name.clone(), vips: heir.vips.clone(), removed: false, added: None, backends }
+        };
+        heirs.map(copy).collect()
+    }
+
     /// Finds its service in the file as the roster does: by name and VIP, else by VIP, else by name.
     fn follow(&mut self, file: &Config, hidden: &[ServiceName]) {
         let namesake = file.service(&self.name);

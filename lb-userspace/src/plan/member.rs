@@ -58,6 +58,8 @@ pub enum Bar {
     NoNextHop(Arc<str>),
     BehindGateway(IpAddr),
     Pending,
+    /// This host cannot send its check.
+    Unsendable(Arc<str>),
     Down(Option<Arc<str>>),
 }
 
@@ -73,6 +75,7 @@ impl fmt::Display for Bar {
                 write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
             }
             Self::Pending => f.write_str("waiting for its first health check"),
+            Self::Unsendable(why) => f.write_str(why),
             Self::Down(why) => {
                 f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks"))
             }
@@ -112,11 +115,11 @@ impl Member {
     pub fn observed_bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
         match (&self.reach, self.health) {
             (Reach::Resolving, _) => Some(Bar::Resolving),
-            (Reach::Lost(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
+            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
             (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
                 hop.way.gateway.map(Bar::BehindGateway)
             }
-            (_, Health::Pending) => Some(Bar::Pending),
+            (_, Health::Pending) => Some(self.failure.clone().map_or(Bar::Pending, Bar::Unsendable)),
             (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
             _ => None,
         }

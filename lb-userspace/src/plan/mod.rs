@@ -1,6 +1,7 @@
 //! Decides what the data path should hold. Nothing here touches the kernel.
 
 mod member;
+mod nat;
 mod recipe;
 mod roster;
 #[cfg(test)]
@@ -12,10 +13,12 @@ use std::net::IpAddr;
 use lb_common::backend::Standing;
 use lb_common::directory::Door;
 use lb_common::flow::{Address, HashKey};
+use lb_common::load;
 use lb_common::path::{Path, Wrap};
 use lb_common::service::Settings;
 
 pub use self::member::{Bar, Health, Member};
+pub use self::nat::{FamilyPlan, NatPlan};
 pub use self::recipe::Recipe;
 pub use self::roster::{Pool, PoolKey, Roster};
 use crate::config::{BackendAddress, OnDown, Service, ServiceName, Vip, Weight};
@@ -29,6 +32,7 @@ pub struct Plan {
     pub local_vips: BTreeSet<IpAddr>,
     pub doors: Vec<Door>,
     pub slot_key: HashKey,
+    pub nat: Option<NatPlan>,
 }
 
 pub struct ServicePlan {
@@ -48,18 +52,36 @@ pub struct BackendPlan {
     pub health: Health,
     pub standing: Standing,
     pub path: Option<Path>,
+    /// For `max_load`.
+    pub quota: u64,
 }
 
 impl Plan {
-    pub fn new(roster: &Roster, hash_key: &str, local_vips: BTreeSet<IpAddr>, doors: Vec<Door>) -> Self {
+    pub fn new(
+        roster: &Roster,
+        hash_key: &str,
+        local_vips: BTreeSet<IpAddr>,
+        doors: Vec<Door>,
+        nat: Option<NatPlan>,
+    ) -> Self {
         let services = roster.pools.iter().map(|pool| service(pool, hash_key)).collect();
-        Self { services, local_vips, doors, slot_key: HashKey::from_seed(seed_of(hash_key)) }
+        Self { services, local_vips, doors, nat, slot_key: HashKey::from_seed(seed_of(hash_key)) }
     }
 }
 
 fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
     let (service, tries_all) = (&*pool.service, pool.tries_all());
+    let share = |member: &Member| {
+        if member.bar(service, tries_all).is_none() {
+            f64::from(member.backend.weight.0) * f64::from(member.ramp)
+        } else {
+            0.0
+        }
+    };
+    let per_share =
+        service.max_load.map(|ratio| ratio / pool.members.iter().map(share).sum::<f64>().max(1.0));
     let backend = |member: &Member| BackendPlan {
+        quota: per_share.map_or(0, |part| load::quota(part * share(member))),
         address: member.backend.address,
         weight: member.backend.weight,
         health: member.health,
@@ -70,7 +92,7 @@ fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
             (Health::Down, _) | (_, Reach::Lost(_)) => Standing::Down,
             _ => Standing::Sound,
         },
-        path: member.hop(service).map(|hop| path(service, member.backend.address.ip, hop)),
+        path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),
     };
     ServicePlan {
         key: pool.key,
@@ -85,7 +107,7 @@ fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
 
 /// Why some packets cannot reach a backend that is otherwise in order.
 pub fn flaw(service: &Service, member: &Member) -> Option<String> {
-    let room = path(service, member.backend.address.ip, member.hop(service)?).mtu;
+    let room = path(service, member.backend.address, member.hop(service)?).mtu;
     (room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6())).then(|| {
         format!(
             "its path carries packets of {room} bytes, and IPv6 needs 1280; raise the path's MTU by {}",
@@ -94,8 +116,9 @@ pub fn flaw(service: &Service, member: &Member) -> Option<String> {
     })
 }
 
-fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
-    let (wrap, gue_port) = match (service.wrapping(), backend) {
+fn path(service: &Service, BackendAddress { ip: backend, port }: BackendAddress, hop: &Hop) -> Path {
+    let (wrap, port) = match (service.wrapping(), backend) {
+        _ if service.translates() => (Wrap::NAT, port.map_or(0, std::num::NonZeroU16::get)),
         (Wrapping::Nothing, _) => (Wrap::NOTHING, 0),
         (Wrapping::Ipip, IpAddr::V4(_)) => (Wrap::IPV4, 0),
         (Wrapping::Ipip, IpAddr::V6(_)) => (Wrap::IPV6, 0),
@@ -113,7 +136,7 @@ fn path(service: &Service, backend: IpAddr, hop: &Hop) -> Path {
         ifindex: hop.way.ifindex,
         mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
         address_sum: sum(hop.way.source) + sum(backend),
-        gue_port,
+        port,
         padding: 0,
         source: Address::from(hop.way.source),
         destination: Address::from(backend),

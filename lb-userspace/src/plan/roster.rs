@@ -7,9 +7,12 @@ use lb_common::backend::MAX_BACKENDS;
 use lb_common::service::{SERVICE_IDS, ServiceId};
 use rustc_hash::FxHashMap;
 
-use super::{Bar, Member};
-use crate::config::{Backend, BackendAddress, Config, Service, ServiceName, Tracking, Vip, WhenAllDown};
+use super::{Bar, Health, Member};
+use crate::config::{
+    Backend, BackendAddress, Config, Mode, Service, ServiceName, Tracking, Vip, WhenAllDown,
+};
 use crate::dataplane::AdoptedService;
+use crate::net::Reach;
 use crate::problem::Problem;
 
 /// Follows a service through changes of its name or its VIPs, so that its flows stay.
@@ -50,6 +53,23 @@ impl Pool {
         self.members.iter().all(|member| member.is_settled(&self.service))
     }
 
+    /// Takes what is known of the backends of a pool that had one of its VIPs, whose flows come along.
+    fn inherit(&mut self, other: &Self, now: Instant) {
+        let indexes: FxHashMap<_, _> =
+            self.members.iter().enumerate().map(|(index, it)| (it.backend.address, index)).collect();
+        let can_keep = self.service.tracking == Tracking::Flows
+            && self.service.translates() == other.service.translates();
+        for known in &other.members {
+            match indexes.get(&known.backend.address).map(|&index| &mut self.members[index]) {
+                Some(member) if member.health == Health::Pending => {
+                    *member = Member { backend: member.backend, leaving: None, ..known.clone() }
+                }
+                None if can_keep => self.members.push(Member { leaving: Some(now), ..known.clone() }),
+                _ => {}
+            }
+        }
+    }
+
     fn carried_to(&self, service: &Service, now: Instant) -> Self {
         if *self.service == *service {
             return self.clone();
@@ -61,7 +81,7 @@ impl Pool {
                 *member = Member { backend: member.backend, leaving: None, ..known.clone() };
             }
         }
-        if service.tracking == Tracking::Flows {
+        if service.tracking == Tracking::Flows && service.translates() == self.service.translates() {
             let deleted = self.members.iter().filter(|it| before.contains_key(&it.backend.address));
             pool.members.extend(deleted.map(|it| Member { leaving: it.leaving.or(Some(now)), ..it.clone() }));
         }
@@ -84,11 +104,13 @@ impl Roster {
                 let mut member =
                     Member::new(Backend { address: it.address, weight: it.weight, drain: false });
                 member.health = it.health;
+                member.reach = if it.has_path { Reach::Inherited } else { Reach::Resolving };
                 member
             });
             let members: Vec<_> = members.collect();
             let backends = members.iter().map(|member| member.backend).collect();
-            let service = Arc::new(Service { backends, ..Service::new(adopted.name, adopted.vips) });
+            let mode = if adopted.translates { Mode::Fullnat } else { Mode::default() };
+            let service = Arc::new(Service { backends, mode, ..Service::new(adopted.name, adopted.vips) });
             Pool { key: PoolKey::adopted(adopted.id), service, members, holds_table: true }
         };
         Self { pools: services.into_iter().map(pool).collect(), next_key: SERVICE_IDS as u64 }
@@ -122,7 +144,16 @@ impl Roster {
                 |before| before.carried_to(service, now),
             )
         };
-        let pools: Vec<_> = config.services.iter().zip(self.predecessors(config)).map(pool).collect();
+        let predecessors = self.predecessors(config);
+        let mut pools: Vec<_> = config.services.iter().zip(predecessors.iter().copied()).map(pool).collect();
+        for (pool, before) in pools.iter_mut().zip(predecessors) {
+            let is_gained = |vip: &&Vip| before.is_none_or(|before| !before.service.vips.contains(vip));
+            let gained: Vec<_> = pool.service.vips.iter().filter(is_gained).copied().collect();
+            let others = self.pools.iter().take_while(|_| !gained.is_empty());
+            for other in others.filter(|other| Vip::any_overlap(&other.service.vips, &gained)) {
+                pool.inherit(other, now);
+            }
+        }
         if pools.iter().map(|pool| pool.members.len()).sum::<usize>() > MAX_BACKENDS {
             return Err(Problem::new(format!("there would be more than {MAX_BACKENDS} backends in all"))
                 .because("backends that were deleted from the config count until their flows end")

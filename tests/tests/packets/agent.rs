@@ -6,7 +6,7 @@ use lb_tests::{Agent, Family};
 use lb_userspace::internal::dataplane::sys;
 
 use crate::build::{ACK, tagged};
-use crate::rig::{Fate, Rig, SERVICES, flow};
+use crate::rig::{Fate, Rig, SERVICES, far, flow};
 
 const DROP: u32 = 1;
 const PASS: u32 = 2;
@@ -15,6 +15,10 @@ const PASS: u32 = 2;
 fn it_unwraps_every_tunnel_and_carries_congestion_marks_in() {
     let rig = Rig::of_all_modes("");
     let backend = &rig.bench.site.backends[0];
+    for (family, index) in Family::BOTH.into_iter().flat_map(|family| [0, 1, 2].map(|index| (family, index)))
+    {
+        backend.add_address("lo", far(family, index)).unwrap();
+    }
     let _agent = Agent::unwrapping(backend);
     let program = sys::program_by_id(backend.link("eth0").unwrap().xdp.unwrap().program_id).unwrap();
     let run = |frame: &[u8]| {
@@ -38,6 +42,9 @@ fn it_unwraps_every_tunnel_and_carries_congestion_marks_in() {
             assert_eq!(run(&wrapped(class, true)), (PASS, unwrapped(0xbb)));
         }
         assert_eq!(run(&wrapped(0xb8, true)).0, DROP);
+        let mut for_another = wrapped(0, false);
+        for_another[if outer == Family::V4 { 33 } else { 53 }] = 99;
+        assert_eq!(run(&for_another), (PASS, for_another.clone()));
         let whole = wrapped(0, false);
         for cut in (14..whole.len() - 29).map(|len| &whole[..len]) {
             assert_eq!(run(cut), (PASS, cut.to_vec()));

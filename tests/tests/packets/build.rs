@@ -109,6 +109,17 @@ impl Packet {
         }
     }
 
+    /// As a router passes it on.
+    pub fn routed(mut self) -> Self {
+        let ttl = if self.is_ipv4() { 8 } else { 7 };
+        self.0[ttl] -= 1;
+        self.mended()
+    }
+
+    pub fn with_id(self, id: [u8; 2]) -> Self {
+        if self.is_ipv4() { self.with_byte(4, id[0]).with_byte(5, id[1]).mended() } else { self }
+    }
+
     pub fn without_df(self) -> Self {
         self.with_byte(6, 0).mended()
     }

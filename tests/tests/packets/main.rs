@@ -7,6 +7,7 @@ mod flows;
 mod inspect;
 mod layout;
 mod model;
+mod nat;
 mod properties;
 mod rig;
 mod shapes;

@@ -171,7 +171,18 @@ impl Model {
         let mtu = 1500 - if mode == "l2" { 0 } else { outer } - if mode == "gue" { 12 } else { 0 };
         match () {
             () if packet.len() <= mtu => Ok(Expected::Forward(flow, packet)),
-            () if is_ipv4 && packet[6] & 0x40 == 0 => Ok(Expected::Split),
+            () if is_ipv4 && packet[6] & 0x40 == 0 => {
+                let sum: u32 = (0..header.headers_len).step_by(2).map(|at| u32::from(word(packet, at))).sum();
+                if sum.is_multiple_of(0xffff) { Ok(Expected::Split) } else { Err("bad_ip_header") }
+            }
+            () if if is_ipv4 {
+                matches!(packet[12], 0 | 127 | 224..)
+            } else {
+                matches!(packet[8], 0 | 0xff)
+            } =>
+            {
+                Err("too_big_unanswered")
+            }
             () if ![6, 17].contains(&header.protocol) && !header.is_later || is_ipv4 && header.is_later => {
                 Err("too_big_unanswered")
             }

@@ -185,7 +185,14 @@ impl Rig {
             (entry != Entry::EMPTY)
                 .then(|| entry.with(entry.state(), entry.deadline().before(Seconds(seconds))).0)
         };
-        for word in flows.all_words() {
+        let records = Mapped::<lb_common::nat::Record>::open(
+            &self.bench.balancer.pin_dir().join("lb_nat_records"),
+            None,
+        )
+        .ok();
+        let progresses =
+            records.iter().flat_map(|records| (0..records.len()).map(|place| &records.words(place)[0]));
+        for word in flows.all_words().iter().chain(progresses) {
             word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, older).ok();
         }
     }

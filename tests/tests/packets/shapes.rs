@@ -154,3 +154,32 @@ fn on_down_reset_answers_with_a_reset_that_the_client_accepts() {
         assert_eq!(rig.run_counted(&ends.tcp(SYN, 0).frame()), (Fate::Dropped, Some("no_backend")));
     }
 }
+
+#[test]
+fn what_cannot_be_split_or_answered_is_counted() {
+    let mut rig = Rig::of_one_service(1000, 1, "");
+    let (v4, v6) = (flow(Family::V4, 80, 0).udp(1472), flow(Family::V6, 80, 0).udp(1452));
+    for from_no_host in [v4.clone().with_byte(12, 224), v4.clone().with_byte(12, 0), v6.with_byte(8, 0xff)] {
+        assert_eq!(rig.run_counted(&from_no_host.frame()), (Fate::Dropped, Some("too_big_unanswered")));
+    }
+    let splittable = v4.without_df();
+    assert_eq!(
+        rig.run_counted(&splittable.clone().with_byte(8, 9).frame()),
+        (Fate::Dropped, Some("bad_ip_header"))
+    );
+    assert_eq!(rig.run_counted(&splittable.frame()), (Fate::Dropped, None));
+    rig.bench.stop(lb_tests::Signal::SIGUSR2);
+    assert_eq!(rig.run_counted(&splittable.frame()), (Fate::Dropped, Some("slow_path_full")));
+}
+
+#[test]
+fn the_ipv6_mtu_of_the_link_counts() {
+    let rig = Rig::of_all_modes("");
+    shell(&rig.bench.balancer.host, "sysctl -w net.ipv6.conf.eth0.mtu=1400; ip link set eth0 alias changed");
+    let mtus = || {
+        [2, 3].map(|service| {
+            rig.bench.status().services.remove(service).backends.remove(0).next_hop.unwrap().mtu
+        })
+    };
+    eventually("the MTU", || mtus() == [1500, 1400]);
+}

@@ -56,3 +56,20 @@ fn with_announce_none_no_address_is_held() {
     bench.lb("reload");
     assert_eq!((bench.traces(), bench.takers()), ([true, true, false], vec![0]));
 }
+
+#[test]
+fn a_vip_that_cannot_be_held_stops_a_fresh_start_and_blocks_no_drain() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let host = bench.balancer.host.clone();
+    let set_ipv6 = |off| host.sysctl("ipv6/conf/eth0/disable_ipv6", off).unwrap();
+    bench.configure(&(pool(Family::V4, 0..2) + "[[service]]\nname = 'six'\nvip = '[2001:db8:f::10]:80'"));
+    set_ipv6("1");
+    bench.refusal("run --config lb.toml").says(1, "cannot add the VIP");
+    assert_eq!(bench.traces(), [false; 3]);
+    set_ipv6("0");
+    bench.start();
+    set_ipv6("1");
+    lb_tests::eventually("the error", || bench.log().contains("will keep trying"));
+    bench.lb("backend drain 10.0.1.1");
+    assert_eq!(bench.takers(), [1]);
+}

@@ -80,3 +80,19 @@ fn it_restarts_without_loss() {
     }
     assert!(stream.finish() > 50);
 }
+
+#[test]
+fn it_repairs_settings_and_refuses_a_vip_that_would_answer_arp() {
+    let host = Host::new().unwrap();
+    host.connect("eth0", &host, "peer").unwrap();
+    shell(&host, "sysctl -w net.ipv4.conf.eth0.arp_ignore=3; ip address add 10.0.9.7/24 dev eth0");
+    let agent = Agent::new(&host, "--vip 10.0.9.9");
+    shell(&host, "sysctl -w net.ipv4.conf.all.arp_ignore=0");
+    let values = || shell(&host, "sysctl -n net.ipv4.conf.all.arp_ignore net.ipv4.conf.eth0.arp_ignore");
+    lb_tests::eventually("the repair", || values() == "1\n1\n");
+    Refusal::of(&mut agent.instance.command(&format!(
+        "agent --iface eth0 --vip 10.0.9.7 --pin-dir {}2",
+        agent.instance.pin_dir().display()
+    )))
+    .says(1, "answers ARP for it");
+}

@@ -173,3 +173,19 @@ fn after_a_hundred_backends_flap_the_table_equals_a_fresh_build() {
     }
     assert!(bench.json("table") == bench.json("table --config lb.toml"));
 }
+
+#[test]
+fn a_check_that_cannot_be_sent_holds_up_no_other_service() {
+    let mut bench = Bench::new(Family::V4, 1);
+    shell(
+        &bench.balancer.host,
+        "nft 'add table ip t; add chain ip t c { type filter hook output priority 0; }; add rule ip t c udp dport 53 drop'",
+    );
+    let backends = pool(Family::V4, 0..1);
+    bench.configure(&format!(
+        "{backends}[[service]]\nname = 'dns'\nvip = '203.0.113.10:53/udp'\ncheck = 'dns'\n{backends}"
+    ));
+    bench.start();
+    assert_eq!((bench.traces(), bench.takers()), ([true; 3], vec![0]));
+    assert!(bench.lb("status").contains("this host cannot send the dns check of 10.0.1.1:53"));
+}

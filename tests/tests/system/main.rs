@@ -7,6 +7,7 @@ mod commands;
 mod demo;
 mod health;
 mod interfaces;
+mod nat;
 mod next_hops;
 mod nginx;
 mod paths;

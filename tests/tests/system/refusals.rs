@@ -29,7 +29,7 @@ fn a_bad_start_changes_nothing() {
     }
     let many: Vec<_> = (0..4097).map(|it| format!("10.0.{}.{}", 100 + it / 200, 1 + it % 200)).collect();
     for (keys, words) in [
-        ("\nwieght = 1".to_owned(), "lb.toml:8: unknown key"),
+        ("\nwieght = 1".to_owned(), "lb.toml:9: unknown key"),
         (format!("backends = {many:?}"), "limit of 4096"),
     ] {
         bench.configure(&keys);

@@ -29,7 +29,7 @@ fn a_refused_reload_changes_nothing() {
     let bench = Bench::serving(Family::V4, 2, 1, "");
     let (before, good) = (bench.lb("config export"), bench.web(&pool(Family::V4, 0..2)));
     for (config, words) in [
-        (format!("{SMALL}{good}typo = 1"), "lb.toml:9"),
+        (format!("{SMALL}{good}typo = 1"), "lb.toml:10"),
         (
             format!(
                 "{SMALL}{good}[[service]]\nname = 'far'\nvip = '203.0.113.11:1'\nbackends = ['10.7.0.1']"
@@ -125,4 +125,48 @@ fn a_reload_attaches_and_detaches_interfaces() {
         bench.lb("reload");
         assert_eq!((host.link("eth1").unwrap().xdp.is_some(), crowd.count_broken()), (is_attached, 0));
     }
+}
+
+#[test]
+fn a_vip_that_moves_to_another_service_keeps_its_flows_and_its_drains() {
+    for mode in ["l2", "fullnat"] {
+        let mut bench = Bench::new(Family::V4, 4);
+        let service = |name, vips: &str, backends| {
+            format!(
+                "[[service]]\nname = '{name}'\nvip = [{vips}]\nmode = '{mode}'\n{}",
+                pool(Family::V4, backends)
+            )
+        };
+        let merged = service("web", "'203.0.113.10:80', '203.0.113.10:80/udp'", 0..3);
+        let split =
+            service("web", "'203.0.113.10:80/udp'", 0..3) + &service("tcp", "'203.0.113.10:80'", 0..2);
+        bench.write_config(&format!("{SMALL}{merged}"));
+        bench.start();
+        let mut crowd = bench.crowd(100);
+        bench.lb("backend add 10.0.1.4 --weight 9");
+        bench.lb("backend drain 10.0.1.1");
+        for (config, takers) in [(split, vec![1]), (merged, vec![1, 2, 3])] {
+            bench.write_config(&format!("{SMALL}{config}"));
+            std::thread::scope(|scope| {
+                let reload = scope.spawn(|| bench.lb("reload"));
+                while !reload.is_finished() {
+                    assert_eq!(crowd.count_broken(), 0);
+                }
+            });
+            assert_eq!((crowd.count_broken(), bench.takers()), (0, takers), "{mode}");
+        }
+    }
+}
+
+#[test]
+fn an_empty_file_is_refused_and_lost_changes_are_named() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let small = SMALL.replace("interfaces", "# ");
+    bench.write_config(&(small.clone() + &bench.web(&pool(Family::V4, 0..1))));
+    bench.daemon = Some(bench.balancer.run("--config lb.toml --iface eth0").unwrap());
+    bench.lb("backend add 10.0.1.2");
+    bench.write_config("");
+    bench.refusal("reload").says(1, "is empty");
+    bench.write_config(&small);
+    assert!(bench.json("reload")["warnings"][0].as_str().unwrap().contains("10.0.1.2: added"));
 }

@@ -41,7 +41,7 @@ fn a_bad_start_leaves_the_old_data_path_running() {
     bench.write_config(&(SMALL.replace("100_000", "10") + &bench.web(&pool(Family::V4, 0..2))));
     bench.refusal("run --config lb.toml").says(1, "too few for the 100 live flows");
     bench.configure("backends = 7");
-    bench.refusal("run --config lb.toml").says(1, "lb.toml:7");
+    bench.refusal("run --config lb.toml").says(1, "lb.toml:8");
     assert_eq!((crowd.count_broken(), bench.takers()), (0, vec![0, 1]));
 
     version.set(0, &(ours + 1));
@@ -99,4 +99,49 @@ fn a_missing_bpffs_is_mounted_with_a_warning_if_it_will_not_last() {
     lb_tests::eventually("the program to go with its pins", || !bench.traces()[0]);
     bench.lb("detach");
     assert_eq!(bench.traces(), [false; 3]);
+}
+
+#[test]
+fn a_restart_resets_no_flow_that_try_all_keeps() {
+    let keys = "on_down = 'reset'\nwhen_all_down = 'try-all'\ncheck = { kind = 'tcp', port = 81 }";
+    let mut bench = Bench::serving(Family::V4, 2, 2, keys);
+    let mut crowd = bench.crowd(20);
+    bench.stop(Signal::SIGKILL);
+    // With no answer to ARP, the new daemon knows no next hop for a while.
+    bench.site.backends.iter().for_each(|host| host.sysctl("ipv4/conf/all/arp_ignore", "8").unwrap());
+    bench.start();
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn a_restart_while_our_link_is_down_marks_nobody_down() {
+    let mut bench = Bench::serving(
+        Family::V4,
+        2,
+        2,
+        "on_down = 'reset'\ncheck = { kind = 'syn', interval = '20ms', timeout = '2s' }",
+    );
+    let mut crowd = bench.crowd(20);
+    bench.stop(Signal::SIGKILL);
+    bench.site.router.set_up("balancer0", false).unwrap();
+    bench.start();
+    bench.refusal("backend drain 10.0.1.1 --wait --timeout 1s").says(3, "gave up");
+    bench.site.router.set_up("balancer0", true).unwrap();
+    assert_eq!((crowd.count_broken(), bench.log().matches("backend is down").count()), (0, 0));
+}
+
+#[test]
+fn a_restart_with_another_config_drops_no_packet() {
+    let mut bench = Bench::serving(Family::V4, 2, 2, "tracking = 'none'");
+    bench.stop(Signal::SIGUSR2);
+    let service = bench.web("tracking = 'none'\nbackends = ['10.0.1.1', '10.0.1.99']");
+    bench.write_config(&format!("hash_key = 'new'\n{SMALL}{service}"));
+    let flows = lb_tests::Datagrams::open(&bench.site.client, lb_tests::VIP.at(Family::V4, 80), 10);
+    std::thread::scope(|scope| {
+        let starting =
+            scope.spawn(|| bench.balancer.run("--config lb.toml").unwrap().stop(Signal::SIGUSR2).unwrap());
+        while !starting.is_finished() {
+            assert!(!flows.exchange(b"x").contains(&None));
+        }
+    });
 }

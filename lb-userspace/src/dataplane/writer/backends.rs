@@ -37,6 +37,7 @@ impl Writer {
             }
             self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
             self.maps.backends.set(id.index(), &word.in_service(written.id, backend.standing));
+            self.maps.set_quota(id, backend.quota);
             ids.push(id);
         }
         Ok(ids)

@@ -4,6 +4,7 @@
 //! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
 
 mod backends;
+mod moves;
 mod tables;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use lb_common::flow::HashKey;
 use lb_common::service::{Service, ServiceId, TablePlace};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::moves::Moves;
 use self::tables::TableState;
 use super::catalog::{self, Contents};
 use super::labels::ServiceLabel;
@@ -114,6 +116,9 @@ impl Writer {
             plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
         let placed = placed.collect::<Result<Vec<_>>>()?;
         self.write_catalog(plan, &placed)?;
+        if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
+            table.set_sources(&nat.families);
+        }
         self.retire_absent(plan);
         self.must_repair = false;
         Ok(placed)
@@ -167,6 +172,7 @@ impl Writer {
         let contents = Contents {
             vips: vips.collect(),
             local_vips: plan.local_vips.clone(),
+            nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
             doors: plan.doors.clone(),
             slot_key: plan.slot_key,
         };
@@ -178,8 +184,16 @@ impl Writer {
         if !mapped::equals(self.maps.catalog_words(side), bytemuck::bytes_of(&*catalog)) {
             self.outlast(self.catalog_switch)?;
             mapped::store(self.maps.catalog_words(side ^ 1), bytemuck::bytes_of(&*catalog));
+            let moves = Moves::between(&self.maps.catalog(), &catalog);
+            moves.iter().for_each(|moves| self.lend(moves, true));
             self.maps.side().store(side ^ 1, Ordering::Release);
             self.catalog_switch = Some(self.epoch);
+            if let Some(moves) = moves {
+                self.wait_for_packets()?;
+                self.move_flows(&moves, &catalog);
+                self.wait_for_packets()?;
+                self.lend(&moves, false);
+            }
         }
         (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
         Ok(())

@@ -1,0 +1,304 @@
+//! The table of mode `fullnat`.
+//!
+//! One record serves both directions of a flow. Its place is the hash of what the backend sees, so a reply finds it in
+//! one step, and no two flows can have the same port to one backend. The client's packets find it through an index.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::backend::BackendId;
+use crate::bucket::{BucketCount, WAYS};
+use crate::clock::{Seconds, Time};
+use crate::entry::{Entry, LINGER, State, Tag};
+use crate::flow::{Address, Flow, Ports, Protocol};
+use crate::rules::is_idle;
+use crate::service::Service;
+use crate::tcp::{ACK, FIN, RST, SYN};
+
+/// Source addresses in the pool of one family.
+pub const MAX_SOURCES: usize = 256;
+/// Ports that a new flow tries.
+pub const TRIES: u32 = 64;
+pub const TRAILS: usize = 1 << 16;
+/// With `LINGER`, a little over the minute that Linux keeps a connection in `TIME_WAIT`, or retries a handshake.
+const HOLD: Seconds = Seconds(55);
+
+/// The size of the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RecordCount(pub u32);
+
+impl RecordCount {
+    pub fn for_flows(flows: u32) -> Self {
+        Self((flows + flows / 2).max(1024))
+    }
+
+    #[inline(always)]
+    pub fn place(self, hash: u64) -> u32 {
+        (((hash >> 32) * u64::from(self.0)) >> 32) as u32
+    }
+
+    /// Of the index.
+    #[inline(always)]
+    pub fn buckets(self) -> BucketCount {
+        BucketCount(self.0 * 2 / WAYS as u32)
+    }
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    Backend,
+}
+
+/// A record's state: an `Entry` whose tag holds what both sides have sent, and a count of the record's uses. A reader
+/// that finds the same count before and after has read one flow's record.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Progress(pub Entry);
+
+impl Progress {
+    const CLIENT_FIN: u64 = 1;
+    const BACKEND_FIN: u64 = 2;
+    const BOTH_FINS: u64 = Self::CLIENT_FIN | Self::BACKEND_FIN;
+    const CLIENT_RST: u64 = 4;
+    const BACKEND_RST: u64 = 8;
+    const REPLIED: u64 = 16;
+    const CONFIRMED: u64 = 32;
+    /// The backend is in `TIME_WAIT`, or will be.
+    const WAITS: u64 = 64;
+    /// The record is being written.
+    const CLAIMED: u64 = 128;
+    const USES: u64 = 0x1ff_ff00;
+    const UDP: u64 = 1 << 25;
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.0.tag().bits()
+    }
+
+    #[inline(always)]
+    pub fn uses(self) -> u32 {
+        ((self.bits() & Self::USES) >> 8) as u32
+    }
+
+    #[inline(always)]
+    pub fn is_in_use(self) -> bool {
+        self.0.state() != State::Empty
+    }
+
+    #[inline(always)]
+    fn empty(self, bits: u64) -> Self {
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), State::Empty, self.0.deadline()))
+    }
+
+    #[inline(always)]
+    pub fn claimed(self) -> Self {
+        self.empty((self.bits() + 0x100) & Self::USES | Self::CLAIMED)
+    }
+
+    #[inline(always)]
+    pub fn freed(self) -> Self {
+        self.empty(self.bits() & Self::USES)
+    }
+
+    /// Of a claimed record, once it is written.
+    #[inline(always)]
+    pub fn opened(self, backend: BackendId, protocol: Protocol, service: Service, now: Time) -> Self {
+        let tag = Tag::from_bits(self.bits() & Self::USES | (protocol as u64 * Self::UDP));
+        Self(Entry::new(tag, backend, State::HalfOpen, now)).after(Side::Client, SYN, service, now)
+    }
+
+    /// Of a flow whose client has started afresh. What state its backend is in is unknown.
+    #[inline(always)]
+    pub fn abandoned(self, now: Time) -> Self {
+        if self.0.state() == State::Closing {
+            return self;
+        }
+        let tag = Tag::from_bits(self.bits() | Self::BACKEND_RST | Self::WAITS);
+        Self(Entry::new(tag, self.0.backend(), State::Closing, now.before(Seconds(1))))
+    }
+
+    /// After a packet with these TCP flags.
+    #[inline(always)]
+    pub fn after(self, side: Side, flags: u8, service: Service, now: Time) -> Self {
+        if self.0.protocol() == Protocol::Udp {
+            return Self(self.0.with(State::Established, now.after(service.idle_timeout(Protocol::Udp))));
+        }
+        let bits = self.bits();
+        let has = |flags| bits & flags == flags;
+        let when = |holds: bool, flag: u64| u64::from(holds) * flag;
+        let bits = match side {
+            Side::Client if flags & RST != 0 => bits | Self::CLIENT_RST,
+            Side::Client => {
+                bits | when(flags & FIN != 0, Self::CLIENT_FIN)
+                    | when(flags & (SYN | ACK) == ACK && has(Self::REPLIED), Self::CONFIRMED)
+            }
+            Side::Backend if flags & RST != 0 => bits & !Self::WAITS | Self::BACKEND_RST,
+            // A backend that still talks has not accepted the client's reset, which may have been forged.
+            Side::Backend => {
+                // It waits if it closed first, or at the same time, which shows as an ACK after both FINs.
+                let waits = if flags & FIN != 0 { !has(Self::CLIENT_FIN) } else { has(Self::BOTH_FINS) };
+                bits & !Self::CLIENT_RST
+                    | Self::REPLIED
+                    | when(flags & FIN != 0, Self::BACKEND_FIN)
+                    | when(waits, Self::WAITS)
+            }
+        };
+        let (state, span) = if bits & (Self::CLIENT_RST | Self::BACKEND_RST) != 0
+            || bits & Self::BOTH_FINS == Self::BOTH_FINS
+        {
+            (State::Closing, LINGER)
+        } else if bits & Self::CONFIRMED != 0 {
+            (State::Established, service.idle_timeout(Protocol::Tcp))
+        } else {
+            (State::HalfOpen, LINGER)
+        };
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), state, now.after(span)))
+    }
+
+    /// Whether another flow may have its port, with no risk of meeting this one at the backend.
+    #[inline(always)]
+    pub fn is_free(self, now: Time) -> bool {
+        let is_held = match self.0.state() {
+            State::Empty => return self.bits() & Self::CLAIMED == 0,
+            State::HalfOpen => self.bits() & Self::REPLIED != 0,
+            State::Established => false,
+            State::Closing => self.bits() & Self::WAITS != 0,
+        };
+        self.0.is_overdue(now) && !is_idle(self.0, now) && !(is_held && now.since(self.0.deadline()) <= HOLD)
+    }
+}
+
+/// The way back to a client: where its last packet came from.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct WayBack {
+    /// The last hop's MAC address, then ours.
+    pub macs: [u8; 12],
+    pub vlan: u16,
+    pub mtu: u16,
+    pub ifindex: u32,
+    pub padding: u32,
+}
+
+/// What does not change while a flow lasts. The backend's address and port are in its path.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Translation {
+    pub client: Address,
+    pub vip: Address,
+    pub source: Address,
+    pub ports: Ports,
+    pub source_port: u16,
+    pub backend_port: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Record {
+    pub progress: Progress,
+    pub translation: Translation,
+    pub way_back: WayBack,
+}
+
+impl Translation {
+    #[inline(always)]
+    pub fn is_of(&self, flow: &Flow) -> bool {
+        self.ports == flow.ports && self.client.is(&flow.client) && self.vip.is(&flow.vip)
+    }
+
+    /// `reply` has the backend as its client, and the source as its VIP.
+    #[inline(always)]
+    pub fn takes(&self, reply: &Flow) -> bool {
+        reply.ports == Ports::new(self.backend_port, self.source_port) && self.source.is(&reply.vip)
+    }
+}
+
+/// An entry of the index. From the top: 24 bits of tag, 8 of the record's uses, and 32 of its place. It is only a hint.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Pointer(pub u64);
+
+impl Pointer {
+    #[inline(always)]
+    pub fn new(tag: Tag, progress: Progress, place: u32) -> Self {
+        Self(tag.bits() << 40 | u64::from(progress.uses() as u8) << 32 | u64::from(place))
+    }
+
+    #[inline(always)]
+    pub fn has(self, tag: Tag) -> bool {
+        (self.0 ^ tag.bits() << 40) >> 40 == 0
+    }
+
+    #[inline(always)]
+    pub fn place(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// Whether the flow that it was made for may still send.
+    #[inline(always)]
+    pub fn is_needed_by(self, progress: Progress, now: Time) -> bool {
+        let is_alive = progress.is_in_use() && (!progress.0.is_overdue(now) || is_idle(progress.0, now));
+        self.0 != 0 && (self.0 >> 32) as u8 == progress.uses() as u8 && is_alive
+    }
+}
+
+/// Leads a datagram's later fragments to the record that its first one met.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Trail {
+    /// The datagram's tag and deadline.
+    pub entry: Entry,
+    pub place: u32,
+    /// The record's uses, times two, plus the side.
+    pub uses_and_side: u32,
+}
+
+/// The sources and ports of one family.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Sources {
+    /// With none, each backend's path gives the source.
+    pub count: u32,
+    pub first_port: u16,
+    pub port_count: u16,
+    pub addresses: [Address; MAX_SOURCES],
+    /// One bit for each port that the host uses.
+    pub taken: [u64; 1024],
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Side::{Backend, Client};
+    use super::*;
+    use crate::service::Settings;
+
+    /// How long after a handshake and these packets the port is free.
+    fn hold(packets: &[(Side, u8)]) -> Option<u32> {
+        let settings = Settings { tcp_timeout: Seconds(900), ..Settings::default() };
+        let (service, now) = (Service::new(settings, None), Time::from_low_bits(100));
+        let opened =
+            Progress::zeroed().claimed().opened(BackendId::from_low_bits(1), Protocol::Tcp, service, now);
+        let all = [(Backend, SYN | ACK), (Client, ACK)].iter().chain(packets);
+        let last = all.fold(opened, |progress, &(side, flags)| progress.after(side, flags, service, now));
+        (0..2000).find(|&seconds| last.is_free(now.after(Seconds(seconds))))
+    }
+
+    #[test]
+    fn a_port_is_held_for_time_wait_only_if_the_backend_is_in_it() {
+        assert_eq!(
+            hold(&[(Client, FIN | ACK), (Backend, ACK), (Backend, FIN | ACK), (Client, ACK)]),
+            Some(11)
+        );
+        assert_eq!(hold(&[(Backend, FIN | ACK), (Client, FIN | ACK)]), Some(66));
+        assert_eq!(hold(&[(Client, FIN | ACK), (Backend, FIN | ACK), (Backend, ACK)]), Some(66));
+        assert_eq!(hold(&[(Backend, FIN | ACK), (Backend, RST)]), Some(11));
+    }
+
+    #[test]
+    fn a_half_closed_flow_and_one_with_a_refused_reset_go_on() {
+        assert_eq!(hold(&[(Client, FIN | ACK)]), None);
+        assert_eq!(hold(&[(Client, RST)]), Some(11));
+        assert_eq!(hold(&[(Client, RST), (Backend, ACK)]), None);
+    }
+}

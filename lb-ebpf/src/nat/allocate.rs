@@ -1,0 +1,132 @@
+//! Gives a new flow a backend, a source address and a port.
+
+use lb_common::counters::DropReason;
+use lb_common::flow::{Flow, Ports, mix};
+use lb_common::nat::{MAX_SOURCES, TRIES};
+use lb_common::path::Wrap;
+use lb_common::rules::is_idle;
+use lb_common::service::ServiceId;
+
+use super::{FOUND, MISSING, maps, step};
+use crate::choice::Choice;
+use crate::shared::{opaque, read_once};
+use crate::verdict::Verdict;
+use crate::{maps as shared, picking};
+
+#[inline(always)]
+pub fn open(id: ServiceId, version: u8) -> Verdict {
+    pick(id).then(FOUND, || search(id, version))
+}
+
+/// Leaves its choice in the scratch space.
+#[inline(never)]
+fn pick(id: ServiceId) -> Verdict {
+    step(|unusual, _| {
+        let (service, catalog) = (shared::service(id)?, shared::catalog(shared::directory()?));
+        let owner = picking::owner(&unusual.flow, service, catalog)?.backend();
+        shared::scratch()?
+            .choice
+            .set(Choice::send(picking::within_bounds(&unusual.flow, id, service, owner), true));
+        Ok(FOUND)
+    })
+}
+
+#[inline(never)]
+fn search(id: ServiceId, version: u8) -> Verdict {
+    let Ok(scratch) = shared::scratch() else { return Verdict::of(Err(DropReason::MapFault)) };
+    scratch.nat.change(|work| work.fallback = 0);
+    // The counter lies in a map, so that the verifier has the loop's body to check once, not once for each turn.
+    scratch.word.set(0);
+    let mut outcome = MISSING;
+    repeat(TRIES, || {
+        let number = scratch.word.get();
+        scratch.word.set(number + 1);
+        outcome = try_candidate(version, number, false);
+        outcome == MISSING
+    });
+    let fallback = scratch.nat.view().fallback;
+    if outcome == MISSING && fallback != 0 {
+        outcome = try_candidate(version, fallback - 1, true);
+    }
+    if outcome == MISSING { Verdict::of(Err(DropReason::NatFull)) } else { outcome.then(FOUND, || fill(id)) }
+}
+
+#[inline(always)]
+fn repeat(times: u32, mut again: impl FnMut() -> bool) {
+    for _ in 0..opaque(times as usize) {
+        if !again() {
+            break;
+        }
+    }
+}
+
+/// Claims the record of one source and port, if it is free.
+#[inline(never)]
+fn try_candidate(version: u8, number: u32, takes_idle: bool) -> Verdict {
+    step(|unusual, work| {
+        let id = shared::scratch()?.choice.get().backend()?;
+        let (path, sources) = (shared::path(id, shared::backend(id)?)?, maps::sources(version)?);
+        if path.wrap != Wrap::NAT {
+            return Err(DropReason::NoNextHop);
+        }
+        let (count, ports) =
+            (u64::from(read_once(&sources.count)), u64::from(read_once(&sources.port_count)));
+        // A range that the tries can cover is tried in full.
+        let size = (count.max(1) * ports).max(1);
+        let start = u64::from(work.index_seat) ^ lb_common::path::entropy(&unusual.flow) as u64
+            | shared::now().bits() << 32;
+        let candidate = if size <= TRIES.into() {
+            mix(start) % size + u64::from(number)
+        } else {
+            mix(start ^ u64::from(number) << 56)
+        } % size;
+        let port = read_once(&sources.first_port).wrapping_add((candidate % ports.max(1)) as u16);
+        if ports == 0 || read_once(&sources.taken[usize::from(port) / 64]) >> (port % 64) & 1 != 0 {
+            return Ok(MISSING);
+        }
+        let translation = &mut work.translation;
+        translation.source = if count == 0 {
+            path.source
+        } else {
+            sources.addresses[opaque((candidate / ports) as usize) % MAX_SOURCES]
+        };
+        translation.source_port = port;
+        translation.backend_port = if path.port == 0 { unusual.flow.ports.service() } else { path.port };
+        let ports = Ports::new(translation.backend_port, port);
+        let reply = Flow {
+            client: path.destination,
+            vip: translation.source,
+            ports,
+            protocol: unusual.flow.protocol,
+        };
+        work.place = maps::size().place(shared::directory()?.secret.hash(&reply));
+
+        let (cell, now) = (&maps::record(work.place)?.progress, shared::now());
+        let old = cell.get();
+        if is_idle(old.0, now) && !takes_idle {
+            work.fallback = number + 1;
+        }
+        if !(old.is_free(now) || takes_idle && is_idle(old.0, now)) || !cell.claim(old, old.claimed()) {
+            return Ok(MISSING);
+        }
+        work.progress = old.claimed();
+        Ok(FOUND)
+    })
+}
+
+#[inline(never)]
+fn fill(id: ServiceId) -> Verdict {
+    step(|unusual, work| {
+        let (record, flow) = (maps::record(work.place)?, &unusual.flow);
+        (work.translation.client, work.translation.vip, work.translation.ports) =
+            (flow.client, flow.vip, flow.ports);
+        record.translation.set(work.translation);
+        let (backend, service) = (shared::scratch()?.choice.get().backend()?, shared::service(id)?);
+        work.progress = record
+            .progress
+            .replace(work.progress, work.progress.opened(backend, flow.protocol, service, shared::now()));
+        picking::count(id, service, backend);
+        shared::count_flow(backend);
+        Ok(FOUND)
+    })
+}

@@ -1,0 +1,57 @@
+//! Where flows in mode `fullnat` seem to come from.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::{IpAddrRange, IpNet, Ipv4AddrRange, Ipv6AddrRange};
+use lb_common::nat::MAX_SOURCES;
+
+use super::node::{Node, Parsed, Section};
+use super::{PortRange, parse_ip};
+use crate::problem::{Problem, Quoted};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Nat {
+    /// A family with none uses the balancer's own address.
+    pub sources: BTreeSet<IpAddr>,
+    pub ports: Option<PortRange>,
+}
+
+impl Nat {
+    pub(super) fn read(root: Section) -> Parsed<Self> {
+        let mut sources = BTreeSet::new();
+        for node in root.items("nat_sources") {
+            sources.extend(addresses(node)?);
+            if [true, false]
+                .iter()
+                .any(|&ipv4| sources.iter().filter(|it| it.is_ipv4() == ipv4).count() > MAX_SOURCES)
+            {
+                let problem =
+                    Problem::new(format!("nat_sources has more than {MAX_SOURCES} addresses of one family"));
+                return Err(node.fail(problem.help("give fewer; each adds 64,000 flows to every backend")));
+            }
+        }
+        Ok(Self { sources, ports: root.get("nat_ports", Node::parse)? })
+    }
+}
+
+/// An address, or every address of a network.
+fn addresses(node: Node) -> Parsed<Vec<IpAddr>> {
+    let text = node.text()?.trim();
+    if !text.contains('/') {
+        return parse_ip(text).map(|ip| vec![ip]).map_err(|problem| node.fail(problem));
+    }
+    let all: IpAddrRange = match text.parse() {
+        Ok(IpNet::V4(network)) => Ipv4AddrRange::new(network.network(), network.broadcast()).into(),
+        Ok(IpNet::V6(network)) => Ipv6AddrRange::new(network.network(), network.broadcast()).into(),
+        Err(_) => {
+            return Err(node.fail(
+                Problem::new(format!("{} is not a network", Quoted(text)))
+                    .help("write one such as 10.0.0.16/28"),
+            ));
+        }
+    };
+    all.take(MAX_SOURCES + 1)
+        .map(|ip| parse_ip(&ip.to_string()).map_err(|problem| node.fail(problem)))
+        .collect()
+}

@@ -1,0 +1,31 @@
+//! The ports that the host's own sockets use, or may be given.
+
+use std::collections::BTreeSet;
+use std::{fs, io};
+
+use crate::config::PortRange;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPorts {
+    /// Where the kernel takes the ports of outgoing connections from.
+    pub ephemeral: PortRange,
+    /// Outside that range.
+    pub bound: BTreeSet<u16>,
+}
+
+impl HostPorts {
+    pub fn read() -> io::Result<Self> {
+        let range = fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range")?;
+        let ephemeral: PortRange =
+            range.split_whitespace().collect::<Vec<_>>().join("-").parse().map_err(io::Error::other)?;
+        let local_port =
+            |line: &str| u16::from_str_radix(line.split_whitespace().nth(1)?.rsplit_once(':')?.1, 16).ok();
+        let mut bound = BTreeSet::new();
+        for table in ["tcp", "tcp6", "udp", "udp6"] {
+            // Those of a family that is off are missing.
+            let sockets = fs::read_to_string(format!("/proc/self/net/{table}")).unwrap_or_default();
+            bound.extend(sockets.lines().filter_map(local_port).filter(|&port| !ephemeral.contains(port)));
+        }
+        Ok(Self { ephemeral, bound })
+    }
+}
