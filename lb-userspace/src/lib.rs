@@ -8,14 +8,18 @@ mod config;
 mod daemon;
 mod dataplane;
 mod demo;
+mod doctor;
 mod health;
+mod import;
 mod lab;
 mod net;
 mod overrides;
 mod plan;
 mod problem;
 mod readable;
+mod simulate;
 pub mod table;
+mod top;
 mod wire;
 
 /// For the `lb` binary and the workspace's tests. Anything here may change in any release.

@@ -15,6 +15,8 @@ pub enum Verb {
     Check { file: PathBuf },
     /// Print the config in force, with the changes made by command
     Export,
+    /// Convert a keepalived.conf, or the output of ipvsadm-save
+    Import(crate::import::Args),
 }
 
 #[derive(clap::Args)]
@@ -30,6 +32,7 @@ pub struct ReloadArgs {
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     match verb {
         Verb::Check { file } => check(&file, common),
+        Verb::Import(args) => crate::import::run(&args, common),
         Verb::Export => {
             common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
         }

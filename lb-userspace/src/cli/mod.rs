@@ -4,6 +4,7 @@ mod agent;
 mod backend;
 mod config;
 mod explain;
+mod manuals;
 mod output;
 mod parse;
 mod run;
@@ -17,7 +18,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use self::output::Output;
+pub use self::output::{Output, columns, lines, note, print, short, warn};
+pub use self::parse::words;
 use crate::api::Client;
 use crate::daemon::Places;
 use crate::problem::{Kind, Problem};
@@ -44,7 +46,7 @@ struct Cli {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Common options")]
-struct Common {
+pub struct Common {
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -60,11 +62,11 @@ struct Common {
 }
 
 impl Common {
-    fn client(&self) -> Result<Client, Problem> {
+    pub fn client(&self) -> Result<Client, Problem> {
         Client::new(&self.socket)
     }
 
-    fn places(&self) -> Places {
+    pub fn places(&self) -> Places {
         Places {
             socket: self.socket.clone(),
             state_dir: self.state_dir.clone(),
@@ -72,7 +74,7 @@ impl Common {
         }
     }
 
-    fn output(&self) -> Output {
+    pub fn output(&self) -> Output {
         Output { is_json: self.json }
     }
 }
@@ -93,7 +95,11 @@ enum Command {
     Table(table::Args),
     /// Say where a flow goes, and why
     Explain(explain::Args),
-    /// Check a config file, or print the config in force
+    /// Watch rates, health, drains and drops, live
+    Top(crate::top::Args),
+    /// Look for what keeps packets from flowing, and say how to fix it
+    Doctor(crate::doctor::Args),
+    /// Check or convert a config file, or print the config in force
     #[command(subcommand)]
     Config(config::Verb),
     /// Apply the config file again
@@ -106,6 +112,10 @@ enum Command {
     Demo(crate::demo::Args),
     /// Measure lb, in private namespaces
     Bench(crate::bench::Args),
+    /// Compare the hashing algorithms on a pool and a change to it; needs no root
+    Simulate(crate::simulate::Args),
+    /// Write man pages or shell completions
+    Generate(manuals::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -122,6 +132,10 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => crate::bench::run(&args, common.json).map_err(Problem::from),
         Command::Agent(args) => agent::run(args, &common),
         Command::Detach => run::detach(&common),
+        Command::Top(args) => crate::top::run(&args, &common),
+        Command::Doctor(args) => crate::doctor::run(&args, &common),
+        Command::Simulate(args) => crate::simulate::run(&args, &common),
+        Command::Generate(args) => manuals::run(&args, <Cli as clap::CommandFactory>::command()),
         Command::Demo(args) => crate::demo::run(&args, common.json).map_err(Problem::from),
     };
     let Err(problem) = outcome else { return ExitCode::SUCCESS };
@@ -132,5 +146,3 @@ pub fn main() -> ExitCode {
         Kind::Timeout => 3,
     })
 }
-
-pub use output::{note, print};

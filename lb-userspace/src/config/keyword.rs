@@ -90,7 +90,10 @@ keyword!(WhenAllDown "when_all_down action" { Drop "drop", TryAll "try-all" });
 keyword!(XdpMode "XDP mode" { Auto "auto", Native "native", Generic "generic" });
 
 // The public type takes no conversions that name internal errors, so it is stored through `by_word`.
-words!(Algorithm "algorithm" { Maglev "maglev", Ring "ring" });
+impl Keyword for Algorithm {
+    const WHAT: &'static str = "algorithm";
+    const WORDS: &'static [(&'static str, Self)] = Self::NAMED;
+}
 
 /// For `#[serde(with)]`.
 pub mod by_word {

@@ -20,9 +20,7 @@ use std::net::IpAddr;
 
 pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
-#[cfg(test)]
-pub use file::parse;
-pub use file::{read, read_text};
+pub use file::{parse, read, read_text};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;

@@ -42,7 +42,11 @@ impl Config {
                 service.name
             )
         };
-        unchecked.map(warning).collect()
+        let caveat = |service: &Service| {
+            let weights: Vec<_> = service.backends.iter().map(|backend| backend.weight.0).collect();
+            Some(format!("service {}: {}", service.name, service.builder(&self.hash_key).caveat(&weights)?))
+        };
+        unchecked.map(warning).chain(self.services.iter().filter_map(caveat)).collect()
     }
 
     pub(super) fn find_flaw(&self) -> Result<(), Flaw> {

@@ -24,6 +24,10 @@ pub enum Algorithm {
     Ring,
 }
 
+impl Algorithm {
+    pub(crate) const NAMED: &[(&str, Self)] = &[("maglev", Self::Maglev), ("ring", Self::Ring)];
+}
+
 /// A backend, as a table builder sees it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
@@ -93,6 +97,16 @@ impl Builder {
             Algorithm::Maglev => Ok(()),
             Algorithm::Ring => ring::admit(weights, self.vnodes),
         }
+    }
+
+    /// What an operator should know of the algorithm with this pool.
+    pub(crate) fn caveat(&self, _weights: &[u16]) -> Option<String> {
+        None
+    }
+
+    /// Whether a build takes no more than a few milliseconds.
+    pub(crate) fn is_quick(&self, _weights: &[u16]) -> bool {
+        self.algorithm == Algorithm::Maglev
     }
 
     /// Builds the table. It is empty if no member is available with a positive weight.

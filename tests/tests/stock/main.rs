@@ -1,4 +1,6 @@
 //! What needs a stock kernel's modules and drivers. `cargo xtask test` runs this suite in a VM.
 
+mod doctor;
+mod import;
 mod links;
 mod tunnels;
