@@ -16,3 +16,5 @@ pub const MAX_VIPS: usize = 1024;
 pub const MAX_ADDRESSES: usize = 4096;
 /// Networks that tunnels may come from.
 pub const MAX_NETWORKS: usize = 256;
+/// Backends that packets are passed on to.
+pub const MAX_PEERS: usize = 4096;

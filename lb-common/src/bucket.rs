@@ -39,13 +39,16 @@ pub type Clients = [Client; WAYS];
 pub struct BucketCount(pub u32);
 
 impl BucketCount {
-    /// 2.1 entries a flow. Small tables get a floor, as a few buckets fill unevenly.
+    /// 1.7 entries a flow. Small tables get a floor, as a few buckets fill unevenly.
     pub fn for_flows(flows: u32) -> Self {
-        Self((u64::from(flows) * 21).div_ceil(10 * WAYS as u64).max(64) as u32)
+        Self((u64::from(flows) * 17).div_ceil(10 * WAYS as u64).max(64) as u32)
     }
 }
 
-/// A flow's tag and its two buckets.
+/// A flow's tag and its three buckets.
+///
+/// The first lies in the front quarter of the table, and the others in the rest. A table that is far from full then
+/// keeps its flows close together, where the CPU's caches can hold them.
 #[derive(Clone, Copy, Debug)]
 pub struct Home {
     hash: u64,
@@ -68,16 +71,34 @@ impl Home {
 
     #[inline(always)]
     pub fn first(&self) -> u32 {
-        self.bucket(self.hash)
+        self.among(self.buckets.0 / 4, 0)
+    }
+
+    /// Where the flow goes when the first is full. `choice` is 1 or 2.
+    #[inline(always)]
+    pub fn spare(&self, choice: u32) -> u32 {
+        let front = self.buckets.0 / 4;
+        front + self.among(self.buckets.0 - front, choice)
     }
 
     #[inline(always)]
-    pub fn second(&self) -> u32 {
-        self.bucket(self.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    pub fn all(&self) -> [u32; 3] {
+        [self.first(), self.spare(1), self.spare(2)]
+    }
+
+    /// For a table with no front. `choice` is 0 or 1.
+    #[inline(always)]
+    pub fn anywhere(&self, choice: u32) -> u32 {
+        self.among(self.buckets.0, choice)
     }
 
     #[inline(always)]
-    fn bucket(&self, hash: u64) -> u32 {
-        (((hash >> 32) * u64::from(self.buckets.0)) >> 32) as u32
+    fn among(&self, buckets: u32, choice: u32) -> u32 {
+        let hash = match choice {
+            0 => self.hash,
+            1 => self.hash.wrapping_mul(0x9e37_79b9_7f4a_7c15),
+            _ => self.hash.wrapping_mul(0xd6e8_feb8_6659_fd93),
+        };
+        (((hash >> 32) * u64::from(buckets)) >> 32) as u32
     }
 }

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::backend::BackendId;
+use crate::bucket::WAYS;
 use crate::clock::{MAX_TIMEOUT, Seconds, Time};
 use crate::flow::Protocol;
 
@@ -23,6 +24,12 @@ impl Tag {
     pub fn new(hash: u32, protocol: Protocol) -> Self {
         let nonzero = ((u64::from(hash) * ((1 << Self::HASH_BITS) - 1)) >> 32) + 1;
         Self(nonzero | (protocol as u64) << Self::HASH_BITS)
+    }
+
+    /// Each flow goes through a bucket's ways in an order of its own, so that most searches end at the first try.
+    #[inline(always)]
+    pub fn way(self, step: usize) -> usize {
+        (self.0 as usize % WAYS) ^ step
     }
 
     #[inline(always)]

@@ -7,7 +7,9 @@
 
 pub mod agent;
 pub mod backend;
+pub mod bench;
 pub mod bucket;
+pub mod chance;
 pub mod clock;
 pub mod counters;
 pub mod directory;
@@ -22,6 +24,7 @@ pub mod service;
 pub mod slow_path;
 pub mod table;
 pub mod tcp;
+pub mod trace;
 
 /// The version of the pinned maps. Raise it, and add a migration, with any change to a layout or to a hash.
 pub const LAYOUT_VERSION: u32 = 1;

@@ -70,7 +70,8 @@ pub struct Path {
     pub address_sum: u32,
     /// GUE's port, or in NAT the backend's if it is not the VIP's.
     pub port: u16,
-    pub padding: u16,
+    /// With `second_chance`, the place of its service's history plus one.
+    pub history: u16,
     pub source: Address,
     pub destination: Address,
 }

@@ -130,6 +130,8 @@ impl Vacancy {
     pub const IDLE: Self = Self(1 << 22);
     pub const HALF_OPEN: Self = Self(2 << 22);
     pub const FINISHED: Self = Self(3 << 22);
+    /// Finished for a minute. Until then the server's half may well be open, so another bucket is tried first.
+    pub const STALE: Self = Self(Self::FINISHED.0 + LINGER.0 + 60);
     pub const EMPTY: Self = Self(4 << 22);
 
     /// Within a class, the oldest entry ranks highest.

@@ -11,7 +11,7 @@ use crate::ipv4::Ipv4;
 use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::verdict::{Outcome, Verdict};
-use crate::{ethernet, maps, tunnel};
+use crate::{ethernet, maps, trace, tunnel};
 
 /// A packet that is too big is left untouched, with its path in the scratch space.
 #[inline(always)]
@@ -26,6 +26,7 @@ pub fn carry_out<Ip: IpFamily>(
     let path = maps::path(id, backend)?;
     if packet.len > path.mtu {
         maps::scratch()?.path.change(|copy| *copy = *path);
+        trace::note_backend(id);
         if frame.get(packet.offset).is_some_and(Ip::may_be_split) {
             maps::count_traffic(id, packet.len, choice.opens_flow());
         }
@@ -35,10 +36,11 @@ pub fn carry_out<Ip: IpFamily>(
     match path.wrap {
         Wrap::IPV4 => tunnel::ipip::<Ip, Ipv4>(frame, packet, path)?,
         Wrap::IPV6 => tunnel::ipip::<Ip, Ipv6>(frame, packet, path)?,
-        Wrap::GUE_IPV4 => tunnel::gue::<Ip, Ipv4>(frame, packet, path)?,
-        Wrap::GUE_IPV6 => tunnel::gue::<Ip, Ipv6>(frame, packet, path)?,
+        Wrap::GUE_IPV4 => tunnel::gue::<Ip, Ipv4>(frame, packet, id, path)?,
+        Wrap::GUE_IPV6 => tunnel::gue::<Ip, Ipv6>(frame, packet, id, path)?,
         _ => ethernet::replace(frame, packet.offset, path, Ip::ETHER_TYPE)?,
     }
     maps::count_traffic(id, packet.len, choice.opens_flow());
+    trace::note_backend(id);
     Ok(if is_hairpin { Verdict::TRANSMIT } else { Verdict::redirect(path.ifindex) })
 }

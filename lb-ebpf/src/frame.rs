@@ -4,7 +4,7 @@ use core::arch::asm;
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::{
-    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 use lb_common::counters::DropReason;
@@ -21,6 +21,11 @@ impl Context {
     #[inline(always)]
     pub fn new(context: &XdpContext) -> Self {
         Self(context.ctx)
+    }
+
+    #[inline(always)]
+    pub fn raw(self) -> *mut core::ffi::c_void {
+        self.0.cast()
     }
 
     /// The verifier refuses a program that uses one view after another has resized the frame.
@@ -115,10 +120,25 @@ impl Frame {
         if is_copied { Ok(()) } else { Err(DropReason::TooBigUnanswered) }
     }
 
+    /// The reverse of `copy`.
+    #[inline(always)]
+    pub fn store<const N: usize>(&mut self, offset: usize, len: u32, from: &Shared<[u8; N]>) -> Result<(), DropReason> {
+        let last = opaque(len.wrapping_sub(1) as usize);
+        // SAFETY: `from` has that many bytes, and the exclusive borrow shows that no reference into the frame remains.
+        let is_stored = last < N
+            && unsafe { bpf_xdp_store_bytes(self.context, offset as u32, from.address().cast(), last as u32 + 1) } == 0;
+        if is_stored { Ok(()) } else { Err(DropReason::NoHeadroom) }
+    }
+
+    #[inline(always)]
+    pub fn first_len(&self) -> usize {
+        self.end.addr().wrapping_sub(self.start.addr())
+    }
+
     /// Whether the whole frame, in all its buffers, has `len` bytes.
     #[inline(always)]
     pub fn holds(&self, len: usize) -> bool {
-        self.end.addr().wrapping_sub(self.start.addr()) >= len || self.len() >= len
+        self.first_len() >= len || self.len() >= len
     }
 
     #[inline(always)]

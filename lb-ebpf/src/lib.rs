@@ -7,6 +7,8 @@
 
 mod agent;
 mod balance;
+mod bench;
+mod chances;
 mod checksum;
 mod choice;
 mod ethernet;
@@ -23,10 +25,12 @@ mod nat;
 mod oversize;
 mod packet;
 mod picking;
+mod relay;
 mod reply;
 mod seats;
 mod services;
 mod shared;
+mod trace;
 mod tunnel;
 mod unusual;
 mod verdict;
@@ -37,7 +41,17 @@ use aya_ebpf::programs::XdpContext;
 #[xdp(frags)]
 #[inline(always)]
 fn lb_balance(context: XdpContext) -> u32 {
+    if trace::is_on() {
+        trace::begin(frame::Context::new(&context));
+    }
     let verdict = balance::run(frame::Context::new(&context));
+    if verdict.reason().is_none() && !trace::is_on() {
+        return verdict.action();
+    }
+    let verdict = maps::forget(verdict.bits()).map_or(verdict, verdict::Verdict::from_bits);
+    if trace::is_on() {
+        trace::end(verdict);
+    }
     if let Some(reason) = verdict.reason() {
         maps::count_drop(reason);
         log_drop(&context, reason);
@@ -54,6 +68,24 @@ fn log_drop(context: &XdpContext, reason: usize) {
 #[inline(always)]
 fn lb_unwrap(context: XdpContext) -> u32 {
     agent::run(frame::Context::new(&context)).action()
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_generate(context: XdpContext) -> u32 {
+    verdict::Verdict::of(bench::generate(&context)).action()
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_reflect(context: XdpContext) -> u32 {
+    verdict::Verdict::of(bench::reflect(frame::Context::new(&context))).action()
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_sink(context: XdpContext) -> u32 {
+    bench::sink(frame::Context::new(&context)).action()
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.

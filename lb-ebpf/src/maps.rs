@@ -8,6 +8,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use lb_common::backend::{Backend, BackendId, MAX_BACKENDS};
 use lb_common::bucket::{BucketCount, Client, WAYS};
+use lb_common::chance::History;
 use lb_common::clock::{JiffyLength, Time};
 use lb_common::counters::{Cpu, DropReason, Traffic};
 use lb_common::directory::{Catalog, Directory};
@@ -17,6 +18,7 @@ use lb_common::service::{Service, ServiceId, TablePlace};
 use lb_common::slow_path::MAX_LEN;
 use lb_common::table::Table;
 
+use crate::chances::Chances;
 use crate::choice::Choice;
 use crate::frame::Frame;
 use crate::ipv6::Walk;
@@ -50,6 +52,9 @@ static CPUS: Array<Own<Cpu>> = Array::with_max_entries(1, 0);
 static FRAGMENTS: Array<Shared<Entry>> = Array::with_max_entries(1, 0);
 #[map]
 static LOADS: Array<SharedLoad> = Array::with_max_entries(1, 0);
+
+#[map]
+static HISTORIES: Array<History> = Array::with_max_entries(1, 0);
 
 // These two belong to one loaded program, and are not pinned.
 #[map]
@@ -132,6 +137,11 @@ pub fn path(id: BackendId, backend: Backend) -> Found<Path> {
 }
 
 #[inline(always)]
+pub fn history(place: usize) -> Found<History> {
+    find(&HISTORIES, place)
+}
+
+#[inline(always)]
 fn cpu_number() -> u32 {
     // SAFETY: the helper takes nothing.
     unsafe { bpf_get_smp_processor_id() }
@@ -191,6 +201,7 @@ pub struct Scratch {
     pub walk: Shared<Walk>,
     pub unusual: Own<Unusual>,
     pub nat: Own<Work>,
+    pub chances: Chances,
     /// This and the bytes after it are a record of the slow path.
     pub path: Own<Path>,
     pub bytes: Shared<[u8; MAX_LEN]>,
@@ -216,10 +227,18 @@ pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32) -> Result<(), Drop
     let scratch = scratch()?;
     frame.copy(offset, len, &scratch.bytes)?;
     let len = size_of::<Path>() + opaque(len as usize).min(MAX_LEN);
-    let ring = core::ptr::from_ref(&SLOW_PATH).cast_mut();
+    
     let record =
         core::ptr::from_ref(scratch).cast_mut().wrapping_byte_add(core::mem::offset_of!(Scratch, path));
-    // SAFETY: a map's address stands for the map, and the record is at least that long.
-    let status = unsafe { bpf_ringbuf_output(ring.cast(), record.cast(), len as u64, 0) };
+    // SAFETY: the record is at least that long.
+    unsafe { output(&SLOW_PATH, record.cast(), len) }
+}
+
+/// # Safety
+/// `record` must have `len` bytes.
+#[inline(always)]
+pub unsafe fn output(ring: &'static RingBuf, record: *mut u8, len: usize) -> Result<(), DropReason> {
+    // SAFETY: a map's address stands for the map.
+    let status = unsafe { bpf_ringbuf_output(core::ptr::from_ref(ring).cast_mut().cast(), record.cast(), len as u64, 0) };
     if status == 0 { Ok(()) } else { Err(DropReason::SlowPathFull) }
 }

@@ -49,18 +49,18 @@ impl Seat {
 
 type Hit = Option<(&'static Shared<Entry>, Entry)>;
 
-/// In the current table only.
+/// In the first two buckets of the current table only.
 #[inline(always)]
 pub fn find_quickly(home: &Home) -> Result<Hit, DropReason> {
-    for bucket in [home.first(), home.second()] {
-        for cell in FlowTable::Current.bucket(bucket)? {
-            let entry = cell.get();
-            if entry.tag() == home.tag {
-                return Ok(Some((cell, entry)));
-            }
-        }
+    let within = |bucket| {
+        let entries = FlowTable::Current.bucket(bucket)?;
+        let mut cells = (0..WAYS).map(|step| &entries[home.tag.way(step)]).map(|cell| (cell, cell.get()));
+        Ok(cells.find(|(_, entry)| entry.tag() == home.tag))
+    };
+    match within(home.first())? {
+        None => within(home.spare(1)),
+        hit => Ok(hit),
     }
-    Ok(None)
 }
 
 #[inline(always)]
@@ -75,7 +75,7 @@ pub fn find(home: &Home) -> Seat {
 /// The way is worked out without branches, so that the verifier has one path to follow.
 #[inline(always)]
 fn search(table: FlowTable, home: &Home) -> Seat {
-    for bucket in [home.first(), home.second()] {
+    for bucket in home.all() {
         let Ok(entries) = table.bucket(bucket) else { break };
         let is_hit = |way: usize| {
             opaque((entries[way].get().tag().bits() ^ home.tag.bits()).wrapping_sub(1) as usize) >> 63
@@ -96,14 +96,16 @@ fn lowest_bit(bits: usize) -> usize {
     BY_SEQUENCE >> (window * 4) & 7
 }
 
-/// The entry that a new flow would most readily take. The second bucket is for when the first is full.
+/// The entry that a new flow would most readily take. Each bucket is for when those before it are full.
 #[inline(always)]
 pub fn most_vacant(home: &Home, now: Time) -> Seat {
     let (mut bucket, mut rank) = (home.first(), best_rank(home.first(), home.tag, now));
-    if rank.vacancy() < Vacancy::FINISHED {
-        let second = best_rank(home.second(), home.tag, now);
-        if second.vacancy() > rank.vacancy() {
-            (bucket, rank) = (home.second(), second);
+    for choice in [1, 2] {
+        if rank.vacancy() < Vacancy::STALE {
+            let other = best_rank(home.spare(choice), home.tag, now);
+            if other.vacancy() > rank.vacancy() {
+                (bucket, rank) = (home.spare(choice), other);
+            }
         }
     }
     Seat::new(FlowTable::Current, bucket, rank.way(home.tag))
@@ -114,11 +116,11 @@ pub fn most_vacant(home: &Home, now: Time) -> Seat {
 struct Rank(u32);
 
 impl Rank {
-    /// Under a flood all half-open entries have the same age. Each flow breaks the tie in its own way, or the flood
-    /// would take every new entry again at once.
+    /// Ties go to the flow's earliest step. Under a flood all half-open entries have the same age, and with one order for
+    /// all flows the flood would take every new entry again at once.
     #[inline(always)]
-    fn new(vacancy: Vacancy, way: usize, tag: Tag) -> Self {
-        Self(vacancy.0 * WAYS as u32 + (way as u32 ^ tag.bits() as u32) % WAYS as u32)
+    fn new(vacancy: Vacancy, step: usize) -> Self {
+        Self(vacancy.0 * WAYS as u32 + (WAYS - 1 - step) as u32)
     }
 
     #[inline(always)]
@@ -128,7 +130,7 @@ impl Rank {
 
     #[inline(always)]
     fn way(self, tag: Tag) -> usize {
-        (self.0 ^ tag.bits() as u32) as usize % WAYS
+        tag.way(!self.0 as usize % WAYS)
     }
 }
 
@@ -140,10 +142,9 @@ fn best_rank(bucket: u32, tag: Tag, now: Time) -> Rank {
     // Kept in a map, where the verifier does not follow it through each entry's cases.
     let best = &scratch.word;
     best.set(0);
-    for (way, cell) in entries.iter().enumerate() {
-        let entry = cell.get();
-        best.set(best.get().max(Rank::new(Vacancy::of(entry, now), way, tag).0));
-        // The first empty entry, so that most searches end at the first way.
+    for step in 0..WAYS {
+        let entry = entries[tag.way(step)].get();
+        best.set(best.get().max(Rank::new(Vacancy::of(entry, now), step).0));
         if entry == Entry::EMPTY {
             break;
         }

@@ -1,10 +1,13 @@
 //! Wraps a packet in IP (RFC 2003, RFC 2473, RFC 4213) or in GUE (draft-ietf-intarea-gue, variant 0).
 
+use lb_common::backend::BackendId;
 use lb_common::counters::DropReason;
+use lb_common::flow::Protocol;
+use lb_common::rules::Signal;
 use lb_common::path::{GUE_LEN, Path, entropy, gue_source_port};
 
 use crate::checksum::{self, Sum};
-use crate::ethernet;
+use crate::{chances, ethernet, maps};
 use crate::frame::Frame;
 use crate::ip::{Envelope, IpFamily};
 use crate::packet::{Packet, UDP};
@@ -48,10 +51,18 @@ pub fn ipip<Inner: IpFamily, Outer: IpFamily>(
 pub fn gue<Inner: IpFamily, Outer: IpFamily>(
     frame: &mut Frame,
     packet: &Packet,
+    backend: BackendId,
     path: &Path,
 ) -> Result<(), DropReason> {
+    let private_len = if path.history != 0 && packet.flow.protocol == Protocol::Tcp && packet.signal != Signal::Open {
+        let copy = packet.flow;
+        maps::forget(chances::gather(&copy, backend.index() as u32, path))? & 0x7c
+    } else {
+        0
+    };
     let (source, destination, len) =
-        (gue_source_port(entropy(&packet.flow)), path.port, packet.len + GUE_LEN as u32);
+        (gue_source_port(entropy(&packet.flow)), path.port, packet.len + GUE_LEN as u32 + private_len);
+    let kind = [private_len as u8 / 4, Inner::PROTOCOL];
     // UDP may go without a checksum in IPv4 only.
     let checksum = if Outer::VERSION == 4 {
         [0; 2]
@@ -65,15 +76,19 @@ pub fn gue<Inner: IpFamily, Outer: IpFamily>(
             + u32::from(destination)
             + 2 * len
             + u32::from(UDP)
-            + u32::from(Inner::PROTOCOL);
-        inner.plus(path.address_sum).plus(fields).udp_checksum()
+            + u32::from(u16::from_be_bytes(kind));
+        let private = if private_len == 0 { Sum(0) } else { maps::scratch()?.chances.sum() };
+        inner.and(private).plus(path.address_sum).plus(fields).udp_checksum()
     };
-    let at = wrap::<Outer>(frame, packet, path, UDP, GUE_LEN)?;
+    let at = wrap::<Outer>(frame, packet, path, UDP, GUE_LEN + private_len as usize)?;
     let header = frame.place::<[u8; GUE_LEN]>(at)?;
     header[..2].copy_from_slice(&source.to_be_bytes());
     header[2..4].copy_from_slice(&destination.to_be_bytes());
     header[4..6].copy_from_slice(&(len as u16).to_be_bytes());
     header[6..8].copy_from_slice(&checksum);
-    header[8..].copy_from_slice(&[0, Inner::PROTOCOL, 0, 0]);
+    header[8..].copy_from_slice(&[kind[0], kind[1], 0, 0]);
+    if private_len != 0 {
+        frame.store(at + GUE_LEN, private_len, &maps::scratch()?.chances.bytes)?;
+    }
     Ok(())
 }

@@ -68,7 +68,7 @@ pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outc
 
 /// Puts the packet in the scratch space, or gives a verdict with a reason.
 #[inline(always)]
-fn parse<Ip: IpFamily>(context: Context, offset: usize) -> Outcome {
+pub fn parse<Ip: IpFamily>(context: Context, offset: usize) -> Outcome {
     let refusal = read_ip::<Ip>(context, offset);
     let layout = &maps::scratch()?.unusual.view().layout;
     Ok(match layout.protocol {
@@ -131,9 +131,11 @@ fn send<Ip: IpFamily>(context: Context, offset: usize, choice: Choice) -> Verdic
     let send = || {
         let (unusual, mut frame) = (maps::scratch()?.unusual.view(), context.frame());
         // So that all of a datagram's fragments take one way through a tunnel.
-        let flow = if unusual.layout.piece == Piece::Whole { &unusual.flow } else { &unusual.datagram };
+        let is_whole = unusual.layout.piece == Piece::Whole;
+        let flow = if is_whole { &unusual.flow } else { &unusual.datagram };
+        let signal = if unusual.kind == Kind::OfAFlow { unusual.signal } else { Signal::Segment };
         let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
-        let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, Signal::Datagram);
+        let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, signal);
         let packet = Packet { is_self_checked: false, ..packet };
         forward::carry_out::<Ip>(&mut frame, &packet, choice, maps::catalog(maps::directory()?))
     };

@@ -16,11 +16,11 @@ fn home(flow: &Flow) -> Result<Home, DropReason> {
     Ok(Home::new(&shared::directory()?.secret, flow, maps::size().buckets()))
 }
 
-/// Each flow starts at a way of its own, so that the first try is usually the last.
+
 #[inline(always)]
 fn seat(home: &Home, number: u32) -> u32 {
-    let bucket = if number < WAYS as u32 { home.first() } else { home.second() };
-    bucket * WAYS as u32 + (home.tag.bits() as u32).wrapping_add(number) % WAYS as u32
+    let bucket = home.anywhere(number / WAYS as u32);
+    bucket * WAYS as u32 + home.tag.way(number as usize % WAYS) as u32
 }
 
 #[inline(never)]

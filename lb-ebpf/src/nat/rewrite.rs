@@ -21,6 +21,7 @@ pub fn prepare(context: Context, offset: usize) -> Verdict {
     step(|unusual, work| {
         let (record, id, translation) =
             (maps::record(work.place)?, work.progress.0.backend(), &work.translation);
+        crate::trace::note_translation(work.side, &translation.client, id);
         let scratch = shared::scratch()?;
         if work.side == Side::Backend {
             let WayBack { macs, vlan, mtu, ifindex, .. } = record.way_back.get();

@@ -110,7 +110,7 @@ enum Command {
     Agent(agent::Args),
     /// Watch connections survive pool changes, in private namespaces
     Demo(crate::demo::Args),
-    /// Measure lb, in private namespaces
+    /// Measure packet rates, in private namespaces
     Bench(crate::bench::Args),
     /// Compare the hashing algorithms on a pool and a change to it; needs no root
     Simulate(crate::simulate::Args),
@@ -129,7 +129,7 @@ pub fn main() -> ExitCode {
         Command::Explain(args) => explain::run(&args, &common),
         Command::Config(verb) => config::run(verb, &common),
         Command::Reload(args) => config::reload(&args, &common),
-        Command::Bench(args) => crate::bench::run(&args, common.json).map_err(Problem::from),
+        Command::Bench(args) => crate::bench::run(&args, common.output()).map_err(Problem::from),
         Command::Agent(args) => agent::run(args, &common),
         Command::Detach => run::detach(&common),
         Command::Top(args) => crate::top::run(&args, &common),

@@ -66,11 +66,11 @@ impl FlowTable {
         Entry(self.buckets.all_words()[seat.0].load(Ordering::Acquire))
     }
 
-    /// The entries of both buckets, in the order that the data path searches them.
+    /// The entries of its buckets, in the order that the data path searches them.
     pub fn candidates(&self, home: &Home) -> impl Iterator<Item = (Seat, Entry)> {
-        let seats = [home.first(), home.second()]
-            .into_iter()
-            .flat_map(|bucket| (0..WAYS).map(move |way| Seat(bucket as usize * WAYS + way)));
+        let tag = home.tag;
+        let ways = move |bucket| (0..WAYS).map(move |step| Seat(bucket as usize * WAYS + tag.way(step)));
+        let seats = home.all().into_iter().flat_map(ways);
         seats.map(|seat| (seat, self.get(seat)))
     }
 

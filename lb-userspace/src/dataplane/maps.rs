@@ -10,6 +10,7 @@ use bytemuck::Pod;
 use lb_common::LAYOUT_VERSION;
 use lb_common::backend::{Backend, MAX_BACKENDS};
 use lb_common::bucket::BucketCount;
+use lb_common::chance::{HISTORIES, History};
 use lb_common::clock::Time;
 use lb_common::counters::{Cpu, Traffic};
 use lb_common::directory::{Catalog, Directory};
@@ -48,6 +49,7 @@ pub struct Maps {
     pub flows: FlowTable,
     pub fragments: Mapped<Entry>,
     pub loads: Mapped<Load>,
+    pub histories: Mapped<History>,
     pub(super) nat: RwLock<Option<Arc<NatTable>>>,
     pub traffic: Mapped<Traffic>,
     pub cpus: Mapped<Cpu>,
@@ -143,6 +145,7 @@ impl Maps {
             flows,
             fragments: get(pins, source, "fragments", FRAGMENT_ENTRIES)?,
             loads: get(pins, source, "loads", LOADS)?,
+histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
             traffic: get(pins, source, "traffic", cpus * MAX_BACKENDS)?,
             cpus: get(pins, source, "cpus", cpus)?,
@@ -170,6 +173,7 @@ impl Maps {
             ("OLD_CLIENTS", format!("clients_{old}")),
             ("FRAGMENTS", "fragments".to_owned()),
             ("LOADS", "loads".to_owned()),
+("HISTORIES", "histories".to_owned()),
             ("TRAFFIC", "traffic".to_owned()),
             ("CPUS", "cpus".to_owned()),
         ]

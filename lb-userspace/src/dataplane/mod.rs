@@ -1,9 +1,11 @@
 //! The only module that touches maps, programs and links.
 
 mod adopt;
+pub mod bench;
 mod catalog;
 mod census;
 mod flows;
+mod histories;
 mod inspect;
 mod journal;
 mod labels;

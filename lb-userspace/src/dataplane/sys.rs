@@ -155,20 +155,48 @@ pub fn detach(link: BorrowedFd) -> io::Result<()> {
     unsafe { bpf(Command::LinkDetach, &mut [number(link)]) }.map(drop)
 }
 
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct TestRun {
+    program: u32,
+    verdict: u32,
+    input_len: u32,
+    output_len: u32,
+    input: u64,
+    output: u64,
+    repeat: u32,
+    duration: u32,
+    context_len: u32,
+    context_out_len: u32,
+    context: u64,
+    context_out: u64,
+    flags: u32,
+    cpu: u32,
+    batch_size: u32,
+    padding: u32,
+}
+
+/// Runs an XDP program `repeat` times on a frame of zeros, and returns its last verdict. With an interface, the frames
+/// are live: what the program transmits leaves by it. A signal ends the run early.
+pub fn run_repeatedly(program: BorrowedFd, len: usize, repeat: u32, ifindex: Option<u32>) -> io::Result<u32> {
+    const LIVE_FRAMES: u32 = 1 << 1;
+    let (frame, context) = (vec![0_u8; len], [0, len as u32, 0, ifindex.unwrap_or(0), 0, 0]);
+    let mut run = TestRun {
+        program: number(program),
+        input_len: len as u32,
+        input: frame.as_ptr() as u64,
+        repeat,
+        context_len: size_of_val(&context) as u32,
+        context: context.as_ptr() as u64,
+        flags: if ifindex.is_some() { LIVE_FRAMES } else { 0 },
+        ..Zeroable::zeroed()
+    };
+    // SAFETY: both buffers outlive the call, and are given with their lengths.
+    unsafe { bpf(Command::TestRun, &mut run) }.map(|_| run.verdict)
+}
+
 /// Runs an XDP program once. Returns its verdict, and the length of the frame that it left in `output`.
 pub fn test_run(program: BorrowedFd, frame: &[u8], output: &mut [u8]) -> io::Result<(u32, usize)> {
-    #[repr(C)]
-    #[derive(Clone, Copy, Pod, Zeroable)]
-    struct TestRun {
-        program: u32,
-        verdict: u32,
-        input_len: u32,
-        output_len: u32,
-        input: u64,
-        output: u64,
-        /// The kernel writes the duration here.
-        rest: [u32; 12],
-    }
     let mut run = TestRun {
         program: number(program),
         input_len: frame.len() as u32,
@@ -203,22 +231,23 @@ impl GracePeriod {
 
     /// Returns once every program that was running at the call has ended.
     pub fn wait(&self) -> io::Result<()> {
-        #[repr(C)]
-        #[derive(Clone, Copy, Pod, Zeroable)]
-        struct Update {
-            map: u32,
-            padding: u32,
-            key: u64,
-            value: u64,
-        }
-        let (key, value) = (0_u32, number(&self.inner));
-        let mut update = Update {
-            map: number(&self.outer),
-            padding: 0,
-            key: (&raw const key) as u64,
-            value: (&raw const value) as u64,
-        };
-        // SAFETY: the key and the value are four bytes each, as the map was made, and outlive the call.
-        unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
+        set_first(self.outer.as_fd(), self.inner.as_fd())
     }
+}
+
+/// Makes `object` the first value of an array of maps or of programs.
+pub fn set_first(array: BorrowedFd, object: BorrowedFd) -> io::Result<()> {
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct Update {
+        map: u32,
+        padding: u32,
+        key: u64,
+        value: u64,
+    }
+    let (key, value) = (0_u32, number(object));
+    let mut update =
+        Update { map: number(array), padding: 0, key: (&raw const key) as u64, value: (&raw const value) as u64 };
+    // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
+    unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
 }

@@ -137,7 +137,7 @@ fn path(service: &Service, BackendAddress { ip: backend, port }: BackendAddress,
         mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
         address_sum: sum(hop.way.source) + sum(backend),
         port,
-        padding: 0,
+        history: 0,
         source: Address::from(hop.way.source),
         destination: Address::from(backend),
     }

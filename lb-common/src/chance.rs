@@ -1,0 +1,76 @@
+//! The second chance: each slot's recent owners, and how a GUE packet carries them.
+//!
+//! They follow the GUE header as private data, which Linux's own receiver skips: `MARK`, the index of the address to
+//! try next, the number of addresses, and the addresses in the tunnel's family. The last is that of the backend that
+//! got the packet first, which takes it whatever its sockets are.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::backend::BackendId;
+use crate::table::SLOTS;
+
+pub const MARK: [u8; 2] = *b"lb";
+pub const HEADER_LEN: usize = 4;
+/// A slot's owner, and the three before it.
+pub const DEPTH: usize = 4;
+pub const MAX_ADDRESSES: usize = DEPTH + 1;
+pub const MAX_LEN: usize = HEADER_LEN + MAX_ADDRESSES * 16;
+/// Services that may have a second chance.
+pub const HISTORIES: usize = 64;
+
+/// The distinct backends that last owned a slot, newest first, in one word.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Lineage(pub u64);
+
+impl Lineage {
+    const PRESENT: u64 = 1 << 15;
+
+    #[inline(always)]
+    pub fn get(self, age: usize) -> Option<BackendId> {
+        let field = self.0 >> (16 * age);
+        (field & Self::PRESENT != 0).then_some(BackendId::from_low_bits(field))
+    }
+
+    pub fn owners(self) -> impl DoubleEndedIterator<Item = BackendId> {
+        (0..DEPTH).filter_map(move |age| self.get(age))
+    }
+
+    fn pushed(self, newest: BackendId) -> Self {
+        Self(self.0 << 16 | Self::PRESENT | newest.index() as u64)
+    }
+
+    pub fn without(self, is_gone: impl Fn(BackendId) -> bool) -> Self {
+        self.owners().rev().filter(|&owner| !is_gone(owner)).fold(Self(0), Self::pushed)
+    }
+
+    pub fn passed_to(self, heir: BackendId) -> Self {
+        if self.get(0) == Some(heir) { self } else { self.without(|owner| owner == heir).pushed(heir) }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct History {
+    /// The id of the service that has it, or 0.
+    pub service: u64,
+    /// The last revision of the fleet's earlier pools that is in it.
+    pub revision: u64,
+    pub slots: [Lineage; SLOTS],
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_remembers_three_distinct_owners_before_its_own() {
+        let after = |heirs: &[u64]| {
+            heirs.iter().fold(Lineage::default(), |it, &heir| it.passed_to(BackendId::from_low_bits(heir)))
+        };
+        let is = |lineage: Lineage, ids: &[usize]| lineage.owners().map(BackendId::index).eq(ids.iter().copied());
+        assert!(is(after(&[0, 1, 0, 1, 0, 1, 2]), &[2, 1, 0]));
+        assert!(is(after(&[0, 1, 2, 3, 4]), &[4, 3, 2, 1]));
+        assert!(is(after(&[0, 1, 2, 3]).without(|id| id.index() == 2), &[3, 1, 0]));
+    }
+}

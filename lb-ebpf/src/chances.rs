@@ -1,0 +1,82 @@
+//! Lists, for a GUE packet, the other backends that its connection may be with.
+
+use lb_common::backend::BackendId;
+use lb_common::chance::{DEPTH, HEADER_LEN, MARK, MAX_ADDRESSES, MAX_LEN};
+use lb_common::counters::DropReason;
+use lb_common::flow::{Address, Flow};
+use lb_common::path::{Path, Wrap};
+
+use crate::checksum::Sum;
+use crate::maps;
+use crate::shared::{Shared, opaque, read_once};
+
+/// The private data of the packet in hand.
+#[repr(C)]
+pub struct Chances {
+    /// Of its 16-bit words, as little-endian ones.
+    sum: Shared<u64>,
+    count: Shared<u32>,
+    pub bytes: Shared<[u8; MAX_LEN]>,
+}
+
+impl Chances {
+    #[inline(always)]
+    pub fn sum(&self) -> Sum {
+        Sum(Sum(self.sum.get()).folded().swap_bytes().into())
+    }
+
+    #[inline(always)]
+    fn put(&self, at: usize, word: u32) {
+        // SAFETY: the word lies within the bytes, to which no reference exists.
+        unsafe { self.bytes.address().cast::<u32>().add(opaque(at).min(MAX_LEN / 4 - 1)).write(word) };
+        self.sum.set(self.sum.get() + u64::from(word));
+    }
+
+    #[inline(always)]
+    fn push(&self, Address(words): &Address, wrap: Wrap) {
+        let count = self.count.get() as usize;
+        if wrap == Wrap::GUE_IPV4 {
+            self.put(1 + count, words[3]);
+        } else {
+            (0..4).for_each(|word| self.put(1 + 4 * count + word, words[word]));
+        }
+        self.count.set(count as u32 + 1);
+    }
+}
+
+/// Leaves them in the scratch space, and returns their length. It is 0 if the slot has had no other owner.
+#[inline(never)]
+pub fn gather(flow: &Flow, target: u32, path: &Path) -> u32 {
+    try_gather(flow, BackendId::from_low_bits(target.into()), path).unwrap_or(0)
+}
+
+#[inline(always)]
+fn try_gather(flow: &Flow, target: BackendId, path: &Path) -> Result<u32, DropReason> {
+    let id = maps::backend(target)?.service().ok_or(DropReason::NoService)?;
+    let slot = maps::catalog(maps::directory()?).slot_key.slot(flow, maps::service(id)?.by_client());
+    let history = maps::history(usize::from(path.history) - 1)?;
+    let lineage = history.slots.get(opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)?;
+    if lineage.get(1).is_none() && lineage.get(0) == Some(target) {
+        return Ok(0);
+    }
+    let chances = &maps::scratch()?.chances;
+    chances.sum.set(0);
+    chances.count.set(0);
+    // A dead backend passes nothing on, so those that are down come last.
+    for turn in 0..opaque(2 * DEPTH) {
+        if let Some(owner) = lineage.get(turn % DEPTH).filter(|&owner| owner != target) {
+            let backend = maps::backend(owner)?;
+            let other = maps::path(owner, backend)?;
+            if backend.serves(id) && backend.is_down() == (turn >= DEPTH) && other.wrap == path.wrap {
+                chances.push(&other.destination, path.wrap);
+            }
+        }
+    }
+    if chances.count.get() == 0 {
+        return Ok(0);
+    }
+    chances.push(&path.destination, path.wrap);
+    let count = chances.count.get().min(MAX_ADDRESSES as u32);
+    chances.put(0, u32::from_le_bytes([MARK[0], MARK[1], 0, count as u8]));
+    Ok(HEADER_LEN as u32 + count * if path.wrap == Wrap::GUE_IPV4 { 4 } else { 16 })
+}

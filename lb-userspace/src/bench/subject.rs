@@ -1,0 +1,133 @@
+//! What is measured, each in a lab of its own.
+
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
+
+use anyhow::{Context, Result, ensure};
+use nix::time::ClockId;
+
+use super::generator::pin_to;
+use super::traffic::{Protocol, Traffic, family_of};
+use super::wire::{self, NEAR_END, Wire};
+use crate::config::{Config, Mode, Tracking};
+use crate::dataplane::bench::{self, FrameWriter};
+use crate::dataplane::sys;
+use crate::lab::{Balancer, Offload, Process};
+use crate::problem::Problem;
+
+const XDP_TX: u32 = 3;
+/// In one timed run.
+const PACKETS: u32 = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub traffic: Traffic,
+    pub mode: Mode,
+    pub tracking: Tracking,
+    pub backends: u16,
+    /// The traffic may use fewer.
+    pub services: u16,
+    /// The least `max_flows`.
+    pub capacity: u32,
+}
+
+impl Setup {
+    pub fn wire(&self, cpus: &[usize]) -> Result<Wire> {
+        Wire::new(family_of(self.traffic.vip), self.backends, cpus.last().copied().unwrap_or(0))
+    }
+
+    fn backends(&self) -> impl Iterator<Item = String> {
+        (0..self.backends).map(|number| wire::backend(family_of(self.traffic.vip), number).to_string())
+    }
+
+    fn protocol(&self) -> &'static str {
+        if self.traffic.protocol == Protocol::Udp { "udp" } else { "tcp" }
+    }
+
+    fn config(&self) -> String {
+        let (Self { mode, tracking, .. }, backends) = (self, self.backends().collect::<Vec<_>>());
+        let service = |number| {
+            let vip = std::net::SocketAddr::new(self.traffic.vip.ip(), self.traffic.vip.port() + number);
+            format!(
+                "[[service]]\nname = 's{number}'\nvip = '{vip}/{}'\nmode = '{mode}'\ntracking = '{tracking}'\n\
+                 check = 'none'\nbackends = {backends:?}\n",
+                self.protocol()
+            )
+        };
+        let flows = self.traffic.flows.max(self.capacity);
+        let nat_flows = self.traffic.flows.max(self.capacity.min(Config::default().capacity.max_nat_flows));
+        format!(
+            "interfaces = ['{NEAR_END}']\nmax_flows = {flows}\nmax_nat_flows = {nat_flows}\nmax_services = {}\n{}",
+            self.services,
+            (0..self.services).map(service).collect::<String>()
+        )
+    }
+}
+
+/// The real daemon, with its program attached.
+pub struct Lb {
+    _daemon: Process,
+    pub balancer: Balancer,
+    writer: FrameWriter,
+    floor: FrameWriter,
+    _floor_program: OwnedFd,
+}
+
+impl Lb {
+    /// Returns once every flow is established.
+    pub fn start(wire: &Wire, setup: &Setup) -> Result<Self> {
+        let balancer = Balancer::new(&wire.near, &std::env::current_exe()?)?;
+        fs::write(balancer.file("lb.toml"), setup.config())?;
+        let daemon = balancer.run("--config lb.toml --xdp native")?;
+        let id = balancer.status()?.interfaces.first().and_then(|it| it.program_id).context("lb is not attached")?;
+        let (program, floor_program) = (sys::program_by_id(id)?, bench::floor()?);
+        let [opening, going] = [true, false].map(|is_opening| setup.traffic.stream(0, 1, is_opening));
+        let going = going?;
+        let writer = FrameWriter::load(&opening?, Some(program.as_fd()))?;
+        writer.run(going.flows, None)?;
+        writer.restart(&going)?;
+        writer.run(2 * going.flows, None)?;
+        let floor = FrameWriter::load(&going, Some(floor_program.as_fd()))?;
+        Ok(Self { _daemon: daemon, balancer, writer, floor, _floor_program: floor_program })
+    }
+
+    /// The program's time for one packet, beyond that of a program that only sends the packet back.
+    pub fn nanoseconds(&self, cpu: usize) -> Result<f64> {
+        let time = |writer: &FrameWriter| {
+            let began = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
+            let verdict = writer.run(PACKETS, None)?;
+            let dropped = Problem::new("the program dropped packets, so its cost would mislead");
+            ensure!(verdict == XDP_TX, dropped.help("lower --flows, or in mode fullnat raise --backends"));
+            let spent = std::time::Duration::from(ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began);
+            Ok(spent.as_nanos() as f64 / f64::from(PACKETS))
+        };
+        self.balancer.host.enter(|| pin_to(cpu).and_then(|()| Ok(time(&self.writer)? - time(&self.floor)?)))
+    }
+}
+
+/// Plain `XDP_TX`, for as long as the link is held.
+pub fn start_floor(wire: &Wire) -> Result<OwnedFd> {
+    wire::attach(&wire.near, NEAR_END, bench::floor()?.as_fd())
+}
+
+/// The kernel's own way: DNAT by a hash, with connection tracking, and then routing.
+pub fn start_nftables(wire: &Wire, setup: &Setup) -> Result<()> {
+    let (vip, protocol) = (setup.traffic.vip.ip(), setup.protocol());
+    let family = if vip.is_ipv4() { "ip" } else { "ip6" };
+    let choices: Vec<_> = setup.backends().enumerate().map(|(index, it)| format!("{index} : {it}")).collect();
+    let rules = tempfile::NamedTempFile::new()?;
+    let text = format!(
+        "table {family} bench {{\nchain balance {{\ntype nat hook prerouting priority -100\n\
+         {family} daddr {vip} dnat to jhash {family} saddr . {protocol} sport mod {} map {{ {} }}\n}}\n}}\n",
+        setup.backends,
+        choices.join(", ")
+    );
+    fs::write(&rules, text)?;
+    let output = wire.near.command("nft").arg("-f").arg(rules.path()).output();
+    let failure = || Problem::new("cannot set up the nftables baseline").help("install nftables, or leave out --baseline");
+    let output = output.map_err(|error| failure().because(error))?;
+    ensure!(output.status.success(), failure().because(String::from_utf8_lossy(&output.stderr).trim_end()));
+    // Without a program, veth takes XDP frames only if it has GRO on.
+    wire.near.set_offload(NEAR_END, Offload::Gro, true)?;
+    wire.near.set_forwarding(true)
+}

@@ -1,0 +1,82 @@
+//! Loads the programs of `lb bench`.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use anyhow::{Context, Result, bail};
+use aya::EbpfLoader;
+use aya::maps::{Array, Map, MapData, PerCpuArray};
+use lb_common::bench::Stream;
+use parking_lot::Mutex;
+
+use super::program::{OBJECT, load_one};
+use super::sys;
+
+type Words = [u64; size_of::<Stream>() / 8];
+
+fn load<const N: usize>(name: &str, maps: [&str; N]) -> Result<(OwnedFd, [Map; N])> {
+    let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT).context("cannot prepare an XDP program")?;
+    let (program, _) = load_one(&mut ebpf, name)?;
+    let maps: Vec<_> = maps.iter().filter_map(|name| ebpf.take_map(name)).collect();
+    Ok((program, maps.try_into().ok().context("the object lacks a map")?))
+}
+
+/// A program that does no more than send each frame back.
+pub fn floor() -> Result<OwnedFd> {
+    load("lb_reflect", []).map(|(program, [])| program)
+}
+
+/// Writes the frames of a stream, on one CPU at a time.
+pub struct FrameWriter {
+    program: OwnedFd,
+    stream: Mutex<Array<MapData, Words>>,
+    /// The kernel empties it once nobody has it open.
+    _subjects: MapData,
+    frame_len: usize,
+}
+
+impl FrameWriter {
+    /// With a subject, each frame is handed straight to that program.
+    pub fn load(stream: &Stream, subject: Option<BorrowedFd>) -> Result<Self> {
+        let (program, [words, Map::ProgramArray(subjects)]) = load("lb_generate", ["BENCH_STREAM", "BENCH_SUBJECT"])?
+        else {
+            bail!("the object lacks an array of programs");
+        };
+        if let Some(subject) = subject {
+            sys::set_first(subjects.fd().as_fd(), subject).context("cannot call the program that is to be timed")?;
+        }
+        let (words, frame_len) = (Mutex::new(words.try_into()?), stream.frame_len as usize);
+        let writer = Self { program, stream: words, _subjects: subjects, frame_len };
+        writer.restart(stream).map(|()| writer)
+    }
+
+    pub fn restart(&self, stream: &Stream) -> Result<()> {
+        Ok(self.stream.lock().set(0, bytemuck::cast::<_, Words>(*stream), 0)?)
+    }
+
+    pub fn sent(&self) -> Result<u64> {
+        Ok(bytemuck::cast::<Words, Stream>(self.stream.lock().get(&0, 0)?).sent)
+    }
+
+    /// Returns the last verdict. The frames leave by the interface, if one is given.
+    pub fn run(&self, frames: u32, ifindex: Option<u32>) -> io::Result<u32> {
+        sys::run_repeatedly(self.program.as_fd(), self.frame_len, frames, ifindex)
+    }
+}
+
+/// Counts and drops the frames for the lab's backends.
+pub struct Sink {
+    pub program: OwnedFd,
+    arrivals: PerCpuArray<MapData, u64>,
+}
+
+impl Sink {
+    pub fn load() -> Result<Self> {
+        let (program, [arrivals]) = load("lb_sink", ["BENCH_ARRIVALS"])?;
+        Ok(Self { program, arrivals: arrivals.try_into()? })
+    }
+
+    pub fn arrivals(&self, backends: u16) -> Result<Vec<u64>> {
+        (0..backends.into()).map(|backend| Ok(self.arrivals.get(&backend, 0)?.iter().sum())).collect()
+    }
+}

@@ -1,0 +1,68 @@
+//! Each slot's recent owners, for services with a second chance.
+
+use std::mem::offset_of;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use lb_common::backend::BackendId;
+use lb_common::chance::{HISTORIES, History, Lineage};
+use lb_common::service::ServiceId;
+
+use super::Maps;
+
+/// One place in the histories map.
+pub struct HistoryPlace<'a> {
+    pub index: u16,
+    words: &'a [AtomicU64],
+}
+
+impl Maps {
+    pub(super) fn history_places(&self) -> impl Iterator<Item = HistoryPlace<'_>> {
+        (0..HISTORIES).map(|index| HistoryPlace { index: index as u16, words: self.histories.words(index) })
+    }
+
+    pub(super) fn history_of(&self, service: ServiceId) -> Option<HistoryPlace<'_>> {
+        self.history_places().find(|place| place.service() == Some(service))
+    }
+}
+
+impl HistoryPlace<'_> {
+    fn slots(&self) -> &[AtomicU64] {
+        &self.words[offset_of!(History, slots) / 8..]
+    }
+
+    pub fn service(&self) -> Option<ServiceId> {
+        ServiceId::new(self.words[offset_of!(History, service) / 8].load(Ordering::Relaxed) as u16)
+    }
+
+    /// Empties it.
+    pub fn give_to(&self, service: Option<ServiceId>) {
+        self.words.iter().for_each(|word| word.store(0, Ordering::Relaxed));
+        self.words[offset_of!(History, service) / 8].store(service.map_or(0, |id| id.index() as u64), Ordering::Release);
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.words[offset_of!(History, revision) / 8].load(Ordering::Relaxed)
+    }
+
+    pub fn set_revision(&self, revision: u64) {
+        self.words[offset_of!(History, revision) / 8].store(revision, Ordering::Release);
+    }
+
+    pub fn lineage(&self, slot: usize) -> Lineage {
+        Lineage(self.slots()[slot].load(Ordering::Relaxed))
+    }
+
+    /// Each slot changes in one store.
+    pub fn change(&self, change: impl Fn(usize, Lineage) -> Lineage) {
+        for (slot, word) in self.slots().iter().enumerate() {
+            let (old, new) = (self.lineage(slot), change(slot, self.lineage(slot)));
+            if new != old {
+                word.store(new.0, Ordering::Release);
+            }
+        }
+    }
+
+    pub fn forget(&self, is_gone: impl Fn(BackendId) -> bool) {
+        self.change(|_, lineage| lineage.without(&is_gone));
+    }
+}
