@@ -19,6 +19,15 @@ pub enum Error {
         /// The most that it may have.
         limit: u64,
     },
+    /// The sum of the weights is too large for [`Algorithm::MultiProbe`](super::Algorithm::MultiProbe).
+    TooMuchWeight {
+        /// The sum.
+        total: u64,
+        /// The most that it may be.
+        limit: u64,
+    },
+    /// The algorithm gives equal shares, and the pool has these two positive weights.
+    UnequalWeights(u16, u16),
 }
 
 impl Error {
@@ -28,6 +37,10 @@ impl Error {
             Self::TooManyMembers(_) => "split the pool between services",
             Self::TooManyPoints { .. } => {
                 "scale the weights down, lower vnodes, or use algorithm = \"maglev\""
+            }
+            Self::TooMuchWeight { .. } => "scale the weights down, or use algorithm = \"maglev\"",
+            Self::UnequalWeights(..) => {
+                "give every backend the same weight or 0, or use algorithm = \"maglev\" or \"rendezvous\""
             }
         }
     }
@@ -42,6 +55,12 @@ impl fmt::Display for Error {
             }
             Self::TooManyPoints { points, limit } => {
                 write!(f, "the ring would have {points} points (weights × vnodes), and the limit is {limit}")
+            }
+            Self::TooMuchWeight { total, limit } => {
+                write!(f, "the weights add up to {total}, and the limit for multi-probe is {limit}")
+            }
+            Self::UnequalWeights(one, other) => {
+                write!(f, "jump and anchor cannot honour unequal weights, such as {one} and {other}")
             }
         }
     }

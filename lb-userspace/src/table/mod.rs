@@ -1,7 +1,8 @@
 //! Builds lookup tables: 65,537 slots, each naming a backend.
 //!
 //! A table depends on the key and on the set of backends with their weights, and on nothing else: not on their
-//! order, the platform or the release.
+//! order, the platform or the release. [`Algorithm::Jump`] and [`Algorithm::Anchor`] are the exceptions: they
+//! number the whole list, so its order counts, and so do the members that get no slots.
 //!
 //! ```
 //! use lb_userspace::table::{Algorithm, Builder, Member};
@@ -13,11 +14,17 @@
 //! # Ok::<(), lb_userspace::table::Error>(())
 //! ```
 
+mod anchor;
 mod builder;
 mod error;
+mod exponential;
+mod jump;
 mod lookup;
 mod maglev;
+mod multi_probe;
+mod numbered;
 mod quota;
+mod rendezvous;
 mod ring;
 #[cfg(test)]
 mod tests;

@@ -7,14 +7,18 @@ use std::num::NonZeroU16;
 
 use lb_common::flow::split_mix;
 
-use super::builder::Claimant;
+use super::builder::{Claimant, total_weight};
 use super::{Error, SLOTS};
 
 /// Bounds the time of a build.
 const MAX_POINTS: u64 = 1 << 24;
 
+pub(super) fn point_count(weights: &[u16], vnodes: NonZeroU16) -> u64 {
+    total_weight(weights) * u64::from(vnodes.get())
+}
+
 pub(super) fn admit(weights: &[u16], vnodes: NonZeroU16) -> Result<(), Error> {
-    let points = weights.iter().copied().map(u64::from).sum::<u64>() * u64::from(vnodes.get());
+    let points = point_count(weights, vnodes);
     if points > MAX_POINTS { Err(Error::TooManyPoints { points, limit: MAX_POINTS }) } else { Ok(()) }
 }
 

@@ -1,3 +1,5 @@
+mod family;
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -6,7 +8,8 @@ use super::builder::Claimant;
 use super::maglev::{self, Walk};
 use super::*;
 
-const ALGORITHMS: [Algorithm; 2] = [Algorithm::Maglev, Algorithm::Ring];
+const UNORDERED: [Algorithm; 4] =
+    [Algorithm::Maglev, Algorithm::Ring, Algorithm::Rendezvous, Algorithm::MultiProbe];
 
 fn name(index: usize) -> String {
     format!("10.0.{}.{}", index / 250, index % 250 + 1)
@@ -50,6 +53,20 @@ fn tables_match_their_golden_digests() {
     };
     assert_eq!(digests(Algorithm::Maglev), ["33d4e31ca6c89585", "7e93c3a609a062d5", "13146e134fb6f813"]);
     assert_eq!(digests(Algorithm::Ring), ["c0bcd00c41c172b7", "527b4270ce7fab94", "ae58864a42202ab1"]);
+    assert_eq!(digests(Algorithm::Rendezvous), ["G1"; 3]);
+    assert_eq!(digests(Algorithm::MultiProbe), ["G2"; 3]);
+}
+
+#[test]
+fn numbered_tables_match_their_golden_digests() {
+    let digests = |algorithm| {
+        let keyed = Builder::new(algorithm).key("another key").build(&pool(&[1; 3])).unwrap();
+        let sparse: Vec<_> = (0..100).map(|index| u16::from(index % 7 == 3)).collect();
+        [build(algorithm, &pool(&[1; 100])), build(algorithm, &pool(&sparse)), keyed]
+            .map(|table| table.digest())
+    };
+    assert_eq!(digests(Algorithm::Jump), ["G3"; 3]);
+    assert_eq!(digests(Algorithm::Anchor), ["G4"; 3]);
 }
 
 #[test]
@@ -148,7 +165,7 @@ proptest! {
         let mut other = members.clone();
         other.reverse();
         other.extend([Member::new("drained", 5).available(false), Member::new("weightless", 0)]);
-        for algorithm in ALGORITHMS {
+        for algorithm in UNORDERED {
             prop_assert!(build(algorithm, &members) == build(algorithm, &other));
         }
     }
