@@ -1,6 +1,8 @@
 //! The project's chores. Each installs what it lacks.
 
 mod ebpf;
+mod licences;
+mod package;
 mod packages;
 mod shell;
 #[path = "../../lb-userspace/bpf/sources.rs"]
@@ -9,6 +11,7 @@ mod test;
 mod toolchain;
 mod vm;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -33,6 +36,15 @@ enum Task {
     },
     /// Run Clippy on all crates and tests, with warnings denied
     Lint,
+    /// Build a .deb and a tarball
+    Package {
+        /// Pack this lb, such as target/debug/lb, and make no release build
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+        /// Where to put them [default: target/package]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
     /// Run the tests
     Test {
         /// Run only the tests whose names contain one of these
@@ -75,6 +87,12 @@ fn perform(task: Task) -> Result<()> {
                 .args(["clippy", "--locked", "--workspace", "--all-targets", "--", "-D", "warnings"])
                 .run()?;
             ebpf::lint()
+        }
+        Task::Package { binary, out } => {
+            let lb = binary.map_or_else(|| shell::build_lb("release"), Ok)?;
+            let out = out.unwrap_or_else(|| shell::workspace().join("target/package"));
+            package::build(&lb, &out)?.iter().for_each(|file| println!("{}", file.display()));
+            Ok(())
         }
         Task::Test { filters, kernel } => test::run(&filters, kernel),
         Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),

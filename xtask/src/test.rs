@@ -8,10 +8,12 @@ use anyhow::{Result, ensure};
 
 use crate::shell::{Run, artifacts, as_root, cargo, search_path};
 use crate::vm::{self, Series};
-use crate::{ebpf, packages};
+use crate::{ebpf, package, packages};
 
 /// The suite that needs what only a stock kernel has.
 const VM_SUITE: &str = "stock";
+/// The tests that look at packages of the binary under test. They find them in a folder beside it.
+const PACKAGE_TESTS: &str = "packaging::";
 
 struct Suite {
     name: String,
@@ -31,6 +33,11 @@ impl Suite {
             if needs_root { as_root(&self.program, &variables) } else { Command::new(&self.program) };
         command.current_dir(&self.package);
         command
+    }
+
+    /// The tests that these filters pick, one a line.
+    fn list(&self, filters: &[String]) -> Result<String> {
+        Command::new(&self.program).arg("--list").args(filters).read()
     }
 }
 
@@ -55,7 +62,7 @@ fn build() -> Result<(PathBuf, Vec<Suite>)> {
 }
 
 fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
-    if !Command::new(&suite.program).arg("--list").args(filters).read()?.contains(": test") {
+    if !suite.list(filters)?.contains(": test") {
         println!("no test matches");
         return Ok(());
     }
@@ -73,6 +80,12 @@ fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Re
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
     packages::install_missing()?;
     let (lb, suites) = build()?;
+    if suites.iter().any(|suite| suite.list(filters).is_ok_and(|tests| tests.contains(PACKAGE_TESTS))) {
+        let folder = lb.with_file_name("package");
+        // It may hold those of an earlier version.
+        std::fs::remove_dir_all(&folder).ok();
+        package::build(&lb, &folder)?;
+    }
     let mut failed = Vec::new();
     for suite in suites {
         println!("== {}", suite.name);
