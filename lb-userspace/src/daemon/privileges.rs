@@ -13,17 +13,22 @@ impl Capability {
     pub const BPF: Self = Self("CAP_BPF", 39);
     pub const FOR_LAB: &[Self] = &[Self::SYS_ADMIN, Self::NET_ADMIN, Self::NET_RAW];
     pub const FOR_XDP: &[Self] = &[Self::NET_ADMIN, Self::NET_RAW, Self::PERFMON, Self::BPF];
+
+    /// The names of those that this process lacks.
+    pub fn missing(needed: &[Self]) -> Vec<&'static str> {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let effective = status
+            .lines()
+            .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+        // Where it cannot be read, the kernel's own refusal will have to do.
+        let has = |capability: Self| effective.is_none_or(|bits| bits >> capability.1 & 1 != 0);
+        let is_missing = |it: &&Self| !(has(**it) || it.1 >= Self::PERFMON.1 && has(Self::SYS_ADMIN));
+        needed.iter().filter(is_missing).map(|it| it.0).collect()
+    }
 }
 
 pub fn require(command: &str, needed: &[Capability]) -> Result<(), Problem> {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let effective =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    // Where it cannot be read, the kernel's own refusal will have to do.
-    let has = |capability: Capability| effective.is_none_or(|bits| bits >> capability.1 & 1 != 0);
-    let is_missing =
-        |it: &&Capability| !(has(**it) || it.1 >= Capability::PERFMON.1 && has(Capability::SYS_ADMIN));
-    let missing: Vec<_> = needed.iter().filter(is_missing).map(|it| it.0).collect();
+    let missing = Capability::missing(needed);
     if missing.is_empty() {
         return Ok(());
     }

@@ -1,13 +1,14 @@
 //! The pinned XDP links, one for each interface.
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 
 use super::pins::Pins;
 use super::sys;
 use crate::config::XdpMode;
+use crate::doctor;
 use crate::net::Link;
 use crate::problem::Problem;
 
@@ -50,6 +51,11 @@ impl Links {
             held.push((Attachment { ifindex, is_native: attached.is_native }, fd));
         }
         Ok(Self { held })
+    }
+
+    /// Whether `folder` has the link of this interface. Takes no lock and holds no link.
+    pub fn is_pinned(folder: &Path, link: &Link) -> std::io::Result<bool> {
+        Pins::path_in(folder, &pin_name(link.index)).try_exists()
     }
 
     pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
@@ -138,26 +144,14 @@ fn attach(program: BorrowedFd, link: &Link, mode: XdpMode) -> Result<(Attachment
         return generic();
     }
     try_mode(true).or_else(|error| {
-        let why = why_not_native(&error, link);
+        let (why, help) = doctor::explain_refusal(link, &error);
         if mode == XdpMode::Native {
-            let problem = Problem::new(format!("cannot attach to {name} in native mode")).because(why);
-            return Err(problem.help("use --xdp generic, which is several times slower"));
+            return Err(Problem::new(format!("cannot attach to {name} in native mode"))
+                .because(why)
+                .help(format!("{help}; or use --xdp generic, which is several times slower")));
         }
         let attached = generic()?;
-        tracing::warn!(interface = %name, reason = why, "using generic XDP, which is several times slower than native");
+        tracing::warn!(interface = %name, reason = why, help, "using generic XDP, which is several times slower than native");
         Ok(attached)
     })
-}
-
-fn why_not_native(error: &io::Error, link: &Link) -> String {
-    match error.raw_os_error() {
-        Some(libc::EOPNOTSUPP) => "its driver has no native XDP, or not with its present offloads".to_owned(),
-        Some(libc::EINVAL | libc::ERANGE | libc::ENOMEM | libc::ENOSPC) => {
-            format!(
-                "its driver refused ({error}); it may need an MTU under {}, fewer queues or LRO off",
-                link.mtu
-            )
-        }
-        _ => error.to_string(),
-    }
 }

@@ -35,6 +35,14 @@ fn is_in_bpffs(path: &Path) -> bool {
     nearest.is_some_and(|filesystem| filesystem.filesystem_type() == BPF_FS_MAGIC)
 }
 
+fn mount_point(folder: &Path) -> &Path {
+    if folder.starts_with(STANDARD_MOUNT) { Path::new(STANDARD_MOUNT) } else { folder }
+}
+
+fn has_files(folder: &Path) -> bool {
+    fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some())
+}
+
 /// The lines of a process's mount table that show the filesystem of `path`.
 fn mounts_of(path: &Path, process: &str) -> io::Result<Vec<String>> {
     let device = fs::metadata(path)?.dev();
@@ -60,13 +68,10 @@ impl Pins {
                 .map_err(|e| failure(e.to_string()))
         };
         if !is_in_bpffs(&folder) {
-            let (source, target) = if folder.starts_with(STANDARD_MOUNT) {
-                ("bpf", Path::new(STANDARD_MOUNT))
-            } else {
-                make()?;
-                (OWN_MOUNT, folder.as_path())
-            };
-            if fs::read_dir(target).is_ok_and(|mut entries| entries.next().is_some()) {
+            let target = mount_point(&folder);
+            let source =
+                if target == Path::new(STANDARD_MOUNT) { "bpf" } else { make().map(|()| OWN_MOUNT)? };
+            if has_files(target) {
                 return Err(failure(
                     "it is not in a BPF filesystem, and mounting one would hide its files".into(),
                 )
@@ -100,9 +105,18 @@ impl Pins {
         }
     }
 
+    /// Where `create` would have to mount bpffs, and whether files there are in its way.
+    pub fn missing_mount(folder: &Path) -> Option<(&Path, bool)> {
+        (!is_in_bpffs(folder)).then(|| (mount_point(folder), has_files(mount_point(folder))))
+    }
+
     pub fn role(&self) -> Option<Role> {
+        Self::role_in(&self.folder)
+    }
+
+    pub fn role_in(folder: &Path) -> Option<Role> {
         let marks = [(super::maps::VERSION_PIN, Role::Balancer), (super::journal::JOURNAL_PIN, Role::Agent)];
-        marks.into_iter().find(|(pin, _)| self.path(pin).exists()).map(|(_, role)| role)
+        marks.into_iter().find(|(pin, _)| Self::path_in(folder, pin).exists()).map(|(_, role)| role)
     }
 
     /// Whether there is something for this role to adopt. The other role's pins are an error.
@@ -123,8 +137,9 @@ impl Pins {
 
     /// Whether the filesystem is one that the first process does not see, as in `ip netns exec`, or is all that a
     /// container has.
-    fn die_with_mount_namespace(&self) -> bool {
-        mounts_of(&self.folder, "1").is_ok_and(|mounts| {
+    pub fn die_with_mount_namespace(folder: &Path) -> bool {
+        let nearest = folder.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(folder);
+        mounts_of(nearest, "1").is_ok_and(|mounts| {
             let came_from_outside =
                 mounts.iter().any(|line| line.contains(" master:") || line.contains(" shared:"));
             mounts.is_empty() || std::process::id() == 1 && !came_from_outside
@@ -132,7 +147,7 @@ impl Pins {
     }
 
     pub fn warn_if_short_lived(&self) {
-        if self.die_with_mount_namespace() {
+        if Self::die_with_mount_namespace(&self.folder) {
             tracing::warn!(
                 pin_dir = %self.folder.display(),
                 help = "mount bpffs outside this mount namespace, and enter network namespaces with nsenter --net",
@@ -142,7 +157,11 @@ impl Pins {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.join(format!("{PREFIX}{name}"))
+        Self::path_in(&self.folder, name)
+    }
+
+    pub(super) fn path_in(folder: &Path, name: &str) -> PathBuf {
+        folder.join(format!("{PREFIX}{name}"))
     }
 
     pub fn names(&self) -> Result<Vec<String>> {

@@ -4,7 +4,6 @@
 mod balancer;
 mod bpffs;
 mod crowd;
-mod ethtool;
 mod host;
 mod interrupt;
 mod server;
@@ -16,12 +15,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 pub use balancer::{Balancer, Process};
 pub use crowd::{Connection, Crowd};
-pub use ethtool::Offload;
 pub use host::Host;
 pub use interrupt::Interrupt;
 pub use server::Server;
 pub use site::{Addresses, CLIENT, Family, ROUTER, Site, VIP};
 use tokio::runtime::Runtime;
+
+pub use crate::net::ethtool::Offload;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread()

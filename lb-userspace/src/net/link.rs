@@ -42,6 +42,14 @@ pub struct Lower {
     pub vlan: u16,
 }
 
+/// The other end of a veth pair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PeerEnd {
+    pub index: u32,
+    /// This namespace's number for the peer's, if that is another.
+    pub namespace: Option<i32>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub index: u32,
@@ -51,9 +59,13 @@ pub struct Link {
     pub mtu: u32,
     /// Router advertisements may have lowered it.
     pub ipv6_mtu: Option<u32>,
+    pub is_up: bool,
     /// Up, with a carrier.
     pub is_running: bool,
     pub lower: Option<Lower>,
+    pub peer: Option<PeerEnd>,
+    /// The bond or bridge that it is part of.
+    pub controller: Option<u32>,
     pub xdp: Option<AttachedProgram>,
 }
 
@@ -67,8 +79,9 @@ impl Link {
     fn of(message: LinkMessage) -> Self {
         let header = message.header;
         let is_running = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
-        let mut link = Self { index: header.index, is_running, ..Self::default() };
-        let (mut parent, mut vlan, mut parent_is_elsewhere) = (None, None, false);
+        let is_up = header.flags.contains(LinkFlags::Up);
+        let mut link = Self { index: header.index, is_up, is_running, ..Self::default() };
+        let (mut parent, mut vlan, mut namespace, mut is_veth) = (None, None, None, false);
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -77,17 +90,22 @@ impl Link {
                     link.mac = Mac::unicast(&bytes);
                 }
                 LinkAttribute::AfSpecUnspec(families) => {
-                    link.ipv6_mtu = families.iter().find_map(ipv6_mtu_of)
+                    link.ipv6_mtu = families.iter().find_map(ipv6_mtu_of);
                 }
                 LinkAttribute::Link(index) => parent = Some(index),
-                LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
-                LinkAttribute::LinkInfo(info) => vlan = info.iter().find_map(tag_of),
+                LinkAttribute::LinkNetNsId(id) => namespace = Some(id),
+                LinkAttribute::Controller(index) => link.controller = Some(index),
+                LinkAttribute::LinkInfo(info) => {
+                    vlan = info.iter().find_map(tag_of);
+                    is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
+                }
                 LinkAttribute::Xdp(xdp) => link.xdp = program_of(&xdp),
                 _ => {}
             }
         }
         link.lower =
-            parent.zip(vlan).filter(|_| !parent_is_elsewhere).map(|(index, vlan)| Lower { index, vlan });
+            parent.zip(vlan).filter(|_| namespace.is_none()).map(|(index, vlan)| Lower { index, vlan });
+        link.peer = parent.filter(|_| is_veth).map(|index| PeerEnd { index, namespace });
         link
     }
 }

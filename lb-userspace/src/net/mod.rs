@@ -3,6 +3,7 @@
 pub mod address;
 mod announce;
 mod discovery;
+pub mod ethtool;
 mod hops;
 mod host_ports;
 mod link;
@@ -17,7 +18,7 @@ pub use announce::{refuse_conflicts, sync_addresses};
 pub use discovery::Asker;
 pub use hops::{Hop, Hops, Reach, Way};
 pub use host_ports::HostPorts;
-pub use link::{Link, Mac};
+pub use link::{Link, Mac, PeerEnd};
 pub use neighbours::{Neighbour, Neighbours, Sighting};
 pub use netlink::{Netlink, watch_changes};
 pub use packet_socket::{EtherType, Filter, PacketSocket};

@@ -1,0 +1,90 @@
+//! Asks the daemon, if there is one.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use nix::sys::socket::{getsockopt, sockopt};
+
+use super::finding::{Finding, word};
+use crate::api::{Client, Export, Status, StatusQuery};
+use crate::config::{self, Config};
+use crate::problem::Problem;
+
+/// A daemon that has just started answers once its first checks are in.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+pub struct Daemon {
+    pub status: Status,
+    pub config: Config,
+    /// 0 if it is in another PID namespace.
+    pub pid: i32,
+    socket: PathBuf,
+}
+
+impl Daemon {
+    /// An error is a daemon that is there, or may be, and gives no answer.
+    pub fn ask(socket: &Path) -> Result<Option<Self>, Box<Finding>> {
+        let ((answer, answered), path) = (mpsc::channel(), socket.to_owned());
+        std::thread::spawn(move || answer.send(Self::wait_for(&path)).ok());
+        answered.recv_timeout(PATIENCE).unwrap_or_else(|_| {
+            let finding = Finding::fault(
+                "daemon",
+                format!("the daemon on {} does not answer", socket.display()),
+            )
+            .because(format!("it kept silent for {} s", PATIENCE.as_secs()))
+            .help("unless it has just started, kill it and start it again; the data path keeps forwarding");
+            Err(finding.into())
+        })
+    }
+
+    /// An `lb` command that reaches this daemon from the shell that ran the doctor.
+    pub fn command(&self, arguments: &str) -> String {
+        if std::env::args_os().any(|it| it.as_encoded_bytes().starts_with(b"--socket")) {
+            format!("lb {arguments} --socket {}", word(self.socket.display()))
+        } else {
+            format!("lb {arguments}")
+        }
+    }
+
+    pub fn unready(&self) -> Option<Finding> {
+        (!self.status.ready).then(|| {
+            Finding::warning("daemon", "the daemon is not ready")
+                .because("some backends have no check result yet, or a VIP cannot be held")
+                .help("its log says which")
+        })
+    }
+
+    fn wait_for(socket: &Path) -> Result<Option<Self>, Box<Finding>> {
+        let pid = match UnixStream::connect(socket) {
+            Ok(stream) => getsockopt(&stream, sockopt::PeerCredentials).map_or(0, |peer| peer.pid()),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let finding = Finding::unchecked("daemon", "the daemon, its interfaces and its backends");
+                return Err(finding
+                    .because(format!("no permission to use {}", socket.display()))
+                    .fix_with_sudo()
+                    .into());
+            }
+            Err(_) => return Ok(None),
+        };
+        let ask = || -> Result<Self, Problem> {
+            let client = Client::new(socket)?;
+            let (status, export): (_, Export) =
+                (client.status(&StatusQuery::default())?, client.get("config", &())?);
+            Ok(Self {
+                status,
+                config: config::parse(&export.config, Path::new("the config in force"))?,
+                pid,
+                socket: socket.into(),
+            })
+        };
+        let unclear = |problem: Problem| {
+            Finding::unchecked("daemon", "the daemon, its interfaces and its backends")
+                .because([Some(problem.error), problem.cause].into_iter().flatten().collect::<Vec<_>>().join(": "))
+                .help("use an lb of the daemon's version, with the right to read the files that its config names")
+        };
+        ask().map(Some).map_err(|problem| unclear(problem).into())
+    }
+}

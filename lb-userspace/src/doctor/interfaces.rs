@@ -1,0 +1,69 @@
+//! Examines the interfaces that lb is attached to, or would be.
+
+use std::path::Path;
+
+use super::finding::{Finding, word};
+use super::nic::Nic;
+use super::{frames, native};
+use crate::api::Status;
+use crate::config::XdpMode;
+use crate::dataplane::{Links, Pins, Role};
+use crate::net::Link;
+
+/// `has_daemon` also if it would not answer.
+pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &Path) -> Vec<Finding> {
+    let link = &nic.link;
+    if link.mac.is_none() {
+        let refusal = Links::default().admit(link, XdpMode::Auto).err();
+        return refusal.map(|problem| Finding::of_problem("interface", problem)).into_iter().collect();
+    }
+    let mut findings = native::obstacles(nic);
+    if link.xdp.is_some_and(|it| !it.is_native) && findings.is_empty() && runs_on(status, link) {
+        findings.push(
+            Finding::warning("native_xdp", format!("lb runs on {} in the slower generic mode", link.name))
+                .because("nothing is known to keep it from native mode now")
+                .help("stop it with SIGTERM, which ends its connections, and start it with --xdp native"),
+        );
+    }
+    // An agent sends nothing through XDP.
+    let is_agent = Pins::role_in(pin_dir) == Some(Role::Agent);
+    findings.extend(frames::hazards(nic).into_iter().filter(|it| !is_agent || it.check == "link"));
+    if !runs_on(status, link) {
+        findings.extend(occupant(link, pin_dir, has_daemon || is_agent));
+    }
+    findings
+}
+
+/// Whether the daemon's program is on this interface.
+pub fn runs_on(status: Option<&Status>, link: &Link) -> bool {
+    let mut interfaces = status.iter().flat_map(|it| &it.interfaces);
+    link.xdp.is_some_and(|xdp| interfaces.any(|it| it.program_id == Some(xdp.program_id)))
+}
+
+fn occupant(link: &Link, pin_dir: &Path, may_be_tended: bool) -> Option<Finding> {
+    let (name, program) = (&link.name, link.xdp?);
+    Some(match Links::is_pinned(pin_dir, link) {
+        Ok(true) if may_be_tended => return None,
+        Ok(true) => Finding::warning("daemon", format!("the data path on {name} forwards with no daemon"))
+            .because("nothing checks its backends or follows their next hops")
+            .help(
+                "start `lb run` as before, which adopts it; or end it and its connections with `lb detach`",
+            ),
+        Ok(false) => {
+            let mode = if program.is_native { "xdp" } else { "xdpgeneric" };
+            Finding::fault("interface", format!("{name} already has an XDP program"))
+                .because(format!(
+                    "program {} is attached, and an interface takes only one",
+                    program.program_id
+                ))
+                .help(
+                    "if it is another lb, give its --socket and --pin-dir; else stop what attached it, or \
+                     remove what `ip` did",
+                )
+                .fix(format!("ip link set {} {mode} off", word(name)))
+        }
+        Err(error) => Finding::unchecked("interface", format!("whether the XDP program on {name} is lb's"))
+            .because(format!("cannot read {}: {error}", pin_dir.display()))
+            .fix_with_sudo(),
+    })
+}

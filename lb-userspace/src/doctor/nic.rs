@@ -1,0 +1,77 @@
+//! The facts about an interface that decide how XDP fares on it.
+
+use nix::unistd::{SysconfVar, sysconf};
+
+use super::abilities::Abilities;
+use super::finding::word;
+use super::peer::Peer;
+use crate::net::Link;
+use crate::net::ethtool::{self, Channels, Features};
+
+#[derive(Debug, Default)]
+pub struct Nic {
+    pub link: Link,
+    /// Empty if it does not say.
+    pub driver: String,
+    pub features: Features,
+    pub channels: Channels,
+    pub abilities: Option<Abilities>,
+    /// Whether a program runs in its driver now.
+    pub runs_natively: bool,
+    pub has_vlans: bool,
+    /// The interface beneath a VLAN or a macvlan.
+    pub lower: Option<String>,
+    /// Of a veth: the other end, or why it is out of reach.
+    pub peer: Option<Result<Peer, String>>,
+    /// Of a bond.
+    pub members: Vec<Nic>,
+    pub cpus: u32,
+    pub page_size: u32,
+}
+
+impl Nic {
+    /// `all` are this namespace's interfaces.
+    pub fn read(link: &Link, all: &[Link]) -> Self {
+        let setting = |name| sysconf(name).ok().flatten().map(|it| it as u32);
+        let is_vlan_on_it = |it: &Link| it.lower.is_some_and(|on| on.index == link.index && on.vlan != 0);
+        let lower = link.lower.and_then(|lower| all.iter().find(|it| it.index == lower.index));
+        let mut nic = Self {
+            link: link.clone(),
+            driver: ethtool::driver(&link.name).unwrap_or_default(),
+            features: Features::of(&link.name).unwrap_or_default(),
+            channels: Channels::of(&link.name).unwrap_or_default(),
+            abilities: Abilities::of(link.index),
+            runs_natively: link.xdp.is_some_and(|it| it.is_native),
+            has_vlans: all.iter().any(is_vlan_on_it),
+            lower: lower.map(|it| it.name.clone()),
+            peer: link.peer.map(Peer::read),
+            members: Vec::new(),
+            cpus: possible_cpus().unwrap_or(1),
+            page_size: setting(SysconfVar::PAGE_SIZE).unwrap_or(4096),
+        };
+        if nic.driver == "bonding" {
+            // A bond hands its program and its VLANs down, where they do not show.
+            let member = |it| Self {
+                runs_natively: nic.runs_natively,
+                has_vlans: nic.has_vlans,
+                ..Self::read(it, all)
+            };
+            nic.members = all.iter().filter(|it| it.controller == Some(link.index)).map(member).collect();
+        }
+        nic
+    }
+
+    pub fn with_members(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.members)
+    }
+
+    /// Its name in a command.
+    pub fn word(&self) -> String {
+        word(&self.link.name)
+    }
+}
+
+fn possible_cpus() -> Option<u32> {
+    let list = std::fs::read_to_string("/sys/devices/system/cpu/possible").ok()?;
+    Some(list.trim().rsplit(['-', ',']).next()?.parse::<u32>().ok()? + 1)
+}

@@ -1,0 +1,116 @@
+//! How each backend fares: as a daemon says, or as its own next hops and checks find when run once from here.
+
+use std::io;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use rustc_hash::FxHashMap;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+
+use crate::api::{BackendState, BackendStatus, Status};
+use crate::config::{BackendAddress, Config, Service};
+use crate::health::{self, Checker, Checks};
+use crate::net::{Hops, Neighbours, Netlink, Topology};
+use crate::plan::{Bar, Health, Member};
+
+const PATIENCE: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    Sound,
+    NoNextHop(String),
+    Down(String),
+    /// There is no result yet.
+    Unknown(String),
+}
+
+pub struct Seen<'a> {
+    pub service: &'a Service,
+    pub address: BackendAddress,
+    /// Drained, or of weight 0.
+    pub is_resting: bool,
+    pub condition: Condition,
+    /// The interface of its next hop, and the path's MTU.
+    pub path: Option<(String, u32)>,
+}
+
+pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
+    let seen = |service, backend: &BackendStatus| {
+        let is_resting = backend.state == BackendState::Draining || backend.weight.0 == 0;
+        let reason = backend.reason.clone().filter(|_| !is_resting);
+        let condition = match (&backend.next_hop, backend.health, reason) {
+            (None, _, Some(why)) if why == Bar::Resolving.to_string() => Condition::Unknown(why),
+            (None, _, why) => {
+                Condition::NoNextHop(why.or_else(|| backend.failure.clone()).unwrap_or_default())
+            }
+            (_, Health::Down, why) => Condition::Down(backend.failure.clone().or(why).unwrap_or_default()),
+            (_, Health::Pending, why) => Condition::Unknown(why.unwrap_or_else(|| Bar::Pending.to_string())),
+            _ => Condition::Sound,
+        };
+        let path = backend.next_hop.as_ref().map(|hop| (hop.interface.clone(), hop.mtu));
+        Seen { service, address: backend.backend(), is_resting, condition, path }
+    };
+    let services: FxHashMap<_, _> = config.services.iter().map(|it| (&it.name, it)).collect();
+    let pools = status.services.iter().filter_map(|it| Some((*services.get(&it.name)?, &it.backends)));
+    pools.flat_map(|(service, backends)| backends.iter().map(move |it| seen(service, it))).collect()
+}
+
+pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<Seen<'a>>> {
+    // Checks take a descriptor each.
+    getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))
+        .ok();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let seen = |(service, member): (&'a Service, Member)| Seen {
+        service,
+        address: member.backend.address,
+        is_resting: member.chosen_bar().is_some(),
+        condition: match member.observed_bar(service, false) {
+            None => Condition::Sound,
+            Some(bar @ (Bar::NoNextHop(_) | Bar::BehindGateway(_))) => Condition::NoNextHop(bar.to_string()),
+            Some(bar @ Bar::Down(_)) => Condition::Down(bar.to_string()),
+            Some(bar) => Condition::Unknown(bar.to_string()),
+        },
+        path: member.hop(service).map(|hop| (hop.way.interface.to_string(), hop.mtu)),
+    };
+    Ok(runtime.block_on(probe(config, topology))?.into_iter().map(seen).collect())
+}
+
+async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&'a Service, Member)>> {
+    let (for_hops, mut news) = mpsc::unbounded_channel();
+    let for_health = for_hops.clone();
+    let mut hops = Hops::new(Neighbours::start(move |sighting| _ = for_hops.send(Some(sighting)))?);
+    let mut checker = Checker::start(move || _ = for_health.send(None))?;
+    let mut members = Vec::new();
+    for service in &config.services {
+        let checks = Checks::of(service);
+        for &backend in &service.backends {
+            members.push((
+                service,
+                Member::new(backend),
+                checker.probes(&checks, backend.address, Health::Pending),
+            ));
+        }
+    }
+    let ips = members.iter().map(|(_, member, _)| member.backend.address.ip).collect();
+    hops.follow(&ips, true, &mut Netlink::open()?, topology, &config.vip_addresses())?;
+
+    let (deadline, mut batch) = (Instant::now() + PATIENCE, Vec::new());
+    loop {
+        for (_, member, probes) in &mut members {
+            let reach = hops.reach(member.backend.address.ip);
+            if reach != member.reach {
+                probes.iter().for_each(|probe| probe.aim(&reach));
+                member.reach = reach;
+            }
+            (member.health, member.failure) = health::verdict(probes);
+        }
+        if members.iter().all(|(service, member, _)| member.is_settled(service))
+            || timeout_at(deadline, news.recv_many(&mut batch, usize::MAX)).await.is_err()
+        {
+            return Ok(members.into_iter().map(|(service, member, _)| (service, member)).collect());
+        }
+        hops.record(&batch.drain(..).flatten().collect::<Vec<_>>(), &[], topology);
+    }
+}
