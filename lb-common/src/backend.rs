@@ -70,6 +70,10 @@ impl Backend {
         Self(self.0 & !Self::LENT | if is_lent { Self::LENT } else { 0 })
     }
 
+    pub fn is_lent(self) -> bool {
+        self.0 & Self::LENT != 0
+    }
+
     /// Using the other of its two paths.
     pub fn flipped(self) -> Self {
         Self(self.0 ^ Self::SIDE)

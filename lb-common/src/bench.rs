@@ -25,3 +25,8 @@ pub struct Stream {
     pub cursor: u32,
     pub sent: u64,
 }
+
+/// Starts the MAC address of a frame that only sets the loop going.
+pub const SEED_PREFIX: [u8; 4] = [2, 0x5e, 0xed, 0];
+/// The loop runs on CPUs with lower numbers.
+pub const LOOP_CPUS: u32 = 1024;

@@ -14,9 +14,14 @@ pub const HEADER_LEN: usize = 4;
 /// A slot's owner, and the three before it.
 pub const DEPTH: usize = 4;
 pub const MAX_ADDRESSES: usize = DEPTH + 1;
-pub const MAX_LEN: usize = HEADER_LEN + MAX_ADDRESSES * 16;
+pub const MAX_LEN: usize = max_len(false);
 /// Services that may have a second chance.
 pub const HISTORIES: usize = 64;
+
+/// The most that the list adds to a packet, by the tunnel's family.
+pub const fn max_len(is_ipv4: bool) -> usize {
+    HEADER_LEN + MAX_ADDRESSES * if is_ipv4 { 4 } else { 16 }
+}
 
 /// The distinct backends that last owned a slot, newest first, in one word.
 #[repr(transparent)]
@@ -68,7 +73,8 @@ mod tests {
         let after = |heirs: &[u64]| {
             heirs.iter().fold(Lineage::default(), |it, &heir| it.passed_to(BackendId::from_low_bits(heir)))
         };
-        let is = |lineage: Lineage, ids: &[usize]| lineage.owners().map(BackendId::index).eq(ids.iter().copied());
+        let is =
+            |lineage: Lineage, ids: &[usize]| lineage.owners().map(BackendId::index).eq(ids.iter().copied());
         assert!(is(after(&[0, 1, 0, 1, 0, 1, 2]), &[2, 1, 0]));
         assert!(is(after(&[0, 1, 2, 3, 4]), &[4, 3, 2, 1]));
         assert!(is(after(&[0, 1, 2, 3]).without(|id| id.index() == 2), &[3, 1, 0]));

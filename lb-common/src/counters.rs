@@ -52,6 +52,7 @@ drop_reasons! {
     NatUnknownFlow "nat_unknown_flow" "The packet belongs to no flow in the NAT table. If it is TCP, it was answered with a reset.",
     TtlExpired "ttl_expired" "The packet's TTL or hop limit ran out in NAT.",
     MapFault "map_fault" "A map lacks an entry that it must have; a reload repairs it.",
+    NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
 }
 
 /// "Too big" replies a second, on one CPU.

@@ -17,7 +17,7 @@ use crate::tcp::{ACK, FIN, RST, SYN};
 /// Source addresses in the pool of one family.
 pub const MAX_SOURCES: usize = 256;
 /// Ports that a new flow tries.
-pub const TRIES: u32 = 64;
+pub const TRIES: u32 = 128;
 pub const TRAILS: usize = 1 << 16;
 /// With `LINGER`, a little over the minute that Linux keeps a connection in `TIME_WAIT`, or retries a handshake.
 const HOLD: Seconds = Seconds(55);

@@ -42,6 +42,7 @@ pub struct Settings {
     pub translates: bool,
     /// With `max_load`.
     pub is_bounded: bool,
+    pub second_chance: bool,
     pub tracked: bool,
     pub by_client: bool,
     pub tcp_timeout: Seconds,
@@ -59,6 +60,7 @@ impl Service {
     const BY_CLIENT: u64 = 1 << 18;
     const TRANSLATES: u64 = 1 << 19;
     const BOUNDED: u64 = 1 << 20;
+    const SECOND_CHANCE: u64 = 1 << 21;
     const TIMEOUTS: u64 = 24;
     const TIMEOUT_BITS: u64 = 20;
 
@@ -72,6 +74,7 @@ impl Service {
                 | flag(settings.by_client, Self::BY_CLIENT)
                 | flag(settings.translates, Self::TRANSLATES)
                 | flag(settings.is_bounded, Self::BOUNDED)
+                | flag(settings.second_chance, Self::SECOND_CHANCE)
                 | timeouts << Self::TIMEOUTS,
         )
     }
@@ -90,6 +93,12 @@ impl Service {
     #[inline(always)]
     pub fn translates(self) -> bool {
         self.0 & Self::TRANSLATES != 0
+    }
+
+    /// Whether its packets need only a backend and that backend's headers.
+    #[inline(always)]
+    pub fn is_plain(self) -> bool {
+        self.0 & (Self::TRANSLATES | Self::SECOND_CHANCE) == 0
     }
 
     #[inline(always)]

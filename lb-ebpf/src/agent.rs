@@ -76,7 +76,9 @@ fn open<Outer: IpFamily>(frame: &Frame, offset: usize) -> Outcome {
     let (mut inner, mut has_next) = (offset + Outer::HEADER_LEN, false);
     if protocol == UDP {
         let gue = frame.get::<[u8; GUE_LEN]>(inner).ok_or(DropReason::Truncated)?;
-        if u16::from_be_bytes([gue[2], gue[3]]) != AGENT_GUE_PORT.load() || gue[8] & 0xe0 | gue[10] | gue[11] != 0 {
+        if u16::from_be_bytes([gue[2], gue[3]]) != AGENT_GUE_PORT.load()
+            || gue[8] & 0xe0 | gue[10] | gue[11] != 0
+        {
             return Ok(Verdict::PASS);
         }
         let private_len = usize::from(gue[8] & 0x1f) * 4;
@@ -84,12 +86,20 @@ fn open<Outer: IpFamily>(frame: &Frame, offset: usize) -> Outcome {
         (protocol, inner) = (gue[9], inner + GUE_LEN + private_len);
     }
     let is_tunnel = protocol == Ipv4::PROTOCOL || protocol == Ipv6::PROTOCOL;
-    if !is_tunnel || !is_trusted::<Outer>(Outer::source(outer)) || !is_own(&Aligned(Outer::destination(outer))) {
+    if !is_tunnel
+        || !is_trusted::<Outer>(Outer::source(outer))
+        || !is_own(&Aligned(Outer::destination(outer)))
+    {
         return Ok(Verdict::PASS);
     }
-    let tunnel = Tunnel { offset, inner, has_next, is_congested: Outer::class(outer) & CONGESTED == CONGESTED };
+    let tunnel =
+        Tunnel { offset, inner, has_next, is_congested: Outer::class(outer) & CONGESTED == CONGESTED };
     let context = frame.context();
-    if protocol == Ipv4::PROTOCOL { unwrap::<Outer, Ipv4>(context, &tunnel) } else { unwrap::<Outer, Ipv6>(context, &tunnel) }
+    if protocol == Ipv4::PROTOCOL {
+        unwrap::<Outer, Ipv4>(context, &tunnel)
+    } else {
+        unwrap::<Outer, Ipv6>(context, &tunnel)
+    }
 }
 
 #[inline(always)]

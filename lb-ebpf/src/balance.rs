@@ -13,7 +13,7 @@ use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, maps, nat, oversize, reply, unusual};
+use crate::{flows, forward, maps, oversize, reply, unusual};
 
 #[inline(always)]
 pub fn run(context: Context) -> Verdict {
@@ -53,8 +53,8 @@ fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
     let Some(vip) = Vip::find::<Ip>(maps::directory()?, header) else {
         return Ok(Verdict::PASS);
     };
-    if !ethernet::is_for_us(frame, vip.catalog) {
-        return Ok(Verdict::PASS);
+    if !ethernet::is_for_us(frame, vip.catalog) && !vip.is_only_a_nat_source() {
+        return Ok(turn_away::<Ip>(frame.context(), offset));
     }
     if !vip.is_nat_source()
         && let Some(layout) = Ip::plain_layout(header)
@@ -67,10 +67,23 @@ fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
             return vip.unserved();
         };
         let service = maps::service(id)?;
-        if !(nat::is_on() && service.translates()) {
+        if service.is_plain() {
             let choice = flows::choose(&packet, id, service, &vip)?;
             return forward::carry_out::<Ip>(frame, &packet, choice, vip.catalog);
         }
     }
     unusual::balance::<Ip>(frame.context(), offset, &vip)
+}
+
+/// For a frame to an unknown MAC address. That may be ours since a moment ago, and the host would answer a held
+/// VIP's packet with a reset.
+#[inline(never)]
+fn turn_away<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
+    let frame = context.frame();
+    let service = || {
+        let header = frame.get::<Ip::Header>(offset)?;
+        let vip = Vip::find::<Ip>(maps::directory().ok()?, header).filter(Vip::is_local)?;
+        vip.service(&Packet::parse::<Ip>(&frame, offset, header, &Ip::plain_layout(header)?).ok()?.flow)
+    };
+    service().map_or(Verdict::PASS, |_| Verdict::DROP.because(DropReason::NotOurMac))
 }

@@ -3,7 +3,7 @@
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, ProgramArray};
 use aya_ebpf::programs::XdpContext;
-use lb_common::bench::{BACKEND_PREFIX, MAX_BACKENDS, MIN_FRAME, PORTS, Stream};
+use lb_common::bench::{BACKEND_PREFIX, LOOP_CPUS, MAX_BACKENDS, MIN_FRAME, PORTS, SEED_PREFIX, Stream};
 use lb_common::counters::DropReason;
 use network_types::eth::EthHdr;
 
@@ -12,9 +12,9 @@ use crate::frame::{Context, Frame};
 use crate::ip::IpFamily;
 use crate::ipv4::Ipv4;
 use crate::ipv6::Ipv6;
-use crate::maps::find;
+use crate::maps::{cpu_number, find};
 use crate::packet::TCP;
-use crate::shared::Own;
+use crate::shared::{Own, read_once};
 use crate::verdict::{Outcome, Verdict};
 
 #[map]
@@ -25,27 +25,36 @@ static BENCH_SUBJECT: ProgramArray = ProgramArray::with_max_entries(1, 0);
 #[map]
 static BENCH_ARRIVALS: PerCpuArray<Own<u64>> = PerCpuArray::with_max_entries(MAX_BACKENDS as u32, 0);
 
+/// Each CPU's stream, when the sink sends every frame back as a new one. They lie apart, in cache lines of their own.
+#[map]
+static BENCH_LOOPS: Array<Own<Stream>> = Array::with_max_entries(2 * LOOP_CPUS, 0);
+/// The frames after which each of those ends.
+#[map]
+static BENCH_LOOP_LIMIT: Array<u64> = Array::with_max_entries(1, 0);
+
 #[inline(always)]
 pub fn generate(context: &XdpContext) -> Outcome {
-    let mut frame = Context::new(context).frame();
-    find(&BENCH_STREAM, 0)?.change(|stream| {
-        // A test run hands back what the subject made of the last frame.
-        let growth = stream.frame_len as i32 - frame.first_len() as i32;
-        if growth != 0 {
-            frame.grow_front(growth)?;
-        }
-        let next = stream.cursor + stream.stride;
-        stream.cursor = if next >= stream.flows { next - stream.flows } else { next };
-        stream.sent += 1;
-        if stream.template[EthHdr::LEN] >> 4 == 4 {
-            write::<Ipv4, { MIN_FRAME[0] }>(&mut frame, stream)
-        } else {
-            write::<Ipv6, { MIN_FRAME[1] }>(&mut frame, stream)
-        }
-    })?;
+    find(&BENCH_STREAM, 0)?.change(|stream| renew(&mut Context::new(context).frame(), stream))?;
     // SAFETY: nothing is left to do if the call is made.
     let _ = unsafe { BENCH_SUBJECT.tail_call(context, 0) };
     Ok(Verdict::TRANSMIT)
+}
+
+/// Turns what a subject made of an earlier frame into the stream's next.
+#[inline(always)]
+fn renew(frame: &mut Frame, stream: &mut Stream) -> Result<(), DropReason> {
+    let growth = stream.frame_len as i32 - frame.first_len() as i32;
+    if growth != 0 {
+        frame.grow_front(growth)?;
+    }
+    let next = stream.cursor + stream.stride;
+    stream.cursor = if next >= stream.flows { next - stream.flows } else { next };
+    stream.sent += 1;
+    if stream.template[EthHdr::LEN] >> 4 == 4 {
+        write::<Ipv4, { MIN_FRAME[0] }>(frame, stream)
+    } else {
+        write::<Ipv6, { MIN_FRAME[1] }>(frame, stream)
+    }
 }
 
 #[inline(always)]
@@ -82,14 +91,22 @@ pub fn reflect(context: Context) -> Outcome {
 }
 
 #[inline(always)]
-pub fn sink(context: Context) -> Verdict {
-    let frame = context.frame();
-    let Some(&[a, b, c, d, high, low]) = frame.get::<[u8; 6]>(0) else { return Verdict::PASS };
-    if u32::from_ne_bytes([a, b, c, d]) != u32::from_ne_bytes(BACKEND_PREFIX) {
-        return Verdict::PASS;
+pub fn sink(context: Context) -> Outcome {
+    let mut frame = context.frame();
+    let Some(&[a, b, c, d, high, low]) = frame.get::<[u8; 6]>(0) else { return Ok(Verdict::PASS) };
+    let prefix = u32::from_ne_bytes([a, b, c, d]);
+    if prefix == u32::from_ne_bytes(BACKEND_PREFIX) {
+        if let Some(arrivals) = BENCH_ARRIVALS.get(u16::from_be_bytes([high, low]).into()) {
+            arrivals.change(|arrivals| *arrivals += 1);
+        }
+    } else if prefix != u32::from_ne_bytes(SEED_PREFIX) {
+        return Ok(Verdict::PASS);
     }
-    if let Some(arrivals) = BENCH_ARRIVALS.get(u16::from_be_bytes([high, low]).into()) {
-        arrivals.change(|arrivals| *arrivals += 1);
-    }
-    Verdict::DROP
+    let limit = read_once(find(&BENCH_LOOP_LIMIT, 0)?);
+    find(&BENCH_LOOPS, 2 * cpu_number() as usize)?.change(|stream| {
+        if stream.flows == 0 || stream.sent >= limit {
+            return Ok(Verdict::DROP);
+        }
+        renew(&mut frame, stream).map(|()| Verdict::TRANSMIT)
+    })
 }

@@ -1,14 +1,17 @@
 //! Lists, for a GUE packet, the other backends that its connection may be with.
 
-use lb_common::backend::BackendId;
 use lb_common::chance::{DEPTH, HEADER_LEN, MARK, MAX_ADDRESSES, MAX_LEN};
 use lb_common::counters::DropReason;
-use lb_common::flow::{Address, Flow};
-use lb_common::path::{Path, Wrap};
+use lb_common::flow::Address;
+use lb_common::path::Wrap;
+use lb_common::rules::Signal;
 
 use crate::checksum::Sum;
+use crate::choice::Choice;
+use crate::ip::Piece;
 use crate::maps;
 use crate::shared::{Shared, opaque, read_once};
+use crate::unusual::{Kind, Unusual};
 
 /// The private data of the packet in hand.
 #[repr(C)]
@@ -16,10 +19,16 @@ pub struct Chances {
     /// Of its 16-bit words, as little-endian ones.
     sum: Shared<u64>,
     count: Shared<u32>,
+    len: Shared<u32>,
     pub bytes: Shared<[u8; MAX_LEN]>,
 }
 
 impl Chances {
+    #[inline(always)]
+    pub fn len(&self) -> u32 {
+        self.len.get() & 0x7c
+    }
+
     #[inline(always)]
     pub fn sum(&self) -> Sum {
         Sum(Sum(self.sum.get()).folded().swap_bytes().into())
@@ -44,14 +53,22 @@ impl Chances {
     }
 }
 
-/// Leaves them in the scratch space, and returns their length. It is 0 if the slot has had no other owner.
+/// For the packet in the scratch space, and left there. There are none if its slot has had no other owner.
 #[inline(never)]
-pub fn gather(flow: &Flow, target: u32, path: &Path) -> u32 {
-    try_gather(flow, BackendId::from_low_bits(target.into()), path).unwrap_or(0)
+pub fn gather(choice: Choice) {
+    if let Ok(scratch) = maps::scratch() {
+        scratch.chances.len.set(try_gather(scratch.unusual.view(), choice).unwrap_or(0));
+    }
 }
 
 #[inline(always)]
-fn try_gather(flow: &Flow, target: BackendId, path: &Path) -> Result<u32, DropReason> {
+fn try_gather(unusual: &Unusual, choice: Choice) -> Result<u32, DropReason> {
+    let (flow, target) = (&unusual.flow, choice.backend()?);
+    let path = maps::path(target, maps::backend(target)?)?;
+    let opens = unusual.kind == Kind::OfAFlow && unusual.signal == Signal::Open;
+    if path.history == 0 || opens || unusual.layout.piece != Piece::Whole {
+        return Ok(0);
+    }
     let id = maps::backend(target)?.service().ok_or(DropReason::NoService)?;
     let slot = maps::catalog(maps::directory()?).slot_key.slot(flow, maps::service(id)?.by_client());
     let history = maps::history(usize::from(path.history) - 1)?;

@@ -36,8 +36,8 @@ pub fn carry_out<Ip: IpFamily>(
     match path.wrap {
         Wrap::IPV4 => tunnel::ipip::<Ip, Ipv4>(frame, packet, path)?,
         Wrap::IPV6 => tunnel::ipip::<Ip, Ipv6>(frame, packet, path)?,
-        Wrap::GUE_IPV4 => tunnel::gue::<Ip, Ipv4>(frame, packet, id, path)?,
-        Wrap::GUE_IPV6 => tunnel::gue::<Ip, Ipv6>(frame, packet, id, path)?,
+        Wrap::GUE_IPV4 => tunnel::gue::<Ip, Ipv4>(frame, packet, path)?,
+        Wrap::GUE_IPV6 => tunnel::gue::<Ip, Ipv6>(frame, packet, path)?,
         _ => ethernet::replace(frame, packet.offset, path, Ip::ETHER_TYPE)?,
     }
     maps::count_traffic(id, packet.len, choice.opens_flow());

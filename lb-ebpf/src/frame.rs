@@ -122,11 +122,18 @@ impl Frame {
 
     /// The reverse of `copy`.
     #[inline(always)]
-    pub fn store<const N: usize>(&mut self, offset: usize, len: u32, from: &Shared<[u8; N]>) -> Result<(), DropReason> {
+    pub fn store<const N: usize>(
+        &mut self,
+        offset: usize,
+        len: u32,
+        from: &Shared<[u8; N]>,
+    ) -> Result<(), DropReason> {
         let last = opaque(len.wrapping_sub(1) as usize);
         // SAFETY: `from` has that many bytes, and the exclusive borrow shows that no reference into the frame remains.
         let is_stored = last < N
-            && unsafe { bpf_xdp_store_bytes(self.context, offset as u32, from.address().cast(), last as u32 + 1) } == 0;
+            && unsafe {
+                bpf_xdp_store_bytes(self.context, offset as u32, from.address().cast(), last as u32 + 1)
+            } == 0;
         if is_stored { Ok(()) } else { Err(DropReason::NoHeadroom) }
     }
 

@@ -85,7 +85,7 @@ fn lb_reflect(context: XdpContext) -> u32 {
 #[xdp(frags)]
 #[inline(always)]
 fn lb_sink(context: XdpContext) -> u32 {
-    bench::sink(frame::Context::new(&context)).action()
+    verdict::Verdict::of(bench::sink(frame::Context::new(&context))).action()
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.

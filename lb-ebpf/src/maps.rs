@@ -142,7 +142,7 @@ pub fn history(place: usize) -> Found<History> {
 }
 
 #[inline(always)]
-fn cpu_number() -> u32 {
+pub fn cpu_number() -> u32 {
     // SAFETY: the helper takes nothing.
     unsafe { bpf_get_smp_processor_id() }
 }
@@ -227,7 +227,7 @@ pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32) -> Result<(), Drop
     let scratch = scratch()?;
     frame.copy(offset, len, &scratch.bytes)?;
     let len = size_of::<Path>() + opaque(len as usize).min(MAX_LEN);
-    
+
     let record =
         core::ptr::from_ref(scratch).cast_mut().wrapping_byte_add(core::mem::offset_of!(Scratch, path));
     // SAFETY: the record is at least that long.
@@ -239,6 +239,8 @@ pub fn hand_to_daemon(frame: &Frame, offset: usize, len: u32) -> Result<(), Drop
 #[inline(always)]
 pub unsafe fn output(ring: &'static RingBuf, record: *mut u8, len: usize) -> Result<(), DropReason> {
     // SAFETY: a map's address stands for the map.
-    let status = unsafe { bpf_ringbuf_output(core::ptr::from_ref(ring).cast_mut().cast(), record.cast(), len as u64, 0) };
+    let status = unsafe {
+        bpf_ringbuf_output(core::ptr::from_ref(ring).cast_mut().cast(), record.cast(), len as u64, 0)
+    };
     if status == 0 { Ok(()) } else { Err(DropReason::SlowPathFull) }
 }

@@ -28,6 +28,8 @@ pub struct Packet {
     pub class: u8,
     /// Whether it is plain, and has a transport checksum that covers all of it.
     pub is_self_checked: bool,
+    /// Of the GUE private data that waits in the scratch space.
+    pub private_len: u32,
 }
 
 impl Packet {
@@ -39,7 +41,15 @@ impl Packet {
         flow: Flow,
         signal: Signal,
     ) -> Self {
-        Self { flow, signal, offset, len: layout.len, class: Ip::class(header), is_self_checked: true }
+        Self {
+            flow,
+            signal,
+            offset,
+            len: layout.len,
+            class: Ip::class(header),
+            is_self_checked: true,
+            private_len: 0,
+        }
     }
 
     /// Of TCP or UDP.

@@ -57,7 +57,8 @@ fn lacks_socket<Ip: IpFamily>(context: Context, offset: usize) -> u32 {
         if socket.is_null() {
             return 1;
         }
-        let (mut is_stray, frame) = ((&raw const (*socket).state).read_volatile() == BPF_TCP_LISTEN, context.frame());
+        let (mut is_stray, frame) =
+            ((&raw const (*socket).state).read_volatile() == BPF_TCP_LISTEN, context.frame());
         let transport = offset + unusual.layout.bounded().headers_len as usize;
         if is_stray
             && is_segment
@@ -102,8 +103,12 @@ fn try_pass_on<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
     for index in 0..MAX_ADDRESSES as u8 {
         let at = udp + GUE_LEN + HEADER_LEN + usize::from(index) * address_len::<Outer>();
         if (first..count).contains(&index) {
-            peer.0 = if Outer::VERSION == 4 { frame.get(at).copied().map(Address::v4) } else { frame.get(at).map(Address::v6) }
-                .ok_or(DropReason::Truncated)?;
+            peer.0 = if Outer::VERSION == 4 {
+                frame.get(at).copied().map(Address::v4)
+            } else {
+                frame.get(at).map(Address::v6)
+            }
+            .ok_or(DropReason::Truncated)?;
             if !is_own(&peer) {
                 next = index + 1;
                 break;
@@ -122,7 +127,8 @@ fn try_pass_on<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
     let gue = frame.place::<[u8; GUE_LEN + HEADER_LEN]>(udp)?;
     gue[GUE_LEN + 2] = next;
     if gue[6] | gue[7] != 0 {
-        let sum = change.plus((!u16::from_be_bytes([gue[6], gue[7]])).into()).plus(u32::from(next - first) << 8);
+        let sum =
+            change.plus((!u16::from_be_bytes([gue[6], gue[7]])).into()).plus(u32::from(next - first) << 8);
         gue[6..8].copy_from_slice(&sum.udp_checksum());
     }
     // SAFETY: the agent replaces entries whole, and a replaced one lasts until this program has ended.
@@ -132,5 +138,9 @@ fn try_pass_on<Outer: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
         return Ok(Verdict::DROP);
     };
     ethernet::replace(frame, offset, path, Outer::ETHER_TYPE)?;
-    Ok(if frame.ingress_ifindex() == path.ifindex { Verdict::TRANSMIT } else { Verdict::redirect(path.ifindex) })
+    Ok(if frame.ingress_ifindex() == path.ifindex {
+        Verdict::TRANSMIT
+    } else {
+        Verdict::redirect(path.ifindex)
+    })
 }

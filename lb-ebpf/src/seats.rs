@@ -52,13 +52,14 @@ type Hit = Option<(&'static Shared<Entry>, Entry)>;
 /// In the first two buckets of the current table only.
 #[inline(always)]
 pub fn find_quickly(home: &Home) -> Result<Hit, DropReason> {
-    let within = |bucket| {
+    let within = |bucket, tag: Tag| {
         let entries = FlowTable::Current.bucket(bucket)?;
-        let mut cells = (0..WAYS).map(|step| &entries[home.tag.way(step)]).map(|cell| (cell, cell.get()));
+        let mut cells = (0..WAYS).map(|step| &entries[tag.way(step)]).map(|cell| (cell, cell.get()));
         Ok(cells.find(|(_, entry)| entry.tag() == home.tag))
     };
-    match within(home.first())? {
-        None => within(home.spare(1)),
+    match within(home.first(), home.tag)? {
+        // Else LLVM keeps all eight ways of the first search on the stack, for the second.
+        None => within(home.spare(1), Tag::from_bits(opaque(home.tag.bits() as usize) as u64)),
         hit => Ok(hit),
     }
 }

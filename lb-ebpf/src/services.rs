@@ -39,9 +39,14 @@ impl Vip {
         self.cell.roles == Cell::NAT_SOURCE
     }
 
+    #[inline(always)]
+    pub fn is_local(&self) -> bool {
+        self.cell.is_local != 0
+    }
+
     /// A host that lacks the address would route the packet back out.
     #[inline(always)]
     pub fn unserved(&self) -> Outcome {
-        if self.cell.is_local == 0 { Err(DropReason::NoService) } else { Ok(Verdict::PASS) }
+        if self.is_local() { Ok(Verdict::PASS) } else { Err(DropReason::NoService) }
     }
 }

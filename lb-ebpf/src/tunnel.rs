@@ -1,16 +1,14 @@
 //! Wraps a packet in IP (RFC 2003, RFC 2473, RFC 4213) or in GUE (draft-ietf-intarea-gue, variant 0).
 
-use lb_common::backend::BackendId;
 use lb_common::counters::DropReason;
-use lb_common::flow::Protocol;
-use lb_common::rules::Signal;
+
 use lb_common::path::{GUE_LEN, Path, entropy, gue_source_port};
 
 use crate::checksum::{self, Sum};
-use crate::{chances, ethernet, maps};
 use crate::frame::Frame;
 use crate::ip::{Envelope, IpFamily};
 use crate::packet::{Packet, UDP};
+use crate::{ethernet, maps};
 
 /// Returns where the `extra` bytes after the outer IP header lie.
 #[inline(always)]
@@ -51,15 +49,9 @@ pub fn ipip<Inner: IpFamily, Outer: IpFamily>(
 pub fn gue<Inner: IpFamily, Outer: IpFamily>(
     frame: &mut Frame,
     packet: &Packet,
-    backend: BackendId,
     path: &Path,
 ) -> Result<(), DropReason> {
-    let private_len = if path.history != 0 && packet.flow.protocol == Protocol::Tcp && packet.signal != Signal::Open {
-        let copy = packet.flow;
-        maps::forget(chances::gather(&copy, backend.index() as u32, path))? & 0x7c
-    } else {
-        0
-    };
+    let private_len = packet.private_len;
     let (source, destination, len) =
         (gue_source_port(entropy(&packet.flow)), path.port, packet.len + GUE_LEN as u32 + private_len);
     let kind = [private_len as u8 / 4, Inner::PROTOCOL];

@@ -1,5 +1,5 @@
 //! Packets for a VIP that have IP options or extension headers, are fragments, or are neither TCP nor UDP; and
-//! those of NAT.
+//! those of NAT, and of services with a second chance.
 //!
 //! The steps are separate calls with the packet kept in a map between them, since nested calls share 512 bytes of
 //! stack.
@@ -14,7 +14,7 @@ use crate::ip::{IpFamily, Layout, Piece};
 use crate::packet::{Packet, TCP, TcpBytes, UDP};
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, fragments, icmp, maps, nat};
+use crate::{chances, flows, forward, fragments, icmp, maps, nat};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
@@ -63,7 +63,11 @@ pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outc
     if unusual.layout.piece == Piece::First {
         fragments::remember(&unusual.datagram, choice);
     }
-    if choice == Choice::UNSERVED { vip.unserved() } else { Ok(send::<Ip>(context, offset, choice)) }
+    if choice == Choice::UNSERVED {
+        return vip.unserved();
+    }
+    chances::gather(choice);
+    Ok(send::<Ip>(context, offset, choice))
 }
 
 /// Puts the packet in the scratch space, or gives a verdict with a reason.
@@ -136,7 +140,10 @@ fn send<Ip: IpFamily>(context: Context, offset: usize, choice: Choice) -> Verdic
         let signal = if unusual.kind == Kind::OfAFlow { unusual.signal } else { Signal::Segment };
         let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
         let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, signal);
-        let packet = Packet { is_self_checked: false, ..packet };
+        let is_self_checked = is_whole
+            && unusual.layout.protocol == TCP
+            && unusual.layout.headers_len as usize == Ip::HEADER_LEN;
+        let packet = Packet { is_self_checked, private_len: maps::scratch()?.chances.len(), ..packet };
         forward::carry_out::<Ip>(&mut frame, &packet, choice, maps::catalog(maps::directory()?))
     };
     Verdict::of(send())

@@ -9,17 +9,21 @@ mod daemon;
 mod dataplane;
 mod demo;
 mod doctor;
+mod fleet;
 mod health;
 mod import;
 mod lab;
+mod metrics;
 mod net;
 mod overrides;
 mod plan;
 mod problem;
 mod readable;
 mod simulate;
+mod summary;
 pub mod table;
 mod top;
+mod versioned;
 mod wire;
 
 /// For the `lb` binary and the workspace's tests. Anything here may change in any release.

@@ -24,15 +24,6 @@ impl Agent {
 
     #[track_caller]
     pub fn start(&mut self, flags: &str) {
-        let log = self.instance.file("log");
-        std::fs::write(&log, "").unwrap();
-        let mut process =
-            Process::start(&mut self.instance.command(&format!("agent --iface eth0 {flags}")), &log).unwrap();
-        process
-            .wait_for("the agent", || {
-                std::fs::read_to_string(&log).ok().filter(|log| log.contains(" ready "))
-            })
-            .unwrap();
-        self.process = Some(process);
+        self.process = Some(self.instance.agent(&format!("--iface eth0 {flags}")).unwrap());
     }
 }

@@ -3,6 +3,8 @@
 mod agent;
 mod bench;
 mod datagrams;
+mod etcd;
+mod fleet;
 mod nginx;
 mod refusal;
 mod transfer;
@@ -13,6 +15,8 @@ use std::time::Duration;
 pub use agent::Agent;
 pub use bench::{Bench, SMALL, pool};
 pub use datagrams::{Datagrams, Stream};
+pub use etcd::Etcd;
+pub use fleet::Fleet;
 pub use lb_userspace::internal::api::{BackendState, BackendStatus, Health, Status};
 pub use lb_userspace::internal::lab::*;
 pub use nginx::{Nginx, assert_no_errors};
@@ -56,4 +60,11 @@ pub fn dnsmasq(host: &Host, port: u16, log: &std::path::Path) -> Process {
         .wait_for("dnsmasq", || std::fs::read_to_string(log).ok().filter(|log| log.contains("started")))
         .unwrap();
     process
+}
+
+/// The status and the body of a page of `--metrics 127.0.0.1:9464`.
+#[track_caller]
+pub fn http(host: &Host, path: &str) -> (u16, String) {
+    let mut body = shell(host, &format!("curl -s --noproxy '*' -w '%{{http_code}}' 127.0.0.1:9464/{path}"));
+    (body.split_off(body.len() - 3).parse().unwrap(), body)
 }

@@ -16,7 +16,6 @@ fn home(flow: &Flow) -> Result<Home, DropReason> {
     Ok(Home::new(&shared::directory()?.secret, flow, maps::size().buckets()))
 }
 
-
 #[inline(always)]
 fn seat(home: &Home, number: u32) -> u32 {
     let bucket = home.anywhere(number / WAYS as u32);

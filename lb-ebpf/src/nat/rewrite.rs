@@ -37,7 +37,7 @@ pub fn prepare(context: Context, offset: usize) -> Verdict {
         if unusual.kind == Kind::OfAFlow {
             let frame = context.frame();
             let door =
-                ethernet::door(&frame, shared::catalog(shared::directory()?)).ok_or(DropReason::MapFault)?;
+                ethernet::door(&frame, shared::catalog(shared::directory()?)).ok_or(DropReason::NotOurMac)?;
             let header = frame.get::<[u8; 16]>(0).ok_or(DropReason::Truncated)?;
             let mut macs = [0; 12];
             macs[..6].copy_from_slice(&header[6..12]);

@@ -1,6 +1,7 @@
 //! `lb agent`: makes a backend take a VIP's packets.
 
 mod changes;
+mod relay;
 
 use std::net::IpAddr;
 use std::os::fd::{AsFd, OwnedFd};
@@ -14,6 +15,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 
 use self::changes::{Changes, LOOPBACK};
+use self::relay::Relay;
 use crate::config::{InterfaceName, XdpMode};
 use crate::daemon::{Capability, require};
 use crate::dataplane::{Links, Pins, Role, Unwrapping};
@@ -42,36 +44,49 @@ struct Agent {
     program: Option<OwnedFd>,
     /// The host's addresses when that was loaded.
     own: Vec<IpAddr>,
+    relay: Relay,
 }
 
 pub fn run(options: Options) -> Result<()> {
-    require("agent", &[Capability::NET_ADMIN, Capability::PERFMON, Capability::BPF])?;
+    require("agent", Capability::FOR_XDP)?;
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().build().context("cannot start")?;
     runtime.block_on(async {
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         let (mut restart, _hangup) = (signal(SignalKind::user_defined2())?, signal(SignalKind::hangup())?);
         let changed = Arc::new(Notify::new());
         let notifier = Arc::clone(&changed);
         tokio::spawn(net::watch_changes(move || notifier.notify_one())?);
         let mut agent = Agent::start(options)?;
-        tracing::info!(vips = agent.options.unwrapping.vips.len(), unwrapping = agent.program.is_some(), "ready");
+        tracing::info!(
+            vips = agent.options.unwrapping.vips.len(),
+            unwrapping = agent.program.is_some(),
+            "ready"
+        );
         sd_notify::notify(&[NotifyState::Ready]).ok();
+        let (looks, mut due) = tokio::sync::mpsc::channel(1);
+        tokio::spawn(async move {
+            loop {
+                // Nothing tells of a changed setting, so those are looked at now and then.
+                tokio::time::timeout(LOOK, changed.notified()).await.ok();
+                looks.send(()).await.ok();
+                tokio::time::sleep(REST).await;
+            }
+        });
         loop {
-            tokio::select! {
+            let outcome = tokio::select! {
                 _ = interrupt.recv() => break,
                 _ = terminate.recv() => break,
                 _ = restart.recv() => {
                     tracing::info!("stopped; the VIPs and the program stay");
                     return Ok(());
                 }
-                // Nothing tells of a changed setting, so those are looked at now and then.
-                _ = tokio::time::timeout(LOOK, changed.notified()) => {
-                    if let Err(error) = agent.apply() {
-                        tracing::error!(error = format!("{error:#}"), "cannot follow a change of the network");
-                    }
-                    tokio::time::sleep(REST).await;
-                }
+                _ = due.recv() => agent.apply(),
+                outcome = agent.relay.serve() => outcome,
+            };
+            if let Err(error) = outcome {
+                tracing::error!(error = format!("{error:#}"), "cannot follow a change of the network");
             }
         }
         remove_all(&agent.pins, &mut agent.links)?;
@@ -111,8 +126,9 @@ impl Agent {
             .help(format!("run `ip address delete {address} dev {}`; the agent keeps it on lo", link.name))
             .into());
         }
+        let relay = Relay::start()?;
         let pins = pins.map_or_else(|| Pins::create(&options.pin_dir), Ok)?;
-        let mut agent = Self { options, netlink, pins, links, program: None, own: Vec::new() };
+        let mut agent = Self { options, netlink, pins, links, program: None, own: Vec::new(), relay };
         agent.pins.warn_if_short_lived();
         match agent.apply() {
             Err(error) if is_fresh => remove_all(&agent.pins, &mut agent.links).and(Err(error)),
@@ -126,10 +142,10 @@ impl Agent {
         let mut changes = Changes::open(&self.pins)?;
         let own: Vec<_> = topology.addresses.iter().filter(|it| !it.is_vip()).map(HostAddress::ip).collect();
         if !self.options.unwrapping.from.is_empty() && (self.program.is_none() || own != self.own) {
-            let program = self.options.unwrapping.load(&own)?;
+            let (program, unwrapper) = self.options.unwrapping.load(&own)?;
             self.links.retain(&self.pins, |_| true)?;
             self.links.replace_program(program.as_fd())?;
-            (self.program, self.own) = (Some(program), own);
+            (self.program, self.own, self.relay.unwrapper) = (Some(program), own, Some(unwrapper));
         }
         if let Some(program) = &self.program {
             self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?;
@@ -137,7 +153,9 @@ impl Agent {
         let vips: &[IpAddr] = &self.options.unwrapping.vips;
         changes.make(&mut self.netlink, &topology, vips)?;
         self.links
-            .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))
+            .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))?;
+        self.relay.topology = topology;
+        self.relay.follow(true)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
@@ -18,6 +19,34 @@ use crate::problem::Problem;
 pub struct Client {
     socket: PathBuf,
     runtime: Runtime,
+}
+
+pub struct Lines<'a> {
+    runtime: &'a Runtime,
+    body: Incoming,
+    /// The start of a line.
+    rest: Vec<u8>,
+    end: Option<Instant>,
+}
+
+impl Lines<'_> {
+    /// The objects that arrive next. None at the end.
+    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Option<Vec<T>>, Problem> {
+        let left = self.end.map_or(Duration::MAX, |end| end.saturating_duration_since(Instant::now()));
+        let frame = self.runtime.block_on(async { tokio::time::timeout(left, self.body.frame()).await });
+        let Some(frame) = frame.ok().flatten().filter(|_| !left.is_zero()) else { return Ok(None) };
+        let frame = frame.map_err(|error| {
+            Problem::new("the daemon's answer broke off")
+                .because(error)
+                .help("run this again once it has restarted")
+        })?;
+        self.rest.extend_from_slice(frame.data_ref().map_or(&[], |bytes| bytes));
+        let whole = self.rest.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        let objects =
+            serde_json::Deserializer::from_slice(&self.rest[..whole]).into_iter().collect::<Result<_, _>>();
+        self.rest.drain(..whole);
+        objects.map(Some).map_err(broken)
+    }
 }
 
 fn broken(cause: impl std::fmt::Display) -> Problem {
@@ -46,6 +75,19 @@ impl Client {
 
     pub fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T, Problem> {
         self.json(Method::POST, route, serde_json::to_vec(body).map_err(broken)?)
+    }
+
+    /// Opens a route that answers with one object a line. With a `limit`, the answer ends after that long.
+    pub fn stream(
+        &self,
+        route: &str,
+        query: &impl Serialize,
+        limit: Option<Duration>,
+    ) -> Result<Lines<'_>, Problem> {
+        let query = serde_urlencoded::to_string(query).map_err(broken)?;
+        let body = self.runtime.block_on(self.send(Method::GET, &format!("{route}?{query}"), Vec::new()))?;
+        let end = limit.and_then(|limit| Instant::now().checked_add(limit));
+        Ok(Lines { runtime: &self.runtime, body, rest: Vec::new(), end })
     }
 
     fn json<T: DeserializeOwned>(&self, method: Method, route: &str, body: Vec<u8>) -> Result<T, Problem> {

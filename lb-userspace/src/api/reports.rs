@@ -7,6 +7,7 @@ use std::num::NonZeroU16;
 
 use serde::{Deserialize, Serialize};
 
+use super::FleetStatus;
 use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
@@ -61,6 +62,12 @@ pub struct Receipt {
 pub struct Status {
     pub version: String,
     pub ready: bool,
+    /// By `lb node drain`.
+    pub drained: bool,
+    /// The VIPs that `announce = "route"` has a route to now.
+    pub routes: Option<Vec<IpAddr>>,
+    /// Only with `--etcd`.
+    pub fleet: Option<FleetStatus>,
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,
@@ -87,6 +94,7 @@ pub struct ServiceStatus {
     pub algorithm: String,
     pub affinity: Affinity,
     pub tracking: Tracking,
+    pub second_chance: bool,
     pub on_down: OnDown,
     pub when_all_down: WhenAllDown,
     /// Whether `when_all_down = "try-all"` is in effect now.
@@ -187,6 +195,9 @@ pub struct Explanation {
     pub slot_owner: Option<BackendAddress>,
     pub flow: Option<TrackedFlow>,
     pub why: String,
+    /// If asked for: where a new flow goes now, and then as each of these fails.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owners: Option<Vec<BackendAddress>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -58,13 +58,39 @@ pub struct Reload {
     pub reset: bool,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Push {
+    /// The text of a config file.
+    pub config: String,
+    #[serde(default)]
+    pub dry_run: bool,
+    #[serde(default)]
+    pub reset: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeVerb {
+    Drain,
+    Enable,
+}
+
 /// A request that changes something, and so goes to the daemon's one owner of state.
 #[derive(Debug)]
 pub enum Command {
+    Edit(Edit),
+    Reload(Reload),
+    Push(Push),
+    Node(NodeVerb),
+}
+
+/// A change on top of the config, which in a fleet goes to all nodes.
+#[derive(Clone, Debug)]
+pub enum Edit {
     Backend(BackendVerb, BackendRequest),
     AddService(AddService),
     RemoveService(RemoveService),
-    Reload(Reload),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -85,4 +111,10 @@ pub struct TableQuery {
 pub struct ExplainQuery {
     pub source: SocketAddr,
     pub vip: Vip,
+    pub owners: Option<u8>,
+}
+
+impl ExplainQuery {
+    /// Each costs the building of a table.
+    pub const MAX_OWNERS: u8 = 16;
 }

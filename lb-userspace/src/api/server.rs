@@ -8,15 +8,20 @@ use axum::routing::{get, post};
 use axum::{Json, Router, body::Bytes};
 use serde::de::DeserializeOwned;
 use tokio::net::UnixListener;
+use tokio::sync::mpsc::Receiver;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
-    BackendVerb, Command, ExplainQuery, Explanation, Export, Receipt, Status, StatusQuery, TableQuery,
-    TableReport,
+    BackendVerb, Command, Edit, ExplainQuery, Explanation, Export, FlowQuery, NodeVerb, Receipt, Status,
+    StatusQuery, TableQuery, TableReport, TraceQuery,
 };
-use crate::daemon::Handle;
+use crate::daemon::{Handle, View};
 use crate::problem::{Kind, Problem};
 
 const MAX_REQUEST_KIB: usize = 256;
+/// etcd itself takes less, unless it is told otherwise.
+const MAX_PUSH_KIB: usize = 8192;
 
 type Reply<T> = Result<Json<T>, Problem>;
 type Body = Result<Bytes, BytesRejection>;
@@ -44,14 +49,25 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/table", get(table))
         .route("/v1/explain", get(explain))
         .route("/v1/config", get(export))
+        .route("/v1/flows", get(flows))
+        .route("/v1/trace", get(trace))
+        .route(
+            "/v1/node",
+            get(|daemon: State<Handle>| async move { daemon.read(View::node).await.map(Json) }),
+        )
+        .route("/v1/fleet", get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json) }))
+        .route("/v1/node/{verb}", post(node))
+        .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
         .route("/v1/backend/{verb}", post(backend))
         .route(
             "/v1/service/add",
-            post(move |daemon, body| command(daemon, parse(body).map(Command::AddService))),
+            post(move |daemon, body| command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))),
         )
         .route(
             "/v1/service/remove",
-            post(move |daemon, body| command(daemon, parse(body).map(Command::RemoveService))),
+            post(move |daemon, body| {
+                command(daemon, parse(body).map(Edit::RemoveService).map(Command::Edit))
+            }),
         )
         .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
         .fallback(unknown)
@@ -71,10 +87,12 @@ fn malformed(cause: impl std::fmt::Display) -> Problem {
 }
 
 fn parse<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+    parse_within(body, MAX_REQUEST_KIB)
+}
+
+fn parse_within<T: DeserializeOwned>(body: Body, kib: usize) -> Result<T, Problem> {
     let body = body.map_err(|rejection| match rejection.status() {
-        StatusCode::PAYLOAD_TOO_LARGE => {
-            malformed(format!("it is larger than the limit of {MAX_REQUEST_KIB} KiB"))
-        }
+        StatusCode::PAYLOAD_TOO_LARGE => malformed(format!("it is larger than the limit of {kib} KiB")),
         _ => malformed(rejection),
     })?;
     serde_json::from_slice(if body.is_empty() { b"{}" } else { &body }).map_err(malformed)
@@ -85,12 +103,33 @@ async fn backend(
     verb: Result<Path<BackendVerb>, PathRejection>,
     body: Body,
 ) -> Reply<Receipt> {
-    daemon.command(Command::Backend(verb.map_err(malformed)?.0, parse(body)?)).await.map(Json)
+    daemon.command(Command::Edit(Edit::Backend(verb.map_err(malformed)?.0, parse(body)?))).await.map(Json)
+}
+
+async fn node(daemon: State<Handle>, verb: Result<Path<NodeVerb>, PathRejection>) -> Reply<Receipt> {
+    daemon.command(Command::Node(verb.map_err(malformed)?.0)).await.map(Json)
+}
+
+async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
+    daemon.command(Command::Push(parse_within(body, MAX_PUSH_KIB)?)).await.map(Json)
+}
+
+fn stream(lines: Receiver<Vec<u8>>) -> Response {
+    let body =
+        axum::body::Body::from_stream(ReceiverStream::new(lines).map(Ok::<_, std::convert::Infallible>));
+    ([(axum::http::header::CONTENT_TYPE, "application/x-ndjson")], body).into_response()
+}
+
+async fn flows(daemon: State<Handle>, query: Asked<FlowQuery>) -> Result<Response, Problem> {
+    daemon.flows(query.map_err(malformed)?.0).await.map(stream)
+}
+
+async fn trace(daemon: State<Handle>, query: Asked<TraceQuery>) -> Result<Response, Problem> {
+    daemon.trace(query.map_err(malformed)?.0).await.map(stream)
 }
 
 async fn status(daemon: State<Handle>, query: Asked<StatusQuery>) -> Reply<Status> {
-    let query = query.map_err(malformed)?;
-    daemon.read(move |view| view.status(&query)).await.map(Json)
+    daemon.status(query.map_err(malformed)?.0).await.map(Json)
 }
 
 async fn table(daemon: State<Handle>, query: Asked<TableQuery>) -> Reply<TableReport> {

@@ -33,7 +33,8 @@ pub struct Burst {
 /// The first `count` CPUs that this process may use.
 pub fn cpus(count: u16) -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(Pid::from_raw(0))?;
-    let cpus: Vec<_> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).take(count.into()).collect();
+    let cpus: Vec<_> =
+        (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).take(count.into()).collect();
     ensure!(cpus.len() == usize::from(count), "only {} CPUs can be used; lower --cores", cpus.len());
     Ok(cpus)
 }
@@ -55,7 +56,12 @@ pub fn until_signal<T>(outcome: io::Result<T>) -> io::Result<()> {
 pub fn burst(generator: &dyn Generator, duration: Duration, interrupt: &Interrupt) -> Result<Burst> {
     extern "C" fn wake(_: i32) {}
     // SAFETY: the handler does nothing.
-    unsafe { sigaction(Signal::SIGUSR1, &SigAction::new(SigHandler::Handler(wake), SaFlags::empty(), SigSet::empty())) }?;
+    unsafe {
+        sigaction(
+            Signal::SIGUSR1,
+            &SigAction::new(SigHandler::Handler(wake), SaFlags::empty(), SigSet::empty()),
+        )
+    }?;
     let most = (MOST_PER_SECOND * (duration.as_secs_f64() + 1.0)) as u32;
     let threads = generator.prepare(most)?;
     let per_second = std::thread::scope(|scope| {
@@ -71,14 +77,18 @@ pub fn burst(generator: &dyn Generator, duration: Duration, interrupt: &Interrup
         let measure = || {
             let has_ended = || senders.iter().any(|(_, sender)| sender.is_finished());
             let first = || Ok(Some(generator.sent()?).filter(|&sent| sent > 0 || has_ended()));
-            let (before, began) = (wait_for("the first packet", Duration::from_secs(10), first)?, Instant::now());
+            let (before, began) =
+                (wait_for("the first packet", Duration::from_secs(10), first)?, Instant::now());
             interrupt.sleep(duration)?;
             anyhow::Ok(generator.sent()?.saturating_sub(before) as f64 / began.elapsed().as_secs_f64())
         };
         let per_second = measure();
         // A signal that comes before the system call is lost.
         while senders.iter().any(|(_, sender)| !sender.is_finished()) {
-            senders.iter().flat_map(|(thread, _)| thread).for_each(|&thread| _ = pthread_kill(thread, Signal::SIGUSR1));
+            senders
+                .iter()
+                .flat_map(|(thread, _)| thread)
+                .for_each(|&thread| _ = pthread_kill(thread, Signal::SIGUSR1));
             std::thread::sleep(Duration::from_millis(5));
         }
         let ended = |(_, sender): (_, std::thread::ScopedJoinHandle<_>)| {

@@ -29,6 +29,12 @@ impl LiveFrames {
             shares: cpus.iter().zip(0..).map(share).collect::<Result<_>>()?,
         })
     }
+    /// Some kernels refuse them. It sends one frame to find out.
+    pub fn are_allowed(wire: &Wire, traffic: &Traffic) -> Result<bool> {
+        let (writer, ifindex) =
+            (FrameWriter::load(&traffic.stream(0, 1, false)?, None)?, wire.far.link(FAR_END)?.index);
+        wire.far.enter(|| Ok(writer.run(1, Some(ifindex)).is_ok()))
+    }
 }
 
 impl Generator for LiveFrames {

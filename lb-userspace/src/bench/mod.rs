@@ -4,6 +4,7 @@ mod costs;
 mod daemon;
 mod generator;
 mod live;
+mod looping;
 mod pktgen;
 mod rates;
 mod report;
@@ -52,8 +53,11 @@ struct Progress(ProgressBar);
 
 impl Progress {
     fn new(steps: usize) -> Self {
-        let style = ProgressStyle::with_template("{bar:30} {msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self(ProgressBar::new(steps as u64).with_style(style).with_finish(indicatif::ProgressFinish::AndClear))
+        let style =
+            ProgressStyle::with_template("{bar:30} {msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self(
+            ProgressBar::new(steps as u64).with_style(style).with_finish(indicatif::ProgressFinish::AndClear),
+        )
     }
 
     fn step(&self, what: String) {

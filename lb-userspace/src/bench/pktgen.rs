@@ -34,7 +34,10 @@ impl Pktgen {
             return Some(Problem::new("pktgen sends only UDP").help("choose UDP"));
         }
         if traffic.vip.is_ipv6() && traffic.flows > MAX_IPV6_FLOWS {
-            return Some(Problem::new("pktgen cannot make that many IPv6 flows").help(format!("use up to {MAX_IPV6_FLOWS}")));
+            return Some(
+                Problem::new("pktgen cannot make that many IPv6 flows")
+                    .help(format!("use up to {MAX_IPV6_FLOWS}")),
+            );
         }
         if !Path::new(FOLDER).exists() {
             Command::new("modprobe").args(["-q", "pktgen"]).output().ok();
@@ -44,7 +47,13 @@ impl Pktgen {
     }
 
     /// `rate` is for all CPUs together.
-    pub fn new(host: Option<&Host>, interface: &str, traffic: &Traffic, cpus: &[usize], rate: Option<u64>) -> Result<Self> {
+    pub fn new(
+        host: Option<&Host>,
+        interface: &str,
+        traffic: &Traffic,
+        cpus: &[usize],
+        rate: Option<u64>,
+    ) -> Result<Self> {
         let (vip, port) = (traffic.vip.ip(), traffic.vip.port());
         let mut settings = vec![
             format!("pkt_size {}", traffic.frame_len),
@@ -67,9 +76,12 @@ impl Pktgen {
             format!("udp_dst_min {port}"),
             format!("udp_dst_max {}", port + (traffic.services - 1)),
         ]);
-        settings.extend(["UDPSRC_RND", "UDPCSUM", "NO_TIMESTAMP", "QUEUE_MAP_CPU"].map(|flag| format!("flag {flag}")));
+        settings.extend(
+            ["UDPSRC_RND", "UDPCSUM", "NO_TIMESTAMP", "QUEUE_MAP_CPU"].map(|flag| format!("flag {flag}")),
+        );
         settings.extend(rate.map(|rate| format!("ratep {}", rate.div_ceil(cpus.len() as u64))));
-        let mut pktgen = Self { host: host.cloned(), interface: interface.into(), cpus: Vec::new(), settings };
+        let mut pktgen =
+            Self { host: host.cloned(), interface: interface.into(), cpus: Vec::new(), settings };
         pktgen.refuse_other_jobs()?;
         pktgen.cpus = cpus.into();
         Ok(pktgen)
@@ -85,10 +97,15 @@ impl Pktgen {
     /// Starting pktgen starts every job that it has been given.
     fn refuse_other_jobs(&self) -> Result<()> {
         self.within(|| {
-            let names = fs::read_dir(FOLDER)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
-            let jobs: Vec<_> = names.filter(|name| name != "pgctrl" && !name.starts_with("kpktgend_")).collect();
+            let names =
+                fs::read_dir(FOLDER)?.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned());
+            let jobs: Vec<_> =
+                names.filter(|name| name != "pgctrl" && !name.starts_with("kpktgend_")).collect();
             let problem = || Problem::new(format!("pktgen already has a job, on {}", jobs.join(", ")));
-            ensure!(jobs.is_empty(), problem().help("if nobody needs it, run `echo reset > /proc/net/pktgen/pgctrl`"));
+            ensure!(
+                jobs.is_empty(),
+                problem().help("if nobody needs it, run `echo reset > /proc/net/pktgen/pgctrl`")
+            );
             Ok(())
         })
     }
@@ -99,7 +116,8 @@ impl Pktgen {
 }
 
 fn tell(file: &str, command: &str) -> Result<()> {
-    fs::write(format!("{FOLDER}/{file}"), format!("{command}\n")).with_context(|| format!("pktgen refused `{command}`"))
+    fs::write(format!("{FOLDER}/{file}"), format!("{command}\n"))
+        .with_context(|| format!("pktgen refused `{command}`"))
 }
 
 impl Generator for Pktgen {
@@ -121,7 +139,8 @@ impl Generator for Pktgen {
     }
 
     fn send(&self, _: usize, _: u32) -> Result<()> {
-        let mut control = self.within(|| Ok(File::options().write(true).open(format!("{FOLDER}/pgctrl"))?))?;
+        let mut control =
+            self.within(|| Ok(File::options().write(true).open(format!("{FOLDER}/pgctrl"))?))?;
         until_signal(control.write(b"start\n"))?;
         Ok(control.write_all(b"stop\n")?)
     }
@@ -138,6 +157,9 @@ impl Generator for Pktgen {
 
 impl Drop for Pktgen {
     fn drop(&mut self) {
-        self.within(|| self.cpus.iter().try_for_each(|cpu| tell(&format!("kpktgend_{cpu}"), "rem_device_all"))).ok();
+        self.within(|| {
+            self.cpus.iter().try_for_each(|cpu| tell(&format!("kpktgend_{cpu}"), "rem_device_all"))
+        })
+        .ok();
     }
 }

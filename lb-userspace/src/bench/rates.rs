@@ -10,6 +10,7 @@ use lb_common::entry::Entry;
 
 use super::generator::{self, Generator, burst};
 use super::live::LiveFrames;
+use super::looping::Looping;
 use super::pktgen::Pktgen;
 use super::report::{Rates, Report};
 use super::subject::{self, Lb, Setup};
@@ -28,13 +29,15 @@ const WARM_UP: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Source {
-    /// pktgen where it can send the traffic
+    /// The first of these that can send the traffic here
     Auto,
     Pktgen,
     XdpLiveFrames,
+    XdpLoop,
 }
 
 #[derive(clap::Args)]
+#[group(id = "rates")]
 pub struct Args {
     /// How packets get to the backends
     #[arg(long, default_value = "l2", value_parser = words::<Mode>())]
@@ -78,7 +81,8 @@ pub struct Args {
 }
 
 pub fn duration(text: &str) -> Result<Duration, Problem> {
-    let duration = Some(parse_duration(text)?).filter(|it| (Duration::from_millis(100)..=Duration::from_mins(10)).contains(it));
+    let duration = Some(parse_duration(text)?)
+        .filter(|it| (Duration::from_millis(100)..=Duration::from_mins(10)).contains(it));
     duration.ok_or_else(|| Problem::new("the duration is out of range").help("use 100ms to 10m"))
 }
 
@@ -92,17 +96,36 @@ impl Args {
             usize::from(services) * usize::from(backends) <= MAX_BACKENDS,
             usage("there would be more than 32,768 backends in all", "lower --services or --backends")
         );
-        ensure!(mode != Mode::Fullnat || tracking == Tracking::Flows, usage("mode fullnat must track flows", "leave out --tracking"));
-        let traffic = Traffic { vip: VIP.at(family, 1000), mac: NEAR_MAC, protocol, flows, frame_len, services };
-        Ok(Setup { traffic, mode, tracking, backends, services, capacity: Config::default().capacity.max_flows })
+        ensure!(
+            mode != Mode::Fullnat || tracking == Tracking::Flows,
+            usage("mode fullnat must track flows", "leave out --tracking")
+        );
+        let traffic =
+            Traffic { vip: VIP.at(family, 1000), mac: NEAR_MAC, protocol, flows, frame_len, services };
+        Ok(Setup {
+            traffic,
+            mode,
+            tracking,
+            backends,
+            services,
+            capacity: Config::default().capacity.max_flows,
+            second_chance: false,
+        })
     }
 
-    fn uses_pktgen(&self, traffic: &Traffic) -> Result<bool, Problem> {
-        match self.generator {
-            Source::XdpLiveFrames => Ok(false),
-            Source::Auto => Ok(Pktgen::obstacle(traffic).is_none()),
-            Source::Pktgen => Pktgen::obstacle(traffic).map_or(Ok(true), Err),
-        }
+    fn source(&self, wire: &Wire, traffic: &Traffic) -> Result<Source> {
+        Ok(match self.generator {
+            Source::Auto if Pktgen::obstacle(traffic).is_none() => Source::Pktgen,
+            Source::Auto if LiveFrames::are_allowed(wire, traffic)? => Source::XdpLiveFrames,
+            Source::Auto | Source::XdpLoop => Source::XdpLoop,
+            Source::Pktgen => Pktgen::obstacle(traffic).map_or(Ok(Source::Pktgen), Err)?,
+            Source::XdpLiveFrames if LiveFrames::are_allowed(wire, traffic)? => Source::XdpLiveFrames,
+            Source::XdpLiveFrames => {
+                return Err(Problem::new("this kernel refuses XDP live frames")
+                    .help("leave out --generator")
+                    .into());
+            }
+        })
     }
 }
 
@@ -117,14 +140,22 @@ struct Contender<'a> {
 }
 
 impl Contender<'_> {
-    fn take_turn(&mut self, generator: &dyn Generator, length: Duration, interrupt: &Interrupt) -> Result<()> {
+    fn take_turn(
+        &mut self,
+        generator: &dyn Generator,
+        length: Duration,
+        interrupt: &Interrupt,
+    ) -> Result<()> {
         let arrivals = || self.wire.sink.arrivals(self.arrivals.len() as u16);
         let (before, burst, mut last) = (arrivals()?, burst(generator, length, interrupt)?, Vec::new());
         let after = wait_for("the last packets", Duration::from_secs(10), || {
             let now = arrivals()?;
             Ok((std::mem::replace(&mut last, now.clone()) == now).then_some(now))
         })?;
-        self.arrivals.iter_mut().zip(before.iter().zip(after)).for_each(|(sum, (before, after))| *sum += after - before);
+        self.arrivals
+            .iter_mut()
+            .zip(before.iter().zip(after))
+            .for_each(|(sum, (before, after))| *sum += after - before);
         self.offered += burst.sent;
         self.per_second.push(burst.per_second);
         Ok(())
@@ -132,7 +163,8 @@ impl Contender<'_> {
 
     fn rates(&self) -> Rates {
         let (offered_per_second, delivered) = (median(self.per_second.clone()), self.arrivals.iter().sum());
-        let delivered_per_second = offered_per_second * (delivered as f64 / self.offered.max(1) as f64).min(1.0);
+        let delivered_per_second =
+            offered_per_second * (delivered as f64 / self.offered.max(1) as f64).min(1.0);
         Rates {
             subject: self.name,
             cores: self.cpus.len(),
@@ -150,9 +182,12 @@ fn changing_the_pool(lb: &Lb, setup: &Setup, rate: u32, work: impl FnOnce() -> R
     let (stop, stopped) = mpsc::channel::<()>();
     let change = move || {
         let (api, mut changes) = (Api::new(lb.balancer.file("lb.sock"))?, 0);
-        while rate > 0 && stopped.recv_timeout(Duration::from_secs(1) / rate) == Err(RecvTimeoutError::Timeout) {
+        while rate > 0
+            && stopped.recv_timeout(Duration::from_secs(1) / rate) == Err(RecvTimeoutError::Timeout)
+        {
             let address = wire::backend(family_of(setup.traffic.vip), fastrand::u16(..setup.backends));
-            let request = serde_json::json!({ "address": address, "service": "s0", "weight": fastrand::u16(1..=100) });
+            let request =
+                serde_json::json!({ "address": address, "service": "s0", "weight": fastrand::u16(1..=100) });
             api.post::<Receipt>("backend/weight", &request)?;
             changes += 1;
         }
@@ -167,19 +202,28 @@ fn changing_the_pool(lb: &Lb, setup: &Setup, rate: u32, work: impl FnOnce() -> R
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let (setup, cpus, interrupt) = (args.setup()?, generator::cpus(args.cores)?, Interrupt::watch()?);
-    let (traffic, uses_pktgen) = (&setup.traffic, args.uses_pktgen(&setup.traffic)?);
+    let traffic = &setup.traffic;
     let turns = args.duration.div_duration_f64(TURN).ceil() as u32;
     let progress = Progress::new(1 + turns as usize);
     progress.step("building the lab".into());
-    let wires = (0..if args.baseline { 3 } else { 1 }).map(|_| setup.wire(&cpus)).collect::<Result<Vec<_>>>()?;
+    let wires =
+        (0..if args.baseline { 3 } else { 1 }).map(|_| setup.wire(&cpus)).collect::<Result<Vec<_>>>()?;
     let mut entries = vec![("lb", &wires[0], &cpus[..])];
     entries.extend((cpus.len() > 1).then_some(("lb", &wires[0], &cpus[..1])));
     let _floor = wires.get(1).map(subject::start_floor).transpose()?;
     wires.get(2).map(|wire| subject::start_nftables(wire, &setup)).transpose()?;
-    entries.extend(["xdp_tx", "nftables"].into_iter().zip(&wires[1..]).map(|(name, wire)| (name, wire, &cpus[..])));
+    entries.extend(
+        ["xdp_tx", "nftables"].into_iter().zip(&wires[1..]).map(|(name, wire)| (name, wire, &cpus[..])),
+    );
     let lb = Lb::start(&wires[0], &setup)?;
-    let contender = |(name, wire, cpus)| {
-        Contender { name, wire, cpus, offered: 0, arrivals: vec![0; setup.backends.into()], per_second: Vec::new() }
+    let source = args.source(&wires[0], traffic)?;
+    let contender = |(name, wire, cpus)| Contender {
+        name,
+        wire,
+        cpus,
+        offered: 0,
+        arrivals: vec![0; setup.backends.into()],
+        per_second: Vec::new(),
     };
     let mut contenders: Vec<_> = entries.into_iter().map(contender).collect();
 
@@ -187,17 +231,19 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     for turn in 1..=turns {
         progress.step(format!("sending, turn {turn} of {turns}"));
         for it in &mut contenders {
-            let generator: Box<dyn Generator> = if uses_pktgen {
-                Box::new(Pktgen::new(Some(&it.wire.far), FAR_END, traffic, it.cpus, None)?)
-            } else {
-                Box::new(LiveFrames::new(it.wire, traffic, it.cpus)?)
+            let generator: Box<dyn Generator> = match source {
+                Source::Pktgen => Box::new(Pktgen::new(Some(&it.wire.far), FAR_END, traffic, it.cpus, None)?),
+                Source::XdpLiveFrames => Box::new(LiveFrames::new(it.wire, traffic, it.cpus)?),
+                Source::XdpLoop | Source::Auto => Box::new(Looping::new(it.wire, traffic, it.cpus)?),
             };
             generator_name = generator.name();
             if turn == 1 {
                 contender((it.name, it.wire, it.cpus)).take_turn(&*generator, WARM_UP, &interrupt)?;
             }
             let rate = if it.name == "lb" { args.pool_changes } else { 0 };
-            pool_changes += changing_the_pool(&lb, &setup, rate, || it.take_turn(&*generator, args.duration / turns, &interrupt))?;
+            pool_changes += changing_the_pool(&lb, &setup, rate, || {
+                it.take_turn(&*generator, args.duration / turns, &interrupt)
+            })?;
         }
         if turn <= 5 {
             costs.push(lb.nanoseconds(cpus[0])?);

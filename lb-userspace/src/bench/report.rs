@@ -43,13 +43,15 @@ impl Report {
     pub fn text(&self) -> String {
         let ours = self.rates.first().map_or(0.0, |it| it.delivered_per_second);
         let row = |it: &Rates| {
-            let rates = [it.offered_per_second, it.delivered_per_second, it.lost_per_second].map(|rate| short(rate as u64));
+            let rates = [it.offered_per_second, it.delivered_per_second, it.lost_per_second]
+                .map(|rate| short(rate as u64));
             let ratio = format!("{:.2}", ours / it.delivered_per_second.max(1.0));
             [&[it.subject.into(), it.cores.to_string()], &rates[..], &[ratio]].concat()
         };
         let headings = ["SUBJECT", ">CORES", ">OFFERED/S", ">DELIVERED/S", ">LOST/S", ">FIRST ÷ THIS"];
         let mean = self.spread.iter().sum::<u64>().max(1) as f64 / self.spread.len() as f64;
-        let [least, most] = [self.spread.iter().min(), self.spread.iter().max()].map(|it| it.map_or(0.0, |&it| it as f64 / mean));
+        let [least, most] = [self.spread.iter().min(), self.spread.iter().max()]
+            .map(|it| it.map_or(0.0, |&it| it as f64 / mean));
         let drops: Vec<_> = self.drops.iter().map(|(reason, count)| format!("{reason} {count}")).collect();
         format!(
             "mode {}, {} {}, {}, frames of {} bytes, from {}\n\n{}\nprogram     {:.1} ns per packet\n\

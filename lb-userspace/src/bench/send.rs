@@ -51,7 +51,8 @@ pub struct Args {
 fn mac(text: &str) -> Result<Mac, Problem> {
     let bytes = hex::decode(text.trim().replace([':', '-'], "")).ok();
     bytes.as_deref().and_then(Mac::unicast).ok_or_else(|| {
-        Problem::new("this is not the MAC address of one interface").help("`ip link` on the balancer shows it")
+        Problem::new("this is not the MAC address of one interface")
+            .help("`ip link` on the balancer shows it")
     })
 }
 
@@ -63,17 +64,31 @@ struct Report {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let port = args.vip.ports.single().filter(|_| args.vip.protocol == VipProtocol::Udp).ok_or_else(|| {
-        let problem = Problem::new(format!("pktgen sends UDP to one port, and cannot send to {}", args.vip));
-        problem.help("give a VIP such as 203.0.113.10:9/udp").kind(Kind::Usage)
-    })?;
+    let port =
+        args.vip.ports.single().filter(|_| args.vip.protocol == VipProtocol::Udp).ok_or_else(|| {
+            let problem =
+                Problem::new(format!("pktgen sends UDP to one port, and cannot send to {}", args.vip));
+            problem.help("give a VIP such as 203.0.113.10:9/udp").kind(Kind::Usage)
+        })?;
     let vip = SocketAddr::new(args.vip.address, port);
     let frame_len = traffic::frame_len(args.frame_size, family_of(vip))?;
-    let traffic = Traffic { vip, mac: args.dst_mac, protocol: Protocol::Udp, flows: args.flows, frame_len, services: 1 };
+    let traffic = Traffic {
+        vip,
+        mac: args.dst_mac,
+        protocol: Protocol::Udp,
+        flows: args.flows,
+        frame_len,
+        services: 1,
+    };
     let (topology, name) = (Topology::read(&mut Netlink::open()?, &[])?, &args.interface);
     let link = topology.named(name)?;
-    ensure!(link.is_running, Problem::new(format!("{name} is down")).help(format!("run `ip link set {name} up`, and check its cable")));
-    let too_long = Problem::new(format!("frames of {frame_len} bytes do not fit {name}")).help("lower --frame-size, or raise the MTU");
+    ensure!(
+        link.is_running,
+        Problem::new(format!("{name} is down"))
+            .help(format!("run `ip link set {name} up`, and check its cable"))
+    );
+    let too_long = Problem::new(format!("frames of {frame_len} bytes do not fit {name}"))
+        .help("lower --frame-size, or raise the MTU");
     ensure!(u32::from(frame_len) <= link.mtu + 14, too_long);
     Pktgen::obstacle(&traffic).map_or(Ok(()), Err)?;
 

@@ -29,6 +29,8 @@ pub struct Setup {
     pub services: u16,
     /// The least `max_flows`.
     pub capacity: u32,
+    /// With an earlier owner for nearly every slot.
+    pub second_chance: bool,
 }
 
 impl Setup {
@@ -50,8 +52,9 @@ impl Setup {
             let vip = std::net::SocketAddr::new(self.traffic.vip.ip(), self.traffic.vip.port() + number);
             format!(
                 "[[service]]\nname = 's{number}'\nvip = '{vip}/{}'\nmode = '{mode}'\ntracking = '{tracking}'\n\
-                 check = 'none'\nbackends = {backends:?}\n",
-                self.protocol()
+                 second_chance = {}\ncheck = 'none'\nbackends = {backends:?}\n",
+                self.protocol(),
+                self.second_chance
             )
         };
         let flows = self.traffic.flows.max(self.capacity);
@@ -79,7 +82,16 @@ impl Lb {
         let balancer = Balancer::new(&wire.near, &std::env::current_exe()?)?;
         fs::write(balancer.file("lb.toml"), setup.config())?;
         let daemon = balancer.run("--config lb.toml --xdp native")?;
-        let id = balancer.status()?.interfaces.first().and_then(|it| it.program_id).context("lb is not attached")?;
+        if setup.second_chance {
+            fs::write(balancer.file("lb.toml"), format!("hash_key = 'another'\n{}", setup.config()))?;
+            balancer.lb("reload")?;
+        }
+        let id = balancer
+            .status()?
+            .interfaces
+            .first()
+            .and_then(|it| it.program_id)
+            .context("lb is not attached")?;
         let (program, floor_program) = (sys::program_by_id(id)?, bench::floor()?);
         let [opening, going] = [true, false].map(|is_opening| setup.traffic.stream(0, 1, is_opening));
         let going = going?;
@@ -124,7 +136,9 @@ pub fn start_nftables(wire: &Wire, setup: &Setup) -> Result<()> {
     );
     fs::write(&rules, text)?;
     let output = wire.near.command("nft").arg("-f").arg(rules.path()).output();
-    let failure = || Problem::new("cannot set up the nftables baseline").help("install nftables, or leave out --baseline");
+    let failure = || {
+        Problem::new("cannot set up the nftables baseline").help("install nftables, or leave out --baseline")
+    };
     let output = output.map_err(|error| failure().because(error))?;
     ensure!(output.status.success(), failure().because(String::from_utf8_lossy(&output.stderr).trim_end()));
     // Without a program, veth takes XDP frames only if it has GRO on.

@@ -10,7 +10,8 @@ use crate::lab::{Addresses, Family};
 use crate::net::Mac;
 
 /// In the ranges for benchmarks (RFC 2544, RFC 5180).
-pub const FIRST_CLIENT: Addresses = Addresses(Ipv4Addr::new(198, 18, 0, 0), Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 1, 0));
+pub const FIRST_CLIENT: Addresses =
+    Addresses(Ipv4Addr::new(198, 18, 0, 0), Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 1, 0));
 pub const FIRST_CLIENT_PORT: u16 = 32_768;
 pub const MAX_FLOWS: i64 = 16 << 20;
 pub const MAX_FRAME: i64 = 1514;
@@ -43,7 +44,10 @@ pub fn family_of(address: SocketAddr) -> Family {
 /// The frame size that was asked for, or else the least.
 pub fn frame_len(asked: Option<u16>, family: Family) -> Result<u16> {
     let least = MIN_FRAME[family as usize] as u16;
-    anyhow::ensure!(asked.is_none_or(|len| len >= least), "the frames are too short; give --frame-size {least} or more");
+    anyhow::ensure!(
+        asked.is_none_or(|len| len >= least),
+        "the frames are too short; give --frame-size {least} or more"
+    );
     Ok(asked.unwrap_or(least))
 }
 

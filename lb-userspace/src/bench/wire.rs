@@ -9,7 +9,9 @@ use lb_common::bench::BACKEND_PREFIX;
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkInfo, LinkMessage};
-use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
+};
 
 use crate::dataplane::bench::Sink;
 use crate::dataplane::sys;
@@ -62,7 +64,8 @@ fn neighbour(ifindex: u32, ip: IpAddr, number: u16) -> Message {
         IpAddr::V6(ip) => NeighbourAddress::Inet6(ip),
     };
     let mac = [&BACKEND_PREFIX[..], &number.to_be_bytes()].concat();
-    message.attributes = vec![NeighbourAttribute::Destination(address), NeighbourAttribute::LinkLayerAddress(mac)];
+    message.attributes =
+        vec![NeighbourAttribute::Destination(address), NeighbourAttribute::LinkLayerAddress(mac)];
     Message::NewNeighbour(message)
 }
 
@@ -72,8 +75,13 @@ impl Wire {
         let (near, far, queues) = (Host::new()?, Host::new()?, last_cpu as u32 + 1);
         let (mut netlink, namespace) = (near.enter(|| Ok(Netlink::open()?))?, File::open(far.path())?);
         let peer = InfoVeth::Peer(end(FAR_END, queues, LinkAttribute::NetNsFd(namespace.as_raw_fd())));
-        let veth = LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Veth), LinkInfo::Data(InfoData::Veth(peer))]);
-        netlink.request(Message::NewLink(end(NEAR_END, queues, veth)), NLM_F_CREATE).context("cannot create a veth pair")?;
+        let veth = LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(peer)),
+        ]);
+        netlink
+            .request(Message::NewLink(end(NEAR_END, queues, veth)), NLM_F_CREATE)
+            .context("cannot create a veth pair")?;
         near.set_mac(NEAR_END, NEAR_MAC.0)?;
         far.set_offload(FAR_END, Offload::Checksums, false)?;
         near.set_up(NEAR_END, true)?;
@@ -81,7 +89,9 @@ impl Wire {
         Addresses::balancer(0).nets(16).into_iter().try_for_each(|net| near.add_address(NEAR_END, net))?;
         let ifindex = near.link(NEAR_END)?.index;
         for number in 0..backends {
-            netlink.request(neighbour(ifindex, backend(family, number), number), NLM_F_CREATE).context("cannot add a neighbour")?;
+            netlink
+                .request(neighbour(ifindex, backend(family, number), number), NLM_F_CREATE)
+                .context("cannot add a neighbour")?;
         }
         let sink = Sink::load()?;
         Ok(Self { _sink_link: attach(&far, FAR_END, sink.program.as_fd())?, near, far, sink })

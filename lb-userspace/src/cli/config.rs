@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::Common;
 use super::output::{lines, warn};
-use crate::api::{Export, Receipt, Reload};
-use crate::config;
+use crate::api::{Export, Push, Receipt, Reload};
+use crate::fleet::{self, Access};
 use crate::problem::{Problem, count};
 use crate::table::SLOTS;
+use crate::{config, daemon};
 
 #[derive(clap::Subcommand)]
 pub enum Verb {
@@ -15,6 +16,16 @@ pub enum Verb {
     Check { file: PathBuf },
     /// Print the config in force, with the changes made by command
     Export,
+    /// Store a file's services in etcd, for every node of the fleet
+    ///
+    /// It goes through this machine's daemon, or with --etcd straight there.
+    Push {
+        file: PathBuf,
+        #[command(flatten)]
+        how: ReloadArgs,
+        #[command(flatten)]
+        etcd: Access,
+    },
     /// Convert a keepalived.conf, or the output of ipvsadm-save
     Import(crate::import::Args),
 }
@@ -32,6 +43,7 @@ pub struct ReloadArgs {
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     match verb {
         Verb::Check { file } => check(&file, common),
+        Verb::Push { file, how, etcd } => push(&file, &how, &etcd, common),
         Verb::Import(args) => crate::import::run(&args, common),
         Verb::Export => {
             common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
@@ -54,13 +66,41 @@ fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     common.output().report(&report, |_| summary)
 }
 
+fn push(path: &Path, args: &ReloadArgs, access: &Access, common: &Common) -> Result<(), Problem> {
+    let (file, &ReloadArgs { dry_run, reset }) = (config::read(path)?, args);
+    if file.services.is_empty() {
+        return Err(Problem::new(format!("{} has no services", path.display()))
+            .because("storing it would remove every service from every node")
+            .help("push the file with the services; to remove the last one, use `lb service remove`"));
+    }
+    let mut receipt: Receipt = match access.etcd()? {
+        Some(etcd) => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+            runtime.map_err(anyhow::Error::from)?.block_on(daemon::push(&etcd, &file, reset, dry_run))?
+        }
+        None => common.client()?.post("config/push", &Push { config: file.to_string(), dry_run, reset })?,
+    };
+    let unshared = fleet::unshared_keys(&file).join(", ");
+    receipt.warnings.extend(
+        (!unshared.is_empty()).then(|| format!("each node takes these from its own file: {unshared}")),
+    );
+    show(&receipt, args, "pushed", common)
+}
+
 pub fn reload(args: &ReloadArgs, common: &Common) -> Result<(), Problem> {
     let receipt: Receipt =
         common.client()?.post("reload", &Reload { dry_run: args.dry_run, reset: args.reset })?;
+    show(&receipt, args, "reloaded", common)
+}
+
+fn show(receipt: &Receipt, args: &ReloadArgs, done: &str, common: &Common) -> Result<(), Problem> {
     warn(&receipt.warnings);
-    common.output().report(&receipt, |receipt| {
-        let (moves, end) =
-            if args.dry_run { ("would move", "dry run: would make") } else { ("move", "reloaded, with") };
+    common.output().report(receipt, |receipt| {
+        let (moves, end) = if args.dry_run {
+            ("would move", "dry run: would make".to_owned())
+        } else {
+            ("move", format!("{done}, with"))
+        };
         let moved = receipt.slots_moved.iter().flatten().map(|(service, &slots)| {
             format!(
                 "service {service}: {slots} of {SLOTS} slots {moves} ({:.1}%)",

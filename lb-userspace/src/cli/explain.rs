@@ -14,6 +14,9 @@ pub struct Args {
     source: SocketAddr,
     /// Such as 203.0.113.10:80 or 203.0.113.10:53/udp
     vip: Vip,
+    /// Also list the flow's first N distinct backends: where it would go as each one fails
+    #[arg(long, value_name = "N")]
+    owners: Option<u8>,
 }
 
 fn source(text: &str) -> Result<SocketAddr, Problem> {
@@ -22,8 +25,9 @@ fn source(text: &str) -> Result<SocketAddr, Problem> {
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
-    let explanation =
-        common.client()?.get("explain", &ExplainQuery { source: args.source, vip: args.vip })?;
+    let explanation = common
+        .client()?
+        .get("explain", &ExplainQuery { source: args.source, vip: args.vip, owners: args.owners })?;
     common.output().report(&explanation, |it: &Explanation| {
         let name =
             |backend: Option<BackendAddress>| backend.map_or_else(|| "none".to_owned(), |it| it.to_string());
@@ -34,8 +38,12 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
                 format!("{}, with {}{source}", flow.state, flow.backend)
             },
         );
+        let owners = it.owners.as_ref().map_or_else(String::new, |owners| {
+            let names: Vec<_> = owners.iter().map(ToString::to_string).collect();
+            format!("\nowners   {}", if names.is_empty() { name(None) } else { names.join(", then ") })
+        });
         format!(
-            "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}",
+            "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}{owners}",
             it.service,
             it.slot,
             name(it.slot_owner),

@@ -2,15 +2,20 @@
 
 mod agent;
 mod backend;
+mod capture;
 mod config;
 mod explain;
+mod fleet;
+mod flows;
 mod manuals;
+mod node;
 mod output;
 mod parse;
 mod run;
 mod service;
 mod status;
 mod table;
+mod trace;
 mod wait;
 
 use std::path::PathBuf;
@@ -89,17 +94,24 @@ enum Command {
     /// Add or remove a service
     #[command(subcommand)]
     Service(service::Verb),
+    /// Take this balancer out of its fleet, or put it back
+    #[command(subcommand)]
+    Node(node::Verb),
     /// Show interfaces, services, backends, health, flows and drops
     Status(status::Args),
     /// Show a service's lookup table
     Table(table::Args),
     /// Say where a flow goes, and why
     Explain(explain::Args),
+    /// List the tracked flows
+    Flows(flows::Filters),
+    /// Show what becomes of each packet for a VIP, which tcpdump cannot see
+    Trace(trace::Args),
     /// Watch rates, health, drains and drops, live
     Top(crate::top::Args),
     /// Look for what keeps packets from flowing, and say how to fix it
     Doctor(crate::doctor::Args),
-    /// Check or convert a config file, or print the config in force
+    /// Check or convert a config file, store one for a fleet, or print the config in force
     #[command(subcommand)]
     Config(config::Verb),
     /// Apply the config file again
@@ -125,6 +137,9 @@ pub fn main() -> ExitCode {
         Command::Backend(verb) => backend::run(verb, &common),
         Command::Service(verb) => service::run(verb, &common),
         Command::Status(args) => status::run(args, &common),
+        Command::Node(verb) => node::run(&verb, &common),
+        Command::Flows(filters) => flows::run(filters, &common),
+        Command::Trace(args) => trace::run(args, &common),
         Command::Table(args) => table::run(args, &common),
         Command::Explain(args) => explain::run(&args, &common),
         Command::Config(verb) => config::run(verb, &common),
@@ -145,4 +160,12 @@ pub fn main() -> ExitCode {
         Kind::Usage => 2,
         Kind::Timeout => 3,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_commands_and_their_flags_are_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
 }

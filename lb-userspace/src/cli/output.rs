@@ -16,13 +16,18 @@ pub struct Output {
 
 /// A reader that has gone, as `head` does, is no error.
 pub fn print(text: impl Display) -> Result<(), Problem> {
-    match writeln!(io::stdout().lock(), "{text}") {
+    stream(&format!("{text}\n")).map(drop)
+}
+
+/// Writes part of a long report. Returns whether it still has a reader.
+pub fn stream(text: &str) -> Result<bool, Problem> {
+    match io::stdout().lock().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Problem::new("cannot write the output")
                 .because(error)
                 .help("check where it is redirected to"))
         }
-        _ => Ok(()),
+        outcome => Ok(outcome.is_ok()),
     }
 }
 

@@ -1,14 +1,16 @@
 //! `lb run` and `lb detach`.
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::Common;
 use super::parse::words;
 use crate::api::ControlSocket;
 use crate::config::{Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode};
-use crate::daemon::{self, Capability, Options, Source};
+use crate::daemon::{self, Capability, Follower, Options, Source};
 use crate::dataplane::LoadOptions;
+use crate::fleet::Access;
 use crate::problem::Problem;
 use crate::table::Algorithm;
 
@@ -25,7 +27,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", conflicts_with_all = ["vips", "backends", "mode", "algorithm", "announce"])]
     config: Option<PathBuf>,
     /// A VIP of the service named "default", such as 203.0.113.10:80 or 203.0.113.10:53/udp
-    #[arg(long = "vip", value_name = "VIP")]
+    #[arg(long = "vip", value_name = "VIP", conflicts_with = "etcd")]
     vips: Vec<Vip>,
     /// A backend of that service
     #[arg(long = "backend", value_name = "ADDR", num_args = 1.., requires = "vips")]
@@ -51,6 +53,19 @@ pub struct Args {
     /// Also log each packet that the data path drops, which slows it
     #[arg(long)]
     log_drops: bool,
+    /// Serve Prometheus metrics, /healthz and /readyz here, such as 127.0.0.1:9464
+    #[arg(long, value_name = "ADDR:PORT", value_parser = listening_address)]
+    metrics: Option<SocketAddr>,
+    #[command(flatten)]
+    etcd: Access,
+    /// What the fleet calls this node [default: the host's name]
+    #[arg(long, value_name = "NAME", requires = "etcd")]
+    node_name: Option<String>,
+}
+
+fn listening_address(text: &str) -> Result<SocketAddr, Problem> {
+    let help = "write it as 127.0.0.1:9464, or as [::]:9464 for every address";
+    text.trim().parse().map_err(|_| Problem::new("this is not an address with a port").help(help))
 }
 
 /// One line for each event, on stderr.
@@ -80,6 +95,9 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         let announce = args.announce.unwrap_or_default();
         Source::Flags(Config { interfaces: args.interfaces, announce, services, ..Config::default() })
     };
+    let name = args
+        .node_name
+        .unwrap_or_else(|| nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into());
     start_log(common.json);
     Ok(daemon::run(Options {
         source,
@@ -87,7 +105,9 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         xdp_mode: args.xdp,
         socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
         reset: args.reset,
-        load: LoadOptions { log_drops: args.log_drops },
+        load: LoadOptions { log_drops: args.log_drops, traces: false },
+        metrics: args.metrics,
+        follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),
     })?)
 }
 

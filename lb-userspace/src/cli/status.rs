@@ -12,10 +12,17 @@ pub struct Args {
     /// Show only this service, by name or VIP
     #[arg(long, value_name = "NAME")]
     service: Option<String>,
+    /// Also show every node of the fleet, and whether they agree
+    #[arg(long)]
+    fleet: bool,
 }
 
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
-    let status = common.client()?.status(&StatusQuery { service: args.service, backend: None })?;
+    let client = common.client()?;
+    let mut status = client.status(&StatusQuery { service: args.service, backend: None })?;
+    if args.fleet {
+        status.fleet = Some(client.get("fleet", &())?);
+    }
     common.output().report(&status, text)
 }
 
@@ -24,6 +31,15 @@ fn text(status: &Status) -> String {
     if !status.ready {
         parts.push("not ready: some backends have no check result yet, or a VIP cannot be held\n".into());
     }
+    if status.drained {
+        parts.push("this node is drained; `lb node enable` puts it back\n".into());
+    }
+    parts.extend(status.routes.as_ref().map(|routes| match routes.as_slice() {
+        [] => "routes: none is announced\n".into(),
+        [only] => format!("routes: {only}\n"),
+        [first, rest @ ..] => format!("routes: {first} and {} more\n", rest.len()),
+    }));
+    parts.extend(status.fleet.as_ref().map(super::fleet::text));
     if status.services.is_empty() {
         parts.push("no services; add one with `lb service add NAME VIP`\n".into());
     }
@@ -71,6 +87,7 @@ fn service(service: &ServiceStatus) -> String {
     let mut settings =
         vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
     settings.extend((service.affinity == Affinity::Client).then(|| "affinity client".into()));
+    settings.extend(service.second_chance.then(|| "second chance".into()));
     settings.extend((service.tracking == Tracking::None).then(|| "tracking none".into()));
     settings
         .extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);

@@ -4,7 +4,7 @@ use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use super::output::note;
-use crate::api::{BackendState, Client, Status, StatusQuery};
+use crate::api::{BackendState, Client, DrainingBackend, FleetStatus, Status, StatusQuery};
 use crate::problem::{Kind, Problem, count};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -35,8 +35,35 @@ impl Goal {
             if backends.iter().any(|backend| backend.state != BackendState::Draining) {
                 return Err(undone("enabled"));
             }
-            let (live, idle) =
-                backends.iter().fold((0, 0), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
+            let (mut live, mut idle) = backends
+                .iter()
+                .fold((0_u32, 0_u32), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
+
+            let others = status.fleet.iter().flat_map(|fleet| {
+                fleet
+                    .nodes
+                    .iter()
+                    .flatten()
+                    .filter(|node| node.id != fleet.node)
+                    .map(|node| (&node.state, fleet.revision))
+            });
+            for (node, revision) in others {
+                if node.revision < revision {
+                    return Ok(Progress::Waiting(format!(
+                        "node {} has not applied the change",
+                        node.name.escape_debug()
+                    )));
+                }
+                let is_meant = |it: &&DrainingBackend| {
+                    let services = status.services.iter().filter(|service| service.name == it.service);
+                    services
+                        .flat_map(|service| &service.backends)
+                        .any(|backend| backend.backend() == it.backend)
+                };
+                for there in node.draining.iter().filter(is_meant) {
+                    (live, idle) = (live.saturating_add(there.flows), idle.saturating_add(there.idle_flows));
+                }
+            }
             return Ok(match (live, idle) {
                 (0, 0) => Progress::Done("drained: no flows are left".into()),
                 (0, _) => Progress::Done(format!(
@@ -58,6 +85,14 @@ impl Goal {
     }
 }
 
+/// In a fleet, a drain has ended only when it has on every node.
+fn ask_fleet(goal: Goal, client: &Client, status: &mut Status) -> Result<(), Problem> {
+    if let Some(fleet) = status.fleet.as_mut().filter(|_| goal == Goal::Drained) {
+        fleet.nodes = client.get::<FleetStatus>("fleet", &())?.nodes;
+    }
+    Ok(())
+}
+
 pub fn until(
     goal: Goal,
     client: &Client,
@@ -69,9 +104,15 @@ pub fn until(
     loop {
         let asked = Instant::now();
         let state = match client.status(query) {
-            Ok(status) => {
+            Ok(mut status) => {
                 answered = Instant::now();
-                match goal.judge(&status)? {
+                let progress = match ask_fleet(goal, client, &mut status) {
+                    Ok(()) => goal.judge(&status)?,
+                    Err(problem) => {
+                        Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error))
+                    }
+                };
+                match progress {
                     Progress::Waiting(state) => state,
                     Progress::Done(state) => {
                         drop(line);

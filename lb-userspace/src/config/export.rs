@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Backend, Check, CheckKind, Config, Keyword, Service, Tls, Weight};
 
-fn text(value: impl Display) -> String {
+pub fn text(value: impl Display) -> String {
     // JSON's escapes are TOML's too, and keep any text on one line. Only DEL needs adding.
     serde_json::Value::from(value.to_string()).to_string().replace('\x7f', "\\u007f")
 }
@@ -34,6 +34,9 @@ impl Display for Config {
             writeln!(f, "interfaces = {}", list(self.interfaces.iter().map(text)))?;
         }
         writeln!(f, "announce = {}", text(self.announce))?;
+        if self.route_table != defaults.route_table {
+            writeln!(f, "route_table = {}", self.route_table)?;
+        }
         writeln!(f, "max_flows = {}", self.capacity.max_flows)?;
         if self.capacity.max_services != defaults.capacity.max_services {
             writeln!(f, "max_services = {}", self.capacity.max_services)?;
@@ -74,6 +77,7 @@ impl Service {
             ("when_all_down", Some(text(self.when_all_down))),
             ("slow_start", self.slow_start.map(duration)),
             ("max_load", self.max_load.map(|ratio| format!("{ratio:?}"))),
+            ("second_chance", self.second_chance.then(|| true.to_string())),
             ("check", checks),
         ]
         .into_iter()

@@ -23,6 +23,7 @@ const MAX_NAT_FLOWS: i64 = 30_000_000;
 const KEYS: &[&str] = &[
     "interfaces",
     "announce",
+    "route_table",
     "max_flows",
     "max_services",
     "max_nat_flows",
@@ -45,6 +46,7 @@ const SERVICE_KEYS: &[&str] = &[
     "when_all_down",
     "slow_start",
     "max_load",
+    "second_chance",
     "check",
     "backends",
 ];
@@ -97,6 +99,9 @@ fn document(text: &str, folder: &Path) -> Parsed<Config> {
     let config = Config {
         interfaces: root.items("interfaces").into_iter().map(Node::parse).collect::<Parsed<_>>()?,
         announce: root.get("announce", Node::keyword)?.unwrap_or_default(),
+        route_table: root
+            .get("route_table", |n| n.number(1..=u32::MAX.into()))?
+            .unwrap_or(defaults.route_table),
         capacity: Capacity {
             max_flows: root
                 .get("max_flows", |n| n.number(1..=MAX_FLOWS))?
@@ -146,6 +151,7 @@ fn service(node: Node, folder: &Path) -> Parsed<Service> {
             .get("slow_start", |n| n.duration(Duration::ZERO..=Duration::from_hours(24)))?
             .filter(|ramp| !ramp.is_zero()),
         max_load: section.get("max_load", |n| n.ratio(1.0..=100.0))?,
+        second_chance: section.get("second_chance", Node::flag)?.unwrap_or(false),
         checks: section.get("check", |node| check_file::checks(node, folder))?,
         backends: section.items("backends").into_iter().map(backend).collect::<Parsed<_>>()?,
     })

@@ -81,7 +81,7 @@ macro_rules! keyword {
     };
 }
 
-keyword!(Announce "way to announce" { Address "address", None "none" });
+keyword!(Announce "way to announce" { Address "address", Route "route", None "none" });
 keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue", Fullnat "fullnat" });
 keyword!(Affinity "affinity" { Flow "flow", Client "client" });
 keyword!(Tracking "kind of tracking" { Flows "flows", None "none" });

@@ -1,6 +1,7 @@
 //! What the operator asks for, parsed into types.
 
 mod address;
+mod chance;
 mod check;
 mod check_file;
 mod export;
@@ -9,6 +10,7 @@ mod keyword;
 mod nat;
 mod node;
 mod service;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -20,11 +22,13 @@ use std::net::IpAddr;
 
 pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+pub use export::text as quoted;
 pub use file::{parse, read, read_text};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;
 pub use service::{Backend, Service};
+pub use succession::predecessors;
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
 pub use vip::{PortRange, Vip};
 
@@ -35,6 +39,8 @@ use crate::table::DEFAULT_KEY;
 pub struct Config {
     pub interfaces: Vec<InterfaceName>,
     pub announce: Announce,
+    /// The kernel's routing table that `Announce::Route` fills.
+    pub route_table: u32,
     pub capacity: Capacity,
     pub hash_key: String,
     pub nat: Nat,
@@ -54,6 +60,7 @@ impl Default for Config {
         Self {
             interfaces: Vec::new(),
             announce: Announce::default(),
+            route_table: 108,
             capacity: Capacity { max_flows: 4_000_000, max_services: 1024, max_nat_flows: 1_000_000 },
             hash_key: DEFAULT_KEY.to_owned(),
             nat: Nat::default(),

@@ -32,6 +32,7 @@ pub struct Service {
     pub when_all_down: WhenAllDown,
     pub slow_start: Option<Duration>,
     pub max_load: Option<f64>,
+    pub second_chance: bool,
     /// As listed. None: the default; empty: no checks.
     pub checks: Option<Vec<Check>>,
     pub backends: Vec<Backend>,
@@ -66,6 +67,7 @@ impl Service {
             when_all_down: WhenAllDown::default(),
             slow_start: None,
             max_load: None,
+            second_chance: false,
             checks: None,
             backends: Vec::new(),
         }
@@ -77,6 +79,16 @@ impl Service {
 
     pub fn translates(&self) -> bool {
         self.mode == Mode::Fullnat
+    }
+
+    /// Whether a backend that is deleted can keep its flows.
+    pub fn keeps_flows(&self) -> bool {
+        self.tracking == Tracking::Flows || self.second_chance
+    }
+
+    /// How long a deleted backend stays at least, for flows that only a second chance leads to it.
+    pub fn linger(&self) -> Duration {
+        Duration::from_secs(if self.second_chance { self.settings().tcp_timeout.0.into() } else { 0 })
     }
 
     pub fn wrapping(&self) -> Wrapping {
@@ -98,6 +110,7 @@ impl Service {
         Settings {
             translates: self.translates(),
             is_bounded: self.max_load.is_some(),
+            second_chance: self.second_chance,
             tracked: self.tracking == Tracking::Flows,
             by_client: self.affinity == Affinity::Client,
             tcp_timeout: timeout(15 * 60),

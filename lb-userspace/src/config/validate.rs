@@ -64,6 +64,10 @@ impl Config {
                 flaw(None, part, format!("interface {name} is listed twice"), "list it once")?;
             }
         }
+        if (253..=255).contains(&self.route_table) {
+            let error = format!("route_table {} is one of the kernel's own", self.route_table);
+            flaw(None, Part::Key("route_table"), error, "use a number that no `ip rule` names")?;
+        }
         let mut names = FxHashSet::default();
         let (mut vips, mut backends) = (0, 0);
         for (index, service) in self.services.iter().enumerate() {
@@ -103,6 +107,14 @@ impl Config {
             settings(service, here)?;
             self.pool(service, here)?;
             checks(service, here)?;
+            if service.second_chance {
+                let part = Part::Key("second_chance");
+                self.admit_second_chance(index).map_err(|it| Flaw {
+                    service: here,
+                    part,
+                    problem: Box::new(it),
+                })?;
+            }
         }
         self.overlaps()
     }
@@ -214,7 +226,7 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         ("max_load", service.max_load.is_some() && untracked, "tracking = \"flows\""),
         ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
         ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
-        ("idle_timeout", service.idle_timeout.is_some() && untracked, "tracking = \"flows\""),
+        ("idle_timeout", service.idle_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),
         ("on_down", service.on_down == OnDown::Reset && untracked, "tracking = \"flows\""),
     ];
     match pointless.into_iter().find(|&(_, is_pointless, _)| is_pointless) {

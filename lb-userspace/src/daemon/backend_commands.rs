@@ -123,7 +123,7 @@ impl Owner {
                     .because(cause)
                     .help("drain without --wait, or set tracking = \"flows\""));
             }
-            draft.receipt.warnings.push(cause);
+            draft.receipt.warnings.extend((!service.second_chance).then_some(cause));
         }
         let tries_all = pool.tries_all();
         let is_usable = |member: &Member| member.bar(service, tries_all).is_none();
@@ -192,6 +192,11 @@ impl Owner {
             .help(format!("run `lb backend drain {address} --wait` first, or use --force")));
         }
         draft.overrides.remove_backend(&self.desired.file, service, address);
+        // This node cannot count the flows on other nodes, nor those that a second chance leads there.
+        if !request.force && service.keeps_flows() && (self.desired.shared.is_some() || service.second_chance)
+        {
+            return Ok("deleted; it goes when its flows end".into());
+        }
         draft.evicted.push((service.name.clone(), address));
         Ok(match flows.live + flows.idle {
             0 => "removed".into(),

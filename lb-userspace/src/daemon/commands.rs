@@ -1,16 +1,14 @@
 //! Carries out a command: all of it, or none.
 
-use std::sync::Arc;
-use std::time::Instant;
-
 use anyhow::Result;
 
+use super::admission;
 use super::desired::Desired;
 use super::owner::Owner;
-use super::{admission, preview};
-use crate::api::{AddService, Change, Command, Receipt, Reload};
+use super::preview::{self, Moves};
+use crate::api::{AddService, Change, Edit, Receipt, Reload};
 use crate::config::{BackendAddress, Service, ServiceName};
-use crate::dataplane::FlowCount;
+use crate::dataplane::{FlowCount, Round};
 use crate::net::Topology;
 use crate::overrides::Overrides;
 use crate::plan::Roster;
@@ -24,21 +22,37 @@ pub struct Draft {
     pub receipt: Receipt,
 }
 
+/// What a command did, with the work that need not hold up the owner.
+#[derive(Default)]
+pub struct Outcome {
+    pub receipt: Receipt,
+    /// The data path has the change once every table has reached this.
+    pub round: Round,
+    pub moves: Option<Moves>,
+}
+
 impl Owner {
-    pub fn obey(&mut self, command: &Command) -> Result<Receipt, Problem> {
+    pub fn edit(&mut self, edit: &Edit) -> Result<Outcome, Problem> {
+        let (draft, desired, roster) = self.draft(edit)?;
+        self.commit(desired, roster)?;
+        log(&draft.receipt.changes);
+        Ok(Outcome { receipt: draft.receipt, round: self.writer.round(), moves: None })
+    }
+
+    /// Works out and checks what an edit would change.
+    pub fn draft(&mut self, edit: &Edit) -> Result<(Draft, Desired, Roster), Problem> {
         let mut draft = Draft {
             overrides: Overrides::clone(&self.desired.overrides),
             evicted: Vec::new(),
             receipt: Receipt::default(),
         };
-        match command {
-            Command::Reload(reload) => return Ok(self.reload(*reload)?),
-            Command::Backend(verb, request) => self.draft_backend(&mut draft, *verb, request)?,
-            Command::AddService(request) => self.draft_service(&mut draft, request)?,
-            Command::RemoveService(request) => self.draft_removal(&mut draft, &request.service)?,
+        match edit {
+            Edit::Backend(verb, request) => self.draft_backend(&mut draft, *verb, request)?,
+            Edit::AddService(request) => self.draft_service(&mut draft, request)?,
+            Edit::RemoveService(request) => self.draft_removal(&mut draft, &request.service)?,
         }
-        let desired = Desired::new(Arc::clone(&self.desired.file), draft.overrides)?;
-        let mut roster = self.roster.under(&desired.config, Instant::now())?;
+        let desired = self.desired.with(std::mem::take(&mut draft.overrides))?;
+        let mut roster = desired.roster(&self.roster)?;
         for (service, backend) in &draft.evicted {
             roster.evict(service, *backend);
         }
@@ -48,9 +62,7 @@ impl Owner {
             .warnings
             .extend(desired.config.warnings().into_iter().filter(|it| !before.contains(it)));
         self.admit(&desired, &roster)?;
-        self.commit(desired, roster)?;
-        log(&draft.receipt.changes);
-        Ok(draft.receipt)
+        Ok((draft, desired, roster))
     }
 
     fn draft_service(&self, draft: &mut Draft, request: &AddService) -> Result<(), Problem> {
@@ -107,16 +119,13 @@ impl Owner {
         Ok(members.map(|(member, placed)| (member.backend.address, census.of(placed.id))).collect())
     }
 
-    fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Receipt> {
-        let desired = Desired::load(&self.source, Overrides::clone(&self.desired.overrides), reset)?;
-        if desired.file.services.is_empty()
-            && !self.desired.file.services.is_empty()
-            && self.source.is_blank()
-        {
-            return Err(Problem::new("the config file is empty")
-                .because("applying it would remove every service, and it may just be half written")
-                .help("if that is meant, put a comment in it")
-                .into());
+    pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
+        let desired = match &self.desired.shared {
+            Some(shared) => Desired::load_shared(&self.source, shared.clone(), reset)?,
+            None => Desired::load(&self.source, Overrides::clone(&self.desired.overrides), reset)?,
+        };
+        if desired.file.services.is_empty() && !self.desired.file.services.is_empty() {
+            self.source.refuse_blank()?;
         }
         if desired.config.capacity != self.desired.config.capacity {
             return Err(Problem::new("max_flows, max_nat_flows and max_services cannot change in a reload")
@@ -124,26 +133,26 @@ impl Owner {
                 .help("restart instead, which keeps every connection: `systemctl restart lb`, or SIGUSR2 and `lb run`")
                 .into());
         }
-        let roster = self.roster.under(&desired.config, Instant::now())?;
+        let roster = desired.roster(&self.roster)?;
         self.admit(&desired, &roster)?;
-        let (before, after) = ((&*self.desired.config, &self.roster), (&*desired.config, &roster));
-        let receipt = Receipt {
-            changes: preview::changes(before, after),
-            warnings: [desired.config.warnings(), preview::losses(&self.desired, &desired)].concat(),
-            slots_moved: Some(preview::slots_moved(before, after)?),
-            overrides: Some(desired.overrides.describe(&desired.config)),
-        };
+        let mut outcome = preview::outcome((&self.desired, &self.roster), (&desired, &roster));
         if !dry_run {
             self.writer.distrust_maps();
             self.observer.forget_host_ports();
             self.commit(desired, roster)?;
-            log(&receipt.changes);
-            tracing::info!(changes = receipt.changes.len(), "reloaded");
+            log(&outcome.receipt.changes);
+            tracing::info!(changes = outcome.receipt.changes.len(), "reloaded");
+            outcome.round = self.writer.round();
         }
-        Ok(receipt)
+        Ok(outcome)
     }
 
-    fn admit(&mut self, desired: &Desired, roster: &Roster) -> Result<()> {
+    pub fn admit(&mut self, desired: &Desired, roster: &Roster) -> Result<()> {
+        self.admit_host(desired)?;
+        admission::admit_backends(&mut self.observer.netlink, &self.observer.topology, &self.roster, roster)
+    }
+
+    pub fn admit_host(&mut self, desired: &Desired) -> Result<()> {
         let (before, config) = (&self.desired.config, &desired.config);
         let netlink = &mut self.observer.netlink;
         let has_new_nat = config.translates() && (!before.translates() || before.nat != config.nat);
@@ -156,18 +165,17 @@ impl Owner {
                 admission::admit_interfaces(config, &topology, &self.links, self.xdp_mode)?;
             }
             admission::admit_addresses(config, &topology)?;
+            // Flows that a change has ended cannot be brought back if an address then fails.
+            crate::net::rehearse(netlink, &topology, &(&config.held_addresses() - &before.held_addresses()))?;
         }
-        admission::admit_backends(netlink, &self.observer.topology, &self.roster, roster)
+        Ok(())
     }
 
-    fn commit(&mut self, desired: Desired, roster: Roster) -> Result<()> {
-        let is_stored = desired.overrides != self.desired.overrides;
-        if is_stored {
-            self.store.write(&desired.overrides)?;
-        }
+    pub fn commit(&mut self, desired: Desired, roster: Roster) -> Result<()> {
+        desired.store(&self.desired, &self.store)?;
         let before = (self.desired.clone(), self.roster.clone());
         self.switch_to(desired, roster).inspect_err(|_| {
-            let stored = if is_stored { self.store.write(&before.0.overrides) } else { Ok(()) };
+            let stored = before.0.store(&self.desired, &self.store);
             if let Err(error) = self.switch_to(before.0, before.1).and(stored.map_err(Into::into)) {
                 tracing::error!(error = format!("{error:#}"), "cannot undo a change that failed");
             }

@@ -2,9 +2,12 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::config::{self, Config, InterfaceName};
-use crate::overrides::Overrides;
+use crate::fleet::Shared;
+use crate::overrides::{Overrides, Store};
+use crate::plan::Roster;
 use crate::problem::{Kind, Problem};
 
 pub enum Source {
@@ -14,8 +17,15 @@ pub enum Source {
 }
 
 impl Source {
-    pub fn is_blank(&self) -> bool {
-        matches!(self, Self::File(path, _) if config::read_text(path).is_ok_and(|text| text.trim().is_empty()))
+    /// For when services would go.
+    pub fn refuse_blank(&self) -> Result<(), Problem> {
+        if matches!(self, Self::File(path, _) if config::read_text(path).is_ok_and(|text| text.trim().is_empty()))
+        {
+            return Err(Problem::new("the config file is empty")
+                .because("applying it would remove every service, and it may just be half written")
+                .help("if that is meant, put a comment in it"));
+        }
+        Ok(())
     }
 
     pub fn load(&self) -> Result<Config, Problem> {
@@ -39,14 +49,68 @@ pub struct Desired {
     pub overrides: Arc<Overrides>,
     /// The two together.
     pub config: Arc<Config>,
+    /// In a fleet, where the file's services and the overrides come from.
+    pub shared: Option<Arc<Shared>>,
 }
 
 impl Desired {
-    pub fn new(file: Arc<Config>, mut overrides: Overrides) -> Result<Self, Problem> {
+    fn new(file: Arc<Config>, mut overrides: Overrides) -> Result<Self, Problem> {
         overrides.rebase(&file);
         let config = overrides.apply(&file);
         config.validate()?;
-        Ok(Self { file, overrides: Arc::new(overrides), config: Arc::new(config) })
+        Ok(Self { file, overrides: Arc::new(overrides), config: Arc::new(config), shared: None })
+    }
+
+    pub fn with(&self, overrides: Overrides) -> Result<Self, Problem> {
+        Ok(Self { shared: self.shared.clone(), ..Self::new(Arc::clone(&self.file), overrides)? })
+    }
+
+    /// A node's own settings, with the fleet's services.
+    pub fn of_fleet(own: &Config, shared: Arc<Shared>) -> Result<Self, Problem> {
+        let Config { services, hash_key, .. } = shared.file()?;
+        let file = Arc::new(Config { services, hash_key, ..own.clone() });
+        Ok(Self { shared: Some(Arc::clone(&shared)), ..Self::new(file, shared.overrides().clone())? })
+    }
+
+    /// The same node, at another revision of its fleet's pools.
+    pub fn at(&self, shared: Arc<Shared>) -> Result<Self, Problem> {
+        if self.shared.as_ref().is_some_and(|it| it.has_config_of(&shared)) {
+            return Ok(Self { shared: Some(Arc::clone(&shared)), ..self.with(shared.overrides().clone())? });
+        }
+        Self::of_fleet(&self.file, shared)
+    }
+
+    /// From a node's own file, which has just been read.
+    pub fn load_shared(source: &Source, shared: Arc<Shared>, reset: bool) -> Result<Self, Problem> {
+        let own = source.load()?;
+        if !own.services.is_empty() || own.hash_key != Config::default().hash_key {
+            return Err(Problem::new(
+                "the config file has services or a hash_key, and this node takes those from etcd",
+            )
+            .help("move them to a file of their own, and store that with `lb config push FILE`"));
+        }
+        if reset {
+            return Err(Problem::new("the changes made by command belong to the whole fleet")
+                .help("drop them with `lb config push FILE --reset`"));
+        }
+        Self::of_fleet(&own, shared)
+    }
+
+    /// What becomes of `before` under this.
+    pub fn roster(&self, before: &Roster) -> Result<Roster, Problem> {
+        let mut roster = before.under(&self.config, Instant::now())?;
+        self.shared.as_ref().inspect(|shared| shared.tell(&mut roster, &self.config.hash_key));
+        Ok(roster)
+    }
+
+    /// Stores what differs from `before`.
+    pub fn store(&self, before: &Self, store: &Store) -> Result<(), Problem> {
+        match &self.shared {
+            Some(shared) if self.shared != before.shared => keep_copy(shared, store),
+            None if self.overrides != before.overrides => store.write(&*self.overrides)?,
+            _ => {}
+        }
+        Ok(())
     }
 
     /// From a file that has just been read. `reset` drops the overrides, except drains.
@@ -54,10 +118,13 @@ impl Desired {
         if reset {
             overrides.reset();
         }
-        Self::new(Arc::new(source.load()?), overrides).map_err(|problem| {
-            Problem::new("the config clashes with changes made by command")
-                .because(problem.error)
-                .help("change the config, or add --reset to drop those changes, except drains")
-        })
+        Self::new(Arc::new(source.load()?), overrides).map_err(Overrides::clash)
+    }
+}
+
+/// A full disk must not make a node differ from its fleet.
+pub fn keep_copy(shared: &Shared, store: &Store) {
+    if let Err(problem) = store.write(shared) {
+        tracing::warn!(cause = problem.cause, "cannot update the copy of the fleet's pools");
     }
 }

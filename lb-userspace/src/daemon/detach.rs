@@ -1,19 +1,35 @@
 //! Removes all that a daemon attached, pinned and added.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::Places;
 use crate::api::ControlSocket;
 use crate::dataplane::{Links, Pins, Role};
-use crate::net::{self, Link, Netlink, Topology};
+use crate::net::{self, Link, Netlink, Topology, VipRoute};
 
-/// Addresses go first: while the host holds a VIP with no program in front, it resets the VIP's connections.
+/// For routers to hear of a withdrawn route.
+const CONVERGENCE: Duration = Duration::from_secs(2);
+
+/// Returns whether there was one.
+fn remove_routes(netlink: &mut Netlink, interfaces: &[u32]) -> Result<bool> {
+    let mut routes = VipRoute::all(None)?;
+    routes.retain(|route| interfaces.contains(&route.ifindex));
+    routes.iter().try_for_each(|route| route.remove(netlink))?;
+    Ok(!routes.is_empty())
+}
+
+/// Routes and addresses go first: while the host holds a VIP with no program in front, it resets the VIP's connections.
 pub(super) fn remove_all(pins: &Pins, links: &mut Links) -> Result<()> {
     let mut netlink = Netlink::open()?;
     let attached = links.attachments().map(|it| it.ifindex).collect();
     let topology = Topology { attached, ..Topology::read(&mut netlink, &[])? };
+    if remove_routes(&mut netlink, &topology.attached)? {
+        tracing::info!("withdrew the routes; forwarding until routers have heard");
+        std::thread::sleep(CONVERGENCE);
+    }
     net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &[])?;
     links.retain(pins, |_| false)?;
     pins.clear()?;
@@ -45,6 +61,7 @@ pub fn detach(places: &Places) -> Result<Vec<String>> {
     let topology = Topology::read(&mut netlink, &[])?;
     let bare: Vec<_> =
         topology.links.iter().filter(|link| !has_program(&topology, link)).map(|link| link.index).collect();
+    remove_routes(&mut netlink, &bare)?;
     net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &bare)?;
     ControlSocket::remove_dead(&places.socket);
     Ok(names)

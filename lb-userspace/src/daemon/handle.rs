@@ -1,22 +1,36 @@
-//! How the API and the signals reach the owner of the state.
+//! How the API, the metrics and the signals reach the owner of the state.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
+use super::commands::Outcome;
+use super::follower::Follower;
 use super::inbox::Inbox;
+use super::owner::Owner;
+use super::tracer::Trace;
 use super::view::View;
-use crate::api::{BackendVerb, Command, Receipt};
+use crate::api::{BackendVerb, Command, Edit, FlowQuery, Receipt, Status, StatusQuery, TraceQuery};
 use crate::problem::Problem;
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
+/// How long the owner may be busy before the daemon counts as stuck.
+const STUCK: Duration = Duration::from_secs(10);
+/// Batches of lines that wait for a slow reader.
+const BACKLOG: usize = 16;
+
+pub type Views = watch::Receiver<Option<Arc<View>>>;
 
 #[derive(Clone)]
 pub struct Handle {
     pub(super) inbox: Inbox,
-    pub(super) views: watch::Receiver<Option<Arc<View>>>,
+    pub(super) views: Views,
+    /// Only with `--etcd`.
+    pub(super) follower: Option<Arc<Follower>>,
 }
 
 fn stopping<E>(_: E) -> Problem {
@@ -24,7 +38,7 @@ fn stopping<E>(_: E) -> Problem {
 }
 
 impl Handle {
-    async fn view(&self, is_wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Problem> {
+    pub(super) async fn view(&self, is_wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Problem> {
         let mut views = self.views.clone();
         let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted)).await.map_err(stopping)?;
         view.clone().ok_or_else(|| stopping(()))
@@ -35,27 +49,82 @@ impl Handle {
         self.view(|_| true).await.ok();
     }
 
+    pub fn is_stuck(&self) -> bool {
+        self.inbox.neglect() > STUCK
+    }
+
+    /// Why this node should get no traffic.
+    pub fn unreadiness(&self) -> Option<&'static str> {
+        self.views.borrow().as_ref().map_or(Some("starting"), |view| view.unreadiness())
+    }
+
     /// Reading may scan the flow table, so it gets a thread.
     pub async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&View) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let view = self.view(|_| true).await?;
-        tokio::task::spawn_blocking(move || read(&view)).await.map_err(stopping)?
+        spawn_blocking(move || read(&view)).await.map_err(stopping)?
     }
 
+    pub async fn status(&self, query: StatusQuery) -> Result<Status, Problem> {
+        let follower = self.follower.clone();
+        self.read(move |view| {
+            Ok(Status { fleet: follower.map(|it| it.status(view)), ..view.status(&query)? })
+        })
+        .await
+    }
+
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Owner) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let (reply, answer) = oneshot::channel();
+        self.inbox.post(|events| events.commands.push_back(Box::new(|owner| drop(reply.send(job(owner))))));
+        answer.await.map_err(stopping)?
+    }
+
+    /// Returns once the data path has the change.
     pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
         let reports_usability =
-            matches!(command, Command::Backend(BackendVerb::Add | BackendVerb::Enable, _));
-        let (reply, receipt) = oneshot::channel();
-        self.inbox.post(|events| events.commands.push_back((command, reply)));
-        let mut receipt = receipt.await.map_err(stopping)??;
+            matches!(command, Command::Edit(Edit::Backend(BackendVerb::Add | BackendVerb::Enable, _)));
+        let Outcome { mut receipt, round, moves } = match (command, &self.follower) {
+            (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
+            (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
+            (Command::Edit(edit), None) => self.ask(move |owner| owner.edit(&edit)).await?,
+            (Command::Push(_), None) => return Err(Follower::absent()),
+            (Command::Reload(reload), _) => self.ask(move |owner| Ok(owner.reload(reload)?)).await?,
+            (Command::Node(verb), _) => self.ask(move |owner| owner.drain_node(verb)).await?,
+        };
+        if let Some(moves) = moves {
+            receipt.slots_moved = Some(spawn_blocking(|| moves.count()).await.map_err(stopping)??);
+        }
+        self.view(|view| view.has_reached(round)).await?;
         if reports_usability {
-            tokio::time::timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes)))
-                .await
-                .ok();
-            receipt.warnings.extend(self.view(|_| true).await?.obstacles(&receipt.changes));
+            timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
+            let round = self.view(|_| true).await?.round;
+            receipt
+                .warnings
+                .extend(self.view(|view| view.has_reached(round)).await?.obstacles(&receipt.changes));
         }
         Ok(receipt)
+    }
+
+    /// A reader may take its time, so each has a thread of its own.
+    pub async fn flows(&self, query: FlowQuery) -> Result<mpsc::Receiver<Vec<u8>>, Problem> {
+        let (view, (lines, taken)) = (self.view(|_| true).await?, mpsc::channel(BACKLOG));
+        view.admit(&query)?;
+        let now = view.clock.now()?;
+        let list = move || view.list_flows(&query, now, |batch| lines.blocking_send(batch).is_ok());
+        std::thread::Builder::new().name("flows".into()).spawn(list).map_err(anyhow::Error::from)?;
+        Ok(taken)
+    }
+
+    /// The trace lasts until the receiver is dropped.
+    pub async fn trace(&self, query: TraceQuery) -> Result<mpsc::Receiver<Vec<u8>>, Problem> {
+        let (lines, taken) = mpsc::channel(BACKLOG);
+        self.view(|_| true).await?.admit(&query.flows())?;
+        self.ask(|owner| Ok(owner.start_trace(Trace { query, lines })?)).await?;
+        Ok(taken)
     }
 }

@@ -2,15 +2,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use tokio::sync::oneshot;
 
+use super::owner::Owner;
 use super::sweeper::Finished;
-use crate::api::{Command, Receipt};
 use crate::net::{Sighting, TooBig};
-use crate::problem::Problem;
+
+pub type Job = Box<dyn FnOnce(&mut Owner) + Send>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Exit {
@@ -22,11 +22,14 @@ pub enum Exit {
 pub struct Events {
     pub health_changed: bool,
     pub network_changed: bool,
+    pub table_built: bool,
     pub sightings: Vec<Sighting>,
     pub too_big: Vec<TooBig>,
     pub swept: Option<anyhow::Result<Finished>>,
-    pub commands: VecDeque<(Command, oneshot::Sender<Result<Receipt, Problem>>)>,
+    pub commands: VecDeque<Job>,
     pub exit: Option<Exit>,
+    /// When the owner last came for events.
+    emptied: Option<Instant>,
 }
 
 impl Events {
@@ -35,7 +38,7 @@ impl Events {
     }
 
     fn is_empty(&self) -> bool {
-        !(self.is_urgent() || self.health_changed || self.network_changed)
+        !(self.is_urgent() || self.health_changed || self.network_changed || self.table_built)
             && self.sightings.is_empty()
             && self.too_big.is_empty()
             && self.swept.is_none()
@@ -51,6 +54,11 @@ impl Inbox {
         self.0.1.notify_one();
     }
 
+    /// How long the owner has been away. It comes at least once a second unless it is stuck.
+    pub fn neglect(&self) -> Duration {
+        self.0.0.lock().emptied.map_or(Duration::ZERO, |emptied| emptied.elapsed())
+    }
+
     /// Waits for events until `deadline`. Before `rested`, only an operator's events end the wait. Gives one command
     /// at a time.
     pub fn take(&self, rested: Instant, deadline: Instant) -> Events {
@@ -60,6 +68,7 @@ impl Inbox {
         posted.wait_while_until(&mut events, |events| events.is_empty(), deadline);
         let mut taken = std::mem::take(&mut *events);
         events.commands = taken.commands.split_off(taken.commands.len().min(1));
+        events.emptied = Some(Instant::now());
         taken
     }
 }

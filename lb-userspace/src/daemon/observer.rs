@@ -98,13 +98,16 @@ impl Observer {
         let now = Instant::now();
         // The old probes are dropped last, so that those still wanted keep running.
         let mut old = std::mem::take(&mut self.probed);
-        for pool in &mut roster.pools {
+        // Services share probes, so every service has its say in them before any is read.
+        let probe = |pool: &Pool| {
             let is_current = |it: &Probed| {
                 Arc::ptr_eq(&it.service, &pool.service) && it.probes.len() == pool.members.len()
             };
             let kept = old.get(&pool.key).is_some_and(is_current).then(|| old.remove(&pool.key)).flatten();
-            let is_new = kept.is_none();
-            let probed = kept.unwrap_or_else(|| self.probe(pool));
+            (kept.is_none(), kept.unwrap_or_else(|| self.probe(pool)))
+        };
+        let all: Vec<_> = roster.pools.iter().map(probe).collect();
+        for (pool, (is_new, probed)) in roster.pools.iter_mut().zip(all) {
             for (member, probes) in pool.members.iter_mut().zip(&probed.probes) {
                 let reach = match self.hops.reach(member.backend.address.ip) {
                     Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => {
@@ -121,7 +124,7 @@ impl Observer {
                     }
                 }
                 let before = member.health;
-                (member.health, member.failure) = health::verdict(probes);
+                (member.health, member.failure) = health::verdict(probes, before);
                 if member.health != before {
                     log_health(&pool.service, member);
                     if member.health == Health::Down {

@@ -13,12 +13,14 @@ use tokio::task::JoinSet;
 
 use super::desired::{Desired, Source};
 use super::inbox::{Events, Exit, Inbox};
+use super::node::Node;
 use super::observer::Observer;
+use super::routes::Routes;
 use super::sweeper::{Finished, Sweeper};
+use super::tracer::Trace;
 use super::view::View;
-use crate::api::InterfaceStatus;
 use crate::config::XdpMode;
-use crate::dataplane::{DataPath, Links, Pins, Placed, Writer};
+use crate::dataplane::{DataPath, Links, Pins, Placed, Round, Writer};
 use crate::net::{self, address::HostAddress};
 use crate::overrides::Store;
 use crate::plan::{Plan, Roster};
@@ -37,6 +39,9 @@ pub struct Owner {
     pub desired: Desired,
     pub store: Store,
     pub roster: Roster,
+    pub node: Node,
+    pub routes: Routes,
+    pub trace: Option<Trace>,
     pub observer: Observer,
     pub pins: Pins,
     pub links: Links,
@@ -56,6 +61,10 @@ pub struct Progress {
     is_fresh: bool,
     /// Where the roster's pools lie in the maps.
     pub placed: Arc<[Placed]>,
+    /// When every backend first had its results.
+    settled: Option<Round>,
+    /// When the fleet's pools were last applied.
+    pub followed: Round,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     sweeper: Sweeper,
@@ -74,6 +83,8 @@ impl Progress {
             is_fresh,
             placed: Arc::default(),
             served,
+            settled: None,
+            followed: Round::default(),
             sweeper: Sweeper::new(),
             next_lookup: now,
             is_network_stale: false,
@@ -124,9 +135,7 @@ impl Owner {
             }
             self.progress.last_error = outcome.err();
             rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
-            for (command, reply) in events.commands {
-                reply.send(self.obey(&command)).ok();
-            }
+            events.commands.into_iter().for_each(|job| job(self));
             self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
             if watchdog.is_some() {
                 sd_notify::notify(&[NotifyState::Watchdog]).ok();
@@ -136,8 +145,11 @@ impl Owner {
 
     fn react(&mut self, events: &mut Events) -> Result<()> {
         let has_failed = self.progress.last_error.is_some();
-        let mut is_stale =
-            events.health_changed || has_failed || !self.progress.is_ready || self.roster.is_ramping();
+        let mut is_stale = events.health_changed
+            || events.table_built
+            || has_failed
+            || !self.progress.is_ready
+            || self.roster.is_ramping();
         if !(events.sightings.is_empty() && events.too_big.is_empty()) {
             self.observer.record(&events.sightings, &events.too_big);
             is_stale = true;
@@ -151,7 +163,7 @@ impl Owner {
         let mut attached = Ok(());
         if self.progress.is_network_stale && (now >= self.progress.next_lookup || !events.commands.is_empty())
         {
-            self.progress.is_network_stale = false;
+            (self.progress.is_network_stale, self.routes.is_in_doubt) = (false, true);
             attached = self.attach();
             self.observer.follow(&self.roster, &self.desired.config, true)?;
             self.progress.next_lookup = Instant::now() + now.elapsed() * 10;
@@ -180,13 +192,16 @@ impl Owner {
         self.writer.finish_sweep(&finished.swept);
         let mut any = false;
         for (pool, placed) in self.roster.pools.iter_mut().zip(self.progress.placed.iter()) {
-            let mut placed = placed.backends.iter();
+            // Until a slow table came in, the old one may have given them flows.
+            let is_counted = self.progress.is_ready && placed.caught_up.is_none_or(|at| at < finished.began);
+            let (mut placed, linger) = (placed.backends.iter(), pool.service.linger());
             pool.members.retain(|member| {
                 let is_unused = placed.next().is_some_and(|it| it.slots == 0 && finished.census.of(it.id).live == 0);
-                let is_done = is_unused && member.leaving.is_some_and(|since| since < finished.began) && self.progress.is_ready;
+                let due = member.leaving.map(|since| since + linger);
+                let is_done = is_unused && is_counted && due.is_some_and(|due| due < finished.began);
                 if is_done {
                     tracing::info!(service = %pool.service.name, backend = %member.backend.address, "backend has drained, and is gone");
-                } else if member.leaving.is_some() {
+                } else if due.is_some_and(|due| due < Instant::now()) {
                     self.progress.sweeper.hasten();
                 }
                 any |= is_done;
@@ -200,7 +215,7 @@ impl Owner {
         if self.desired.config.services.iter().any(|service| service.max_load.is_some()) {
             self.progress.sweeper.hasten();
         }
-        Ok(self.observer.have_host_ports_changed() | any)
+        Ok(self.observer.have_host_ports_changed() | any | self.routes.awaits_flows)
     }
 
     /// Makes the maps and the host's addresses match the roster.
@@ -215,14 +230,21 @@ impl Owner {
             is_settled &= has_results;
         }
         self.write()?;
+        if is_settled && !self.progress.is_ready {
+            let round = *self.progress.settled.get_or_insert(self.writer.round());
+            is_settled = self.progress.placed.iter().all(|placed| placed.round >= round);
+        }
         let announced = if is_settled { self.announce() } else { Ok(()) };
-        if is_settled && (announced.is_ok() || !self.progress.is_fresh) && !self.progress.is_ready {
-            self.progress.is_ready = true;
+        let gets_ready =
+            is_settled && (announced.is_ok() || !self.progress.is_fresh) && !self.progress.is_ready;
+        self.progress.is_ready |= gets_ready;
+        let announced = announced.and(self.sync_routes());
+        if gets_ready {
             tracing::info!(services = self.roster.pools.len(), "ready");
             sd_notify::notify(&[NotifyState::Ready]).ok();
         }
         if is_settled || !is_patient {
-            self.publish();
+            self.views.send_replace(Some(Arc::new(View::of(self))));
         }
         self.progress.is_network_stale |= announced.is_err() && !must_hold;
         if must_hold { announced } else { Ok(()) }
@@ -263,28 +285,5 @@ impl Owner {
             self.write()?;
         }
         changed.map(drop)
-    }
-
-    fn publish(&self) {
-        let interface = |name| {
-            let link = self.observer.topology.named(name).ok();
-            let attachment =
-                self.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
-            InterfaceStatus {
-                name: name.to_string(),
-                xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
-                program_id: attachment.map(|_| self.data_path.program.id()),
-                up: link.is_some_and(|link| link.is_running),
-            }
-        };
-        self.views.send_replace(Some(Arc::new(View {
-            desired: self.desired.clone(),
-            roster: self.roster.clone(),
-            placed: Arc::clone(&self.progress.placed),
-            interfaces: self.desired.config.interfaces.iter().map(interface).collect(),
-            is_ready: self.progress.is_ready,
-            maps: Arc::clone(&self.data_path.maps),
-            clock: Arc::clone(&self.data_path.clock),
-        })));
     }
 }

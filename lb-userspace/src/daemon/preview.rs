@@ -1,17 +1,29 @@
-//! Says what a reload changes.
+//! Says what a reload or a push changes.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
+use super::commands::Outcome;
 use super::desired::Desired;
-use crate::api::Change;
+use crate::api::{Change, Receipt};
 use crate::config::{Config, Service, ServiceName};
 use crate::plan::{Pool, Recipe, Roster};
 use crate::table::Table;
 
 type State<'a> = (&'a Config, &'a Roster);
+
+pub fn outcome(before: (&Desired, &Roster), after: (&Desired, &Roster)) -> Outcome {
+    let (old, new) = ((&*before.0.config, before.1), (&*after.0.config, after.1));
+    let receipt = Receipt {
+        changes: changes(old, new),
+        warnings: [new.0.warnings(), losses(before.0, after.0)].concat(),
+        slots_moved: None,
+        overrides: Some(after.0.overrides.describe(new.0)),
+    };
+    Outcome { receipt, moves: Some(Moves::between(old, new)), ..Outcome::default() }
+}
 
 pub fn changes(before: State, after: State) -> Vec<Change> {
     let mut changes = Vec::new();
@@ -22,6 +34,9 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
     }
     if before.0.announce != after.0.announce {
         global(format!("announce: {} -> {}", before.0.announce, after.0.announce));
+    }
+    if before.0.route_table != after.0.route_table {
+        global(format!("route_table: {} -> {}", before.0.route_table, after.0.route_table));
     }
     if before.0.nat != after.0.nat {
         global("nat_sources or nat_ports: changed".into());
@@ -48,7 +63,7 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
 }
 
 /// What a reload ends that the operator may not expect.
-pub fn losses(before: &Desired, after: &Desired) -> Vec<String> {
+fn losses(before: &Desired, after: &Desired) -> Vec<String> {
     let remaining = after.overrides.describe(&after.config);
     let is_lost = |it: &Change| it.service.as_ref().is_some_and(|name| after.config.service(name).is_none());
     let stays = |it: &Change| {
@@ -112,23 +127,34 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
     );
 }
 
-/// Supposes that new backends pass their checks.
-pub fn slots_moved(before: State, after: State) -> Result<BTreeMap<ServiceName, usize>> {
-    let recipe = |pool: &Pool, config: &Config| {
-        let (service, tries_all) = (&pool.service, pool.tries_all());
-        Recipe::new(pool, &config.hash_key, |it| {
-            it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service)
-        })
-    };
-    let old = before.1.by_key();
-    let mut moved = BTreeMap::new();
-    for pool in &after.1.pools {
-        let (old, new) = (old.get(&pool.key).map(|old| recipe(old, before.0)), recipe(pool, after.0));
-        if old.as_ref() != Some(&new) {
-            let old = old.map_or_else(|| Ok(Table::default()), |old| old.build())?;
-            moved.insert(pool.service.name.clone(), old.slots_moved(&new.build()?));
-        }
+/// The recipes that change, before and after.
+pub struct Moves(Vec<(ServiceName, Option<Recipe>, Recipe)>);
+
+impl Moves {
+    /// Supposes that new backends pass their checks.
+    fn between(before: State, after: State) -> Self {
+        let recipe = |pool: &Pool, config: &Config| {
+            let (service, tries_all) = (&pool.service, pool.tries_all());
+            Recipe::new(pool, &config.hash_key, |it| {
+                it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service)
+            })
+        };
+        let old = before.1.by_key();
+        let change = |pool: &Pool| {
+            let (old, new) = (old.get(&pool.key).map(|old| recipe(old, before.0)), recipe(pool, after.0));
+            (old.as_ref() != Some(&new)).then(|| (pool.service.name.clone(), old, new))
+        };
+        Self(after.1.pools.iter().filter_map(change).collect())
     }
-    moved.retain(|_, slots| *slots > 0);
-    Ok(moved)
+
+    /// The slots that get another owner, by service. It builds both tables of each.
+    pub fn count(self) -> Result<BTreeMap<ServiceName, usize>> {
+        let mut moved = BTreeMap::new();
+        for (service, old, new) in self.0 {
+            let old = old.map_or_else(|| Ok(Table::default()), |old| old.build())?;
+            moved.insert(service, old.slots_moved(&new.build()?));
+        }
+        moved.retain(|_, slots| *slots > 0);
+        Ok(moved)
+    }
 }

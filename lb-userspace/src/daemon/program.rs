@@ -24,7 +24,24 @@ impl Owner {
         if self.data_path.maps.nat().is_some() != is_needed {
             let size = RecordCount::for_flows(self.desired.config.capacity.max_nat_flows);
             self.data_path.set_nat(&self.pins, &self.links, is_needed.then_some(size))?;
-            self.readers = start_readers(&mut self.data_path)?;
+            self.restart_readers()?;
+        }
+        Ok(())
+    }
+
+    /// With the tracing code or without, as is needed now.
+    pub fn load_again(&mut self) -> Result<()> {
+        self.data_path.options.traces = self.trace.is_some();
+        self.data_path.reload(&self.pins, &self.links)?;
+        self.restart_readers()?;
+        self.reconcile(false)
+    }
+
+    fn restart_readers(&mut self) -> Result<()> {
+        self.readers = start_readers(&mut self.data_path)?;
+        if let Some(trace) = self.trace.clone() {
+            let reader = self.read_trace(trace)?;
+            self.readers.spawn(reader);
         }
         Ok(())
     }

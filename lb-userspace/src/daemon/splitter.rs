@@ -12,8 +12,13 @@ use crate::wire::{self, Wrapping};
 
 pub fn start(data_path: &mut DataPath) -> Result<impl Future<Output = ()> + use<>> {
     let socket = PacketSocket::sender().context("cannot open a packet socket")?;
-    // A send that fails is a lost packet, as on any full queue.
-    data_path.program.slow_path(move |path, packet| drop(send(&socket, path, packet)))
+    let mut ring = data_path.program.slow_path()?;
+    Ok(async move {
+        while let Some((path, packet)) = ring.next().await {
+            // A send that fails is a lost packet, as on any full queue.
+            send(&socket, &path, &packet).ok();
+        }
+    })
 }
 
 fn send(socket: &PacketSocket, path: &Path, packet: &[u8]) -> io::Result<()> {

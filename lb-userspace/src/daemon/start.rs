@@ -1,28 +1,31 @@
 //! Starts the daemon, or takes over from the last one. All that can be checked is, before anything is changed.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Gid;
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
-use super::desired::{Desired, Source};
+use super::desired::{Desired, Source, keep_copy};
 use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
 use super::privileges::{Capability, require};
-use super::{Handle, admission, detach, program};
-use crate::api::{self, Command, ControlSocket, Reload};
+use super::routes::Routes;
+use super::{Follower, Handle, admission, detach, program, reporter, signals};
+use crate::api::{self, ControlSocket};
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
+use crate::fleet::Shared;
+use crate::metrics;
 use crate::net::Topology;
-use crate::overrides::Store;
+use crate::overrides::{Overrides, Store};
 use crate::plan::Roster;
+use crate::problem::Problem;
 
 /// What tells one instance from another on a machine.
 #[derive(Clone, Debug)]
@@ -39,6 +42,8 @@ pub struct Options {
     pub socket_group: Option<Gid>,
     pub reset: bool,
     pub load: LoadOptions,
+    pub metrics: Option<SocketAddr>,
+    pub follower: Option<Arc<Follower>>,
 }
 
 pub fn run(options: Options) -> Result<()> {
@@ -59,19 +64,34 @@ pub fn run(options: Options) -> Result<()> {
     let runtime = runtime.context("cannot start threads")?;
     let context = runtime.enter();
     let (views, viewer) = watch::channel(None);
-    let handle = Handle { inbox: Inbox::default(), views: viewer };
-    watch_signals(&handle)?;
-    let (mut owner, socket) = start(options, &handle.inbox, views)?;
-    tokio::spawn(api::serve(socket.listener()?, handle));
+    let handle = Handle { inbox: Inbox::default(), views: viewer, follower: options.follower.clone() };
+    let first = |follower: &Arc<Follower>| runtime.block_on(follower.first(&options.places.state_dir));
+    let shared = options.follower.as_ref().map(first).transpose()?;
+    signals::watch(&handle)?;
+    if let Some(address) = options.metrics {
+        tokio::spawn(metrics::serve(metrics::listen(address)?, handle.clone()));
+    }
+    let (mut owner, socket) = start(options, shared, &handle.inbox, views)?;
+    tokio::spawn(api::serve(socket.listener()?, handle.clone()));
+    let (leave, left) = oneshot::channel();
+    let reporter = handle.follower.clone().map(|follower| {
+        let id = follower.id.get_or_init(|| owner.data_path.maps.id()).clone();
+        let reporter = tokio::spawn(reporter::run(handle.clone(), Arc::clone(&follower), id, left));
+        tokio::spawn(async move { follower.run(&handle).await });
+        reporter
+    });
 
     let exit = owner.serve();
     sd_notify::notify(&[NotifyState::Stopping]).ok();
     drop(socket);
-    owner.promise_to_read(false);
     if exit.as_ref().is_ok_and(|&exit| exit == Exit::KeepForwarding) {
+        owner.end_trace();
+        owner.promise_to_read(false);
         tracing::info!("stopped; the data path keeps forwarding");
     } else {
         detach::remove_all(&owner.pins, &mut owner.links)?;
+        leave.send(()).ok();
+        reporter.map(|reporter| runtime.block_on(reporter));
         tracing::info!("detached and stopped");
     }
     drop(context);
@@ -79,45 +99,44 @@ pub fn run(options: Options) -> Result<()> {
     Ok(exit.map(drop)?)
 }
 
-fn watch_signals(handle: &Handle) -> Result<()> {
-    let exits = [
-        (SignalKind::interrupt(), Exit::Detach),
-        (SignalKind::terminate(), Exit::Detach),
-        (SignalKind::user_defined2(), Exit::KeepForwarding),
-    ];
-    for (kind, exit) in exits {
-        let (mut signal, inbox) = (signal(kind)?, handle.inbox.clone());
-        tokio::spawn(async move {
-            signal.recv().await;
-            inbox.post(|events| events.exit = Some(exit));
-        });
-    }
-    let (mut hangups, handle) = (signal(SignalKind::hangup())?, handle.clone());
-    tokio::spawn(async move {
-        while hangups.recv().await.is_some() {
-            if let Err(problem) = handle.command(Command::Reload(Reload::default())).await {
-                tracing::error!(
-                    error = problem.error,
-                    cause = problem.cause,
-                    help = problem.help,
-                    "reload refused; nothing changed"
-                );
-            }
+/// What is wanted at the start. `serves` says whether a running data path has services.
+fn first_desired(
+    options: &Options,
+    shared: Option<Shared>,
+    stored: &Overrides,
+    serves: bool,
+) -> Result<Desired, Problem> {
+    let Some(shared) = shared else {
+        let desired = Desired::load(&options.source, stored.clone(), options.reset)?;
+        if stored.lie_on_services() || serves && desired.config.services.is_empty() {
+            options.source.refuse_blank()?;
         }
-    });
-    Ok(())
+        return Ok(desired);
+    };
+    if shared.is_void() && serves {
+        return Err(Problem::new("etcd has no services, and the running data path has; it keeps forwarding")
+            .help("store them first, with `lb config push FILE --etcd URL`"));
+    }
+    if *stored != Overrides::default() {
+        tracing::warn!("this node's own changes made by command do not apply in a fleet");
+    }
+    Desired::load_shared(&options.source, Arc::new(shared), options.reset)
 }
 
 fn start(
     options: Options,
+    shared: Option<Shared>,
     inbox: &Inbox,
     views: watch::Sender<Option<Arc<super::view::View>>>,
 ) -> Result<(Owner, ControlSocket)> {
-    let Options { source, places, xdp_mode, socket_group, reset, load } = options;
-    let pins = Pins::existing(&places.pin_dir)?;
+    let pins = Pins::existing(&options.places.pin_dir)?;
     pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
-    let stored = Store::read(&places.state_dir)?;
-    let desired = Desired::load(&source, stored.clone(), reset)?;
+    let stored: Overrides = Store::read(&options.places.state_dir)?.unwrap_or_default();
+    let node = Store::read(&options.places.state_dir)?.unwrap_or_default();
+    let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
+    let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
+    let desired = first_desired(&options, shared, &stored, !adopted.pools.is_empty())?;
+    let Options { source, places, xdp_mode, socket_group, load, .. } = options;
     let config = Arc::clone(&desired.config);
 
     let mut observer = Observer::start(inbox)?;
@@ -125,24 +144,27 @@ fn start(
     let topology = observer.topology.clone();
     let mut links =
         pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
-    let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
-    let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
-    let roster = adopted.under(&config, Instant::now())?;
+    let roster = desired.roster(&adopted)?;
     admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
-    admission::admit_backends(&mut observer.netlink, &topology, &adopted, &roster)?;
+    if desired.shared.is_none() {
+        admission::admit_backends(&mut observer.netlink, &topology, &adopted, &roster)?;
+    }
     admission::admit_addresses(&config, &topology)?;
 
     let is_fresh = maps.is_none();
     let before =
         Topology { attached: links.attachments().map(|it| it.ifindex).collect(), ..topology.clone() };
+    let routes = Routes::adopt(&[&*before.attached, &topology.attached].concat())?;
     let socket = ControlSocket::bind(&places.socket, socket_group)?;
     let store = Store::open(&places.state_dir)?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
+    let built = inbox.clone();
+    let on_built = move || built.post(|events| events.table_built = true);
     let started =
         DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), &config, load).and_then(|mut it| {
             Ok((
-                Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock))?,
+                Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock), on_built)?,
                 program::start_readers(&mut it)?,
                 it,
             ))
@@ -158,6 +180,9 @@ fn start(
         desired,
         store,
         roster,
+        node,
+        routes,
+        trace: None,
         observer,
         pins,
         links,
@@ -171,10 +196,12 @@ fn start(
     log_start(&owner, is_fresh);
     let first = owner.observer.follow(&owner.roster, &config, true).and_then(|()| owner.reconcile(is_fresh));
     first.inspect_err(|_| drop(undo(&owner.pins, &mut owner.links)))?;
-    // A full disk must not keep a balancer from starting.
-    if *owner.desired.overrides != stored
-        && let Err(problem) = owner.store.write(&owner.desired.overrides)
+    if let Some(shared) = &owner.desired.shared {
+        keep_copy(shared, &owner.store);
+    } else if *owner.desired.overrides != stored
+        && let Err(problem) = owner.store.write(&*owner.desired.overrides)
     {
+        // A full disk must not keep a balancer from starting.
         tracing::warn!(cause = problem.cause, "cannot update the state file");
     }
     Ok((owner, socket))
@@ -191,6 +218,9 @@ fn log_start(owner: &Owner, is_fresh: bool) {
         tracing::info!(interface, %mode, program, "{}", if is_fresh { "attached" } else { "took over the running data path" });
     }
     owner.pins.warn_if_short_lived();
+    if owner.node.drained {
+        tracing::warn!("this node is drained; `lb node enable` puts it back");
+    }
     for warning in owner.desired.config.warnings() {
         tracing::warn!("{warning}");
     }

@@ -1,38 +1,89 @@
 //! The state as last written to the data path. Questions are answered from it and from the maps, never by the owner.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use lb_common::clock::Time;
-use lb_common::entry::{Entry, State};
-use lb_common::flow::{Flow, Ports};
-use lb_common::rules::{Ruling, is_idle};
+use rustc_hash::FxHashMap;
 
 use super::desired::Desired;
+use super::owner::Owner;
 use crate::api::{
-    BackendState, BackendStatus, Change, ExplainQuery, Explanation, FlowTableStatus, InterfaceStatus,
-    NatTableStatus, NextHop, ServiceStatus, Status, StatusQuery, TableQuery, TableReport, TrackedFlow,
+    BackendState, BackendStatus, Change, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop,
+    ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
 };
-use crate::config::{Config, Keyword, Tracking};
-use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend};
+use crate::config::{Announce, Config, Keyword, XdpMode};
+use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend, Round};
+use crate::metrics::Histogram;
 use crate::plan::{self, Health, Member, Pool, Roster};
-use crate::problem::{Kind, Problem};
+use crate::problem::Problem;
 
 pub struct View {
     pub(super) desired: Desired,
-    pub(super) roster: Roster,
-    pub(super) placed: Arc<[Placed]>,
-    pub(super) interfaces: Vec<InterfaceStatus>,
+    roster: Roster,
+    placed: Arc<[Placed]>,
+    interfaces: Vec<InterfaceStatus>,
+    pub(super) link_names: FxHashMap<u32, String>,
+    routes: Option<Vec<IpAddr>>,
     pub(super) is_ready: bool,
+    pub(super) is_drained: bool,
+    pub(super) round: Round,
+    /// When the fleet's pools were last applied.
+    pub(super) followed: Round,
+    pub build_times: Histogram,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
 }
 
 impl View {
+    pub(super) fn of(owner: &Owner) -> Self {
+        let (config, topology) = (&owner.desired.config, &owner.observer.topology);
+        let interface = |name| {
+            let link = topology.named(name).ok();
+            let attachment =
+                owner.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
+            InterfaceStatus {
+                name: name.to_string(),
+                xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
+                program_id: attachment.map(|_| owner.data_path.program.id()),
+                up: link.is_some_and(|link| link.is_running),
+            }
+        };
+        Self {
+            desired: owner.desired.clone(),
+            roster: owner.roster.clone(),
+            placed: Arc::clone(&owner.progress.placed),
+            interfaces: config.interfaces.iter().map(interface).collect(),
+            link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
+            routes: (config.announce == Announce::Route).then(|| owner.routes.vips().into_iter().collect()),
+            is_ready: owner.progress.is_ready,
+            is_drained: owner.node.drained,
+            round: owner.writer.round(),
+            followed: owner.progress.followed,
+            build_times: owner.writer.build_times(),
+            maps: Arc::clone(&owner.data_path.maps),
+            clock: Arc::clone(&owner.data_path.clock),
+        }
+    }
+
+    pub(super) fn has_reached(&self, round: Round) -> bool {
+        self.placed.iter().all(|placed| placed.round >= round)
+    }
+
+    pub(super) fn unreadiness(&self) -> Option<&'static str> {
+        if self.is_drained {
+            Some("drained")
+        } else if !self.is_ready {
+            Some("starting")
+        } else {
+            self.interfaces.iter().all(|it| !it.up).then_some("no interface is up")
+        }
+    }
+
     pub fn config(&self) -> &Config {
         &self.desired.config
     }
 
-    fn pools(&self) -> impl Iterator<Item = (&Pool, &Placed)> {
+    pub(super) fn pools(&self) -> impl Iterator<Item = (&Pool, &Placed)> {
         self.roster.pools.iter().zip(self.placed.iter())
     }
 
@@ -68,6 +119,9 @@ impl View {
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready,
+            drained: self.is_drained,
+            routes: self.routes.clone(),
+            fleet: None,
             interfaces: self.interfaces.clone(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
@@ -133,6 +187,7 @@ impl View {
             algorithm: service.algorithm.word().into(),
             affinity: service.affinity,
             tracking: service.tracking,
+            second_chance: service.second_chance,
             on_down: service.on_down,
             when_all_down: service.when_all_down,
             trying_all,
@@ -149,66 +204,5 @@ impl View {
             .find(|(pool, _)| pool.service.name == *name)
             .map(|(_, placed)| self.maps.table(placed.id));
         Ok(TableReport::new(name.clone(), &table.unwrap_or_default()))
-    }
-
-    pub fn explain(&self, &ExplainQuery { source, vip }: &ExplainQuery) -> Result<Explanation, Problem> {
-        let client = source.ip().to_canonical();
-        let port =
-            vip.ports.single().filter(|_| client.is_ipv4() == vip.address.is_ipv4()).ok_or_else(|| {
-                Problem::new(format!("no flow goes from {source} to {vip}"))
-                    .help("give two addresses of one family, with one port each")
-                    .kind(Kind::Usage)
-            })?;
-        let ports = Ports::new(source.port(), port);
-        let flow = Flow { client: client.into(), vip: vip.address.into(), ports, protocol: vip.protocol };
-        let now = self.clock.now()?;
-        let found = self
-            .maps
-            .explain(&flow, now)
-            .and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
-        let (pool, found) = found.ok_or_else(|| {
-            Problem::new(format!("no service takes {vip}"))
-                .help("`lb status` lists the VIPs; add /udp for UDP")
-                .kind(Kind::NotFound)
-        })?;
-        let (backend, why) = match (found.tracked, found.owner) {
-            (Some((_, backend, Ruling::Stay(_))), _) => {
-                (Some(backend), "the flow table keeps this flow with its backend")
-            }
-            (Some((.., Ruling::Reset)), _) => (None, "its backend is down, so the flow is reset"),
-            (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
-            (_, owner) if pool.service.translates() => {
-                (owner, "it is not in the NAT table, so a new flow gets its slot's owner")
-            }
-            (Some(_), owner) => {
-                (owner, "the flow has ended or lost its backend, so its slot's owner gets it")
-            }
-            (None, owner) if pool.service.tracking == Tracking::None => {
-                (owner, "flows are not tracked, so its slot's owner gets it")
-            }
-            (None, owner) => (owner, "it is not in the flow table, so its slot's owner gets it"),
-        };
-        Ok(Explanation {
-            service: pool.service.name.clone(),
-            slot: found.slot.index(),
-            backend,
-            slot_owner: found.owner,
-            flow: found.tracked.map(|(entry, backend, _)| TrackedFlow {
-                backend,
-                state: state_of(entry, now).into(),
-                nat_source: found.nat_source,
-            }),
-            why: why.into(),
-        })
-    }
-}
-
-pub fn state_of(entry: Entry, now: Time) -> &'static str {
-    match entry.state() {
-        State::HalfOpen => "half-open",
-        _ if is_idle(entry, now) => "idle",
-        _ if entry.is_overdue(now) => "ended",
-        State::Established => "established",
-        State::Closing | State::Empty => "closing",
     }
 }

@@ -38,12 +38,14 @@ pub struct FrameWriter {
 impl FrameWriter {
     /// With a subject, each frame is handed straight to that program.
     pub fn load(stream: &Stream, subject: Option<BorrowedFd>) -> Result<Self> {
-        let (program, [words, Map::ProgramArray(subjects)]) = load("lb_generate", ["BENCH_STREAM", "BENCH_SUBJECT"])?
+        let (program, [words, Map::ProgramArray(subjects)]) =
+            load("lb_generate", ["BENCH_STREAM", "BENCH_SUBJECT"])?
         else {
             bail!("the object lacks an array of programs");
         };
         if let Some(subject) = subject {
-            sys::set_first(subjects.fd().as_fd(), subject).context("cannot call the program that is to be timed")?;
+            sys::set_first(subjects.fd().as_fd(), subject)
+                .context("cannot call the program that is to be timed")?;
         }
         let (words, frame_len) = (Mutex::new(words.try_into()?), stream.frame_len as usize);
         let writer = Self { program, stream: words, _subjects: subjects, frame_len };
@@ -64,16 +66,32 @@ impl FrameWriter {
     }
 }
 
-/// Counts and drops the frames for the lab's backends.
+/// Counts the frames for the lab's backends. It drops them, or within a limit sends each back as a stream's next.
 pub struct Sink {
     pub program: OwnedFd,
     arrivals: PerCpuArray<MapData, u64>,
+    loops: Mutex<Array<MapData, Words>>,
+    limit: Mutex<Array<MapData, u64>>,
 }
 
 impl Sink {
     pub fn load() -> Result<Self> {
-        let (program, [arrivals]) = load("lb_sink", ["BENCH_ARRIVALS"])?;
-        Ok(Self { program, arrivals: arrivals.try_into()? })
+        let (program, [arrivals, loops, limit]) =
+            load("lb_sink", ["BENCH_ARRIVALS", "BENCH_LOOPS", "BENCH_LOOP_LIMIT"])?;
+        let (loops, limit) = (Mutex::new(loops.try_into()?), Mutex::new(limit.try_into()?));
+        Ok(Self { program, arrivals: arrivals.try_into()?, loops, limit })
+    }
+
+    pub fn set_loop(&self, cpu: usize, stream: &Stream) -> Result<()> {
+        Ok(self.loops.lock().set(2 * cpu as u32, bytemuck::cast::<_, Words>(*stream), 0)?)
+    }
+
+    pub fn limit_loops(&self, frames: u32) -> Result<()> {
+        Ok(self.limit.lock().set(0, u64::from(frames), 0)?)
+    }
+
+    pub fn looped(&self, cpu: usize) -> Result<u64> {
+        Ok(bytemuck::cast::<Words, Stream>(self.loops.lock().get(&(2 * cpu as u32), 0)?).sent)
     }
 
     pub fn arrivals(&self, backends: u16) -> Result<Vec<u64>> {

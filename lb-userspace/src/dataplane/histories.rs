@@ -8,6 +8,7 @@ use lb_common::chance::{HISTORIES, History, Lineage};
 use lb_common::service::ServiceId;
 
 use super::Maps;
+use super::tables::Owners;
 
 /// One place in the histories map.
 pub struct HistoryPlace<'a> {
@@ -17,7 +18,11 @@ pub struct HistoryPlace<'a> {
 
 impl Maps {
     pub(super) fn history_places(&self) -> impl Iterator<Item = HistoryPlace<'_>> {
-        (0..HISTORIES).map(|index| HistoryPlace { index: index as u16, words: self.histories.words(index) })
+        (0..HISTORIES as u16).map(|index| self.history(index))
+    }
+
+    pub(super) fn history(&self, index: u16) -> HistoryPlace<'_> {
+        HistoryPlace { index, words: self.histories.words(index.into()) }
     }
 
     pub(super) fn history_of(&self, service: ServiceId) -> Option<HistoryPlace<'_>> {
@@ -37,7 +42,8 @@ impl HistoryPlace<'_> {
     /// Empties it.
     pub fn give_to(&self, service: Option<ServiceId>) {
         self.words.iter().for_each(|word| word.store(0, Ordering::Relaxed));
-        self.words[offset_of!(History, service) / 8].store(service.map_or(0, |id| id.index() as u64), Ordering::Release);
+        self.words[offset_of!(History, service) / 8]
+            .store(service.map_or(0, |id| id.index() as u64), Ordering::Release);
     }
 
     pub fn revision(&self) -> u64 {
@@ -48,7 +54,7 @@ impl HistoryPlace<'_> {
         self.words[offset_of!(History, revision) / 8].store(revision, Ordering::Release);
     }
 
-    pub fn lineage(&self, slot: usize) -> Lineage {
+    fn lineage(&self, slot: usize) -> Lineage {
         Lineage(self.slots()[slot].load(Ordering::Relaxed))
     }
 
@@ -60,6 +66,10 @@ impl HistoryPlace<'_> {
                 word.store(new.0, Ordering::Release);
             }
         }
+    }
+
+    pub(super) fn pass_to(&self, owners: &Owners) {
+        self.change(|slot, lineage| lineage.passed_to(owners.slots()[slot].backend()));
     }
 
     pub fn forget(&self, is_gone: impl Fn(BackendId) -> bool) {

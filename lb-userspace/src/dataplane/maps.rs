@@ -145,7 +145,7 @@ impl Maps {
             flows,
             fragments: get(pins, source, "fragments", FRAGMENT_ENTRIES)?,
             loads: get(pins, source, "loads", LOADS)?,
-histories: get(pins, source, "histories", HISTORIES)?,
+            histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
             traffic: get(pins, source, "traffic", cpus * MAX_BACKENDS)?,
             cpus: get(pins, source, "cpus", cpus)?,
@@ -173,7 +173,7 @@ histories: get(pins, source, "histories", HISTORIES)?,
             ("OLD_CLIENTS", format!("clients_{old}")),
             ("FRAGMENTS", "fragments".to_owned()),
             ("LOADS", "loads".to_owned()),
-("HISTORIES", "histories".to_owned()),
+            ("HISTORIES", "histories".to_owned()),
             ("TRAFFIC", "traffic".to_owned()),
             ("CPUS", "cpus".to_owned()),
         ]
@@ -181,6 +181,11 @@ histories: get(pins, source, "histories", HISTORIES)?,
         .chain(NAT_PINS.into_iter().filter(|_| self.nat().is_some()).map(|(map, pin)| (map, pin.to_owned())))
         .map(|(map, pin)| (map, pins.path(&pin)))
         .collect()
+    }
+
+    /// Tells this data path from any other, for as long as it is pinned.
+    pub fn id(&self) -> String {
+        format!("{:08x}", xxhash_rust::xxh3::xxh3_64(bytemuck::bytes_of(&self.secret)) as u32)
     }
 
     pub fn nat(&self) -> Option<Arc<NatTable>> {

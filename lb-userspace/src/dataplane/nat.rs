@@ -91,8 +91,7 @@ impl NatTable {
 
     pub fn find(&self, secret: &HashKey, flow: &Flow) -> Option<(usize, Progress)> {
         let home = Home::new(secret, flow, self.size().buckets());
-        let pointers =
-            (0..2).flat_map(|choice| self.index.get(home.anywhere(choice) as usize));
+        let pointers = (0..2).flat_map(|choice| self.index.get(home.anywhere(choice) as usize));
         let places = pointers
             .filter(|it| it.has(home.tag))
             .map(|it| it.place() as usize)

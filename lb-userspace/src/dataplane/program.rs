@@ -3,18 +3,18 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
-use aya::maps::RingBuf;
+
 use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 use lb_common::clock::{JiffyLength, Time};
 use lb_common::counters::DropReason;
-use lb_common::path::Path;
+
 use nix::time::{ClockId, clock_getres};
 
 use super::flows::FlowTable;
 use super::maps::Maps;
 use super::pins::Pins;
-use super::sys;
+use super::{Ring, sys};
 use crate::problem::Problem;
 
 pub(super) static OBJECT: &[u8] =
@@ -24,10 +24,12 @@ pub(super) static OBJECT: &[u8] =
 pub struct LoadOptions {
     /// Log every drop. When off, the verifier removes the logging code.
     pub log_drops: bool,
+    /// Report packets to a `Tap`. When off, that code is removed too.
+    pub traces: bool,
 }
 
 pub struct Program {
-    ebpf: Ebpf,
+    pub(super) ebpf: Ebpf,
     fd: OwnedFd,
     id: u32,
 }
@@ -56,6 +58,7 @@ impl Program {
         let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
         let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
         let nat_records = maps.nat().map_or(0, |nat| nat.size().0);
+        let traces = u32::from(options.traces);
         let mut loader = EbpfLoader::new();
         loader
             .btf(None)
@@ -63,6 +66,8 @@ impl Program {
             .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("OLD_BUCKET_COUNT", &old_buckets, true)
             .override_global("NAT_RECORD_COUNT", &nat_records, true)
+            .override_global("TRACING", &traces, true)
+            .map_max_entries("TRACE_RING", if options.traces { 4 << 20 } else { 1 << 16 })
             .override_global(aya_log::LEVEL, &log_level, true);
         for (map, pin) in maps.bindings(pins, old_flows) {
             loader.map_pin_path(map, pin);
@@ -81,24 +86,9 @@ impl Program {
         self.fd.as_fd()
     }
 
-    /// Calls `split` with each packet that the program hands over, for as long as the future runs.
-    pub fn slow_path<F: Fn(&Path, &[u8])>(&mut self, split: F) -> Result<impl Future<Output = ()> + use<F>> {
-        let ring =
-            RingBuf::try_from(self.ebpf.take_map("SLOW_PATH").context("the object lacks its slow path")?)?;
-        let mut ring = crate::readable::readable(ring)?;
-        Ok(async move {
-            while let Ok(mut ready) = ring.readable_mut().await {
-                let split_one = |record: &[u8]| {
-                    let (path, packet) = record.split_at_checked(size_of::<Path>())?;
-                    split(&bytemuck::pod_read_unaligned(path), packet);
-                    Some(())
-                };
-                if ready.get_inner_mut().next().and_then(|record| split_one(&record)).is_none() {
-                    ready.clear_ready();
-                }
-                tokio::task::consume_budget().await;
-            }
-        })
+    /// Its records start with the path of the packet that is to be split.
+    pub fn slow_path(&mut self) -> Result<Ring> {
+        Ring::take(&mut self.ebpf, "SLOW_PATH")
     }
 
     /// Passes the program's log on to ours, for as long as the runtime runs.

@@ -246,8 +246,12 @@ pub fn set_first(array: BorrowedFd, object: BorrowedFd) -> io::Result<()> {
         value: u64,
     }
     let (key, value) = (0_u32, number(object));
-    let mut update =
-        Update { map: number(array), padding: 0, key: (&raw const key) as u64, value: (&raw const value) as u64 };
+    let mut update = Update {
+        map: number(array),
+        padding: 0,
+        key: (&raw const key) as u64,
+        value: (&raw const value) as u64,
+    };
     // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
     unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
 }

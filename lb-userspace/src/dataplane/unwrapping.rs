@@ -1,4 +1,4 @@
-//! Loads the agent's program. Its maps never change, so a restart simply replaces program and maps together.
+//! Loads the agent's program. Its maps hold nothing that must last, so a restart simply replaces program and maps together.
 
 use std::net::IpAddr;
 use std::os::fd::OwnedFd;
@@ -6,11 +6,13 @@ use std::os::fd::OwnedFd;
 use anyhow::{Context, Result};
 use aya::EbpfLoader;
 use aya::maps::lpm_trie::Key;
-use aya::maps::{HashMap, LpmTrie};
+use aya::maps::{HashMap, LpmTrie, MapData};
 use ipnet::IpNet;
 use lb_common::agent::{MAX_ADDRESSES, SOURCE_BITS, source};
 use lb_common::flow::Address;
+use lb_common::path::Path;
 
+use super::Ring;
 use super::catalog::version;
 use super::program::{OBJECT, load_one};
 
@@ -20,9 +22,27 @@ pub struct Unwrapping {
     pub gue_port: u16,
 }
 
+/// The loaded program's side of the second chance.
+pub struct Unwrapper {
+    /// The packets for peers that it knows no path to.
+    pub strays: Ring,
+    peers: HashMap<MapData, [u32; 4], [u8; size_of::<Path>()]>,
+}
+
+impl Unwrapper {
+    pub fn set_path(&mut self, peer: IpAddr, path: Option<Path>) {
+        let key = Address::from(peer).0;
+        // Without an entry, packets still get there through the agent.
+        match path {
+            Some(path) => self.peers.insert(key, bytemuck::cast::<_, [u8; size_of::<Path>()]>(path), 0).ok(),
+            None => self.peers.remove(&key).ok(),
+        };
+    }
+}
+
 impl Unwrapping {
     /// `own` are the addresses that tunnels may lead to.
-    pub fn load(&self, own: &[IpAddr]) -> Result<OwnedFd> {
+    pub fn load(&self, own: &[IpAddr]) -> Result<(OwnedFd, Unwrapper)> {
         let loaded =
             EbpfLoader::new().btf(None).override_global("AGENT_GUE_PORT", &self.gue_port, true).load(OBJECT);
         let mut ebpf = loaded.context("cannot prepare the XDP program")?;
@@ -36,6 +56,8 @@ impl Unwrapping {
             let len = SOURCE_BITS - u32::from(network.max_prefix_len() - network.prefix_len());
             from.insert(&Key::new(len, source(network.network().into())), version(network.addr()), 0)?;
         }
-        Ok(load_one(&mut ebpf, "lb_unwrap")?.0)
+        let program = load_one(&mut ebpf, "lb_unwrap")?.0;
+        let peers = ebpf.take_map("AGENT_PEERS").context("the object lacks a map")?.try_into()?;
+        Ok((program, Unwrapper { strays: Ring::take(&mut ebpf, "SLOW_PATH")?, peers }))
     }
 }

@@ -1,5 +1,6 @@
 //! `lb demo`: real connections through the real program, in private namespaces.
 
+mod fleet;
 mod keep;
 mod pool;
 mod story;
@@ -17,6 +18,9 @@ pub struct Args {
     /// Leave the lab up, and print commands to try
     #[arg(long)]
     keep: bool,
+    /// Show three balancers, one of which fails in the middle of a pool change
+    #[arg(long, conflicts_with_all = ["keep", "stop"])]
+    fleet: bool,
     /// Take down the lab that --keep left
     #[arg(long, conflicts_with = "keep")]
     stop: bool,
@@ -39,7 +43,7 @@ pub fn run(args: &Args, is_json: bool) -> Result<()> {
     }
     let folder = args.hold.then(|| keep::Folder::claim(&args.dir)).transpose()?;
     let mut story = Story::new(is_json, interrupt.clone());
-    let stage = pool::play(&mut story)?;
+    let stage = if args.fleet { fleet::play(&mut story) } else { pool::play(&mut story) }?;
     story.end()?;
     let held = folder.as_ref().map_or(Ok(()), |folder| folder.hold(&stage, &interrupt));
     // `--stop` returns when the folder is released.

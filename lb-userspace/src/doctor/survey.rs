@@ -104,7 +104,7 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
                 probes.iter().for_each(|probe| probe.aim(&reach));
                 member.reach = reach;
             }
-            (member.health, member.failure) = health::verdict(probes);
+            (member.health, member.failure) = health::verdict(probes, member.health);
         }
         if members.iter().all(|(service, member, _)| member.is_settled(service))
             || timeout_at(deadline, news.recv_many(&mut batch, usize::MAX)).await.is_err()

@@ -69,11 +69,13 @@ impl Checker {
     /// A backend's probes, which run for as long as they are held. New ones start from `health`.
     pub fn probes(&mut self, checks: &Checks, backend: BackendAddress, health: Health) -> Arc<[Arc<Probe>]> {
         let probe = |question: Question| {
-            self.probes.get(&question).and_then(Weak::upgrade).unwrap_or_else(|| {
-                let probe = Probe::start(question.clone(), health, Arc::clone(&self.tools));
+            let probe = self.probes.get(&question).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let probe = Probe::start(question.clone(), Arc::clone(&self.tools));
                 self.probes.insert(question, Arc::downgrade(&probe));
                 probe
-            })
+            });
+            probe.vouch(health);
+            probe
         };
         checks.questions(backend).into_iter().map(probe).collect()
     }
@@ -84,11 +86,11 @@ impl Checker {
 }
 
 /// All must pass. Also gives the reason of the first that does not.
-pub fn verdict(probes: &[Arc<Probe>]) -> (Health, Option<Arc<str>>) {
+pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Arc<str>>) {
     let mut all = if probes.is_empty() { Health::Unchecked } else { Health::Up };
     let mut reason = None;
     for probe in probes {
-        match probe.verdict() {
+        match probe.verdict(before) {
             down @ (Health::Down, _) => return down,
             (Health::Pending, why) => (all, reason) = (Health::Pending, reason.or(why)),
             _ => {}

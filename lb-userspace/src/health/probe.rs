@@ -87,6 +87,8 @@ impl Tools {
 
 struct State {
     tally: Tally,
+    has_results: bool,
+    has_passed: bool,
     reason: Option<Arc<str>>,
     reach: Reach,
     task: Option<AbortHandle>,
@@ -100,14 +102,31 @@ pub struct Probe {
 
 impl Probe {
     /// It makes no attempt until it is aimed.
-    pub(super) fn start(question: Question, health: Health, tools: Arc<Tools>) -> Arc<Self> {
-        let state = State { tally: Tally::from(health), reason: None, reach: Reach::Resolving, task: None };
+    pub(super) fn start(question: Question, tools: Arc<Tools>) -> Arc<Self> {
+        let state = State {
+            tally: Tally::from(Health::Pending),
+            has_results: false,
+            has_passed: false,
+            reason: None,
+            reach: Reach::Resolving,
+            task: None,
+        };
         Arc::new(Self { question, tools, state: Mutex::new(state) })
     }
 
-    pub(super) fn verdict(&self) -> (Health, Option<Arc<str>>) {
+    /// Until it has results, it counts from the best health that one of its services knew.
+    pub(super) fn vouch(&self, health: Health) {
+        let mut state = self.state.lock();
+        if !state.has_results && health != Health::Pending && state.tally.health != Health::Up {
+            state.tally = Tally::from(health);
+        }
+    }
+
+    /// For a backend whose health has been `before`. Another service's word does not bring it up.
+    pub(super) fn verdict(&self, before: Health) -> (Health, Option<Arc<str>>) {
         let state = self.state.lock();
-        (state.tally.health, state.reason.clone())
+        let is_hearsay = state.tally.health == Health::Up && !state.has_passed && before != Health::Unchecked;
+        (if is_hearsay { before } else { state.tally.health }, state.reason.clone())
     }
 
     /// Says how the backend is reached. One that has just been found is tried at once.
@@ -149,11 +168,13 @@ impl Probe {
         }
         let before = state.tally.health;
         state.tally.count(reason.is_none(), &check.timing);
+        let is_first_pass = reason.is_none() && !state.has_passed;
+        (state.has_results, state.has_passed) = (true, state.has_passed || is_first_pass);
         let is_new_reason = reason.is_some() && reason != state.reason;
         if is_new_reason {
             state.reason = reason;
         }
-        if state.tally.health != before || is_new_reason && before == Health::Down {
+        if state.tally.health != before || is_first_pass || is_new_reason && before == Health::Down {
             (self.tools.on_change)();
         }
     }

@@ -110,6 +110,7 @@ fn warnings(config: &Config) -> Vec<String> {
         config.translates().then_some("for NAT, `interfaces` must also list those that lead to the backends")
     };
     let empty = config.services.iter().filter(|service| service.backends.is_empty());
-    let empty = empty.map(|it| format!("service {} has no backend, so it would drop all its traffic", it.name));
+    let empty =
+        empty.map(|it| format!("service {} has no backend, so it would drop all its traffic", it.name));
     interfaces.map(str::to_owned).into_iter().chain(empty).chain(config.warnings()).collect()
 }

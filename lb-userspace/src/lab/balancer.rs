@@ -133,6 +133,16 @@ impl Balancer {
         Ok(daemon)
     }
 
+    /// Starts `lb agent`, and returns once it is ready.
+    pub fn agent(&self, arguments: &str) -> Result<Process> {
+        let log = self.file("log");
+        fs::write(&log, "")?;
+        let mut agent = Process::start(&mut self.command(&format!("agent {arguments}")), &log)?;
+        agent
+            .wait_for("the agent", || fs::read_to_string(&log).ok().filter(|log| log.contains(" ready ")))?;
+        Ok(agent)
+    }
+
     pub fn run(&self, arguments: &str) -> Result<Process> {
         self.start(&mut self.command(&format!("run {arguments}")))
     }

@@ -105,6 +105,11 @@ impl Site {
         let mut site =
             Self { client: Host::new()?, router: Host::new()?, balancers: Vec::new(), backends: Vec::new() };
         site.router.set_forwarding(true)?;
+        // By addresses and ports, as a router does. The kernel's own policy for that takes a hash from the sender.
+        for family in ["ipv4", "ipv6"].into_iter().filter(|_| balancers > 1) {
+            site.router.sysctl(&format!("{family}/fib_multipath_hash_fields"), "0x37")?;
+            site.router.sysctl(&format!("{family}/fib_multipath_hash_policy"), "3")?;
+        }
         site.router.add_bridge("lan")?;
         site.client.connect("eth0", &site.router, "outside")?;
         for (name, nets) in [("lan", ROUTER.nets(16)), ("outside", CLIENT_GATEWAY.nets(24))] {

@@ -76,6 +76,28 @@ pub fn refuse_conflicts(topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<
     Ok(())
 }
 
+/// Fails if the kernel will not take the VIPs that this host lacks. It is asked with one for each interface and family.
+pub fn rehearse(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<()> {
+    let mut tried = BTreeSet::new();
+    for (vip, link) in missing(topology, vips, |_| true) {
+        if tried.insert((link.index, vip.is_ipv4())) {
+            hold(netlink, vip, link)?
+                .remove(netlink)
+                .with_context(|| format!("cannot remove the address {vip}"))?;
+        }
+    }
+    Ok(())
+}
+
+fn hold(netlink: &mut Netlink, vip: IpAddr, link: &Link) -> Result<HostAddress, Problem> {
+    let address = HostAddress { ifindex: link.index, net: vip.into(), holder: Holder::Balancer };
+    address.add(netlink).map(|()| address).map_err(|error| {
+        Problem::new(format!("cannot add the VIP {vip} to {}", link.name))
+            .because(error)
+            .help("check that the interface has this IP family on, or set announce = \"none\"")
+    })
+}
+
 /// Adds the `vips` that the host lacks, and removes the other addresses that lb added to the served interfaces or to
 /// those that it is `leaving`. Returns whether anything changed.
 pub fn sync_addresses(
@@ -102,13 +124,7 @@ pub fn sync_addresses(
     if !missing.is_empty() {
         let socket = PacketSocket::sender().context("cannot open a packet socket")?;
         let add = |&(vip, link): &(IpAddr, &Link)| {
-            HostAddress { ifindex: link.index, net: vip.into(), holder: Holder::Balancer }
-                .add(netlink)
-                .map_err(|error| {
-                    let problem =
-                        Problem::new(format!("cannot add the VIP {vip} to {}", link.name)).because(error);
-                    problem.help("check that the interface has this IP family on, or set announce = \"none\"")
-                })?;
+            hold(netlink, vip, link)?;
             // Neighbours that miss this ask when their entry ages.
             link.mac.map(|mac| discovery::proclaim(&socket, link.index, mac, vip));
             tracing::info!(%vip, interface = %link.name, "holding an address");

@@ -13,8 +13,9 @@ mod packet_socket;
 pub mod route;
 mod too_big;
 mod topology;
+mod vip_routes;
 
-pub use announce::{refuse_conflicts, sync_addresses};
+pub use announce::{refuse_conflicts, rehearse, sync_addresses};
 pub use discovery::Asker;
 pub use hops::{Hop, Hops, Reach, Way};
 pub use host_ports::HostPorts;
@@ -24,3 +25,4 @@ pub use netlink::{Netlink, watch_changes};
 pub use packet_socket::{EtherType, Filter, PacketSocket};
 pub use too_big::{TooBig, watch_too_big};
 pub use topology::Topology;
+pub use vip_routes::VipRoute;

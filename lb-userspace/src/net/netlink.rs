@@ -30,6 +30,13 @@ impl Netlink {
         Ok(Self { socket: open()? })
     }
 
+    /// One on which the fields of a question narrow its listing.
+    pub fn filtering() -> io::Result<Self> {
+        let socket = open()?;
+        socket.set_netlink_get_strict_chk(true)?;
+        Ok(Self { socket })
+    }
+
     pub fn request(&mut self, message: Message, flags: u16) -> io::Result<Vec<Message>> {
         self.exchange(message, flags | NLM_F_ACK).map(|(answers, _)| answers)
     }

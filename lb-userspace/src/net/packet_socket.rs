@@ -93,6 +93,17 @@ impl PacketSocket {
         self.0.send_to(packet, &link_address(ifindex, ether_type, to)).map(drop)
     }
 
+    /// Has each CPU send on the queue with its own number.
+    pub fn use_own_queue(&self) -> io::Result<()> {
+        const QDISC_BYPASS: i32 = 20;
+        let on = 1_i32;
+        // SAFETY: the option is an integer, and is given with its length.
+        let status = unsafe {
+            libc::setsockopt(self.as_raw_fd(), libc::SOL_PACKET, QDISC_BYPASS, (&raw const on).cast(), 4)
+        };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
     /// With an 802.1Q tag, unless `vlan` is 0.
     pub fn send_tagged(
         &self,

@@ -7,16 +7,30 @@ mod tests;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::store::Store;
+pub use self::store::{Store, Stored};
 use crate::api::Change;
 use crate::config::{
     Backend, BackendAddress, Config, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word,
 };
+use crate::problem::Problem;
 use crate::table::Algorithm;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Overrides(Vec<ServiceOverride>);
+#[serde(deny_unknown_fields)]
+pub struct Overrides {
+    #[serde(rename = "overrides")]
+    services: Vec<ServiceOverride>,
+    /// The file as it was, while there are overrides: they follow its services through renames.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    file_services: Vec<FileService>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileService {
+    name: ServiceName,
+    vips: Vec<Vip>,
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -87,10 +101,22 @@ impl ServiceOverride {
 }
 
 impl Overrides {
+    /// For a flaw that a new config has only with the overrides on top.
+    pub fn clash(flaw: Problem) -> Problem {
+        Problem::new("the config clashes with changes made by command")
+            .because(flaw.error)
+            .help("change the config, or add --reset to drop those changes, except drains")
+    }
+
+    /// Whether they were made on top of a file that had services.
+    pub fn lie_on_services(&self) -> bool {
+        !self.file_services.is_empty()
+    }
+
     /// The config in force. The overrides must have been rebased on `file`.
     pub fn apply(&self, file: &Config) -> Config {
         let mut config = file.clone();
-        for it in &self.0 {
+        for it in &self.services {
             if it.removed {
                 config.services.retain(|service| service.name != it.name);
             }
@@ -109,12 +135,18 @@ impl Overrides {
     }
 
     fn service(&mut self, service: &Service) -> &mut ServiceOverride {
-        let index = self.0.iter().position(|it| it.name == service.name).unwrap_or_else(|| {
+        let index = self.services.iter().position(|it| it.name == service.name).unwrap_or_else(|| {
             let (name, vips) = (service.name.clone(), service.vips.clone());
-            self.0.push(ServiceOverride { name, vips, removed: false, added: None, backends: Vec::new() });
-            self.0.len() - 1
+            self.services.push(ServiceOverride {
+                name,
+                vips,
+                removed: false,
+                added: None,
+                backends: Vec::new(),
+            });
+            self.services.len() - 1
         });
-        &mut self.0[index]
+        &mut self.services[index]
     }
 
     /// A backend's override, and what the file says of it.
@@ -172,7 +204,7 @@ impl Overrides {
         only: Option<&ServiceName>,
     ) -> Vec<ServiceName> {
         let mut ended = Vec::new();
-        for service in self.0.iter_mut().filter(|it| only.is_none_or(|only| *only == it.name)) {
+        for service in self.services.iter_mut().filter(|it| only.is_none_or(|only| *only == it.name)) {
             for it in
                 service.backends.iter_mut().filter(|it| address.covers(it.address) && it.drain == Some(true))
             {
@@ -187,7 +219,7 @@ impl Overrides {
 
     /// Drops all but the drains.
     pub fn reset(&mut self) {
-        for service in &mut self.0 {
+        for service in &mut self.services {
             (service.added, service.removed) = (None, false);
             for backend in &mut service.backends {
                 (backend.edit, backend.drain) = (None, backend.drain.filter(|&drain| drain));
@@ -197,7 +229,7 @@ impl Overrides {
 
     pub fn describe(&self, config: &Config) -> Vec<Change> {
         let mut lines = Vec::new();
-        for service in &self.0 {
+        for service in &self.services {
             let mut say = |backend, change: String| {
                 lines.push(Change { service: Some(service.name.clone()), backend, change });
             };

@@ -5,20 +5,24 @@ use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
-
-use super::Overrides;
 use crate::config::read_text;
 use crate::problem::Problem;
+use crate::versioned::{self, Versioned};
 
-const VERSION: u64 = 1;
-const FILE: &str = "state.json";
+/// What has a file of its own in the state directory.
+pub trait Stored: Versioned {
+    const FILE: &str;
+    /// How lb starts without the file.
+    const WITHOUT: &str;
+}
 
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Stored {
-    version: u64,
-    overrides: Overrides,
+impl Versioned for super::Overrides {
+    const VERSION: u64 = 1;
+}
+
+impl Stored for super::Overrides {
+    const FILE: &str = "state.json";
+    const WITHOUT: &str = "without the changes made by command, drains included";
 }
 
 /// Locked for as long as this value lives.
@@ -43,42 +47,25 @@ impl Store {
         }
     }
 
-    /// Needs no lock and creates nothing.
-    pub fn read(folder: &Path) -> Result<Overrides, Problem> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u64,
-        }
-        let path = folder.join(FILE);
+    /// Needs no lock and creates nothing. None if there is no such file.
+    pub fn read<T: Stored>(folder: &Path) -> Result<Option<T>, Problem> {
+        let path = folder.join(T::FILE);
         if fs::symlink_metadata(&path).is_err() {
-            return Ok(Overrides::default());
+            return Ok(None);
         }
-        let damaged = |cause: String| {
-            Problem::new(format!("the state file {} is damaged", path.display())).because(cause).help(
-                "repair it, or move it away to start without the changes made by command, drains included",
-            )
-        };
-        let text = read_text(&path).map_err(|problem| damaged(problem.cause.unwrap_or(problem.error)))?;
-        let Versioned { version } =
-            serde_json::from_str(&text).map_err(|error| damaged(error.to_string()))?;
-        match version {
-            VERSION => Ok(serde_json::from_str::<Stored>(&text).map_err(|error| damaged(error.to_string()))?.overrides),
-            0 => Err(damaged("there is no version 0".into())),
-            _ => Err(Problem::new(format!("the state file {} is from a newer lb", path.display()))
-                .because(format!("it has version {version}, and this lb knows up to {VERSION}"))
-                .help("start the newer lb again, or move the file away to start without the changes made by command")),
-        }
+        let what = format!("the state file {}", path.display());
+        let remedy = format!("move it away to start {}", T::WITHOUT);
+        let text = read_text(&path)
+            .map_err(|problem| versioned::damaged(&what, problem.cause.unwrap_or(problem.error), &remedy))?;
+        versioned::decode(text.as_bytes(), &what, &remedy).map(Some)
     }
 
-    /// Returns once the overrides would survive a power cut. On failure the old file stands.
-    pub fn write(&self, overrides: &Overrides) -> Result<(), Problem> {
-        let (path, draft) = (self.folder.join(FILE), self.folder.join(format!("{FILE}.new")));
+    /// Returns once the value would survive a power cut. On failure the old file stands.
+    pub fn write<T: Stored>(&self, value: &T) -> Result<(), Problem> {
+        let (path, draft) = (self.folder.join(T::FILE), self.folder.join(format!("{}.new", T::FILE)));
         let write = || {
-            let mut text =
-                serde_json::to_vec_pretty(&Stored { version: VERSION, overrides: overrides.clone() })?;
-            text.push(b'\n');
             let mut file = File::create(&draft)?;
-            file.write_all(&text)?;
+            file.write_all(format!("{:#}\n", versioned::encode(value)).as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
             self.handle.sync_all()

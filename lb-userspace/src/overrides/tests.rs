@@ -69,3 +69,29 @@ fn a_removed_service_can_be_added_again_with_none_of_its_backends() {
     overrides.reset();
     assert_eq!(in_force(&mut overrides, &file), "1x1");
 }
+
+fn services(list: &[(&str, &str)]) -> Config {
+    let text = |(name, ports): &(&str, &str)| {
+        format!("[[service]]\nname = '{name}'\nvip = '203.0.113.1:{ports}'\nbackends = ['10.0.1.1']\n")
+    };
+    config::parse(&list.iter().map(text).collect::<Vec<_>>().concat(), Path::new("test.toml")).unwrap()
+}
+
+#[test]
+fn the_edits_of_a_deleted_service_go_to_no_other() {
+    for after in [[("rest", "*")], [("web", "8000")]] {
+        let (before, mut overrides) =
+            (services(&[("web", "80"), ("rest", after[0].1)]), Overrides::default());
+        overrides.set_weight(&before, &before.services[0], address(9), Weight(1));
+        assert_eq!(in_force(&mut overrides, &before), "1x1 9x1 1x1");
+        assert_eq!(in_force(&mut overrides, &services(&after)), "1x1");
+    }
+}
+
+#[test]
+fn edits_follow_their_flows_when_two_services_swap_names() {
+    let (before, mut overrides) = (services(&[("a", "80"), ("b", "81")]), Overrides::default());
+    overrides.set_weight(&before, &before.services[0], address(9), Weight(1));
+    assert_eq!(in_force(&mut overrides, &before), "1x1 9x1 1x1");
+    assert_eq!(in_force(&mut overrides, &services(&[("b", "80"), ("a", "81")])), "1x1 9x1 1x1");
+}

@@ -9,8 +9,10 @@ mod tests;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use lb_common::backend::Standing;
+use lb_common::chance;
 use lb_common::directory::Door;
 use lb_common::flow::{Address, HashKey};
 use lb_common::load;
@@ -19,7 +21,7 @@ use lb_common::service::Settings;
 
 pub use self::member::{Bar, Health, Member};
 pub use self::nat::{FamilyPlan, NatPlan};
-pub use self::recipe::Recipe;
+pub use self::recipe::{Past, Recipe};
 pub use self::roster::{Pool, PoolKey, Roster};
 use crate::config::{BackendAddress, OnDown, Service, ServiceName, Vip, Weight};
 use crate::net::{Hop, Reach};
@@ -43,6 +45,8 @@ pub struct ServicePlan {
     pub recipe: Recipe,
     /// Leave the table as it is, since results are still coming in.
     pub holds_table: bool,
+    /// None without `second_chance`.
+    pub past: Option<Arc<Past>>,
     pub backends: Vec<BackendPlan>,
 }
 
@@ -101,6 +105,7 @@ fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
         settings: service.settings(),
         recipe: Recipe::new(pool, hash_key, |member| member.bar(service, tries_all).is_none()),
         holds_table: pool.holds_table,
+        past: service.second_chance.then(|| Arc::clone(&pool.past)),
         backends: pool.members.iter().map(backend).collect(),
     }
 }
@@ -129,12 +134,13 @@ fn path(service: &Service, BackendAddress { ip: backend, port }: BackendAddress,
         IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),
         IpAddr::V6(ip) => ip.segments().into_iter().map(u32::from).sum(),
     };
+    let chances = if service.second_chance { chance::max_len(backend.is_ipv4()) as u32 } else { 0 };
     Path {
         macs: bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]),
         vlan: hop.way.vlan,
         wrap,
         ifindex: hop.way.ifindex,
-        mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(wrap.overhead().into()),
+        mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(u32::from(wrap.overhead()) + chances),
         address_sum: sum(hop.way.source) + sum(backend),
         port,
         history: 0,

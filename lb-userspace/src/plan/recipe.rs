@@ -14,6 +14,15 @@ pub struct Recipe {
     shares: Vec<Share>,
 }
 
+/// What a fleet remembers of a pool, so that a node that missed some changes learns who owned each slot.
+#[derive(Default)]
+pub struct Past {
+    /// The number of the present pool; 0 outside a fleet.
+    pub serial: u64,
+    /// By number, oldest first.
+    pub earlier: Vec<(u64, Recipe)>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Share {
     address: BackendAddress,
@@ -41,6 +50,11 @@ impl Recipe {
             steps: if it.drain { 0 } else { RAMP_STEPS },
         };
         Self { builder: service.builder(hash_key), shares: service.backends.iter().map(share).collect() }
+    }
+
+    /// Whether the owner of the state can build it without holding up its other work.
+    pub fn is_quick(&self) -> bool {
+        self.builder.is_quick(&self.shares.iter().map(|share| share.weight.0).collect::<Vec<_>>())
     }
 
     pub fn build(&self) -> Result<Table> {

@@ -7,10 +7,8 @@ use lb_common::backend::MAX_BACKENDS;
 use lb_common::service::{SERVICE_IDS, ServiceId};
 use rustc_hash::FxHashMap;
 
-use super::{Bar, Health, Member};
-use crate::config::{
-    Backend, BackendAddress, Config, Mode, Service, ServiceName, Tracking, Vip, WhenAllDown,
-};
+use super::{Bar, Health, Member, Past};
+use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip, WhenAllDown};
 use crate::dataplane::AdoptedService;
 use crate::net::Reach;
 use crate::problem::Problem;
@@ -33,12 +31,13 @@ pub struct Pool {
     pub members: Vec<Member>,
     /// At start-up a table is not built from part of the results.
     pub holds_table: bool,
+    pub past: Arc<Past>,
 }
 
 impl Pool {
     pub fn new(key: PoolKey, service: &Service) -> Self {
         let members = service.backends.iter().copied().map(Member::new).collect();
-        Self { key, service: Arc::new(service.clone()), members, holds_table: false }
+        Self { key, service: Arc::new(service.clone()), members, holds_table: false, past: Arc::default() }
     }
 
     /// Whether `when_all_down = "try-all"` is in effect.
@@ -57,8 +56,7 @@ impl Pool {
     fn inherit(&mut self, other: &Self, now: Instant) {
         let indexes: FxHashMap<_, _> =
             self.members.iter().enumerate().map(|(index, it)| (it.backend.address, index)).collect();
-        let can_keep = self.service.tracking == Tracking::Flows
-            && self.service.translates() == other.service.translates();
+        let can_keep = self.service.keeps_flows() && self.service.translates() == other.service.translates();
         for known in &other.members {
             match indexes.get(&known.backend.address).map(|&index| &mut self.members[index]) {
                 Some(member) if member.health == Health::Pending => {
@@ -67,6 +65,13 @@ impl Pool {
                 None if can_keep => self.members.push(Member { leaving: Some(now), ..known.clone() }),
                 _ => {}
             }
+        }
+    }
+
+    /// Takes in, as leaving, a backend that was deleted before this node knew of it.
+    pub fn recall(&mut self, backend: Backend, now: Instant) {
+        if self.members.iter().all(|it| it.backend.address != backend.address) {
+            self.members.push(Member { leaving: Some(now), ..Member::new(backend) });
         }
     }
 
@@ -81,7 +86,7 @@ impl Pool {
                 *member = Member { backend: member.backend, leaving: None, ..known.clone() };
             }
         }
-        if service.tracking == Tracking::Flows && service.translates() == self.service.translates() {
+        if service.keeps_flows() && service.translates() == self.service.translates() {
             let deleted = self.members.iter().filter(|it| before.contains_key(&it.backend.address));
             pool.members.extend(deleted.map(|it| Member { leaving: it.leaving.or(Some(now)), ..it.clone() }));
         }
@@ -111,7 +116,13 @@ impl Roster {
             let backends = members.iter().map(|member| member.backend).collect();
             let mode = if adopted.translates { Mode::Fullnat } else { Mode::default() };
             let service = Arc::new(Service { backends, mode, ..Service::new(adopted.name, adopted.vips) });
-            Pool { key: PoolKey::adopted(adopted.id), service, members, holds_table: true }
+            Pool {
+                key: PoolKey::adopted(adopted.id),
+                service,
+                members,
+                holds_table: true,
+                past: Arc::default(),
+            }
         };
         Self { pools: services.into_iter().map(pool).collect(), next_key: SERVICE_IDS as u64 }
     }
@@ -144,13 +155,21 @@ impl Roster {
                 |before| before.carried_to(service, now),
             )
         };
-        let predecessors = self.predecessors(config);
+        let old: Vec<_> = self.pools.iter().map(|it| (&it.service.name, &*it.service.vips)).collect();
+        let predecessors = config::predecessors(&old, &config.services).into_iter();
+        let predecessors: Vec<_> = predecessors.map(|index| Some(&self.pools[index?])).collect();
         let mut pools: Vec<_> = config.services.iter().zip(predecessors.iter().copied()).map(pool).collect();
         for (pool, before) in pools.iter_mut().zip(predecessors) {
             let is_gained = |vip: &&Vip| before.is_none_or(|before| !before.service.vips.contains(vip));
             let gained: Vec<_> = pool.service.vips.iter().filter(is_gained).copied().collect();
             let others = self.pools.iter().take_while(|_| !gained.is_empty());
-            for other in others.filter(|other| Vip::any_overlap(&other.service.vips, &gained)) {
+            // A narrower VIP that stays loses no port to a wider one.
+            let loses = |old: &Vip| {
+                let stays = || config.services.iter().any(|it| it.vips.contains(old));
+                let mut overlapping = gained.iter().filter(|&&new| Vip::any_overlap(&[*old], &[new]));
+                overlapping.any(|new| new.ports.width() <= old.ports.width() || !stays())
+            };
+            for other in others.filter(|other| other.service.vips.iter().any(loses)) {
                 pool.inherit(other, now);
             }
         }
@@ -160,31 +179,5 @@ impl Roster {
                 .help("replace the backends in smaller steps"));
         }
         Ok(Self { pools, next_key })
-    }
-
-    /// For each service, the pool that has its flows: by name and VIP, else by VIP, else by name.
-    fn predecessors(&self, config: &Config) -> Vec<Option<&Pool>> {
-        let mut unmatched: FxHashMap<_, _> =
-            self.pools.iter().map(|pool| (&pool.service.name, pool)).collect();
-        let shares_vip = |pool: &Pool, service: &Service| Vip::any_overlap(&pool.service.vips, &service.vips);
-        let mut found = vec![None; config.services.len()];
-        for round in 0..3 {
-            for (service, found) in
-                config.services.iter().zip(&mut found).filter(|(_, found)| found.is_none())
-            {
-                let namesake = unmatched.get(&service.name).copied();
-                *found = match round {
-                    0 => namesake.filter(|pool| shares_vip(pool, service)),
-                    1 => unmatched
-                        .values()
-                        .copied()
-                        .filter(|pool| shares_vip(pool, service))
-                        .min_by_key(|pool| pool.key.0),
-                    _ => namesake,
-                };
-                found.map(|pool| unmatched.remove(&pool.service.name));
-            }
-        }
-        found
     }
 }

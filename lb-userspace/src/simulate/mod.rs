@@ -98,7 +98,9 @@ impl Args {
             None if self.weights.len() > self.backends.into() => {
                 let (weights, backends) = (self.weights.len(), count(self.backends, "backend"));
                 let problem = Problem::new(format!("there are {weights} weights for {backends}"));
-                return Err(problem.help(format!("give fewer, or use --backends {weights}")).kind(Kind::Usage));
+                return Err(problem
+                    .help(format!("give fewer, or use --backends {weights}"))
+                    .kind(Kind::Usage));
             }
             None => (Pool::made_up(self.backends.into(), &self.weights), DEFAULT_KEY.to_owned(), None),
         };

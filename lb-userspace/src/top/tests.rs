@@ -20,12 +20,12 @@ fn status(backends: &[(u8, u64)]) -> Status {
         })
     };
     serde_json::from_value(json!({
-        "version": "1", "ready": true, "overrides": [], "drops": { "no_backend": u64::MAX },
+        "version": "1", "ready": true, "drained": false, "overrides": [], "drops": { "no_backend": u64::MAX },
         "interfaces": [{ "name": "e\u{1b}]0;x\u{7}", "up": true }],
         "flow_table": { "max_flows": 0, "entries": 0, "used": 0, "untracked": 1, "skipped_syns": 0 },
         "services": [{
             "name": "w".repeat(64), "vips": [], "mode": "l2", "algorithm": "maglev", "affinity": "flow",
-            "tracking": "flows", "on_down": "keep", "when_all_down": "drop", "trying_all": false, "checks": [],
+            "tracking": "flows", "on_down": "keep", "when_all_down": "drop", "trying_all": false, "second_chance": false, "checks": [],
             "table_digest": "", "backends": backends.iter().map(backend).collect::<Vec<_>>(),
         }],
     }))

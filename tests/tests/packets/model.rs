@@ -135,6 +135,21 @@ pub struct Model {
     pub datagrams: HashMap<(IpAddr, u32), Option<Flow>>,
 }
 
+/// Whether it is whole TCP or UDP, right behind the shortest IP header, for a service's port. Its end may be missing.
+fn is_plain_and_served(bytes: &[u8], is_ipv4: bool) -> bool {
+    let mut padded = bytes.to_vec();
+    padded.resize(70_000, 0);
+    ip(&padded, is_ipv4).is_ok_and(|packet| {
+        let is_plain =
+            packet.headers_len == if is_ipv4 { 20 } else { 40 } && !packet.is_later && !packet.has_more;
+        let has_header = [(6, 20), (17, 8)]
+            .iter()
+            .any(|&(it, len)| it == packet.protocol && bytes.len() >= packet.headers_len + len);
+        let is_served = |flow: Flow| SERVICES.iter().any(|service| service.0 == flow.ports[1]);
+        is_plain && has_header && flow_of(&packet).is_ok_and(|flow| flow.is_some_and(is_served))
+    })
+}
+
 impl Model {
     pub fn expect<'a>(&mut self, frame: &'a [u8]) -> Expected<'a> {
         let start = if word(frame, 12) == 0x8100 { 18 } else { 14 };
@@ -144,8 +159,15 @@ impl Model {
             _ => return Expected::Pass,
         };
         let vip = VIP.of(if is_ipv4 { Family::V4 } else { Family::V6 });
-        if frame[..6] != BALANCER_MAC || address(&frame[start..], is_ipv4, false) != Some(vip) {
+        if address(&frame[start..], is_ipv4, false) != Some(vip) {
             return Expected::Pass;
+        }
+        if frame[..6] != BALANCER_MAC {
+            return if self.holds_vips && is_plain_and_served(&frame[start..], is_ipv4) {
+                Expected::Drop("not_our_mac")
+            } else {
+                Expected::Pass
+            };
         }
         self.for_vip(&frame[start..], is_ipv4).unwrap_or_else(Expected::Drop)
     }

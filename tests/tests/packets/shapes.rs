@@ -37,7 +37,7 @@ fn each_bad_packet_lands_in_its_counter() {
 
 #[test]
 fn frames_for_others_pass_untouched() {
-    let rig = Rig::of_all_modes("");
+    let rig = Rig::of_all_modes("announce = 'none'");
     let ours = flow(Family::V4, 1000, 0).tcp(SYN, 0);
     let (mut arp, mut flooded) = (ours.frame(), ours.frame());
     (arp[13], flooded[5]) = (6, 7);

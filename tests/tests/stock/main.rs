@@ -3,4 +3,5 @@
 mod doctor;
 mod import;
 mod links;
+mod pktgen;
 mod tunnels;

@@ -1,6 +1,8 @@
 //! Linux's own tunnels as receivers, set up with the commands in the manual.
 
-use lb_tests::{Addresses, Bench, Datagrams, Family, SMALL, Server, Transfers, VIP, eventually, shell};
+use lb_tests::{
+    Addresses, Bench, Crowd, Datagrams, Family, SMALL, Server, Transfers, VIP, eventually, shell,
+};
 
 #[test]
 fn the_kernel_unwraps_every_mode_and_pair_of_families() {
@@ -50,6 +52,24 @@ fn the_kernel_unwraps_every_mode_and_pair_of_families() {
             let flow = Datagrams::open(&bench.site.client, VIP.at(family, port + 100), 1).impatient();
             eventually("4,000 bytes to be echoed", || flow.exchange(&[7; 4000]) == [Some(0)]);
             transfers.check(&bench.site.client, VIP.at(family, port));
+        }
+    }
+
+    // Packets that name another backend must still suit a receiver that knows nothing of second chances.
+    for outer in Family::BOTH {
+        let (vips, own) = (Family::BOTH.map(|it| VIP.at(it, 1100)), Addresses::backend(0).of(outer));
+        let earlier = if outer == Family::V4 { "10.7.0.1" } else { "2001:db8:7::1" };
+        bench.write_config(&format!(
+            "{SMALL}[[service]]\nname = '{outer:?}'\nvip = ['{}', '{}']\nmode = 'gue'\nsecond_chance = true\n\
+             check = 'none'\nbackends = ['{earlier}']",
+            vips[0], vips[1]
+        ));
+        bench.lb("reload --reset");
+        eventually("the first owner", || bench.status().services[0].backends[0].slots > 0);
+        bench.lb(&format!("backend add {own}"));
+        bench.lb(&format!("backend drain {earlier}"));
+        for vip in vips {
+            assert_eq!(Crowd::open(&bench.site.client, vip, 3).unwrap().count_broken(), 0);
         }
     }
 }

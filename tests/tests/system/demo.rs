@@ -54,3 +54,14 @@ fn a_kept_lab_takes_the_commands_that_it_prints() {
     }
     assert!(is_empty(&folder));
 }
+
+#[test]
+fn the_fleet_demo_loses_a_node_that_had_flows_of_its_own_and_no_connection() {
+    let folder = TempDir::new().unwrap();
+    let output = demo(&folder, "--fleet --json").output().unwrap();
+    assert!(output.status.success() && is_empty(&folder), "{output:?}");
+    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let failure = &report["steps"][3];
+    assert_eq!([&report["broken"], &failure["held"]], [0, 900]);
+    assert!(!failure["action"].as_str().unwrap().contains("where 0 of"), "{failure}");
+}

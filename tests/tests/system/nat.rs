@@ -77,9 +77,9 @@ fn short_connections_from_several_clients_all_succeed() {
     let (mut bench, total) = (plain_bench(Family::V4, 1), rounds(40_000, 500_000));
     let _server =
         Nginx::start(&bench.site.backends[0], "listen 8080 backlog=4096; location / { return 200 ok; }");
-    // The server closes first, so each port is held for over a minute. The manual asks for a quarter to spare.
+    // The server closes first, so each port is held for over a minute. The manual asks for three ports a flow.
     let sources: Vec<_> =
-        (0..(total * 5 / 4).div_ceil(64_000)).map(|index| format!("10.0.9.{}", index + 1)).collect();
+        (0..(total * 3).div_ceil(64_000)).map(|index| format!("10.0.9.{}", index + 1)).collect();
     let top = SMALL.replace("20_000", &total.to_string());
     bench.write_config(&format!(
         "nat_sources = {sources:?}\n{top}{}",
@@ -132,7 +132,8 @@ fn everything_gets_through(family: Family) {
         )
     };
     [(&host, "eth1", 8, 1), (&core, "near", 8, 2), (&core, "far", 7, 1), (&backend, "eth0", 7, 2)]
-        .map(|(host, link, subnet, last)| add(host, link, subnet, last));
+        .into_iter()
+        .for_each(|(host, link, subnet, last)| _ = add(host, link, subnet, last));
     shell(&host, "ip route add 10.7.0.0/24 via 10.8.0.2; ip route add 2001:db8:7::/64 via 2001:db8:8::2");
     // Full segments are offered whatever the link, so only ICMP errors can tell a sender.
     let offer_full_segments = |host, v4: &str, v6: &str| {
@@ -177,10 +178,14 @@ fn everything_gets_through(family: Family) {
         assert_eq!(shell(&client, &format!("dig +short @{} web.example", VIP.of(family))), "192.0.2.1\n");
         let flow = Datagrams::open(&client, VIP.at(family, 7), 1).impatient();
         eventually(&format!("4,000 bytes to pass {}", link[0].1), || flow.exchange(&[7; 4000]) == [Some(0)]);
-        [&client, &backend].map(|host| shell(host, "ip route flush cache; ip -6 route flush cache"));
+        [&client, &backend]
+            .into_iter()
+            .for_each(|host| _ = shell(host, "ip route flush cache; ip -6 route flush cache"));
         transfers.check(&client, VIP.at(family, 80));
         link.iter().for_each(|(host, name)| host.set_mtu(name, 1500).unwrap());
-        [&client, &backend].map(|host| shell(host, "ip route flush cache; ip -6 route flush cache"));
+        [&client, &backend]
+            .into_iter()
+            .for_each(|host| _ = shell(host, "ip route flush cache; ip -6 route flush cache"));
     }
 }
 

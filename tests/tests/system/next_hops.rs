@@ -1,6 +1,8 @@
 //! Next hops heal by themselves.
 
-use lb_tests::{Addresses, Bench, Datagrams, Family, ROUTER, VIP, eventually, shell};
+use std::io::Write;
+
+use lb_tests::{Addresses, Bench, Datagrams, Family, ROUTER, Signal, VIP, eventually, shell};
 
 #[test]
 fn a_flushed_table_and_changed_macs_heal() {
@@ -14,9 +16,21 @@ fn a_flushed_table_and_changed_macs_heal() {
         assert_eq!(crowd.count_broken(), 0);
         bench.balancer.host.set_mac("eth0", [2, 0, 0, 0, 8, 8]).unwrap();
         shell(&bench.site.router, "ip neighbour flush dev lan");
-        bench.lb("reload");
         assert_eq!(crowd.count_broken(), 0);
     }
+}
+
+#[test]
+fn our_own_mac_changing_while_the_daemon_is_away_resets_no_connection() {
+    let mut bench = Bench::serving(Family::V4, 1, 1, "");
+    let mut crowd = bench.crowd(5);
+    bench.stop(Signal::SIGKILL);
+    bench.balancer.host.set_mac("eth0", [2, 0, 0, 0, 8, 8]).unwrap();
+    shell(&bench.site.router, "ip neighbour flush dev lan");
+    crowd.0.iter_mut().for_each(|it| it.stream.write_all(b"?").unwrap());
+    bench.start();
+    assert_eq!(crowd.count_broken(), 0);
+    assert!(bench.status().drops["not_our_mac"] >= 5);
 }
 
 #[test]

@@ -50,14 +50,34 @@ fn a_refused_reload_changes_nothing() {
 }
 
 #[test]
-fn a_change_that_fails_half_way_is_undone() {
-    let bench = Bench::serving(Family::V4, 1, 1, "");
-    let (mut crowd, before) = (bench.crowd(10), bench.lb("config export"));
+fn an_address_that_cannot_be_held_is_refused_before_any_flow_ends() {
+    let bench = Bench::serving(Family::V4, 2, 1, "");
+    let mut crowd = bench.crowd(10);
+    bench.lb("backend add 10.0.1.2");
+    bench.lb("backend drain 10.0.1.1");
+    let before = bench.lb("config export");
     bench.balancer.host.sysctl("ipv6/conf/eth0/disable_ipv6", "1").unwrap();
-    bench.refusal("service add six 203.0.113.11:80 [2001:db8:f::11]:80").says(1, "cannot add the VIP");
+    bench.write_config(&format!(
+        "{SMALL}[[service]]\nname = 'six'\nvip = ['203.0.113.11:80', '[2001:db8:f::11]:80']"
+    ));
+    bench.refusal("reload").says(1, "cannot add the VIP");
     assert_eq!((bench.lb("config export"), crowd.count_broken()), (before, 0));
     assert!(!bench.balancer.host.addresses().unwrap().contains(&"203.0.113.11".parse().unwrap()));
-    assert!(!std::fs::read_to_string(bench.balancer.file("state/state.json")).unwrap().contains("six"));
+}
+
+#[test]
+fn a_change_that_fails_half_way_is_undone() {
+    let mut bench = Bench::new(Family::V4, 2);
+    bench.configure(&pool(Family::V4, 0..1));
+    bench.daemon = Some(bench.balancer.run("--config lb.toml --xdp native").unwrap());
+    bench.lb("backend add 10.0.1.2");
+    let state = || std::fs::read_to_string(bench.balancer.file("state/state.json")).unwrap();
+    let (mut crowd, before) = (bench.crowd(10), (bench.lb("config export"), state()));
+    // That a bridge has no native XDP shows only on attaching.
+    bench.balancer.host.add_bridge("br0").unwrap();
+    bench.write_config(&(SMALL.replace("'eth0'", "'eth0', 'br0'") + &bench.web(&pool(Family::V4, 1..2))));
+    bench.refusal("reload").says(1, "br0");
+    assert_eq!(((bench.lb("config export"), state()), crowd.count_broken()), (before, 0));
 }
 
 #[test]

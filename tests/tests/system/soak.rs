@@ -30,11 +30,15 @@ fn crashes_and_reloads_lose_no_packet_connection_or_acknowledged_change() {
     let (rounds, mut acknowledged) = (rounds(12, 100), 0);
     for round in 0..rounds {
         let change = random_change(&bench, &mut rng);
-        let mut command =
-            bench.balancer.command(&change).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let spawn = |arguments: &str| {
+            bench.balancer.command(arguments).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+        };
+        bench.configure(&format!("{}algorithm = 'rendezvous'", pool(Family::V4, 0..4)));
+        let (reload, mut command) = ((round % 4 < 2).then(|| spawn("reload")), spawn(&change));
         // Not a wait for anything: it moves the crash to another point of the change.
         std::thread::sleep(Duration::from_micros(rng.u64(..25_000)));
         bench.stop(Signal::SIGKILL);
+        reload.map(|mut it| it.wait().unwrap());
         let was_acknowledged = command.wait().unwrap().success();
         assert_eq!(crowd.count_broken(), 0);
         if round % 3 == 0 {

@@ -17,19 +17,20 @@ impl Writer {
         written: &mut Written,
         plan: &ServicePlan,
     ) -> Result<Vec<BackendId>> {
+        let history = self.place_history(written, plan)?;
         let mut ids = Vec::with_capacity(plan.backends.len());
         for backend in &plan.backends {
+            let path = backend.path.map(|path| Path { history, ..path });
             let id = if let Some(&id) = written.backends.get(&backend.address) {
                 id
             } else {
-                let id = self.fresh_id(&backend.path.unwrap_or_else(Path::zeroed))?;
+                let id = self.fresh_id(&path.unwrap_or_else(Path::zeroed))?;
                 written.backends.insert(backend.address, id);
                 id
             };
             let mut word = self.maps.backends.get(id.index());
             // With no next hop now, present flows take their chance on the last one.
-            if let Some(path) = backend.path.filter(|path| *path != self.maps.paths.get(word.path_index(id)))
-            {
+            if let Some(path) = path.filter(|path| *path != self.maps.paths.get(word.path_index(id))) {
                 self.outlast(self.path_switches.get(&id).copied())?;
                 word = word.flipped();
                 self.maps.paths.set(word.path_index(id), &path);

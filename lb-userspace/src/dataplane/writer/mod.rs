@@ -4,11 +4,14 @@
 //! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
 
 mod backends;
+mod builds;
+mod history;
 mod moves;
 mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
@@ -17,6 +20,8 @@ use lb_common::flow::HashKey;
 use lb_common::service::{Service, ServiceId, TablePlace};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::builds::Builds;
+pub use self::builds::Round;
 use self::moves::Moves;
 use self::tables::TableState;
 use super::catalog::{self, Contents};
@@ -24,12 +29,17 @@ use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
 use super::{Clock, Maps, Sweep, Swept, mapped};
 use crate::config::BackendAddress;
+use crate::metrics::Histogram;
 use crate::plan::{Plan, PoolKey, ServicePlan};
 
 /// Where a planned service lies in the maps.
 pub struct Placed {
     pub id: ServiceId,
     pub digest: Arc<str>,
+    /// The last plan that its table answers to. It lags while a slow one is being built.
+    pub round: Round,
+    /// When such a table last came in.
+    pub caught_up: Option<Instant>,
     /// In the plan's order.
     pub backends: Vec<PlacedBackend>,
 }
@@ -44,6 +54,15 @@ struct Written {
     id: ServiceId,
     backends: FxHashMap<BackendAddress, BackendId>,
     table: TableState,
+    /// Its place among the histories.
+    history: Option<u16>,
+}
+
+impl Written {
+    /// `name` is as a table has it.
+    fn id_of(&self, name: &str) -> Option<BackendId> {
+        self.backends.get(&name.parse().ok()?).copied()
+    }
 }
 
 pub struct Writer {
@@ -61,11 +80,13 @@ pub struct Writer {
     path_switches: FxHashMap<BackendId, Epoch>,
     catalog_switch: Option<Epoch>,
     must_repair: bool,
+    round: Round,
+    builds: Builds,
 }
 
 impl Writer {
-    /// Takes its ids from whatever the maps hold.
-    pub fn new(maps: Arc<Maps>, clock: Arc<Clock>) -> Result<Self> {
+    /// Takes its ids from whatever the maps hold. After `on_built`, applying a plan brings a slow table in.
+    pub fn new(maps: Arc<Maps>, clock: Arc<Clock>, on_built: impl Fn() + Send + 'static) -> Result<Self> {
         let mut writer = Self {
             services: FxHashMap::default(),
             contents: None,
@@ -78,6 +99,8 @@ impl Writer {
             path_switches: FxHashMap::default(),
             catalog_switch: None,
             must_repair: false,
+            round: Round::default(),
+            builds: Builds::start(on_built)?,
             maps,
             clock,
         };
@@ -90,10 +113,15 @@ impl Writer {
             let place =
                 writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
             let table = TableState::adopted(&writer.maps, place);
-            writer.services.insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table });
+            let history = writer.maps.history_of(service.id).map(|place| place.index);
+            writer
+                .services
+                .insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table, history });
         }
         // The last process may have died between retiring an id and sweeping it.
         writer.clear_unused();
+        writer.tidy_histories();
+        writer.resume_moves()?;
         writer.sweep_now()?;
         Ok(writer)
     }
@@ -103,7 +131,17 @@ impl Writer {
         self.must_repair = true;
     }
 
+    pub fn round(&self) -> Round {
+        self.round
+    }
+
+    pub fn build_times(&self) -> Histogram {
+        self.builds.times.clone()
+    }
+
     pub fn apply(&mut self, plan: &Plan) -> Result<Vec<Placed>> {
+        self.round = self.round.next();
+        self.builds.collect(|key| self.services.contains_key(key));
         if self.must_repair {
             self.maps.restore_secret();
             self.clear_unused();
@@ -111,6 +149,15 @@ impl Writer {
         }
         if self.is_crowded(plan) {
             self.retire_absent(plan);
+        }
+        // A service that gains a second chance may need the place of one that loses it.
+        if plan.services.iter().any(|it| it.past.is_some()) {
+            let kept: FxHashSet<_> =
+                plan.services.iter().filter(|it| it.past.is_some()).map(|it| it.key).collect();
+            let ended = self.services.iter_mut().filter(|(key, _)| !kept.contains(key));
+            ended
+                .filter_map(|(_, it)| it.history.take())
+                .for_each(|index| self.maps.history(index).give_to(None));
         }
         let placed =
             plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
@@ -148,15 +195,17 @@ impl Writer {
                 self.wait_for_packets()?;
             }
             let id = self.service_ids.take().context("no service id is free")?;
-            Written { id, backends: FxHashMap::default(), table: TableState::default() }
+            Written { id, backends: FxHashMap::default(), table: TableState::default(), history: None }
         };
         self.maps.service_labels.set(written.id.index(), &ServiceLabel::new(&plan.name));
         let mut write = || {
             let ids = self.write_backends(&mut written, plan)?;
+            self.catch_up(&written, plan)?;
             self.write_table(&mut written, plan, is_rekeyed)?;
             let backends =
                 ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
-            Ok(Placed { id: written.id, digest: written.table.digest(), backends })
+            let TableState { round, caught_up, .. } = written.table;
+            Ok(Placed { id: written.id, digest: written.table.digest(), round, caught_up, backends })
         };
         let placed = write();
         self.services.insert(plan.key, written);
@@ -189,10 +238,7 @@ impl Writer {
             self.maps.side().store(side ^ 1, Ordering::Release);
             self.catalog_switch = Some(self.epoch);
             if let Some(moves) = moves {
-                self.wait_for_packets()?;
-                self.move_flows(&moves, &catalog);
-                self.wait_for_packets()?;
-                self.lend(&moves, false);
+                self.finish_moves(&moves, &catalog)?;
             }
         }
         (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
@@ -208,14 +254,17 @@ impl Writer {
             };
             if written.backends.len() != service.backends.len() || !is_planned(service) {
                 let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
-                absent.extend(
-                    written.backends.extract_if(|address, _| !planned.contains(address)).map(|(_, id)| id),
-                );
+                // A backend outlasts the slow table that still names it.
+                let is_awaited = |id: BackendId| !service.recipe.is_quick() && written.table.slots_of(id) > 0;
+                let gone =
+                    written.backends.extract_if(|address, id| !planned.contains(address) && !is_awaited(*id));
+                absent.extend(gone.map(|(_, id)| id));
                 written.table.forget_recipe_if_it_has(&absent);
             }
         }
         let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
         for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
+            written.history.inspect(|&index| self.maps.history(index).give_to(None));
             // Without its label, a restart takes the rest of the service for leftovers.
             self.maps.service_labels.set(written.id.index(), &ServiceLabel::zeroed());
             self.maps.services.set(written.id.index(), &Service::default());
@@ -225,9 +274,12 @@ impl Writer {
             }
             absent.extend(written.backends.into_values());
         }
-        for id in absent {
+        for &id in &absent {
             self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
             self.backend_ids.retire(id, self.epoch);
+        }
+        if !absent.is_empty() {
+            self.tidy_histories();
         }
     }
 

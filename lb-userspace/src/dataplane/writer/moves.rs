@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use anyhow::Result;
 use lb_common::backend::BackendId;
 use lb_common::directory::Catalog;
 use lb_common::entry::Entry;
@@ -40,6 +41,26 @@ impl Moves {
 }
 
 impl Writer {
+    /// Ends a move that the last process began.
+    pub(super) fn resume_moves(&mut self) -> Result<()> {
+        let is_lent = |id: &BackendId| self.maps.backends.get(id.index()).is_lent();
+        let catalog = self.maps.catalog();
+        let vips: Vec<_> =
+            catalog::vips(&catalog).into_iter().map(|(vip, _)| Address::from(vip.address)).collect();
+        let lenders = self.services.values().filter(|it| it.backends.values().any(is_lent));
+        let moves = Moves(lenders.map(|it| (it.id, vips.clone())).collect());
+        if moves.0.is_empty() { Ok(()) } else { self.finish_moves(&moves, &catalog) }
+    }
+
+    /// Once the catalog has switched.
+    pub(super) fn finish_moves(&mut self, moves: &Moves, catalog: &Catalog) -> Result<()> {
+        self.wait_for_packets()?;
+        self.move_flows(moves, catalog);
+        self.wait_for_packets()?;
+        self.lend(moves, false);
+        Ok(())
+    }
+
     fn lenders(&self, moves: &Moves) -> impl Iterator<Item = BackendId> {
         self.services
             .values()
@@ -53,7 +74,7 @@ impl Writer {
         }
     }
 
-    pub(super) fn move_flows(&self, moves: &Moves, catalog: &Catalog) {
+    fn move_flows(&self, moves: &Moves, catalog: &Catalog) {
         let maps = &self.maps;
         let pools: FxHashMap<_, _> = self.services.values().map(|it| (it.id, &it.backends)).collect();
         let lost = |entry: Entry| moves.0.get(&maps.backends.get(entry.backend().index()).service()?);

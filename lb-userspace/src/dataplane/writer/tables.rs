@@ -5,6 +5,7 @@
 //! no such entry in it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
@@ -12,8 +13,8 @@ use lb_common::service::{Service, TablePlace};
 use lb_common::table::SLOTS;
 use rustc_hash::FxHashMap;
 
-use super::{Writer, Written};
-use crate::config::BackendAddress;
+use super::builds::Built;
+use super::{Round, Writer, Written};
 use crate::dataplane::Maps;
 use crate::dataplane::recycle::Epoch;
 use crate::dataplane::sweep::Marked;
@@ -26,6 +27,8 @@ pub(super) struct TableState {
     place: Option<TablePlace>,
     /// What the table was built from, if by this process.
     recipe: Option<Recipe>,
+    pub round: Round,
+    pub caught_up: Option<Instant>,
     checksum: u64,
     digest: Option<Arc<str>>,
     slots: FxHashMap<BackendId, u32>,
@@ -99,8 +102,28 @@ impl Writer {
         let is_rehashed = state.has_served && (is_rekeyed || before.by_client() != plan.settings.by_client);
         let is_held = plan.holds_table && !is_rehashed && owners_remain(written, plan);
         let old_place = state.place;
-        if !is_held && (has_drifted || is_rehashed || state.recipe.as_ref() != Some(&plan.recipe)) {
-            self.build(written, plan, is_rehashed)?;
+        let is_due = |written: &Written| written.table.recipe.as_ref() != Some(&plan.recipe);
+        let late = self.builds.finished(plan.key)?;
+        if is_held || !(has_drifted || is_rehashed || is_due(written)) {
+            written.table.round = self.round;
+        } else if has_drifted || is_rehashed || plan.recipe.is_quick() {
+            let built = self.builds.now(&plan.recipe, self.round)?;
+            self.install(written, built, is_rehashed)?;
+        } else {
+            // Even one that is out of date by now, or a pool that keeps changing would never get a table.
+            let is_usable = |it: &Built| {
+                it.round > written.table.round
+                    && it.table.backends().iter().all(|name| written.id_of(name).is_some())
+            };
+            if let Some(built) = late.filter(is_usable) {
+                self.install(written, built, false)?;
+                written.table.caught_up = Some(Instant::now());
+            }
+            if is_due(written) {
+                self.builds.order(plan.key, &plan.recipe, self.round);
+            } else {
+                written.table.round = self.round;
+            }
         }
         let place = written.table.place;
         self.maps.services.set(written.id.index(), &Service::new(plan.settings, place));
@@ -110,22 +133,16 @@ impl Writer {
         Ok(())
     }
 
-    fn build(&mut self, written: &mut Written, plan: &ServicePlan, is_rehashed: bool) -> Result<()> {
-        let table = plan.recipe.build()?;
-        let id = |name: &String| {
-            name.parse::<BackendAddress>().ok().and_then(|it| written.backends.get(&it).copied())
-        };
-        let ids: Vec<_> = table
-            .backends()
-            .iter()
-            .map(id)
-            .collect::<Option<_>>()
-            .context("a table names an unknown backend")?;
+    fn install(&mut self, written: &mut Written, built: Built, is_rehashed: bool) -> Result<()> {
+        let table = &built.table;
+        let ids: Option<Vec<_>> = table.backends().iter().map(|name| written.id_of(name)).collect();
+        let ids = ids.context("a table names an unknown backend")?;
         let state = &mut written.table;
         if ids.is_empty() {
             state.place = None;
         } else {
-            let mut owners = Owners::new(&table, &ids);
+            let mut owners = Owners::new(table, &ids);
+            written.history.inspect(|&index| self.maps.history(index).pass_to(&owners));
             let present =
                 state.place.and_then(|place| Owners::read(&self.maps, place)).filter(|_| !is_rehashed);
             state.checksum = owners.checksum();
@@ -143,9 +160,10 @@ impl Writer {
             }
         }
         state.switched = self.epoch;
-        state.recipe = Some(plan.recipe.clone());
+
         state.digest = Some(table.digest().into());
         state.slots = ids.into_iter().zip(table.slot_counts()).collect();
+        (state.recipe, state.round) = (Some(built.recipe), built.round);
         Ok(())
     }
 }

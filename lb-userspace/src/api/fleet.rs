@@ -1,0 +1,63 @@
+//! The reports on a node as a whole, and on its fleet.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{BackendAddress, ServiceName};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeReport {
+    pub drained: bool,
+    /// Live ones.
+    pub flows: u64,
+    /// Those that another node would send elsewhere, or not know at all.
+    pub dependent_flows: u64,
+    /// Those of the dependent flows that a second chance can save.
+    pub second_chance_flows: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FleetStatus {
+    /// This node's id.
+    pub node: String,
+    /// Of the pools that it serves.
+    pub revision: i64,
+    /// Why it is not following etcd.
+    pub error: Option<String>,
+    /// Only if they were asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nodes: Option<Vec<FleetNode>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct FleetNode {
+    pub id: String,
+    #[serde(flatten)]
+    pub state: NodeState,
+    pub table_digests: BTreeMap<ServiceName, String>,
+    /// None if it serves what etcd holds, with the tables that most nodes have.
+    pub disagreement: Option<String>,
+}
+
+/// Nodes of several versions read each other's, so fields may be missing or unknown.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NodeState {
+    pub name: String,
+    pub version: String,
+    pub revision: i64,
+    pub ready: bool,
+    pub drained: bool,
+    pub error: Option<String>,
+    /// The backends that are draining and still have flows there.
+    pub draining: Vec<DrainingBackend>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DrainingBackend {
+    pub service: ServiceName,
+    pub backend: BackendAddress,
+    pub flows: u32,
+    pub idle_flows: u32,
+}

@@ -1,0 +1,53 @@
+//! `lb node`.
+
+use serde::Serialize;
+
+use super::Common;
+use super::output::{lines, print, warn};
+use crate::api::{NodeReport, Receipt};
+use crate::problem::{Problem, count};
+
+#[derive(clap::Subcommand)]
+pub enum Verb {
+    /// Withdraw this node's routes and fail its /readyz, until it is enabled
+    Drain {
+        /// Only report the flows that depend on this node
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Undo a drain
+    Enable,
+}
+
+#[derive(Serialize)]
+struct Drained {
+    #[serde(flatten)]
+    node: NodeReport,
+    #[serde(flatten)]
+    receipt: Receipt,
+}
+
+pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
+    let client = common.client()?;
+    let &Verb::Drain { dry_run } = verb else {
+        return common.output().receipt(&client.post("node/enable", &())?);
+    };
+    let mut node: NodeReport = client.get("node", &())?;
+    if !common.json {
+        let saved = match node.second_chance_flows {
+            0 => String::new(),
+            flows => format!("; {flows} of those have a second chance"),
+        };
+        print(format_args!(
+            "{} of {} differ from the table, and so depend on this node{saved}",
+            node.dependent_flows,
+            count(node.flows, "live flow")
+        ))?;
+    }
+    let receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
+    node.drained |= !dry_run;
+    warn(&receipt.warnings);
+    common.output().report(&Drained { node, receipt }, |it| {
+        if dry_run { "dry run: nothing changed".into() } else { lines(&it.receipt.changes, "") }
+    })
+}

@@ -1,0 +1,43 @@
+//! What a service needs for `second_chance`.
+
+use lb_common::chance::HISTORIES;
+use lb_common::flow::Protocol;
+
+use super::{Config, Mode};
+use crate::problem::Problem;
+
+impl Config {
+    /// Of the service at `index`, which asks for it.
+    pub(super) fn admit_second_chance(&self, index: usize) -> Result<(), Problem> {
+        let service = &self.services[index];
+        let refuse = |cause: &str, help: &str| {
+            Err(Problem::new(format!("service {} cannot have a second chance", service.name))
+                .because(cause)
+                .help(help))
+        };
+        if service.mode != Mode::Gue {
+            return refuse("only GUE can carry a slot's previous owners", "set mode = \"gue\"");
+        }
+        if service.vips.iter().any(|vip| vip.protocol != Protocol::Tcp) {
+            return refuse(
+                "a backend knows only of its TCP connections",
+                "give the UDP VIPs a service of their own",
+            );
+        }
+        if service
+            .backends
+            .windows(2)
+            .any(|pair| pair[0].address.ip.is_ipv4() != pair[1].address.ip.is_ipv4())
+        {
+            return refuse(
+                "backends pass packets on within one IP family",
+                "list all backends in one family",
+            );
+        }
+        if self.services[..index].iter().filter(|it| it.second_chance).count() >= HISTORIES {
+            let cause = format!("at most {HISTORIES} services can have one");
+            return refuse(&cause, "let VIPs with the same pool share one service");
+        }
+        Ok(())
+    }
+}

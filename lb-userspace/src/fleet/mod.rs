@@ -1,0 +1,17 @@
+//! What the nodes of a fleet share through etcd. Under the prefix:
+//!
+//! - `pools/config`: the services, as TOML;
+//! - `pools/changes`: what commands have changed on top of them, and each pool's past;
+//! - `nodes/ID/state` and `nodes/ID/tables`: what a node says of itself, for as long as its lease lasts.
+
+mod access;
+mod etcd;
+mod nodes;
+mod past;
+mod pools;
+mod proto;
+
+pub use access::Access;
+pub use etcd::Etcd;
+pub use nodes::{Digests, Presence};
+pub use pools::{Shared, unshared_keys};

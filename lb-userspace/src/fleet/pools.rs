@@ -1,0 +1,193 @@
+//! The services that all nodes serve, and how they change: by compare-and-swap.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::Etcd;
+use super::past::Pasts;
+use super::proto::{Compare, Put};
+use crate::config::{self, BackendAddress, Config, ServiceName};
+use crate::overrides::{Overrides, Stored};
+use crate::plan::Roster;
+use crate::problem::Problem;
+use crate::versioned::{self, Versioned};
+
+const FOLDER: &str = "pools";
+const KEYS: [&str; 2] = ["pools/config", "pools/changes"];
+const EVICTIONS_KEPT: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Changes {
+    commands: Overrides,
+    /// Backends that were removed by force, and so are not left to finish their flows.
+    evicted: Vec<(ServiceName, BackendAddress)>,
+    pasts: Pasts,
+}
+
+impl Versioned for Changes {
+    const VERSION: u64 = 1;
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shared {
+    /// At which each of the two keys last changed; 0 for one that is missing.
+    revisions: [i64; 2],
+    config: String,
+    changes: Changes,
+}
+
+impl Versioned for Shared {
+    const VERSION: u64 = 1;
+}
+
+impl Stored for Shared {
+    const FILE: &str = "fleet.json";
+    const WITHOUT: &str = "from etcd alone";
+}
+
+/// The keys that `config` sets and that each node takes from its own file.
+pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
+    let defaults = Config::default();
+    let keys = [
+        ("interfaces", config.interfaces != defaults.interfaces),
+        ("announce", config.announce != defaults.announce),
+        ("route_table", config.route_table != defaults.route_table),
+        ("max_flows", config.capacity.max_flows != defaults.capacity.max_flows),
+        ("max_nat_flows", config.capacity.max_nat_flows != defaults.capacity.max_nat_flows),
+        ("max_services", config.capacity.max_services != defaults.capacity.max_services),
+        ("nat_sources", config.nat.sources != defaults.nat.sources),
+        ("nat_ports", config.nat.ports != defaults.nat.ports),
+    ];
+    keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()
+}
+
+impl Shared {
+    pub fn revision(&self) -> i64 {
+        self.revisions[0].max(self.revisions[1])
+    }
+
+    /// Whether nothing has been stored.
+    pub fn is_void(&self) -> bool {
+        self.revision() == 0
+    }
+
+    /// The same, to be stored in an etcd that has lost it.
+    pub fn unstored(&self) -> Self {
+        Self { revisions: [0; 2], ..self.clone() }
+    }
+
+    pub fn has_config_of(&self, other: &Self) -> bool {
+        self.config == other.config
+    }
+
+    /// Only its services and its `hash_key` count.
+    pub fn file(&self) -> Result<Config, Problem> {
+        config::parse(&self.config, Path::new("etcd's config"))
+    }
+
+    pub fn overrides(&self) -> &Overrides {
+        &self.changes.commands
+    }
+
+    pub fn in_force(&self) -> Result<Config, Problem> {
+        let (file, mut overrides) = (self.file()?, self.overrides().clone());
+        overrides.rebase(&file);
+        Ok(overrides.apply(&file))
+    }
+
+    /// Lets a roster know what the fleet remembers of its backends.
+    pub fn tell(&self, roster: &mut Roster, hash_key: &str) {
+        self.changes.pasts.tell(roster, hash_key);
+        self.changes.evicted.iter().for_each(|(service, backend)| roster.evict(service, *backend));
+    }
+
+    /// With other overrides, by which the config in force goes from `before` to `after`.
+    pub fn changed(
+        &self,
+        commands: Overrides,
+        (before, after): (&Config, &Config),
+        evicted: &[(ServiceName, BackendAddress)],
+    ) -> Self {
+        let earlier = self.changes.evicted.iter().filter(|it| !evicted.contains(it));
+        let is_out = |(name, backend): &&(ServiceName, BackendAddress)| {
+            after.service(name).is_some_and(|service| service.backend(*backend).is_none())
+        };
+        let mut evicted: Vec<_> = earlier.chain(evicted).filter(is_out).cloned().collect();
+        evicted.drain(..evicted.len().saturating_sub(EVICTIONS_KEPT));
+        let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after) };
+        Self { revisions: self.revisions, config: self.config.clone(), changes }
+    }
+
+    /// With the services of `file`. `reset` drops the overrides, except drains.
+    pub fn pushed(&self, file: &Config, reset: bool) -> Result<Self, Problem> {
+        let mut overrides = self.overrides().clone();
+        if reset {
+            overrides.reset();
+        }
+        overrides.rebase(file);
+        let after = overrides.apply(file);
+        after.validate().map_err(Overrides::clash)?;
+        let mut config = format!("hash_key = {}\n", config::quoted(&file.hash_key));
+        if file.services.len() > Config::default().capacity.max_services.into() {
+            writeln!(config, "max_services = {}", file.capacity.max_services).ok();
+        }
+        config.extend(file.services.iter().map(|service| format!("\n{service}")));
+        // A push must be able to replace a config that is damaged.
+        let before = self.in_force().unwrap_or_default();
+        Ok(Self { config, ..self.changed(overrides, (&before, &after), &[]) })
+    }
+}
+
+impl Etcd {
+    /// With the revision at which it was read.
+    pub async fn pools(&self) -> Result<(Shared, i64), Problem> {
+        let (listed, mut shared) = (self.list(FOLDER).await?, Shared::default());
+        let [config, changes] = KEYS.map(|name| self.key(name));
+        for pair in listed.kvs {
+            if pair.key == config.as_bytes() {
+                (shared.config, shared.revisions[0]) =
+                    (String::from_utf8_lossy(&pair.value).into(), pair.mod_revision);
+            } else if pair.key == changes.as_bytes() {
+                let remedy = "delete that key, which drops the changes made by command, drains included";
+                shared.changes = versioned::decode(&pair.value, &format!("etcd's key {changes}"), remedy)?;
+                shared.revisions[1] = pair.mod_revision;
+            }
+        }
+        // The two are first stored together, so changes alone are what a slip with etcdctl has left.
+        if shared.revisions[0] == 0 && shared.revisions[1] != 0 {
+            shared.config = "the key is missing".into();
+        }
+        Ok((shared, listed.header.revision))
+    }
+
+    pub async fn pools_may_have_changed(&self, revision: i64) {
+        self.watch(FOLDER, revision).await;
+    }
+
+    /// Stores `next`, which was made from `read`. None if the pools have changed since.
+    pub async fn swap_pools(&self, read: &Shared, mut next: Shared) -> Result<Option<Shared>, Problem> {
+        if next == *read && !read.is_void() {
+            return Ok(Some(next));
+        }
+        let keys = KEYS.map(|name| self.key(name));
+        let conditions =
+            keys.iter().zip(read.revisions).map(|(key, at)| Compare::unchanged(key.clone(), at)).collect();
+        let stores_config = read.revisions[0] == 0 || next.config != read.config;
+        let [config, changes] = keys;
+        let mut puts =
+            vec![Put { key: changes, value: versioned::encode(&next.changes).to_string(), lease: 0 }];
+        puts.extend(stores_config.then(|| Put { key: config, value: next.config.clone(), lease: 0 }));
+        let stored = self.put(conditions, puts).await.map_err(|problem| Problem {
+            error: format!("{}, so the change may not have been stored; it is safe to repeat", problem.error),
+            ..problem
+        })?;
+        Ok(stored.map(|revision| {
+            next.revisions = [if stores_config { revision } else { read.revisions[0] }, revision];
+            next
+        }))
+    }
+}

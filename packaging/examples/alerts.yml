@@ -1,0 +1,52 @@
+# Prometheus alert rules for `lb run --metrics`, scraped as the job "lb".
+groups:
+  - name: lb
+    rules:
+      - alert: LbDaemonDown
+        expr: up{job="lb"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "lb on {{ $labels.instance }} does not answer. It may still forward, but checks no backend."
+      - alert: LbInterfaceDown
+        expr: lb_interface_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.interface }} on {{ $labels.instance }} is down or missing."
+      - alert: LbServiceHasNoBackend
+        expr: lb_service_usable_backends == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Service {{ $labels.service }} drops its new flows. `lb status` says why."
+      - alert: LbBackendDown
+        expr: lb_backend_up == 0 and lb_backend_draining == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Backend {{ $labels.backend }} of service {{ $labels.service }} fails its checks."
+      - alert: LbFlowsUntracked
+        expr: rate(lb_untracked_packets_total[5m]) > 0 and lb_flow_table_used_entries > lb_flow_table_max_flows
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The flow table on {{ $labels.instance }} is full, so a pool change may break flows. Raise max_flows."
+      - alert: LbNatFull
+        expr: rate(lb_drops_total{reason="nat_full"}[5m]) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} refuses new flows. Add nat_sources, or raise max_nat_flows."
+      - alert: LbDroppingPackets
+        expr: rate(lb_drops_total{reason=~"no_next_hop|tunnel_too_small|slow_path_full|no_headroom|map_fault"}[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}. Run `lb doctor`."
+      - alert: LbNotFollowingEtcd
+        expr: lb_fleet_following == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} serves its last copy of the pools. `lb status` says why."

@@ -1,0 +1,56 @@
+//! `lb bench` counts right. Its timings are not judged.
+
+use lb_tests::{Balancer, Host, Refusal};
+use serde_json::Value;
+
+fn lab() -> Balancer {
+    Balancer::new(&Host::new().unwrap(), &lb_tests::binary()).unwrap()
+}
+
+fn bench(flags: &str) -> Value {
+    serde_json::from_str(&lab().lb(&format!("bench {flags} --json")).unwrap()).unwrap()
+}
+
+#[test]
+fn what_is_offered_arrives_at_every_backend() {
+    for (flags, subjects) in [
+        ("--baseline --pool-changes 20", vec!["lb", "xdp_tx", "nftables"]),
+        ("--mode gue --family ipv6 --protocol tcp --frame-size 1400 --services 3", vec!["lb"]),
+        ("--mode fullnat --protocol tcp", vec!["lb"]),
+    ] {
+        let report = bench(&format!("--duration 300ms --backends 4 --generator xdp-loop {flags}"));
+        let rates = report["rates"].as_array().unwrap();
+        assert_eq!(rates.iter().map(|it| it["subject"].as_str().unwrap()).collect::<Vec<_>>(), subjects);
+        for rate in rates {
+            let [offered, delivered] = ["offered", "delivered"].map(|key| rate[key].as_u64().unwrap());
+            assert!(delivered > 1000 && delivered <= offered, "{report}");
+        }
+        let spread: Vec<_> =
+            report["spread"].as_array().unwrap().iter().map(|it| it.as_u64().unwrap()).collect();
+        assert!(
+            spread.len() == 4 && !spread.contains(&0) && rates[0]["delivered"] == spread.iter().sum::<u64>(),
+            "{report}"
+        );
+        assert_eq!((&report["generator"], &report["drops"]), (&"xdp-loop".into(), &serde_json::json!({})));
+        assert_eq!(report["pool_changes"] != 0, flags.contains("pool-changes"));
+    }
+}
+
+#[test]
+fn the_daemon_is_measured_with_all_its_backends_in_use() {
+    let report = bench("daemon --services 5 --backends 4 --check syn --duration 200ms");
+    assert!(
+        ["start_seconds", "change_milliseconds", "memory_mebibytes"]
+            .iter()
+            .all(|key| report[key].as_f64() > Some(0.0))
+    );
+}
+
+#[test]
+fn sending_has_no_default_target_and_no_unbounded_run() {
+    let (lab, target) = (lab(), "--iface lo --vip 203.0.113.10:9/udp --dst-mac 02:00:00:00:00:02");
+    let refusal = |flags: &str| Refusal::of(&mut lab.command(&format!("bench {flags}")));
+    refusal("send --iface lo").says(2, "--dst-mac");
+    refusal(&format!("send {target} --duration 1h")).says(2, "out of range");
+    refusal(&format!("send {}", target.replace("/udp", ""))).says(2, "pktgen sends UDP");
+}

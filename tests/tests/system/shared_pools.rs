@@ -1,0 +1,192 @@
+//! Pools in a real etcd.
+
+use std::fs;
+use std::time::Instant;
+
+use lb_tests::{BackendState, Bench, Etcd, Family, Fleet, SMALL, Signal, eventually, pool, shell};
+
+fn weight(fleet: &Fleet, node: usize, backend: usize) -> u16 {
+    fleet.status(node).services[0].backends[backend].weight.0
+}
+
+#[test]
+fn a_change_on_any_node_reaches_all_and_none_is_lost() {
+    let fleet = Fleet::serving(Family::V4, 3, 3, &pool(Family::V4, 0..3));
+    let mut slowest = std::time::Duration::ZERO;
+    for round in 2..12 {
+        let began = Instant::now();
+        fleet.lb(round % 3, &format!("backend weight 10.0.1.1 {round}"));
+        eventually("the change", || (0..3).all(|node| usize::from(weight(&fleet, node, 0)) == round));
+        slowest = slowest.max(began.elapsed());
+    }
+    println!("the slowest of ten changes was on every node after {slowest:?}");
+    std::thread::scope(|scope| {
+        for (node, balancer) in fleet.nodes.iter().enumerate() {
+            let add = move |port| {
+                balancer.lb(&format!("service add s{node}-{port} 203.0.113.2{node}:{port}")).unwrap()
+            };
+            scope.spawn(move || (1..5).map(add).count());
+        }
+    });
+    eventually("every service everywhere", || (0..3).all(|node| fleet.status(node).services.len() == 13));
+
+    fleet.lb(1, "backend drain 10.0.1.2");
+    let keys = pool(Family::V4, 0..3) + "algorithm = 'ring'";
+    assert!(fleet.push(&keys, "--reset --dry-run").contains("slots would move"));
+    assert_eq!(fleet.status(0).services.len(), 13);
+    fleet.push(&keys, "--reset");
+    fleet.await_agreement();
+    let services = fleet.status(2).services;
+    assert_eq!((services.len(), &*services[0].algorithm, weight(&fleet, 2, 0)), (1, "ring", 1));
+    assert_eq!(services[0].backends[1].state, BackendState::Draining);
+    fleet.refusal(0, "reload --reset").says(1, "config push");
+    fleet.lb(0, "reload");
+}
+
+#[test]
+fn a_wait_counts_the_flows_of_every_node_and_a_removal_spares_them() {
+    let fleet = Fleet::serving(Family::V4, 2, 3, &pool(Family::V4, 0..2));
+    fleet.lb(0, "node drain");
+    fleet.await_routes(&[1, 2]);
+    let mut crowd = fleet.crowd(100);
+    let left = format!("{} live flows left", crowd.spread(2)[0]);
+    fleet.lb(0, "backend drain 10.0.1.1");
+    eventually("the count", || {
+        fleet.refusal(0, "backend drain 10.0.1.1 --wait --timeout 300ms").message.contains(&left)
+    });
+    fleet.lb(0, "backend remove 10.0.1.1");
+    fleet.await_agreement();
+    eventually("the backend to go where it has no flows", || fleet.status(0).services[0].backends.len() == 1);
+    assert_eq!(crowd.count_broken(), 0);
+    fleet.lb(0, "backend add 10.0.1.1");
+    fleet.lb(0, "backend drain 10.0.1.1");
+    drop(crowd);
+    fleet.lb(0, "backend drain 10.0.1.1 --wait --timeout 40s");
+    assert!(
+        (1..3).all(|node| fleet.status(node).services[0]
+            .backends
+            .iter()
+            .all(|it| it.slots > 0 || it.flows == 0))
+    );
+}
+
+#[test]
+fn losing_one_member_or_all_breaks_no_connection() {
+    let mut fleet = Fleet::serving(Family::V4, 3, 3, &pool(Family::V4, 0..3));
+    let mut crowd = fleet.crowd(1000);
+    // The member that every node talks to, and without a word.
+    shell(&fleet.site.router, "ip link set etcd0 nomaster");
+    eventually("a change to be taken", || fleet.nodes[1].lb("backend drain 10.0.1.1").is_ok());
+    fleet.await_agreement();
+    assert_eq!(crowd.count_broken(), 0);
+
+    fleet.etcd.members.fill_with(|| None);
+    shell(&fleet.site.router, "ip link set etcd0 master lan");
+    fleet.refusal(0, "backend drain 10.0.1.2").says(1, "cannot reach etcd, so nothing was changed");
+    fleet.daemons[2].take().unwrap().stop(Signal::SIGKILL).unwrap();
+    fleet.start(2);
+    let status = fleet.status(2);
+    assert_eq!(status.services[0].backends[0].state, BackendState::Draining);
+    assert!(status.fleet.unwrap().error.unwrap().contains("cannot reach etcd"));
+    assert_eq!((crowd.count_broken(), fleet.routes()), (0, vec![0, 1, 2]));
+
+    fleet.etcd.revive();
+    fleet.lb(0, "backend weight 10.0.1.2 5");
+    eventually("the change", || (0..3).all(|node| weight(&fleet, node, 1) == 5));
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn a_node_catches_up_after_a_compaction_and_is_flagged_until_then() {
+    let fleet = Fleet::serving(Family::V4, 3, 3, &pool(Family::V4, 0..3));
+    let flagged = || {
+        let nodes = fleet.json(0, "status --fleet")["fleet"]["nodes"].as_array().unwrap().clone();
+        assert!(nodes.iter().all(|node| node["table_digests"]["web"].is_string()));
+        let verdict = |node: &serde_json::Value| {
+            Some(format!("{}: {}", node["name"].as_str()?, node["disagreement"].as_str()?))
+        };
+        (nodes.len(), nodes.iter().filter_map(verdict).collect::<Vec<_>>().join("; "))
+    };
+    eventually("all to agree", || flagged() == (3, String::new()));
+    shell(&fleet.nodes[2].host, "ip route add blackhole 10.0.2.0/24");
+    (2..5).for_each(|weight| _ = fleet.lb(0, &format!("backend weight 10.0.1.1 {weight}")));
+    eventually("the node to be flagged", || flagged().1.starts_with("n2: it has not applied revision"));
+    eventually("it to notice", || fleet.status(2).fleet.unwrap().error.is_some());
+    fleet.etcd.ctl(&format!("compact {} --physical", fleet.status(0).fleet.unwrap().revision));
+    shell(&fleet.nodes[2].host, "ip route delete blackhole 10.0.2.0/24");
+    eventually("it to catch up", || flagged() == (3, String::new()) && weight(&fleet, 2, 0) == 4);
+
+    shell(&fleet.nodes[1].host, "ip route add unreachable 10.0.1.3");
+    eventually("another table to be flagged", || {
+        flagged().1.starts_with("n1: it has another table than most for web")
+    });
+    assert!(fleet.lb(2, "status --fleet").contains("n1 disagrees"));
+}
+
+#[test]
+fn an_etcd_that_is_wiped_or_damaged_takes_no_service_away() {
+    let mut fleet = Fleet::serving(Family::V4, 2, 1, &pool(Family::V4, 0..2));
+    let mut crowd = fleet.crowd(50);
+    fleet.lb(0, "backend drain 10.0.1.1");
+    for (command, words) in [
+        ("put /lb/pools/config nonsense", "not valid TOML"),
+        ("del /lb/pools/config", "not valid TOML"),
+        ("put /lb/pools/changes {\"version\":2}", "newer lb"),
+        ("del --prefix /lb/pools/", "lost the fleet's services"),
+    ] {
+        fleet.etcd.ctl(command);
+        eventually(words, || fleet.status(0).fleet.unwrap().error.is_some_and(|it| it.contains(words)));
+        fleet.refusal(0, "backend weight 10.0.1.2 3").says(1, words);
+        fleet.daemons[0] = None;
+        fleet.start(0);
+        assert_eq!(crowd.count_broken(), 0);
+    }
+    fleet.push(&pool(Family::V4, 0..2), "");
+    fleet.start(1);
+    assert_eq!(fleet.status(1).services[0].backends[0].state, BackendState::Draining);
+}
+
+#[test]
+fn tls_and_a_login_work_and_their_failures_say_what_to_do() {
+    let mut bench = Bench::new(Family::V4, 1);
+    let etcd = Etcd::start(&bench.site, 1, true);
+    for command in [
+        "user add root:top",
+        "user add lb:secret",
+        "role add lb",
+        "role grant-permission lb --prefix readwrite /east/",
+        "user grant-role lb lb",
+        "user grant-role root root",
+        "auth enable",
+    ] {
+        etcd.ctl(command);
+    }
+    fs::write(bench.balancer.file("password"), "secret\r\n").unwrap();
+    fs::write(bench.balancer.file("services.toml"), bench.web(&pool(Family::V4, 0..1))).unwrap();
+    let folder = etcd.folder.path().display();
+    let (ca, identity) = (
+        format!("--etcd-ca {folder}/ca.pem"),
+        format!("--etcd-cert {folder}/cert.pem --etcd-key {folder}/key.pem"),
+    );
+    let flags = format!(
+        "--etcd {} --etcd-prefix /east {ca} {identity} --etcd-user lb --etcd-password-file password",
+        etcd.urls()[0]
+    );
+    for (wrong, words) in [
+        (flags.replace("file password", "file services.toml"), "authentication failed"),
+        (flags.replace("/east", "/west"), "permission denied"),
+        (flags.replace(&ca, ""), "certificate"),
+        (flags.replace(&identity, ""), "cannot reach etcd"),
+    ] {
+        bench.refusal(&format!("config push services.toml {wrong}")).says(1, words);
+    }
+    bench.refusal(&format!("run --iface eth0 {}", flags.replace("https", "http"))).says(2, "not encrypted");
+    bench.configure("");
+    bench.refusal(&format!("run --config lb.toml {flags}")).says(1, "takes those from etcd");
+    bench.write_config(SMALL);
+    bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml {flags}")).unwrap());
+    bench.lb(&format!("config push services.toml {flags}"));
+    eventually("the service", || bench.status().services.iter().any(|it| it.backends[0].slots > 0));
+    assert_eq!(bench.takers(), [0]);
+    eventually("the node to be listed", || bench.lb("status --fleet").contains("(this)"));
+}
