@@ -52,7 +52,18 @@ impl JiffyLength {
     }
 
     #[inline(always)]
-    pub fn time(self, jiffies: u64) -> Time {
-        Time::from_low_bits(jiffies.wrapping_mul(self.0) >> 32)
+    pub fn moment(self, jiffies: u64) -> Moment {
+        Moment(jiffies.wrapping_mul(self.0))
+    }
+}
+
+/// A time in units of 2^-32 seconds, as exact as a jiffy.
+#[derive(Clone, Copy)]
+pub struct Moment(pub u64);
+
+impl Moment {
+    #[inline(always)]
+    pub fn time(self) -> Time {
+        Time::from_low_bits(self.0 >> 32)
     }
 }

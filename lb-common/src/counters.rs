@@ -78,7 +78,7 @@ pub struct Traffic {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Cpu {
-    pub syns: Budget,
+    pub syns: Pace,
     /// Packets sent by the lookup table alone because their flow found no room.
     pub untracked: u64,
     /// SYNs that skipped the flow table because of their rate.
@@ -111,5 +111,44 @@ impl Budget {
             self.spent += 1;
         }
         allowed
+    }
+}
+
+/// Spreads events evenly. A flood's SYNs cost ten times as much in the flow table as past it, and a second's worth
+/// at once would stall the queue for long enough to drop other flows' packets.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Pace {
+    /// When the events so far would have ended, had they come evenly.
+    due: u64,
+}
+
+impl Pace {
+    /// 16 ms, which is longer than any jiffy.
+    const BURST: u64 = 1 << 26;
+
+    #[inline(always)]
+    pub fn admits(&mut self, now: crate::clock::Moment, per_second: u32) -> bool {
+        let is_admitted = self.due < now.0 + Self::BURST;
+        if is_admitted {
+            self.due = self.due.max(now.0) + (1 << 32) / u64::from(per_second);
+        }
+        is_admitted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Moment;
+
+    #[test]
+    fn a_pace_admits_its_rate_and_only_short_bursts() {
+        let mut pace = Pace::zeroed();
+        let mut flood = |millisecond: u64| {
+            (0..5000).filter(|_| pace.admits(Moment((millisecond << 32) / 1000), 100_000)).count()
+        };
+        assert!((1500..1600).contains(&flood(60_000)));
+        assert!((99_900..100_100).contains(&(1..=250).map(|jiffy| flood(60_000 + 4 * jiffy)).sum::<usize>()));
     }
 }

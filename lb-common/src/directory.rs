@@ -57,7 +57,7 @@ pub struct Door {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Catalog {
-    /// Chosen so that no address lies more than `MAX_PROBES` cells from its start.
+    /// Odd, and chosen so that no address lies more than `MAX_PROBES` cells from its start.
     pub multiplier: u64,
     pub slot_key: HashKey,
     pub doors: [Door; MAX_DOORS],
@@ -69,7 +69,7 @@ pub struct Catalog {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Directory {
-    /// Which catalog is in use.
+    /// The lowest bit says which catalog is in use. The rest are its multiplier, which a packet so has one load sooner.
     pub side: u64,
     /// Keys the flow table. Made at first start, and kept as long as the pins.
     pub secret: HashKey,
@@ -90,7 +90,12 @@ pub fn first_cell(multiplier: u64, address: &Address) -> usize {
 impl Catalog {
     #[inline(always)]
     pub fn cell(&self, version: u8, address: &Address) -> Option<&Cell> {
-        let first = first_cell(self.multiplier, address);
+        self.cell_by(self.multiplier, version, address)
+    }
+
+    #[inline(always)]
+    pub fn cell_by(&self, multiplier: u64, version: u8, address: &Address) -> Option<&Cell> {
+        let first = first_cell(multiplier, address);
         for step in 0..MAX_PROBES {
             let cell = &self.cells[(first + step) % CELLS];
             if cell.version == 0 {

@@ -12,6 +12,7 @@ pub mod bucket;
 pub mod chance;
 pub mod clock;
 pub mod counters;
+pub mod direct;
 pub mod directory;
 pub mod entry;
 pub mod flow;

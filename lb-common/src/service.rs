@@ -95,10 +95,9 @@ impl Service {
         self.0 & Self::TRANSLATES != 0
     }
 
-    /// Whether its packets need only a backend and that backend's headers.
     #[inline(always)]
-    pub fn is_plain(self) -> bool {
-        self.0 & (Self::TRANSLATES | Self::SECOND_CHANCE) == 0
+    pub fn has_second_chance(self) -> bool {
+        self.0 & Self::SECOND_CHANCE != 0
     }
 
     #[inline(always)]

@@ -1,11 +1,12 @@
-//! The balancer, from frame to verdict.
+//! The common packet, from frame to verdict: TCP or UDP right behind a fixed IP header, of a flow that has its backend.
 //!
-//! The common packet, TCP or UDP right behind a fixed IP header, is handled without a call. All that is rare lies in
-//! functions of its own, where it takes no registers or stack from the common packet.
+//! It is handled without a call. Any other is left in the scratch space for `unusual`, where it takes no registers or
+//! stack from the common one, and which the verifier then has to follow only once.
 
-use lb_common::counters::DropReason;
+use lb_common::clock::Moment;
 
-use crate::ethernet::{self, Ethernet};
+use crate::choice::Choice;
+use crate::ethernet::{Entrance, Ethernet};
 use crate::frame::{Context, Frame};
 use crate::ip::IpFamily;
 use crate::ipv4::Ipv4;
@@ -13,77 +14,49 @@ use crate::ipv6::Ipv6;
 use crate::packet::Packet;
 use crate::services::Vip;
 use crate::verdict::{Outcome, Verdict};
-use crate::{flows, forward, maps, oversize, reply, unusual};
+use crate::{flows, forward, maps, unusual};
 
 #[inline(always)]
 pub fn run(context: Context) -> Verdict {
-    let mut frame = context.frame();
-    let Some(ethernet) = Ethernet::parse(&frame) else {
-        return Verdict::PASS;
-    };
-    match ethernet.ether_type {
-        Ipv4::ETHER_TYPE => answer::<Ipv4>(context, Verdict::of(balance::<Ipv4>(&mut frame, ethernet.len))),
-        Ipv6::ETHER_TYPE => answer::<Ipv6>(context, Verdict::of(balance::<Ipv6>(&mut frame, ethernet.len))),
+    // The clock is a call, so it is read while no register is in use.
+    let (now, mut frame) = (maps::moment(), context.frame());
+    match Ethernet::parse(&frame) {
+        Some(Ethernet { ether_type: Ipv4::ETHER_TYPE, len }) => {
+            Verdict::of(balance::<Ipv4>(&mut frame, len, now))
+        }
+        Some(Ethernet { ether_type: Ipv6::ETHER_TYPE, len }) => {
+            Verdict::of(balance::<Ipv6>(&mut frame, len, now))
+        }
         _ => Verdict::PASS,
     }
 }
 
-/// Some packets that cannot be forwarded get a reply.
 #[inline(always)]
-fn answer<Ip: IpFamily>(context: Context, verdict: Verdict) -> Verdict {
-    let offset = || Ethernet::parse(&context.frame()).map_or(0, |ethernet| ethernet.len);
-    if verdict.reason().is_none() {
-        verdict
-    } else if verdict.is_dropped_for(DropReason::TooBig) {
-        oversize::refuse_or_split::<Ip>(context, offset())
-    } else if verdict.is_dropped_for(DropReason::FlowReset)
-        || verdict.is_dropped_for(DropReason::NatUnknownFlow)
-    {
-        reply::reset::<Ip>(context, offset(), verdict)
-    } else {
-        verdict
-    }
-}
-
-#[inline(always)]
-fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize) -> Outcome {
+fn balance<Ip: IpFamily>(frame: &mut Frame, offset: usize, now: Moment) -> Outcome {
     let Some(header) = frame.get::<Ip::Header>(offset) else {
         return Ok(Verdict::PASS);
     };
     let Some(vip) = Vip::find::<Ip>(maps::directory()?, header) else {
         return Ok(Verdict::PASS);
     };
-    if !ethernet::is_for_us(frame, vip.catalog) && !vip.is_only_a_nat_source() {
-        return Ok(turn_away::<Ip>(frame.context(), offset));
-    }
-    if !vip.is_nat_source()
-        && let Some(layout) = Ip::plain_layout(header)
-    {
-        if !frame.holds(offset + layout.len as usize) {
-            return Err(DropReason::Truncated);
-        }
-        let packet = Packet::parse::<Ip>(frame, offset, header, &layout)?;
-        let Some(id) = vip.service(&packet.flow) else {
-            return vip.unserved();
-        };
-        let service = maps::service(id)?;
-        if service.is_plain() {
-            let choice = flows::choose(&packet, id, service, &vip)?;
-            return forward::carry_out::<Ip>(frame, &packet, choice, vip.catalog);
-        }
-    }
-    unusual::balance::<Ip>(frame.context(), offset, &vip)
-}
-
-/// For a frame to an unknown MAC address. That may be ours since a moment ago, and the host would answer a held
-/// VIP's packet with a reset.
-#[inline(never)]
-fn turn_away<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    let frame = context.frame();
-    let service = || {
-        let header = frame.get::<Ip::Header>(offset)?;
-        let vip = Vip::find::<Ip>(maps::directory().ok()?, header).filter(Vip::is_local)?;
-        vip.service(&Packet::parse::<Ip>(&frame, offset, header, &Ip::plain_layout(header)?).ok()?.flow)
+    let (Some(entrance), Some(layout)) = (Entrance::of(frame, vip.catalog), Ip::plain_layout(header)) else {
+        return Ok(Verdict::UNREAD);
     };
-    service().map_or(Verdict::PASS, |_| Verdict::DROP.because(DropReason::NotOurMac))
+    if !frame.holds(offset + layout.len as usize) {
+        return Ok(Verdict::UNREAD);
+    }
+    let Ok(packet) = Packet::parse::<Ip>(frame, offset, header, &layout) else {
+        return Ok(Verdict::UNREAD);
+    };
+    let (id, mut choice) = (vip.service(&packet.flow), Choice::UNDECIDED);
+    if let Some(id) = id.filter(|_| !vip.is_nat_source()) {
+        let service = maps::service(id)?;
+        if !service.translates() {
+            choice = flows::choose(&packet, id, service, &vip, now)?;
+            if choice != Choice::UNDECIDED && !service.has_second_chance() {
+                return forward::carry_out::<Ip>(frame, &packet, choice, entrance);
+            }
+        }
+    }
+    unusual::keep::<Ip>(frame, &packet, &vip, id, choice)
 }

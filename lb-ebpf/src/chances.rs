@@ -54,15 +54,22 @@ impl Chances {
 }
 
 /// For the packet in the scratch space, and left there. There are none if its slot has had no other owner.
+#[inline(always)]
+pub fn gather(choice: Choice) -> Result<(), DropReason> {
+    let (target, scratch) = (choice.backend()?, maps::scratch()?);
+    let has_history = maps::path(target, maps::backend(target)?)?.history != 0;
+    scratch.chances.len.set(if has_history { list(scratch.unusual.view(), choice) } else { 0 });
+    Ok(())
+}
+
+/// Returns their length.
 #[inline(never)]
-pub fn gather(choice: Choice) {
-    if let Ok(scratch) = maps::scratch() {
-        scratch.chances.len.set(try_gather(scratch.unusual.view(), choice).unwrap_or(0));
-    }
+fn list(unusual: &Unusual, choice: Choice) -> u32 {
+    try_list(unusual, choice).unwrap_or(0)
 }
 
 #[inline(always)]
-fn try_gather(unusual: &Unusual, choice: Choice) -> Result<u32, DropReason> {
+fn try_list(unusual: &Unusual, choice: Choice) -> Result<u32, DropReason> {
     let (flow, target) = (&unusual.flow, choice.backend()?);
     let path = maps::path(target, maps::backend(target)?)?;
     let opens = unusual.kind == Kind::OfAFlow && unusual.signal == Signal::Open;

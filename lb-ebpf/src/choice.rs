@@ -13,6 +13,7 @@ impl Choice {
     /// Answer with an RST.
     pub const RESET: Self = Self::refused(DropReason::FlowReset);
     pub const UNSERVED: Self = Self::refused(DropReason::NoService);
+    pub const UNDECIDED: Self = Self(Self::NO_BACKEND | 0xff);
 
     #[inline(always)]
     pub fn send(backend: BackendId, opens_flow: bool) -> Self {

@@ -7,6 +7,7 @@ use network_types::eth::EthHdr;
 use network_types::vlan::VlanHdr;
 
 use crate::frame::Frame;
+use crate::shared::{copy_words, read_once};
 
 const DOT_1Q: u16 = 0x8100_u16.to_be();
 
@@ -39,7 +40,7 @@ pub fn len_for(vlan: u16) -> usize {
 #[inline(always)]
 pub fn write(frame: &mut Frame, macs: &[u8; 12], vlan: u16, ether_type: u16) -> Result<(), DropReason> {
     let header = frame.place::<[u8; EthHdr::LEN + VlanHdr::LEN]>(0)?;
-    header[..12].copy_from_slice(macs);
+    copy_words::<_, 3>(macs, header.first_chunk_mut().ok_or(DropReason::Truncated)?);
     if vlan == 0 {
         header[12..14].copy_from_slice(&ether_type.to_ne_bytes());
     } else {
@@ -96,21 +97,32 @@ impl Return {
 }
 
 #[inline(always)]
-pub fn door<'a>(frame: &Frame, catalog: &'a Catalog) -> Option<&'a Door> {
+pub fn door<T>(frame: &Frame, catalog: &Catalog, read: impl FnOnce(&Door) -> T) -> Option<T> {
     let halves =
         |m: &[u8; 6]| (u32::from_ne_bytes([m[0], m[1], m[2], m[3]]), u16::from_ne_bytes([m[4], m[5]]));
     let mac = halves(frame.get::<[u8; 6]>(0)?);
-    catalog.doors.iter().take_while(|door| door.is_open != 0).find(|door| halves(&door.mac) == mac)
+    catalog.doors.iter().take_while(|door| door.is_open != 0).find(|door| halves(&door.mac) == mac).map(read)
 }
 
-/// A switch floods frames meant for backends and other balancers to us too; forwarding them would double them.
-#[inline(always)]
-pub fn is_for_us(frame: &Frame, catalog: &Catalog) -> bool {
-    door(frame, catalog).is_some()
-}
+/// The interface that the frame's MAC address names, if it is ours. That may be a bond, where the kernel's ingress
+/// index names only the member.
+#[derive(Clone, Copy)]
+pub struct Entrance(u32);
 
-/// The MAC address also names a bond, where the kernel's ingress index names only the member.
-#[inline(always)]
-pub fn came_in_on(frame: &Frame, catalog: &Catalog, ifindex: u32) -> bool {
-    frame.ingress_ifindex() == ifindex || door(frame, catalog).is_some_and(|door| door.ifindex == ifindex)
+impl Entrance {
+    /// It keeps no pointer to the door, or the verifier would follow what comes next once for each door.
+    #[inline(always)]
+    pub fn of(frame: &Frame, catalog: &Catalog) -> Option<Self> {
+        door(frame, catalog, |door| Self(read_once(&door.ifindex)))
+    }
+
+    #[inline(always)]
+    pub fn of_any(frame: &Frame, catalog: &Catalog) -> Self {
+        Self::of(frame, catalog).unwrap_or(Self(0))
+    }
+
+    #[inline(always)]
+    pub fn is(self, frame: &Frame, ifindex: u32) -> bool {
+        self.0 == ifindex || frame.ingress_ifindex() == ifindex
+    }
 }

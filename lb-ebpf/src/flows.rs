@@ -2,6 +2,7 @@
 
 use lb_common::backend::BackendId;
 use lb_common::bucket::{Client, Home};
+use lb_common::clock::Moment;
 use lb_common::counters::DropReason;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::Flow;
@@ -14,20 +15,21 @@ use crate::packet::Packet;
 use crate::picking::{self, owner};
 use crate::seats::{self, Seat};
 use crate::services::Vip;
+use crate::shared::read_once;
 
 type Chosen = Result<Choice, DropReason>;
 
 /// Settles here what needs no new entry, and leaves the rest to `decide`.
 #[inline(always)]
-pub fn choose(packet: &Packet, id: ServiceId, service: Service, vip: &Vip) -> Chosen {
+pub fn choose(packet: &Packet, id: ServiceId, service: Service, vip: &Vip, now: Moment) -> Chosen {
     let (flow, signal) = (&packet.flow, packet.signal);
     if !service.tracked() {
         return Ok(Choice::send(owner(flow, service, vip.catalog)?.backend(), signal == Signal::Open));
     }
-    let occasion = Occasion { id, service, signal, now: maps::now() };
+    let occasion = Occasion { id, service, signal, now: now.time() };
     if signal == Signal::Open {
         let cpu = maps::cpu()?;
-        if !cpu.change(|cpu| cpu.syns.spend(occasion.now, SYN_LIMIT))
+        if !cpu.change(|cpu| cpu.syns.admits(now, SYN_LIMIT))
             && let Ok(owner) = owner(flow, service, vip.catalog)
             && !owner.moved()
             && !service.is_bounded()
@@ -44,8 +46,7 @@ pub fn choose(packet: &Packet, id: ServiceId, service: Service, vip: &Vip) -> Ch
         }
         return Ok(Choice::send(entry.backend(), false));
     }
-    let copy = *flow;
-    Ok(decide(&copy, id, signal))
+    Ok(Choice::UNDECIDED)
 }
 
 #[inline(never)]
@@ -64,6 +65,17 @@ fn try_decide(flow: &Flow, id: ServiceId, signal: Signal) -> Chosen {
     if !service.tracked() {
         return Ok(fresh);
     }
+    // A TCP flow that is past its SYN began on another node, or untracked, and so with the slot's owner.
+    let bounded = match fresh.backend() {
+        Ok(owner) if signal == Signal::Open || signal == Signal::Datagram => {
+            Choice::send(picking::within_bounds(flow, id, service, owner), true)
+        }
+        _ => fresh,
+    };
+    let scratch = maps::scratch()?;
+    scratch.choice.set(bounded);
+    let (fresh, signal) =
+        (Choice::from_bits(maps::forget(fresh.bits())?), read_once(&scratch.unusual.view().signal));
     let occasion = Occasion { id, service, signal, now: maps::now() };
     let home = Home::new(&directory.secret, flow, FlowTable::Current.size());
     let mut seat = seats::find(&home);
@@ -129,10 +141,7 @@ pub fn peek(flow: &Flow, id: ServiceId) -> Choice {
 /// Records a new flow in a seat that holds `old`.
 #[inline(always)]
 fn enter(flow: &Flow, occasion: &Occasion, home: &Home, seat: Seat, old: Entry, owner: BackendId) -> Chosen {
-    // A TCP flow that is past its SYN began on another node, or untracked, and so with the slot's owner.
-    let is_new = occasion.signal == Signal::Open || occasion.signal == Signal::Datagram;
-    let backend =
-        if is_new { picking::within_bounds(flow, occasion.id, occasion.service, owner) } else { owner };
+    let backend = maps::scratch()?.choice.get().backend()?;
     let stands = seat.cell()?.replace(old, occasion.first_entry(home.tag, backend));
     if stands.tag() != home.tag {
         return untracked(owner);

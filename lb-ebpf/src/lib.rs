@@ -25,6 +25,7 @@ mod nat;
 mod oversize;
 mod packet;
 mod picking;
+mod reading;
 mod relay;
 mod reply;
 mod seats;
@@ -48,7 +49,9 @@ fn lb_balance(context: XdpContext) -> u32 {
     if verdict.reason().is_none() && !trace::is_on() {
         return verdict.action();
     }
-    let verdict = maps::forget(verdict.bits()).map_or(verdict, verdict::Verdict::from_bits);
+    let finish = |verdict| unusual::finish(frame::Context::new(&context), verdict);
+    let verdict = verdict::Verdict::of(verdict.forgotten().and_then(finish));
+    let verdict = verdict.forgotten().unwrap_or(verdict);
     if trace::is_on() {
         trace::end(verdict);
     }

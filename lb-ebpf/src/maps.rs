@@ -1,6 +1,8 @@
-//! The maps and load-time constants. The common packet meets only arrays, whose lookups the verifier inlines.
+//! The maps and load-time constants. The common packet meets only arrays, most of them by their address.
 //!
 //! The daemon creates and sizes the pinned ones, so their lengths here are never used.
+
+use core::arch::asm;
 
 use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::{bpf_get_smp_processor_id, bpf_jiffies64, bpf_ringbuf_output};
@@ -9,12 +11,13 @@ use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use lb_common::backend::{Backend, BackendId, MAX_BACKENDS};
 use lb_common::bucket::{BucketCount, Client, WAYS};
 use lb_common::chance::History;
-use lb_common::clock::{JiffyLength, Time};
+use lb_common::clock::{JiffyLength, Moment, Time};
 use lb_common::counters::{Cpu, DropReason, Traffic};
+use lb_common::direct::Direct;
 use lb_common::directory::{Catalog, Directory};
 use lb_common::entry::Entry;
 use lb_common::path::Path;
-use lb_common::service::{Service, ServiceId, TablePlace};
+use lb_common::service::{SERVICE_IDS, Service, ServiceId, TablePlace};
 use lb_common::slow_path::MAX_LEN;
 use lb_common::table::Table;
 
@@ -27,21 +30,8 @@ use crate::shared::{Own, Shared, opaque, read_once};
 use crate::unusual::Unusual;
 
 #[map]
-static DIRECTORY: Array<Directory> = Array::with_max_entries(1, 0);
-#[map]
-static SERVICES: Array<Service> = Array::with_max_entries(1, 0);
-#[map]
-static TABLES: Array<Table> = Array::with_max_entries(1, 0);
-#[map]
-static BACKENDS: Array<Backend> = Array::with_max_entries(1, 0);
-#[map]
-static PATHS: Array<Path> = Array::with_max_entries(1, 0);
-#[map]
-static FLOWS: Array<[Shared<Entry>; WAYS]> = Array::with_max_entries(1, 0);
-#[map]
 static CLIENTS: Array<[Shared<Client>; WAYS]> = Array::with_max_entries(1, 0);
-#[map]
-static OLD_FLOWS: Array<[Shared<Entry>; WAYS]> = Array::with_max_entries(1, 0);
+
 #[map]
 static OLD_CLIENTS: Array<[Shared<Client>; WAYS]> = Array::with_max_entries(1, 0);
 #[map]
@@ -66,6 +56,8 @@ static SLOW_PATH: RingBuf = RingBuf::with_byte_size(1 << 20, 0);
 static JIFFY_LENGTH: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static BUCKET_COUNT: Global<u32> = Global::new(0);
+#[unsafe(no_mangle)]
+static TABLE_COUNT: Global<u32> = Global::new(0);
 /// Zero, except while the flows move out of a table of another size.
 #[unsafe(no_mangle)]
 static OLD_BUCKET_COUNT: Global<u32> = Global::new(0);
@@ -77,10 +69,32 @@ pub fn find<T>(map: &'static Array<T>, index: usize) -> Found<T> {
     map.get(index as u32).ok_or(DropReason::MapFault)
 }
 
+/// The value at `index` in a `Direct` map that has `len` of them.
+macro_rules! direct {
+    ($map:ident, $index:expr, $len:expr) => {{
+        let (index, start): (usize, *const u8);
+        index = opaque($index);
+        // SAFETY: it only loads a constant, which the loader makes the map's address.
+        unsafe { asm!("{0} = {1} ll", out(reg) start, const Direct::$map.mark(), options(nomem, nostack)) };
+        element(start, index, $len)
+    }};
+}
+
+#[inline(always)]
+fn element<T>(start: *const u8, index: usize, len: usize) -> Found<T> {
+    // SAFETY: the map has that many, which the verifier checks, and it lasts as long as the program.
+    if index < len { Ok(unsafe { &*start.cast::<T>().add(index) }) } else { Err(DropReason::MapFault) }
+}
+
 #[inline(always)]
 pub fn now() -> Time {
+    moment().time()
+}
+
+#[inline(always)]
+pub fn moment() -> Moment {
     // SAFETY: the helper takes nothing.
-    JiffyLength(JIFFY_LENGTH.load()).time(unsafe { bpf_jiffies64() })
+    JiffyLength(JIFFY_LENGTH.load()).moment(unsafe { bpf_jiffies64() })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -97,7 +111,8 @@ impl FlowTable {
 
     #[inline(always)]
     pub fn bucket(self, index: u32) -> Found<[Shared<Entry>; WAYS]> {
-        find(if self == Self::Old { &OLD_FLOWS } else { &FLOWS }, index as usize)
+        let (index, len) = (index as usize, self.size().0 as usize);
+        if self == Self::Old { direct!(OldFlows, index, len) } else { direct!(Flows, index, len) }
     }
 
     #[inline(always)]
@@ -108,7 +123,10 @@ impl FlowTable {
 
 #[inline(always)]
 pub fn directory() -> Found<Directory> {
-    find(&DIRECTORY, 0)
+    let start: *const u8;
+    // SAFETY: as in `direct`.
+    unsafe { asm!("{0} = {1} ll", out(reg) start, const Direct::Directory.mark(), options(nomem, nostack)) };
+    element(start, 0, 1)
 }
 
 #[inline(always)]
@@ -118,22 +136,22 @@ pub fn catalog(directory: &Directory) -> &Catalog {
 
 #[inline(always)]
 pub fn service(id: ServiceId) -> Result<Service, DropReason> {
-    find(&SERVICES, id.index()).map(read_once)
+    direct!(Services, id.index(), SERVICE_IDS).map(read_once)
 }
 
 #[inline(always)]
 pub fn table(place: TablePlace) -> Found<Table> {
-    find(&TABLES, place.0.into())
+    direct!(Tables, place.0.into(), TABLE_COUNT.load() as usize)
 }
 
 #[inline(always)]
 pub fn backend(id: BackendId) -> Result<Backend, DropReason> {
-    find(&BACKENDS, id.index()).map(read_once)
+    direct!(Backends, id.index(), MAX_BACKENDS).map(read_once)
 }
 
 #[inline(always)]
 pub fn path(id: BackendId, backend: Backend) -> Found<Path> {
-    find(&PATHS, backend.path_index(id))
+    direct!(Paths, backend.path_index(id), 2 * MAX_BACKENDS)
 }
 
 #[inline(always)]

@@ -17,7 +17,8 @@ use crate::checksum::Sum;
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Piece};
 use crate::packet::TcpBytes;
-use crate::unusual::{self, Kind};
+use crate::reading;
+use crate::unusual::Kind;
 use crate::verdict::{Outcome, Verdict};
 use crate::{ethernet, maps};
 
@@ -28,7 +29,7 @@ static AGENT_PEERS: HashMap<Address, Path> = HashMap::with_max_entries(MAX_PEERS
 /// Whether the packet at `offset` is TCP's, or an error about TCP, and belongs to no connection of this host.
 #[inline(always)]
 pub fn is_stray<Ip: IpFamily>(context: Context, offset: usize) -> bool {
-    unusual::parse::<Ip>(context, offset).is_ok_and(|refusal| refusal.reason().is_none())
+    reading::parse::<Ip>(context, offset).is_ok_and(|refusal| refusal.reason().is_none())
         && lacks_socket::<Ip>(context, offset) != 0
 }
 

@@ -121,3 +121,14 @@ pub fn opaque(mut value: usize) -> usize {
     unsafe { core::arch::asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack)) };
     value
 }
+
+/// Copies by words. LLVM would call a `memmove` that goes byte by byte, as it cannot tell that the two are apart.
+#[inline(always)]
+pub fn copy_words<T: Pod, const WORDS: usize>(from: &T, to: &mut T) {
+    const { assert!(size_of::<T>() == 4 * WORDS) };
+    let (from, to) = (core::ptr::from_ref(from).cast::<u32>(), core::ptr::from_mut(to).cast::<u32>());
+    for word in 0..WORDS {
+        // SAFETY: both have that many words, and the target allows any alignment.
+        unsafe { to.add(word).write_unaligned(opaque(from.add(word).read_unaligned() as usize) as u32) };
+    }
+}

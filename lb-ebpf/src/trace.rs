@@ -10,15 +10,16 @@ use lb_common::flow::Address;
 use lb_common::nat::Side;
 use lb_common::trace::{Filter, NOBODY, Record, SNAP_LEN};
 
-use crate::ethernet::{self, Ethernet};
+use crate::ethernet::{Entrance, Ethernet};
 use crate::frame::Context;
 use crate::ip::IpFamily;
 use crate::ipv4::Ipv4;
 use crate::ipv6::Ipv6;
 use crate::maps;
+use crate::reading;
 use crate::services::Vip;
 use crate::shared::{Own, Shared, opaque};
-use crate::unusual::{self, Kind};
+use crate::unusual::Kind;
 use crate::verdict::Verdict;
 
 #[repr(C)]
@@ -91,7 +92,7 @@ fn keep(context: Context) {
 
 #[inline(always)]
 fn attribute<Ip: IpFamily>(context: Context, offset: usize) {
-    let is_sound = unusual::parse::<Ip>(context, offset).is_ok_and(|refusal| refusal.reason().is_none());
+    let is_sound = reading::parse::<Ip>(context, offset).is_ok_and(|refusal| refusal.reason().is_none());
     if let Ok(is_sound) = maps::forget(is_sound.into()) {
         note_service::<Ip>(context, offset, is_sound);
     }
@@ -106,7 +107,9 @@ fn note_service<Ip: IpFamily>(context: Context, offset: usize, is_sound: u32) {
         return;
     };
     let Some(vip) = Vip::find::<Ip>(directory, header) else { return };
-    if vip.is_only_a_nat_source() || !ethernet::is_for_us(&frame, vip.catalog) {
+    if vip.roles().is_only_a_nat_source()
+        || !vip.roles().is_local() && Entrance::of(&frame, vip.catalog).is_none()
+    {
         return;
     }
     let unusual = scratch.unusual.view();

@@ -1,20 +1,24 @@
-//! Packets for a VIP that have IP options or extension headers, are fragments, or are neither TCP nor UDP; and
-//! those of NAT, and of services with a second chance.
+//! All packets but the common one: the first of a flow, those of NAT and of a second chance, fragments, ICMP errors,
+//! and those with IP options or extension headers.
 //!
 //! The steps are separate calls with the packet kept in a map between them, since nested calls share 512 bytes of
-//! stack.
+//! stack. Even its family lies there, so that the verifier checks the steps that both families share only once.
 
 use lb_common::counters::DropReason;
-use lb_common::flow::{Flow, Ports, Protocol};
+use lb_common::flow::{Flow, Protocol};
 use lb_common::rules::Signal;
+use lb_common::service::ServiceId;
 
 use crate::choice::Choice;
+use crate::ethernet::{Entrance, Ethernet};
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Layout, Piece};
+use crate::ipv4::Ipv4;
 use crate::packet::{Packet, TCP, TcpBytes, UDP};
-use crate::services::Vip;
+use crate::services::{Roles, Vip};
+use crate::shared::read_once;
 use crate::verdict::{Outcome, Verdict};
-use crate::{chances, flows, forward, fragments, icmp, maps, nat};
+use crate::{chances, flows, forward, fragments, maps, nat, oversize, reading, reply};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u32)]
@@ -34,29 +38,157 @@ pub struct Unusual {
     /// The flow with the datagram's id in place of ports.
     pub datagram: Flow,
     pub kind: Kind,
+    version: u32,
+    /// Where the IP header starts.
+    offset: u32,
+    /// Of its destination.
+    pub roles: Roles,
+    /// 0 for none.
+    service: u32,
+    choice: Choice,
+}
+
+impl Unusual {
+    #[inline(always)]
+    pub fn is_ipv4(&self) -> bool {
+        read_once(&self.version) == Ipv4::VERSION.into()
+    }
+
+    #[inline(always)]
+    pub fn offset(&self) -> usize {
+        read_once(&self.offset) as usize & 0x1f
+    }
+
+    #[inline(always)]
+    pub fn service(&self) -> Option<ServiceId> {
+        ServiceId::new(read_once(&self.service) as u16)
+    }
+}
+
+/// Calls a function of the packet's family, with the context, the offset and any further arguments.
+macro_rules! by_family {
+    ($unusual:expr, $($function:ident)::+, $context:expr $(, $argument:expr)*) => {
+        if $unusual.is_ipv4() {
+            $($function)::+::<$crate::ipv4::Ipv4>($context, $unusual.offset() $(, $argument)*)
+        } else {
+            $($function)::+::<$crate::ipv6::Ipv6>($context, $unusual.offset() $(, $argument)*)
+        }
+    };
+}
+pub(crate) use by_family;
+
+/// Takes over a plain packet that has been read.
+#[inline(always)]
+pub fn keep<Ip: IpFamily>(
+    frame: &Frame,
+    packet: &Packet,
+    vip: &Vip,
+    id: Option<ServiceId>,
+    choice: Choice,
+) -> Outcome {
+    maps::scratch()?.unusual.change(|it| {
+        let protocol = if packet.flow.protocol == Protocol::Tcp { TCP } else { UDP };
+        it.layout = Layout {
+            len: packet.len,
+            headers_len: Ip::HEADER_LEN as u32,
+            datagram: 0,
+            protocol,
+            piece: Piece::Whole,
+        };
+        (it.flow, it.signal, it.kind) = (packet.flow, packet.signal, Kind::OfAFlow);
+        it.flags = frame.get::<TcpBytes>(packet.offset + Ip::HEADER_LEN).map_or(0, |tcp| tcp[13].into());
+        (it.version, it.offset) = (Ip::VERSION.into(), packet.offset as u32);
+        (it.roles, it.service, it.choice) = (vip.roles(), id.map_or(0, |id| id.index() as u32), choice);
+    });
+    Ok(Verdict::KEPT)
+}
+
+/// Finishes a frame that the common path has left `UNREAD` or `KEPT`, or has dropped.
+#[inline(always)]
+pub fn finish(context: Context, mut verdict: Verdict) -> Outcome {
+    if verdict == Verdict::UNREAD {
+        verdict = Verdict::of(read(context)).forgotten()?;
+    }
+    if verdict == Verdict::KEPT {
+        verdict = Verdict::of(balance(context)).forgotten()?;
+    }
+    let is_reset =
+        verdict.is_dropped_for(DropReason::FlowReset) || verdict.is_dropped_for(DropReason::NatUnknownFlow);
+    if !is_reset && !verdict.is_dropped_for(DropReason::TooBig) {
+        return Ok(verdict);
+    }
+    let unusual = locate(context)?;
+    Ok(if is_reset {
+        by_family!(unusual, reply::reset, context, verdict)
+    } else {
+        by_family!(unusual, oversize::refuse_or_split, context)
+    })
+}
+
+/// Notes where the frame's IP packet lies.
+#[inline(always)]
+fn locate(context: Context) -> maps::Found<Unusual> {
+    note_place(context);
+    Ok(maps::scratch()?.unusual.view())
+}
+
+#[inline(never)]
+fn note_place(context: Context) {
+    if let (Some(Ethernet { ether_type, len }), Ok(scratch)) =
+        (Ethernet::parse(&context.frame()), maps::scratch())
+    {
+        let version = if ether_type == Ipv4::ETHER_TYPE { 4 } else { 6 };
+        scratch.unusual.change(|it| (it.version, it.offset) = (version, len as u32));
+    }
 }
 
 #[inline(always)]
-pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outcome {
-    let refusal = parse::<Ip>(context, offset)?;
-    if refusal.reason().is_some() {
-        return Ok(if vip.is_only_a_nat_source() { Verdict::PASS } else { refusal });
-    }
+fn read(context: Context) -> Outcome {
+    let unusual = locate(context)?;
+    let refusal = by_family!(unusual, reading::parse, context)?.forgotten()?;
+    Ok(by_family!(unusual, admit, context, refusal))
+}
+
+/// Finds the service of a packet that has been read, and gives `Verdict::KEPT` if it is ours to balance.
+#[inline(never)]
+fn admit<Ip: IpFamily>(context: Context, offset: usize, refusal: Verdict) -> Verdict {
+    let admit = || {
+        let (frame, scratch) = (context.frame(), maps::scratch()?);
+        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
+        let Some(vip) = Vip::find::<Ip>(maps::directory()?, header) else { return Ok(Verdict::PASS) };
+        let service = vip.service(&scratch.unusual.view().flow).map_or(0, |id| id.index() as u32);
+        scratch
+            .unusual
+            .change(|it| (it.roles, it.service, it.choice) = (vip.roles(), service, Choice::UNDECIDED));
+        let (unusual, is_sound) = (scratch.unusual.view(), refusal.reason().is_none());
+        if unusual.roles.is_only_a_nat_source() {
+            return Ok(if is_sound { Verdict::KEPT } else { Verdict::PASS });
+        }
+        // A switch floods frames meant for backends and other balancers to us too; forwarding them would double them.
+        if Entrance::of(&frame, vip.catalog).is_some() {
+            return Ok(if is_sound { Verdict::KEPT } else { refusal });
+        }
+        // The MAC address may be ours since a moment ago, and the host would answer a held VIP's packet with a reset.
+        let is_served = is_sound && unusual.kind == Kind::OfAFlow && unusual.service().is_some();
+        if is_served && unusual.roles.is_local() { Err(DropReason::NotOurMac) } else { Ok(Verdict::PASS) }
+    };
+    Verdict::of(admit())
+}
+
+#[inline(always)]
+fn balance(context: Context) -> Outcome {
     let unusual = maps::scratch()?.unusual.view();
-    let (flow, service) = (&unusual.flow, vip.service(&unusual.flow));
-    if nat::is_on() {
-        let verdict = nat::balance::<Ip>(context, offset, vip, service)?;
-        if verdict != Verdict::PASS {
+    if nat::is_on() && unusual.choice == Choice::UNDECIDED {
+        let verdict = Verdict::of(nat::balance(context, unusual)).forgotten()?;
+        if verdict != Verdict::PASS || unusual.roles.is_only_a_nat_source() {
             return Ok(verdict);
         }
     }
-    if vip.is_only_a_nat_source() {
-        return Ok(Verdict::PASS);
-    }
-    let choice = match (unusual.layout.piece, unusual.kind, service) {
+    let choice = match (unusual.layout.piece, unusual.kind, unusual.service()) {
+        _ if read_once(&unusual.choice) != Choice::UNDECIDED => unusual.choice,
         (Piece::Later, ..) => fragments::recall(&unusual.datagram),
-        (_, Kind::OfAFlow, Some(service)) => flows::decide(flow, service, unusual.signal),
-        (_, Kind::AboutAFlow, Some(service)) => flows::peek(flow, service),
+        (_, Kind::OfAFlow, Some(service)) => flows::decide(&unusual.flow, service, unusual.signal),
+        (_, Kind::AboutAFlow, Some(service)) => flows::peek(&unusual.flow, service),
         _ => Choice::UNSERVED,
     };
     let choice = Choice::from_bits(maps::forget(choice.bits())?);
@@ -64,70 +196,11 @@ pub fn balance<Ip: IpFamily>(context: Context, offset: usize, vip: &Vip) -> Outc
         fragments::remember(&unusual.datagram, choice);
     }
     if choice == Choice::UNSERVED {
-        return vip.unserved();
+        // A host that lacks the address would route the packet back out.
+        return if unusual.roles.is_local() { Ok(Verdict::PASS) } else { Err(DropReason::NoService) };
     }
-    chances::gather(choice);
-    Ok(send::<Ip>(context, offset, choice))
-}
-
-/// Puts the packet in the scratch space, or gives a verdict with a reason.
-#[inline(always)]
-pub fn parse<Ip: IpFamily>(context: Context, offset: usize) -> Outcome {
-    let refusal = read_ip::<Ip>(context, offset);
-    let layout = &maps::scratch()?.unusual.view().layout;
-    Ok(match layout.protocol {
-        _ if refusal.reason().is_some() || layout.piece == Piece::Later => refusal,
-        TCP | UDP => read_transport::<Ip>(context, offset),
-        protocol if protocol == Ip::ICMP => read_icmp::<Ip>(context, offset),
-        _ => refusal,
-    })
-}
-
-#[inline(always)]
-fn step(context: Context, read: impl FnOnce(&Frame, &mut Unusual) -> Result<(), DropReason>) -> Verdict {
-    let read = || maps::scratch()?.unusual.change(|unusual| read(&context.frame(), unusual));
-    Verdict::of(read().map(|()| Verdict::PASS))
-}
-
-#[inline(never)]
-fn read_ip<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    step(context, |frame, unusual| {
-        unusual.layout = Ip::layout(frame, offset)?;
-        if !frame.holds(offset + unusual.layout.len as usize) {
-            return Err(DropReason::Truncated);
-        }
-        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
-        let (client, ports) = (Ip::source(header), Ports(unusual.layout.datagram));
-        unusual.datagram = Flow { client, vip: Ip::destination(header), ports, protocol: Protocol::Udp };
-        (unusual.flow, unusual.kind) = (unusual.datagram, Kind::Other);
-        Ok(())
-    })
-}
-
-#[inline(never)]
-fn read_transport<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    step(context, |frame, unusual| {
-        let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
-        let Packet { flow, signal, .. } =
-            Packet::parse::<Ip>(frame, offset, header, &unusual.layout.bounded())?;
-        (unusual.flow.ports, unusual.flow.protocol) = (flow.ports, flow.protocol);
-        (unusual.signal, unusual.kind) = (signal, Kind::OfAFlow);
-        let tcp = frame.get::<TcpBytes>(offset + unusual.layout.bounded().headers_len as usize);
-        unusual.flags = tcp.map_or(0, |tcp| tcp[13].into());
-        Ok(())
-    })
-}
-
-#[inline(never)]
-fn read_icmp<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
-    step(context, |frame, unusual| {
-        unusual.quoted_headers_len =
-            icmp::read_quoted_flow::<Ip>(frame, offset, &unusual.layout, &mut unusual.flow)?;
-        if unusual.quoted_headers_len != 0 {
-            unusual.kind = Kind::AboutAFlow;
-        }
-        Ok(())
-    })
+    chances::gather(choice)?;
+    Ok(by_family!(unusual, send, context, choice))
 }
 
 #[inline(never)]
@@ -137,14 +210,14 @@ fn send<Ip: IpFamily>(context: Context, offset: usize, choice: Choice) -> Verdic
         // So that all of a datagram's fragments take one way through a tunnel.
         let is_whole = unusual.layout.piece == Piece::Whole;
         let flow = if is_whole { &unusual.flow } else { &unusual.datagram };
-        let signal = if unusual.kind == Kind::OfAFlow { unusual.signal } else { Signal::Segment };
         let header = frame.get::<Ip::Header>(offset).ok_or(DropReason::Truncated)?;
-        let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, signal);
+        let packet = Packet::new::<Ip>(offset, header, &unusual.layout, *flow, Signal::Segment);
         let is_self_checked = is_whole
             && unusual.layout.protocol == TCP
             && unusual.layout.headers_len as usize == Ip::HEADER_LEN;
         let packet = Packet { is_self_checked, private_len: maps::scratch()?.chances.len(), ..packet };
-        forward::carry_out::<Ip>(&mut frame, &packet, choice, maps::catalog(maps::directory()?))
+        let entrance = Entrance::of_any(&frame, maps::catalog(maps::directory()?));
+        forward::carry_out::<Ip>(&mut frame, &packet, choice, entrance)
     };
     Verdict::of(send())
 }

@@ -14,6 +14,9 @@ impl Verdict {
     pub const PASS: Self = Self(xdp_action::XDP_PASS);
     pub const DROP: Self = Self(xdp_action::XDP_DROP);
     pub const TRANSMIT: Self = Self(xdp_action::XDP_TX);
+    /// These two are not final. They look like drops, so that the common packet has one test to pass.
+    pub const UNREAD: Self = Self(Self::DROP.0 | 0xfe << Self::REASON);
+    pub const KEPT: Self = Self(Self::DROP.0 | 0xff << Self::REASON);
     const REASON: u32 = 8;
 
     #[inline(always)]
@@ -43,14 +46,10 @@ impl Verdict {
         if self == expected { next() } else { self }
     }
 
+    /// See `maps::forget`.
     #[inline(always)]
-    pub fn bits(self) -> u32 {
-        self.0
-    }
-
-    #[inline(always)]
-    pub fn from_bits(bits: u32) -> Self {
-        Self(bits)
+    pub fn forgotten(self) -> Outcome {
+        crate::maps::forget(self.0).map(Self)
     }
 
     #[inline(always)]

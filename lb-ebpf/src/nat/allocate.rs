@@ -9,13 +9,13 @@ use lb_common::service::ServiceId;
 
 use super::{FOUND, MISSING, maps, step};
 use crate::choice::Choice;
-use crate::shared::{opaque, read_once};
-use crate::verdict::Verdict;
+use crate::shared::{copy_words, opaque, read_once};
+use crate::verdict::{Outcome, Verdict};
 use crate::{maps as shared, picking};
 
 #[inline(always)]
-pub fn open(id: ServiceId, version: u8) -> Verdict {
-    pick(id).then(FOUND, || search(id, version))
+pub fn open(id: ServiceId) -> Outcome {
+    Ok(pick(id).forgotten()?.then(FOUND, || search(id)))
 }
 
 /// Leaves its choice in the scratch space.
@@ -32,7 +32,7 @@ fn pick(id: ServiceId) -> Verdict {
 }
 
 #[inline(never)]
-fn search(id: ServiceId, version: u8) -> Verdict {
+fn search(id: ServiceId) -> Verdict {
     let Ok(scratch) = shared::scratch() else { return Verdict::of(Err(DropReason::MapFault)) };
     scratch.nat.change(|work| work.fallback = 0);
     // The counter lies in a map, so that the verifier has the loop's body to check once, not once for each turn.
@@ -41,12 +41,12 @@ fn search(id: ServiceId, version: u8) -> Verdict {
     repeat(TRIES, || {
         let number = scratch.word.get();
         scratch.word.set(number + 1);
-        outcome = try_candidate(version, number, false);
+        outcome = try_candidate(number, false);
         outcome == MISSING
     });
     let fallback = scratch.nat.view().fallback;
     if outcome == MISSING && fallback != 0 {
-        outcome = try_candidate(version, fallback - 1, true);
+        outcome = try_candidate(fallback - 1, true);
     }
     if outcome == MISSING { Verdict::of(Err(DropReason::NatFull)) } else { outcome.then(FOUND, || fill(id)) }
 }
@@ -62,10 +62,10 @@ fn repeat(times: u32, mut again: impl FnMut() -> bool) {
 
 /// Claims the record of one source and port, if it is free.
 #[inline(never)]
-fn try_candidate(version: u8, number: u32, takes_idle: bool) -> Verdict {
+fn try_candidate(number: u32, takes_idle: bool) -> Verdict {
     step(|unusual, work| {
         let id = shared::scratch()?.choice.get().backend()?;
-        let (path, sources) = (shared::path(id, shared::backend(id)?)?, maps::sources(version)?);
+        let (path, sources) = (shared::path(id, shared::backend(id)?)?, maps::sources(unusual.is_ipv4())?);
         if path.wrap != Wrap::NAT {
             return Err(DropReason::NoNextHop);
         }
@@ -85,11 +85,12 @@ fn try_candidate(version: u8, number: u32, takes_idle: bool) -> Verdict {
             return Ok(MISSING);
         }
         let translation = &mut work.translation;
-        translation.source = if count == 0 {
-            path.source
+        let source = if count == 0 {
+            &path.source
         } else {
-            sources.addresses[opaque((candidate / ports) as usize) % MAX_SOURCES]
+            &sources.addresses[opaque((candidate / ports) as usize) % MAX_SOURCES]
         };
+        copy_words::<_, 4>(source, &mut translation.source);
         translation.source_port = port;
         translation.backend_port = if path.port == 0 { unusual.flow.ports.service() } else { path.port };
         let ports = Ports::new(translation.backend_port, port);

@@ -55,6 +55,6 @@ pub fn trail(index: usize) -> Found<Shared<Trail>> {
 }
 
 #[inline(always)]
-pub fn sources(version: u8) -> Found<Sources> {
-    find(&NAT_SOURCES, usize::from(version == 6))
+pub fn sources(is_ipv4: bool) -> Found<Sources> {
+    find(&NAT_SOURCES, usize::from(!is_ipv4))
 }

@@ -16,9 +16,8 @@ use lb_common::service::ServiceId;
 use self::maps::SharedRecord;
 pub use self::maps::is_on;
 use crate::frame::Context;
-use crate::ip::{IpFamily, Piece};
-use crate::services::Vip;
-use crate::unusual::{Kind, Unusual};
+use crate::ip::Piece;
+use crate::unusual::{Kind, Unusual, by_family};
 use crate::verdict::{Outcome, Verdict};
 use crate::{maps as shared, picking};
 
@@ -41,39 +40,34 @@ const MISSING: Verdict = Verdict::PASS;
 
 /// Gives `Verdict::PASS` for a packet that is not NAT's.
 #[inline(always)]
-pub fn balance<Ip: IpFamily>(
-    context: Context,
-    offset: usize,
-    vip: &Vip,
-    service: Option<ServiceId>,
-) -> Outcome {
-    let unusual = shared::scratch()?.unusual.view();
+pub fn balance(context: Context, unusual: &Unusual) -> Outcome {
     let mut outcome = MISSING;
     if unusual.layout.piece == Piece::Later {
         outcome = trails::follow();
     } else if unusual.kind != Kind::Other {
-        if vip.is_nat_source() {
+        if unusual.roles.is_nat_source() {
             outcome = find_reply();
         }
-        if let Some(service) = service
+        outcome = outcome.forgotten()?;
+        if let Some(service) = unusual.service()
             && outcome == MISSING
             && shared::service(service)?.translates()
         {
-            outcome = find_request(service, Ip::VERSION);
+            outcome = find_request(service)?;
         }
     }
-    let outcome = Verdict::from_bits(shared::forget(outcome.bits())?);
+    let outcome = outcome.forgotten()?;
     if outcome != FOUND {
         return Ok(outcome);
     }
     if unusual.layout.piece == Piece::First {
         trails::leave();
     }
-    let prepared = rewrite::prepare(context, offset);
+    let prepared = rewrite::prepare(context, unusual.offset()).forgotten()?;
     if prepared != FOUND {
         return Ok(prepared);
     }
-    Ok(rewrite::translate::<Ip>(context, offset))
+    Ok(by_family!(unusual, rewrite::translate, context))
 }
 
 #[inline(always)]
@@ -152,13 +146,12 @@ fn advance_unless_quoted() -> Verdict {
 }
 
 #[inline(always)]
-fn find_request(id: ServiceId, version: u8) -> Verdict {
-    let ruled = rule(id, index::find() == FOUND);
+fn find_request(id: ServiceId) -> Outcome {
+    let ruled = rule(id, index::find().forgotten()? == FOUND).forgotten()?;
     if ruled != MISSING {
-        return ruled.then(FOUND, advance_unless_quoted);
+        return Ok(ruled.then(FOUND, advance_unless_quoted));
     }
-    let allocated = allocate::open(id, version);
-    allocated.then(FOUND, index::insert)
+    Ok(allocate::open(id)?.forgotten()?.then(FOUND, index::insert))
 }
 
 /// Whether the packet goes by the record that was found. `MISSING` asks for a new one.

@@ -1,16 +1,19 @@
 //! Gives a packet the addresses and ports of its other side, and sends it there.
 
 use lb_common::counters::DropReason;
+use lb_common::directory::Door;
 use lb_common::flow::{Address, Ports};
 use lb_common::nat::{Side, WayBack};
-use lb_common::path::{Path, Wrap};
+use lb_common::path::Wrap;
 use network_types::eth::EthHdr;
 
 use super::{FOUND, maps, step};
 use crate::checksum::{self, Sum};
+use crate::ethernet::Entrance;
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, MAX_HEADERS_LEN, Piece};
 use crate::packet::TCP;
+use crate::shared::{copy_words, read_once};
 use crate::unusual::Kind;
 use crate::verdict::Verdict;
 use crate::{ethernet, icmp, maps as shared};
@@ -33,19 +36,23 @@ pub fn prepare(context: Context, offset: usize) -> Verdict {
             return Ok(FOUND);
         }
         let to_backend = shared::path(id, shared::backend(id)?)?;
-        scratch.path.change(|path| *path = Path { source: translation.source, ..*to_backend });
+        scratch.path.change(|path| {
+            copy_words::<_, 16>(to_backend, path);
+            copy_words::<_, 4>(&translation.source, &mut path.source);
+        });
         if unusual.kind == Kind::OfAFlow {
             let frame = context.frame();
-            let door =
-                ethernet::door(&frame, shared::catalog(shared::directory()?)).ok_or(DropReason::NotOurMac)?;
+            let read = |door: &Door| (read_once(&door.ifindex), read_once(&door.mtu));
+            let door = ethernet::door(&frame, shared::catalog(shared::directory()?), read);
+            let (ifindex, mtu) = door.ok_or(DropReason::NotOurMac)?;
             let header = frame.get::<[u8; 16]>(0).ok_or(DropReason::Truncated)?;
             let mut macs = [0; 12];
             macs[..6].copy_from_slice(&header[6..12]);
             macs[6..].copy_from_slice(&header[..6]);
             let vlan =
                 if offset == EthHdr::LEN { 0 } else { u16::from_be_bytes([header[14], header[15]]) & 0xfff };
-            let ifindex = if door.ifindex == 0 { frame.ingress_ifindex() } else { door.ifindex };
-            record.way_back.set(WayBack { macs, vlan, mtu: door.mtu as u16, ifindex, padding: 0 });
+            let ifindex = if ifindex == 0 { frame.ingress_ifindex() } else { ifindex };
+            record.way_back.set(WayBack { macs, vlan, mtu: mtu as u16, ifindex, padding: 0 });
         }
         shared::count_traffic(id, unusual.layout.len, false);
         Ok(FOUND)
@@ -187,7 +194,8 @@ fn send<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
         if unusual.layout.len > path.mtu {
             return Err(DropReason::TooBig);
         }
-        let is_hairpin = ethernet::came_in_on(&frame, shared::catalog(shared::directory()?), path.ifindex);
+        let is_hairpin =
+            Entrance::of_any(&frame, shared::catalog(shared::directory()?)).is(&frame, path.ifindex);
         ethernet::replace(&mut frame, offset, path, Ip::ETHER_TYPE)?;
         Ok(if is_hairpin { Verdict::TRANSMIT } else { Verdict::redirect(path.ifindex) })
     })

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::time::ClockId;
@@ -16,8 +17,10 @@ use crate::lab::{Balancer, Offload, Process};
 use crate::problem::Problem;
 
 const XDP_TX: u32 = 3;
-/// In one timed run.
+/// A timed run ends after this many packets, or after the first batch that ends later than this.
 const PACKETS: u32 = 1 << 20;
+const TIME_LIMIT: Duration = Duration::from_secs(1);
+const BATCH: u32 = 1 << 15;
 
 #[derive(Clone, Copy)]
 pub struct Setup {
@@ -107,11 +110,15 @@ impl Lb {
     pub fn nanoseconds(&self, cpu: usize) -> Result<f64> {
         let time = |writer: &FrameWriter| {
             let began = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
-            let verdict = writer.run(PACKETS, None)?;
-            let dropped = Problem::new("the program dropped packets, so its cost would mislead");
-            ensure!(verdict == XDP_TX, dropped.help("lower --flows, or in mode fullnat raise --backends"));
-            let spent = std::time::Duration::from(ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began);
-            Ok(spent.as_nanos() as f64 / f64::from(PACKETS))
+            let (mut packets, mut spent) = (0, Duration::ZERO);
+            while packets < PACKETS && spent < TIME_LIMIT {
+                let dropped = Problem::new("the program dropped packets, so its cost would mislead");
+                let help = "lower --flows, or in mode fullnat raise --backends";
+                ensure!(writer.run(BATCH, None)? == XDP_TX, dropped.help(help));
+                (packets, spent) =
+                    (packets + BATCH, (ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began).into());
+            }
+            Ok(spent.as_nanos() as f64 / f64::from(packets))
         };
         self.balancer.host.enter(|| pin_to(cpu).and_then(|()| Ok(time(&self.writer)? - time(&self.floor)?)))
     }

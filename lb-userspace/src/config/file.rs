@@ -16,8 +16,9 @@ use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file};
 use crate::problem::Problem;
 
 const MAX_BYTES: u64 = 8 << 20;
-/// Keep the largest maps under the kernel's limit of 4 GiB.
-const MAX_FLOWS: i64 = 100_000_000;
+/// Keeps the buckets under `lb_common::direct::MAX_BYTES`.
+const MAX_FLOWS: i64 = 32_000_000;
+/// Keeps the records under the kernel's limit of 4 GiB.
 const MAX_NAT_FLOWS: i64 = 30_000_000;
 
 const KEYS: &[&str] = &[

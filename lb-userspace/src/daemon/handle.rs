@@ -88,6 +88,7 @@ impl Handle {
     pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
         let reports_usability =
             matches!(command, Command::Edit(Edit::Backend(BackendVerb::Add | BackendVerb::Enable, _)));
+        let is_edit = matches!(command, Command::Edit(_));
         let Outcome { mut receipt, round, moves } = match (command, &self.follower) {
             (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
             (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
@@ -99,13 +100,15 @@ impl Handle {
         if let Some(moves) = moves {
             receipt.slots_moved = Some(spawn_blocking(|| moves.count()).await.map_err(stopping)??);
         }
-        self.view(|view| view.has_reached(round)).await?;
+        self.view(
+            |view| if is_edit { view.has_built(&receipt.changes, round) } else { view.has_reached(round) },
+        )
+        .await?;
         if reports_usability {
             timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
             let round = self.view(|_| true).await?.round;
-            receipt
-                .warnings
-                .extend(self.view(|view| view.has_reached(round)).await?.obstacles(&receipt.changes));
+            let view = self.view(|view| view.has_built(&receipt.changes, round)).await?;
+            receipt.warnings.extend(view.obstacles(&receipt.changes));
         }
         Ok(receipt)
     }

@@ -69,6 +69,12 @@ impl View {
         self.placed.iter().all(|placed| placed.round >= round)
     }
 
+    /// The same, of only the services that these changes name.
+    pub(super) fn has_built(&self, changes: &[Change], round: Round) -> bool {
+        let mut lagging = self.pools().filter(|(_, placed)| placed.round < round);
+        !lagging.any(|(pool, _)| changes.iter().any(|it| it.service.as_ref() == Some(&pool.service.name)))
+    }
+
     pub(super) fn unreadiness(&self) -> Option<&'static str> {
         if self.is_drained {
             Some("drained")

@@ -18,7 +18,7 @@ pub struct Seat(usize);
 pub struct FlowTable {
     /// A resized table is pinned beside the old under the next number.
     pub(super) number: u32,
-    buckets: Mapped<Bucket>,
+    pub(super) buckets: Mapped<Bucket>,
     clients: Mapped<Clients>,
 }
 

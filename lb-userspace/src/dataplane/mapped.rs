@@ -1,7 +1,7 @@
 //! An array map in this process's memory.
 
 use std::marker::PhantomData;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -28,8 +28,17 @@ impl<T: Pod> Mapped<T> {
     };
 
     pub fn create(name: &str, len: usize) -> Result<Self> {
+        Self::create_in(name, len, len)
+    }
+
+    /// As one value, for the program to reach by its address.
+    pub fn create_whole(name: &str, len: usize) -> Result<Self> {
+        Self::create_in(name, len, 1)
+    }
+
+    fn create_in(name: &str, len: usize, entries: usize) -> Result<Self> {
         let mebibytes = (size_of::<T>() * len) >> 20;
-        let fd = sys::create_array(name, size_of::<T>() as u32, len as u32)
+        let fd = sys::create_array(name, (size_of::<T>() * (len / entries)) as u32, entries as u32)
             .with_context(|| format!("cannot create the map {name} of {mebibytes} MiB"))?;
         Self::map(fd, len)
     }
@@ -38,17 +47,23 @@ impl<T: Pod> Mapped<T> {
     pub fn open(pin: &Path, len: Option<usize>) -> Result<Self> {
         let fd = sys::open_pin(pin).with_context(|| format!("cannot open {}", pin.display()))?;
         let info = sys::map_info(fd.as_fd())?;
+        let (size, each) = (info.value_size as usize, size_of::<T>());
+        let found = size / each * info.entries as usize;
         let fits = info.is_mappable_array
-            && info.value_size as usize == size_of::<T>()
-            && len.is_none_or(|len| len == info.entries as usize);
+            && (size == each || info.entries == 1 && size.is_multiple_of(each))
+            && len.is_none_or(|len| len == found);
         ensure!(fits, "{} does not have the layout of its version", pin.display());
-        Self::map(fd, info.entries as usize)
+        Self::map(fd, found)
     }
 
     fn map(fd: OwnedFd, len: usize) -> Result<Self> {
         let memory =
             MmapOptions::new().len(len * size_of::<T>()).map_raw(&fd).context("cannot map a BPF array")?;
         Ok(Self { fd, memory, len, values: PhantomData })
+    }
+
+    pub(super) fn fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
     }
 
     pub fn pin(&self, pin: &Path) -> Result<()> {

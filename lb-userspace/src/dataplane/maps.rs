@@ -1,6 +1,7 @@
 //! The set of maps, and how it is created, pinned and opened again.
 
 use std::mem::offset_of;
+use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,7 +14,8 @@ use lb_common::bucket::BucketCount;
 use lb_common::chance::{HISTORIES, History};
 use lb_common::clock::Time;
 use lb_common::counters::{Cpu, Traffic};
-use lb_common::directory::{Catalog, Directory};
+use lb_common::direct::{self, Direct};
+use lb_common::directory::{Catalog, Directory, MAX_VIPS};
 use lb_common::entry::{Entry, FRAGMENT_ENTRIES};
 use lb_common::flow::HashKey;
 use lb_common::load::{LOADS, Load};
@@ -35,6 +37,7 @@ use crate::problem::Problem;
 pub(super) const VERSION_PIN: &str = "version";
 /// Lets a few tables be switched before one has to wait for a grace period.
 const SPARE_TABLES: usize = 16;
+const _: () = assert!((MAX_VIPS + SPARE_TABLES) * size_of::<Table>() < direct::MAX_BYTES);
 
 pub struct Maps {
     pub directory: Mapped<Directory>,
@@ -62,7 +65,10 @@ pub(super) fn table_places(capacity: Capacity) -> usize {
 }
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let map = Mapped::create(&format!("lb_{name}"), len).map_err(|error| {
+    let is_direct = ["services", "tables", "backends", "paths", "flows"]
+        .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
+    let create = if is_direct { Mapped::create_whole } else { Mapped::create };
+    let map = create(&format!("lb_{name}"), len).map_err(|error| {
         Problem::from(error)
             .help("lower max_flows, max_nat_flows or max_services, or raise the process's memory limit")
     })?;
@@ -154,7 +160,19 @@ impl Maps {
         })
     }
 
-    /// The pin behind each map of the program.
+    pub(super) fn direct<'a>(&'a self, old_flows: Option<&'a FlowTable>) -> [(Direct, BorrowedFd<'a>); 7] {
+        [
+            (Direct::Directory, self.directory.fd()),
+            (Direct::Services, self.services.fd()),
+            (Direct::Tables, self.tables.fd()),
+            (Direct::Backends, self.backends.fd()),
+            (Direct::Paths, self.paths.fd()),
+            (Direct::Flows, self.flows.buckets.fd()),
+            (Direct::OldFlows, old_flows.unwrap_or(&self.flows).buckets.fd()),
+        ]
+    }
+
+    /// The pin behind each other map of the program.
     pub(super) fn bindings(
         &self,
         pins: &Pins,
@@ -162,14 +180,7 @@ impl Maps {
     ) -> Vec<(&'static str, PathBuf)> {
         let (flows, old) = (self.flows.number, old_flows.unwrap_or(&self.flows).number);
         [
-            ("DIRECTORY", "directory".to_owned()),
-            ("SERVICES", "services".to_owned()),
-            ("TABLES", format!("tables_{}", self.tables_number)),
-            ("BACKENDS", "backends".to_owned()),
-            ("PATHS", "paths".to_owned()),
-            ("FLOWS", format!("flows_{flows}")),
             ("CLIENTS", format!("clients_{flows}")),
-            ("OLD_FLOWS", format!("flows_{old}")),
             ("OLD_CLIENTS", format!("clients_{old}")),
             ("FRAGMENTS", "fragments".to_owned()),
             ("LOADS", "loads".to_owned()),

@@ -1,6 +1,6 @@
 //! Loads the XDP programs.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
 
@@ -9,6 +9,7 @@ use aya::{Ebpf, EbpfLoader};
 use lb_common::clock::{JiffyLength, Time};
 use lb_common::counters::DropReason;
 
+use lb_common::direct::Direct;
 use nix::time::{ClockId, clock_getres};
 
 use super::flows::FlowTable;
@@ -58,7 +59,7 @@ impl Program {
         let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
         let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
         let nat_records = maps.nat().map_or(0, |nat| nat.size().0);
-        let traces = u32::from(options.traces);
+        let (traces, tables) = (u32::from(options.traces), maps.tables.len() as u32);
         let mut loader = EbpfLoader::new();
         loader
             .btf(None)
@@ -66,13 +67,16 @@ impl Program {
             .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("OLD_BUCKET_COUNT", &old_buckets, true)
             .override_global("NAT_RECORD_COUNT", &nat_records, true)
+            .override_global("TABLE_COUNT", &tables, true)
             .override_global("TRACING", &traces, true)
             .map_max_entries("TRACE_RING", if options.traces { 4 << 20 } else { 1 << 16 })
             .override_global(aya_log::LEVEL, &log_level, true);
         for (map, pin) in maps.bindings(pins, old_flows) {
             loader.map_pin_path(map, pin);
         }
-        let mut ebpf = loader.load(OBJECT).context("cannot prepare the XDP program")?;
+        let object = linked(&maps.direct(old_flows));
+        let mut ebpf =
+            loader.load(bytemuck::cast_slice(&object)).context("cannot prepare the XDP program")?;
         let (fd, id) = load_one(&mut ebpf, "lb_balance")?;
         let clock = Clock(load_one(&mut ebpf, "lb_clock")?.0);
         Ok((Self { ebpf, fd, id }, clock))
@@ -103,6 +107,23 @@ impl Program {
             }
         })
     }
+}
+
+/// The object, with each mark of a `Direct` map made the address of that map's value.
+fn linked(maps: &[(Direct, BorrowedFd)]) -> Vec<u64> {
+    const LOAD_WIDE: u64 = 0x18;
+    const MAP_VALUE: u64 = 2 << 12;
+    let mut words: Vec<u64> = bytemuck::pod_collect_to_vec(OBJECT);
+    for at in 1..words.len() {
+        // The instruction has two words, each with half of its constant on top.
+        let (first, second) = (words[at - 1], words[at]);
+        let is_marked =
+            |(map, _): &&(Direct, _)| first & 0xff == LOAD_WIDE && first >> 32 | second == map.mark();
+        if let Some((_, fd)) = maps.iter().find(is_marked) {
+            (words[at - 1], words[at]) = (first & 0xfff | MAP_VALUE | (fd.as_raw_fd() as u64) << 32, 0);
+        }
+    }
+    words
 }
 
 /// The program logs a reason's number, and this gives it its name.

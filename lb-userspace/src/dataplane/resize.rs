@@ -25,7 +25,7 @@ pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Re
         places.map(|place| usize::from(place.0)).filter(|&place| place < maps.tables.len()).collect();
     let len = table_places(capacity).max(in_use.iter().max().map_or(0, |place| place + 1));
     if len != maps.tables.len() {
-        let tables = Mapped::<Table>::create("lb_tables", len)?;
+        let tables = Mapped::<Table>::create_whole("lb_tables", len)?;
         for place in in_use {
             tables.set(place, &maps.tables.get(place));
         }

@@ -87,7 +87,8 @@ impl Tools {
 
 struct State {
     tally: Tally,
-    has_results: bool,
+    /// When the attempt began that was last counted.
+    counted: Option<Instant>,
     has_passed: bool,
     reason: Option<Arc<str>>,
     reach: Reach,
@@ -105,7 +106,7 @@ impl Probe {
     pub(super) fn start(question: Question, tools: Arc<Tools>) -> Arc<Self> {
         let state = State {
             tally: Tally::from(Health::Pending),
-            has_results: false,
+            counted: None,
             has_passed: false,
             reason: None,
             reach: Reach::Resolving,
@@ -117,7 +118,7 @@ impl Probe {
     /// Until it has results, it counts from the best health that one of its services knew.
     pub(super) fn vouch(&self, health: Health) {
         let mut state = self.state.lock();
-        if !state.has_results && health != Health::Pending && state.tally.health != Health::Up {
+        if state.counted.is_none() && health != Health::Pending && state.tally.health != Health::Up {
             state.tally = Tally::from(health);
         }
     }
@@ -148,7 +149,7 @@ impl Probe {
     }
 
     async fn attempt(self: Arc<Self>) {
-        let reach = self.state.lock().reach.clone();
+        let (reach, began) = (self.state.lock().reach.clone(), Instant::now());
         let outcome = match reach {
             Reach::Found(hop) => self.ask(&hop).await,
             Reach::Lost(why) => Err(Failure::backend(&*why)),
@@ -163,13 +164,14 @@ impl Probe {
             Err(Failure::Local(error)) => return self.excuse(&error),
         };
         let mut state = self.state.lock();
-        if matches!(state.reach, Reach::Stalled(_)) {
+        // The timeouts of attempts from before a recovery must not undo it.
+        if matches!(state.reach, Reach::Stalled(_)) || state.counted > Some(began) {
             return;
         }
         let before = state.tally.health;
         state.tally.count(reason.is_none(), &check.timing);
         let is_first_pass = reason.is_none() && !state.has_passed;
-        (state.has_results, state.has_passed) = (true, state.has_passed || is_first_pass);
+        (state.counted, state.has_passed) = (Some(began), state.has_passed || is_first_pass);
         let is_new_reason = reason.is_some() && reason != state.reason;
         if is_new_reason {
             state.reason = reason;

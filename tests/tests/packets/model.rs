@@ -135,19 +135,13 @@ pub struct Model {
     pub datagrams: HashMap<(IpAddr, u32), Option<Flow>>,
 }
 
-/// Whether it is whole TCP or UDP, right behind the shortest IP header, for a service's port. Its end may be missing.
-fn is_plain_and_served(bytes: &[u8], is_ipv4: bool) -> bool {
-    let mut padded = bytes.to_vec();
-    padded.resize(70_000, 0);
-    ip(&padded, is_ipv4).is_ok_and(|packet| {
-        let is_plain =
-            packet.headers_len == if is_ipv4 { 20 } else { 40 } && !packet.is_later && !packet.has_more;
-        let has_header = [(6, 20), (17, 8)]
-            .iter()
-            .any(|&(it, len)| it == packet.protocol && bytes.len() >= packet.headers_len + len);
-        let is_served = |flow: Flow| SERVICES.iter().any(|service| service.0 == flow.ports[1]);
-        is_plain && has_header && flow_of(&packet).is_ok_and(|flow| flow.is_some_and(is_served))
-    })
+/// Whether it is sound TCP or UDP for a service's port.
+fn is_served(bytes: &[u8], is_ipv4: bool) -> bool {
+    let packet = ip(bytes, is_ipv4)
+        .ok()
+        .filter(|it| it.len <= bytes.len() && !it.is_later && [6, 17].contains(&it.protocol));
+    let flow = packet.and_then(|packet| flow_of(&packet).ok().flatten());
+    flow.is_some_and(|flow| SERVICES.iter().any(|service| service.0 == flow.ports[1]))
 }
 
 impl Model {
@@ -163,7 +157,7 @@ impl Model {
             return Expected::Pass;
         }
         if frame[..6] != BALANCER_MAC {
-            return if self.holds_vips && is_plain_and_served(&frame[start..], is_ipv4) {
+            return if self.holds_vips && is_served(&frame[start..], is_ipv4) {
                 Expected::Drop("not_our_mac")
             } else {
                 Expected::Pass

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use lb_common::clock::Seconds;
 use lb_common::counters::{Cpu, DropReason};
 use lb_common::entry::Entry;
-use lb_common::rules::SYN_LIMIT;
+
 use lb_tests::{Addresses, Bench, Family, ROUTER, SMALL, VIP, pool};
 use lb_userspace::internal::dataplane::{Mapped, sys};
 
@@ -197,12 +197,9 @@ impl Rig {
         }
     }
 
-    /// As if each CPU had already seen its limit of SYNs in this second, or none.
+    /// As if each CPU had seen its limit of SYNs for years to come, or none.
     pub fn set_flooded(&self, is_flooded: bool) {
-        let spent = if is_flooded { u64::from(SYN_LIMIT) << 32 } else { 0 };
-        let budgets = (0..self.cpus.len()).map(|cpu| &self.cpus.words(cpu)[0]);
-        budgets.for_each(|budget: &AtomicU64| {
-            budget.store(budget.load(Ordering::SeqCst) & 0xffff_ffff | spent, Ordering::SeqCst);
-        });
+        let due = if is_flooded { u64::MAX } else { 0 };
+        (0..self.cpus.len()).for_each(|cpu| self.cpus.words(cpu)[0].store(due, Ordering::SeqCst));
     }
 }

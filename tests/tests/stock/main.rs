@@ -1,7 +1,7 @@
 //! What needs a stock kernel's modules and drivers. `cargo xtask test` runs this suite in a VM.
 
 mod doctor;
+mod generators;
 mod import;
 mod links;
-mod pktgen;
 mod tunnels;

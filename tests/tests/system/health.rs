@@ -189,3 +189,18 @@ fn a_check_that_cannot_be_sent_holds_up_no_other_service() {
     assert_eq!((bench.traces(), bench.takers()), ([true; 3], vec![0]));
     assert!(bench.lb("status").contains("this host cannot send the dns check of 10.0.1.1:53"));
 }
+
+#[test]
+fn the_timeouts_of_earlier_probes_do_not_undo_a_recovery() {
+    let check = "check = { kind = 'syn', interval = '20ms', timeout = '1s', rise = 1, fall = 1 }";
+    let bench = Bench::serving(Family::V4, 1, 1, check);
+    let (backend, vip) = (&bench.site.backends[0], VIP.of(Family::V4));
+    backend.remove_address("lo", vip).unwrap();
+    bench.await_backend(0, |it| it.health == Health::Down);
+    backend.add_address("lo", vip).unwrap();
+    bench.await_backend(0, |it| it.health == Health::Up);
+    // This outlasts the last of those timeouts.
+    let _crowd = bench.crowd(1);
+    bench.refusal("backend drain 10.0.1.1 --force --wait --timeout 1200ms").says(3, "gave up");
+    assert_eq!(bench.log().matches("backend is down").count(), 1);
+}

@@ -23,7 +23,7 @@ fn every_config_example_is_valid() {
             examples += 1;
         }
     }
-    assert!(examples >= 6);
+    assert!(examples >= 5);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Pools in a real etcd.
 
 use std::fs;
+use std::path::Path;
 use std::time::Instant;
 
 use lb_tests::{BackendState, Bench, Etcd, Family, Fleet, SMALL, Signal, eventually, pool, shell};
@@ -189,4 +190,61 @@ fn tls_and_a_login_work_and_their_failures_say_what_to_do() {
     eventually("the service", || bench.status().services.iter().any(|it| it.backends[0].slots > 0));
     assert_eq!(bench.takers(), [0]);
     eventually("the node to be listed", || bench.lb("status --fleet").contains("(this)"));
+}
+
+/// A fixture has what etcd held, and a state directory. `LB_RECORD=1` writes the one of the present version.
+#[test]
+fn the_keys_and_the_copy_of_each_version_open_whole() {
+    let (keys, files) = (["config", "changes"], ["fleet.json", "node.json"]);
+    let start = |bench: &mut Bench, url: &str| {
+        bench.write_config(SMALL);
+        bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml --etcd {url}")).unwrap());
+    };
+    if std::env::var_os("LB_RECORD").is_some() {
+        let (mut bench, folder) = (Bench::new(Family::V4, 0), Path::new("fixtures/fleet/1"));
+        let etcd = Etcd::start(&bench.site, 1, false);
+        start(&mut bench, &etcd.urls()[0]);
+        let service = "[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\nmode = 'gue'\nsecond_chance = true\n\
+                       check = 'none'\nbackends = ['10.7.0.1', '10.7.0.2', '10.7.0.3']";
+        fs::write(bench.balancer.file("services.toml"), service).unwrap();
+        for command in [
+            "config push services.toml",
+            "backend drain 10.7.0.1",
+            "backend remove 10.7.0.2 --force",
+            "node drain",
+        ] {
+            bench.lb(command);
+        }
+        fs::create_dir_all(folder).unwrap();
+        keys.iter().for_each(|key| {
+            fs::write(folder.join(key), etcd.ctl(&format!("get --print-value-only /lb/pools/{key}"))).unwrap()
+        });
+        files.iter().for_each(|file| {
+            _ = fs::copy(bench.balancer.file("state").join(file), folder.join(file)).unwrap()
+        });
+        fs::write(folder.join("in-force.toml"), bench.lb("config export")).unwrap();
+    }
+    for fixture in fs::read_dir("fixtures/fleet").unwrap().map(|entry| entry.unwrap().path()) {
+        let (mut bench, in_force) =
+            (Bench::new(Family::V4, 0), fs::read_to_string(fixture.join("in-force.toml")).unwrap());
+        let etcd = Etcd::start(&bench.site, 1, false);
+        fs::create_dir(bench.balancer.file("state")).unwrap();
+        files.iter().for_each(|file| {
+            _ = fs::copy(fixture.join(file), bench.balancer.file("state").join(file)).unwrap()
+        });
+        start(&mut bench, &etcd.urls()[0]);
+        assert_eq!((bench.lb("config export"), bench.status().drained), (in_force.clone(), true));
+        bench.stop(Signal::SIGTERM);
+        fs::remove_dir_all(bench.balancer.file("state")).unwrap();
+        for key in keys {
+            let put = format!(
+                "etcdctl --endpoints {} put /lb/pools/{key} < {}",
+                etcd.urls()[0],
+                fixture.join(key).display()
+            );
+            shell(&etcd.hosts[0], &put);
+        }
+        start(&mut bench, &etcd.urls()[0]);
+        assert_eq!((bench.lb("config export"), bench.status().services[0].backends.len()), (in_force, 2));
+    }
 }

@@ -17,7 +17,7 @@ fn is_in_force(bench: &Bench, command: &str) -> bool {
         status["services"][0]["backends"].as_array().unwrap().iter().find(|it| it["address"] == words[2]);
     backend.is_some_and(|backend| match words[1] {
         "drain" => backend["state"] == "draining",
-        "weight" => backend["weight"] == words[3],
+        "weight" => backend["weight"].as_u64() == words[3].parse().ok(),
         _ => backend["state"] == "active",
     })
 }

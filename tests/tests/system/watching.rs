@@ -76,7 +76,7 @@ fn a_trace_gives_each_verdict_and_a_capture_that_tshark_opens() {
         [80, 81, 82, 83].into_iter().for_each(|port| knock(&bench, port));
         eventually("the last packet", || running.log().contains("passed to this host"));
         let log = running.log();
-        running.stop(Signal::SIGINT).unwrap();
+        running.stop(Signal::SIGTERM).unwrap();
         for words in
             ["[S] len", "forwarded to", "(web)", "dropped, no_backend (empty)", "returned from", "(nat)"]
         {

@@ -229,13 +229,16 @@ impl Writer {
             return Ok(());
         }
         let catalog = catalog::encode(&contents)?;
-        let side = self.maps.side().load(Ordering::Relaxed) & 1;
-        if !mapped::equals(self.maps.catalog_words(side), bytemuck::bytes_of(&*catalog)) {
+        let word = self.maps.side().load(Ordering::Relaxed);
+        let side = word & 1;
+        if word | 1 != catalog.multiplier
+            || !mapped::equals(self.maps.catalog_words(side), bytemuck::bytes_of(&*catalog))
+        {
             self.outlast(self.catalog_switch)?;
             mapped::store(self.maps.catalog_words(side ^ 1), bytemuck::bytes_of(&*catalog));
             let moves = Moves::between(&self.maps.catalog(), &catalog);
             moves.iter().for_each(|moves| self.lend(moves, true));
-            self.maps.side().store(side ^ 1, Ordering::Release);
+            self.maps.side().store(catalog.multiplier ^ side, Ordering::Release);
             self.catalog_switch = Some(self.epoch);
             if let Some(moves) = moves {
                 self.finish_moves(&moves, &catalog)?;

@@ -1,4 +1,4 @@
-//! The kernel's own packet generator.
+//! The generators that the build machine's kernel may lack.
 
 use lb_tests::{Bench, Family, pool};
 
@@ -34,4 +34,15 @@ fn bench_prefers_pktgen_and_send_drives_it_at_a_balancer() {
         sent > 200 && packets == sent && flows == 32,
         "{sent} sent, {packets} forwarded in {flows} flows"
     );
+}
+
+#[test]
+fn bench_sends_tcp_through_nat_as_live_frames() {
+    let lab = lb_tests::Balancer::new(&lb_tests::Host::new().unwrap(), &lb_tests::binary()).unwrap();
+    let report = lab
+        .lb("bench --duration 300ms --backends 4 --flows 256 --protocol tcp --mode fullnat --json")
+        .unwrap();
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert_eq!((&report["generator"], &report["drops"]), (&"xdp-live-frames".into(), &serde_json::json!({})));
+    assert!(report["spread"].as_array().unwrap().iter().all(|it| it.as_u64() > Some(0)), "{report}");
 }
