@@ -55,12 +55,12 @@ fn few_available(criterion: &mut Criterion) {
 
 fn maglev_crate(criterion: &mut Criterion) {
     let names: Vec<_> = (0..1000).map(name).collect();
-    criterion
-        .benchmark_group("equal-1000")
-        .sampling_mode(SamplingMode::Flat)
-        .bench_function("maglev-crate", |bencher| {
-            bencher.iter(|| maglev::Maglev::with_capacity(black_box(&names), SLOTS))
-        });
+    criterion.benchmark_group("equal-1000").sampling_mode(SamplingMode::Flat).bench_function(
+        "maglev-crate",
+        |bencher| {
+            bencher.iter(|| maglev::Maglev::with_capacity(black_box(&names), SLOTS));
+        },
+    );
 }
 
 criterion_group! {

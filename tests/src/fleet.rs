@@ -57,7 +57,7 @@ impl Fleet {
         let nodes: Vec<_> =
             site.balancers.iter().map(|host| Balancer::new(host, &binary()).unwrap()).collect();
         nodes.iter().for_each(|node| {
-            fs::write(node.file("lb.toml"), format!("announce = 'route'\n{SMALL}")).unwrap()
+            fs::write(node.file("lb.toml"), format!("announce = 'route'\n{SMALL}")).unwrap();
         });
         let birds = start_birds(&site, &nodes);
         let servers = site

@@ -96,5 +96,11 @@ pub fn burst(generator: &dyn Generator, duration: Duration, interrupt: &Interrup
         };
         senders.into_iter().try_for_each(ended).and(per_second)
     })?;
-    Ok(Burst { sent: generator.sent()?, per_second })
+    let sent = generator.sent()?;
+    ensure!(
+        sent > 0,
+        "{} sent nothing; check that the interface is up, or choose another --generator",
+        generator.name()
+    );
+    Ok(Burst { sent, per_second })
 }

@@ -142,6 +142,8 @@ impl Generator for Pktgen {
         let mut control =
             self.within(|| Ok(File::options().write(true).open(format!("{FOLDER}/pgctrl"))?))?;
         until_signal(control.write(b"start\n"))?;
+        // The write returns as if all were sent if pktgen's threads are slow to wake.
+        nix::unistd::pause();
         Ok(control.write_all(b"stop\n")?)
     }
 

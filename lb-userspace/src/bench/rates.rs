@@ -116,10 +116,11 @@ impl Args {
     fn source(&self, wire: &Wire, traffic: &Traffic) -> Result<Source> {
         Ok(match self.generator {
             Source::Auto if Pktgen::obstacle(traffic).is_none() => Source::Pktgen,
-            Source::Auto if LiveFrames::are_allowed(wire, traffic)? => Source::XdpLiveFrames,
+            Source::Auto | Source::XdpLiveFrames if LiveFrames::are_allowed(wire, traffic)? => {
+                Source::XdpLiveFrames
+            }
             Source::Auto | Source::XdpLoop => Source::XdpLoop,
             Source::Pktgen => Pktgen::obstacle(traffic).map_or(Ok(Source::Pktgen), Err)?,
-            Source::XdpLiveFrames if LiveFrames::are_allowed(wire, traffic)? => Source::XdpLiveFrames,
             Source::XdpLiveFrames => {
                 return Err(Problem::new("this kernel refuses XDP live frames")
                     .help("leave out --generator")

@@ -34,7 +34,7 @@ pub struct Args {
     /// How long to send, up to 10m
     #[arg(long, default_value = "10s", value_parser = rates::duration)]
     duration: Duration,
-    /// Sources, from 198.18.0.0/15 or 2001:2::/48
+    /// Sources, from the address ranges that are set aside for benchmarks
     #[arg(long, value_name = "N", default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=MAX_FLOWS))]
     flows: u32,
     /// In bytes, without the frame check sequence [default: 64, or 80 in IPv6]

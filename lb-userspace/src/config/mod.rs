@@ -49,6 +49,7 @@ pub struct Config {
 
 /// The limits that cost memory, and so are set at start-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(clippy::struct_field_names, reason = "they are the config's keys")]
 pub struct Capacity {
     pub max_flows: u32,
     pub max_services: u16,

@@ -68,8 +68,8 @@ impl Desired {
     /// A node's own settings, with the fleet's services.
     pub fn of_fleet(own: &Config, shared: Arc<Shared>) -> Result<Self, Problem> {
         let Config { services, hash_key, .. } = shared.file()?;
-        let file = Arc::new(Config { services, hash_key, ..own.clone() });
-        Ok(Self { shared: Some(Arc::clone(&shared)), ..Self::new(file, shared.overrides().clone())? })
+        let file = Arc::new(Config { hash_key, services, ..own.clone() });
+        Self::new(file, shared.overrides().clone()).map(|desired| Self { shared: Some(shared), ..desired })
     }
 
     /// The same node, at another revision of its fleet's pools.

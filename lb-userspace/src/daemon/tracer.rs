@@ -48,7 +48,7 @@ impl Owner {
             match self.load_again() {
                 Ok(()) => tracing::info!("the trace has ended"),
                 Err(error) => {
-                    tracing::error!(error = format!("{error:#}"), "cannot take the trace out of the program")
+                    tracing::error!(error = format!("{error:#}"), "cannot take the trace out of the program");
                 }
             }
         }

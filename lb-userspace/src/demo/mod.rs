@@ -14,6 +14,7 @@ use crate::daemon::{Capability, require};
 use crate::lab::Interrupt;
 
 #[derive(clap::Args)]
+#[expect(clippy::struct_excessive_bools, reason = "they are flags")]
 pub struct Args {
     /// Leave the lab up, and print commands to try
     #[arg(long)]

@@ -13,7 +13,7 @@ use crate::problem::{Kind, Problem, Quoted};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Fleet")]
 pub struct Access {
-    /// The members of the etcd that holds the services, such as https://10.0.9.1:2379
+    /// The members of the etcd that holds the services, such as `https://10.0.9.1:2379`
     #[arg(long = "etcd", id = "etcd", value_name = "URL", num_args = 1.., value_delimiter = ',')]
     urls: Vec<String>,
     /// Where the fleet's keys lie; several fleets can share one etcd

@@ -87,7 +87,7 @@ impl Etcd {
             match part {
                 Some("state") => node.state = serde_json::from_slice(&pair.value).unwrap_or_default(),
                 Some("tables") => {
-                    node.table_digests = serde_json::from_slice(&pair.value).unwrap_or_default()
+                    node.table_digests = serde_json::from_slice(&pair.value).unwrap_or_default();
                 }
                 _ => {}
             }

@@ -44,7 +44,7 @@ pub fn shared(service: &Service, servers: &[&RealServer], notes: &mut Notes) -> 
                 Some(_) => notes.add(line, "takes the timing of the first backend's check"),
                 None if port_of(index, theirs).is_none() => notes.left_out(line, "it has no port"),
                 None => {
-                    notes.left_out(line, "a check is for a whole service, and other backends lack this one")
+                    notes.left_out(line, "a check is for a whole service, and other backends lack this one");
                 }
             }
         }

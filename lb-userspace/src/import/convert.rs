@@ -98,7 +98,7 @@ fn affinity(server: &VirtualServer, notes: &mut Notes) -> Affinity {
     match *scheduler {
         "fo" | "ovf" | "dh" | "lblc" | "lblcr" => notes.change(line, Change::Scheduler),
         "sh" | "mh" => {
-            notes.add(line, format!("scheduler {scheduler} becomes maglev, whose hash picks other backends"))
+            notes.add(line, format!("scheduler {scheduler} becomes maglev, whose hash picks other backends"));
         }
         _ => notes.add(
             line,

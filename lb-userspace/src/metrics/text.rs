@@ -1,4 +1,4 @@
-//! Prometheus's text format, version 0.0.4. The client crates write OpenMetrics, which `promtool` does not check.
+//! Prometheus's text format, version 0.0.4. The client crates write its successor, which `promtool` does not check.
 
 use std::fmt::{Display, Write};
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use crate::config::{Config, PortRange};
+use crate::net::address::HostAddress;
 use crate::net::{HostPorts, Topology};
 use crate::problem::Problem;
 
@@ -47,7 +48,7 @@ impl NatPlan {
             .clone()
             .filter(|it| served.contains(&it.ifindex) || it.ifindex == 1 && !it.ip().is_loopback());
         Self {
-            addresses: reachable.map(|it| it.ip()).chain(config.nat.sources.iter().copied()).collect(),
+            addresses: reachable.map(HostAddress::ip).chain(config.nat.sources.iter().copied()).collect(),
             families: [true, false].map(family),
         }
     }

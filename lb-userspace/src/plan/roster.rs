@@ -115,7 +115,7 @@ impl Roster {
             let members: Vec<_> = members.collect();
             let backends = members.iter().map(|member| member.backend).collect();
             let mode = if adopted.translates { Mode::Fullnat } else { Mode::default() };
-            let service = Arc::new(Service { backends, mode, ..Service::new(adopted.name, adopted.vips) });
+            let service = Arc::new(Service { mode, backends, ..Service::new(adopted.name, adopted.vips) });
             Pool {
                 key: PoolKey::adopted(adopted.id),
                 service,

@@ -191,7 +191,7 @@ fn a_port_serves_one_flow_of_a_backend_and_is_reused_when_that_is_safe() {
     rig.bench.lb("reload");
     let outer = |number: u32| flow(Family::V4, 80 + number as u16 % 2, number);
     // Two ports may share a place in the table, so one or two may be missing.
-    let flows: Vec<_> = (0..)
+    let flows: Vec<_> = (0..1_000_000)
         .take_while(|&number| !is_refused(&rig, outer(number)))
         .map(|number| (outer(number), connect(&rig, outer(number))))
         .collect();
@@ -237,7 +237,7 @@ fn replies_never_cross_in_a_small_range_under_churn() {
         if number % 20 == 0 {
             rig.age(30);
             open.iter().for_each(|(outer, inner)| {
-                assert_eq!(ends_of(&outward(&rig, &inner.reversed().tcp(ACK, 0))), outer.reversed())
+                assert_eq!(ends_of(&outward(&rig, &inner.reversed().tcp(ACK, 0))), outer.reversed());
             });
         }
     }

@@ -8,6 +8,13 @@ use lb_tests::{Balancer, Host, Refusal, SMALL, binary, eventually, shell};
 /// Held by a test that takes the VM's NICs. They come back a while after its namespaces end.
 pub static NICS: Mutex<()> = Mutex::new(());
 
+pub fn take_nic(nic: &str, to: &Host) {
+    eventually("the NIC", || {
+        let moved = Command::new("ip").args(["link", "set", nic, "netns"]).arg(to.path()).output();
+        moved.unwrap().status.success()
+    });
+}
+
 /// The fixing commands of each fault and warning, by the check's name.
 fn findings(balancer: &Balancer, arguments: &str) -> Vec<(String, String)> {
     let output = balancer.command(&format!("doctor --json {arguments}")).output().unwrap();
@@ -32,11 +39,7 @@ fn mend(balancer: &Balancer, arguments: &str, check: &str) {
 fn virtio_refuses_a_large_mtu_with_the_doctors_advice() {
     let _nics = NICS.lock();
     let balancer = Balancer::new(&Host::new().unwrap(), &binary()).unwrap();
-    eventually("the NIC", || {
-        let moved =
-            Command::new("ip").args(["link", "set", "eth1", "netns"]).arg(balancer.host.path()).output();
-        moved.unwrap().status.success()
-    });
+    take_nic("eth1", &balancer.host);
     shell(&balancer.host, "ip link set eth1 up mtu 9000");
     std::fs::write(balancer.file("lb.toml"), SMALL.replace("eth0", "eth1")).unwrap();
     let found = findings(&balancer, "--config lb.toml");

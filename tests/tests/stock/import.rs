@@ -33,6 +33,10 @@ $SERVER= \
     real_server ${NET}.${N} 80 { \
         weight $N \
     }
+$SIX= \
+    real_server 2001:db8:1::${HOST} 53 { \
+        weight $WEIGHT \
+    }
 virtual_server_group many {
     203.0.113.1-3 80
     203.0.113.8/30 80
@@ -52,7 +56,8 @@ virtual_server group six {
     lvs_sched mh
     mh-port
     lvs_method TUN type gue port 7000
-    ~LST({HOST, WEIGHT}, {a, 4}, {b, 7}) include pool
+    ~LST({HOST, WEIGHT}, {a, 4}, {b, 7}) $SIX
+    include pool
 }
 virtual_server 203.0.113.20 80 {
     persistence_granularity 255.255.255.0
@@ -74,7 +79,7 @@ fn a_keepalived_conf_converts_as_what_keepalived_makes_of_it() {
     let (host, folder) = (Host::new().unwrap(), tempfile::tempdir().unwrap());
     let file = |name| folder.path().join(name);
     fs::write(file("conf"), CONF).unwrap();
-    fs::write(file("pool"), "real_server 2001:db8:1::${HOST} 53 {\nweight $WEIGHT\n}\n").unwrap();
+    fs::write(file("pool"), "real_server 2001:db8:1::c 53 {\nweight 2\n}\n").unwrap();
     let mut command = host.command("keepalived");
     command
         .args(["--dont-fork", "--log-console", "--no-syslog", "--config-id=here", "--use-file"])

@@ -2,6 +2,8 @@
 
 use lb_tests::{Addresses, Agent, Bench, Family, Host, ROUTER, SMALL, VIP, eventually, pool, shell};
 
+use crate::doctor::{NICS, take_nic};
+
 fn serve_natively(bench: &mut Bench, interface: &str, keys: &str) {
     bench.write_config(&(SMALL.replace("eth0", interface) + &bench.web(keys)));
     bench.daemon = Some(bench.balancer.run("--config lb.toml --xdp native").unwrap());
@@ -57,14 +59,13 @@ fn connections_survive_the_failover_of_a_bond() {
 
 #[test]
 fn virtio_takes_the_program_natively_and_the_agent_loads() {
+    let _nics = NICS.lock();
     let mut bench = Bench::new(Family::V6, 1);
     let (host, router) = (bench.balancer.host.clone(), bench.site.router.clone());
     shell(&host, "ip link delete eth0");
     // The VM's two NICs are wired to each other.
     for (nic, to) in [("eth0", &host), ("eth1", &router)] {
-        let moved =
-            std::process::Command::new("ip").args(["link", "set", nic, "netns"]).arg(to.path()).status();
-        assert!(moved.unwrap().success());
+        take_nic(nic, to);
         to.set_up(nic, true).unwrap();
     }
     assert!(shell(&host, "ethtool -i eth0").contains("virtio_net"));
@@ -76,4 +77,7 @@ fn virtio_takes_the_program_natively_and_the_agent_loads() {
     bench.stop(lb_tests::Signal::SIGKILL);
     bench.start();
     assert_eq!(crowd.count_broken(), 0);
+    bench.stop(lb_tests::Signal::SIGTERM);
+    shell(&host, "ip link set eth0 netns 1");
+    shell(&router, "ip link set eth1 netns 1");
 }

@@ -56,7 +56,7 @@ impl Import {
 
     #[track_caller]
     fn of_text(format: &str, text: impl AsRef<[u8]>, flags: &str) -> Self {
-        Self::of(&mut command(&folder(&[("in", text)]), &format!("{format} in {flags}")))
+        Self::of(&mut command(folder(&[("in", text)]), &format!("{format} in {flags}")))
     }
 
     /// Each is a place, and words of the note on it.
@@ -75,7 +75,7 @@ impl Import {
 }
 
 fn direct(vip: &str, body: &str) -> String {
-    format!("virtual_server {vip} 80 {{\nlvs_method DR\n{body}\n}}\n")
+    format!("virtual_server {vip} 80 {{\nlvs_method DR\n{body}\nprotocol TCP\n}}\n")
 }
 
 #[test]
@@ -169,7 +169,9 @@ fn files_give_the_same_however_they_were_saved() {
         forms.iter().for_each(|form| assert_eq!(Import::of_text(format, form, ALL), clean));
     }
     let tight = "Virtual_Server 203.0.113.10 80{ lb_kind dr\nreal_server 10.0.1.1 80 { weight 2 }\nreal_server 10.0.1.2 80 {}}";
-    Import::of_text("keepalived", tight, "").has(&["weight = 2 },\n  \"10.0.1.2\""]);
+    let import = Import::of_text("keepalived", tight, "");
+    import.has(&["weight = 2 },\n  \"10.0.1.2\"", "80/udp"]);
+    import.lists(&[("in:1", "keepalived serves UDP")]);
 }
 
 #[test]
@@ -182,7 +184,7 @@ fn includes_follow_wildcards_and_braces_from_the_including_file() {
         ("etc[1]/b/.1.conf", "an editor's file {".to_owned()),
         ("etc[1]/pool", "real_server 10.0.1.1 80".to_owned()),
     ];
-    let import = Import::of(&mut command(&folder(&files), "keepalived etc[1]/main"));
+    let import = Import::of(&mut command(folder(&files), "keepalived etc[1]/main"));
     let vips: Vec<_> = import.config.lines().filter(|line| line.starts_with("vip")).collect();
     assert_eq!(vips, [1, 2, 3].map(|host| format!("vip = \"203.0.113.{host}:80/tcp\"")));
     assert_eq!(import.config.matches("10.0.1.1").count(), 2);
@@ -192,7 +194,7 @@ fn includes_follow_wildcards_and_braces_from_the_including_file() {
 #[test]
 fn conditional_lines_need_the_host_to_be_named() {
     let text = direct("203.0.113.10", "@one real_server 10.0.1.1 80\n@^one real_server 10.0.1.2 80");
-    Refusal::of(&mut command(&folder(&[("in", &text)]), "keepalived in")).says(1, "--config-id");
+    Refusal::of(&mut command(folder(&[("in", &text)]), "keepalived in")).says(1, "--config-id");
     for (id, backend) in [("one", "10.0.1.1"), ("two", "10.0.1.2")] {
         Import::of_text("keepalived", &text, &format!("--config-id {id}"))
             .has(&[&format!("[\n  \"{backend}\",\n]")]);
@@ -260,7 +262,7 @@ fn bad_input_gets_one_error_with_its_line() {
         ("ipvsadm", "-A -t", "in:1: -t lacks a value"),
     ];
     for (format, text, words) in cases {
-        Refusal::of(&mut command(&folder(&[("in", text)]), &format!("{format} in"))).says(1, words);
+        Refusal::of(&mut command(folder(&[("in", text)]), &format!("{format} in"))).says(1, words);
     }
 }
 
@@ -277,7 +279,7 @@ fn damaged_files_are_converted_or_refused() {
             let other = if random.bool() { random.choice(odd) } else { random.choice(&words).copied() };
             words[at] = other.unwrap();
             let text = words.join(" ");
-            let output = command(&folder(&[("in", &text)]), &format!("{format} in {ALL}")).output().unwrap();
+            let output = command(folder(&[("in", &text)]), &format!("{format} in {ALL}")).output().unwrap();
             let stderr = String::from_utf8_lossy(&output.stderr);
             let is_refused =
                 output.status.code() == Some(1) && stderr.contains("error: in") && stderr.contains("help");

@@ -217,10 +217,11 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         }
         fs::create_dir_all(folder).unwrap();
         keys.iter().for_each(|key| {
-            fs::write(folder.join(key), etcd.ctl(&format!("get --print-value-only /lb/pools/{key}"))).unwrap()
+            fs::write(folder.join(key), etcd.ctl(&format!("get --print-value-only /lb/pools/{key}")))
+                .unwrap();
         });
         files.iter().for_each(|file| {
-            _ = fs::copy(bench.balancer.file("state").join(file), folder.join(file)).unwrap()
+            _ = fs::copy(bench.balancer.file("state").join(file), folder.join(file)).unwrap();
         });
         fs::write(folder.join("in-force.toml"), bench.lb("config export")).unwrap();
     }
@@ -230,7 +231,7 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         let etcd = Etcd::start(&bench.site, 1, false);
         fs::create_dir(bench.balancer.file("state")).unwrap();
         files.iter().for_each(|file| {
-            _ = fs::copy(fixture.join(file), bench.balancer.file("state").join(file)).unwrap()
+            _ = fs::copy(fixture.join(file), bench.balancer.file("state").join(file)).unwrap();
         });
         start(&mut bench, &etcd.urls()[0]);
         assert_eq!((bench.lb("config export"), bench.status().drained), (in_force.clone(), true));

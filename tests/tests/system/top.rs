@@ -144,7 +144,7 @@ fn it_outlives_the_daemon_and_always_gives_the_terminal_back() {
         match key {
             Some(key) => terminal.press(&[key]),
             None => {
-                nix::sys::signal::kill(nix::unistd::Pid::from_raw(terminal.pid()), Signal::SIGTERM).unwrap()
+                nix::sys::signal::kill(nix::unistd::Pid::from_raw(terminal.pid()), Signal::SIGTERM).unwrap();
             }
         }
         terminal.shows(&["ended with 0"]);

@@ -42,7 +42,7 @@ pub fn read(path: &Path, config_id: Option<&str>, notes: &mut Notes) -> Result<S
                 notes.add(&statement.line, STAYS);
             }
             "ssl" => {
-                notes.left_out(&statement.line, "checks present no certificate; see ca_file to verify one")
+                notes.left_out(&statement.line, "checks present no certificate; see ca_file to verify one");
             }
             "real_server" => {
                 return Err(statement
@@ -83,7 +83,7 @@ fn global_defs(block: &Statement, setup: &mut Setup, notes: &mut Notes) -> Resul
                 "tcp" => setup.tcp_timeout = timeout,
                 "udp" => setup.udp_timeout = timeout,
                 "tcpfin" => {
-                    notes.add(line, "tcpfin is left out: a flow ends 10 s after the client closes it")
+                    notes.add(line, "tcpfin is left out: a flow ends 10 s after the client closes it");
                 }
                 other => return Err(Problem::unknown("timeout", other, &["tcp", "tcpfin", "udp"]).at(line)),
             }

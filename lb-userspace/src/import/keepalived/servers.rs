@@ -24,7 +24,7 @@ pub fn virtual_server(
     vips: &mut usize,
     notes: &mut Notes,
 ) -> Result<Option<VirtualServer>, Problem> {
-    let mut server = VirtualServer::new(&block.line, Vec::new(), Protocol::Tcp);
+    let mut server = VirtualServer::new(&block.line, Vec::new(), Protocol::Udp);
     match block.argument(0)?.to_ascii_lowercase().as_str() {
         "fwmark" => {
             notes.left_out(&block.line, ipvs::NO_FWMARK);
@@ -45,6 +45,12 @@ pub fn virtual_server(
     }
     // Both are defaults for the real servers, wherever in the block they stand.
     let (mut settings, mut forwarding) = (Settings::default(), (Forwarding::Nat, block.line.clone()));
+    if block.children.iter().all(|it| it.keyword != "protocol") {
+        notes.add(
+            &block.line,
+            "with no protocol, keepalived serves UDP, and so does this; add `protocol TCP` if that was meant",
+        );
+    }
     for statement in &block.children {
         let line = &statement.line;
         match statement.keyword.as_str() {
@@ -144,7 +150,7 @@ fn method(statement: &Statement, notes: &mut Notes) -> Result<(Forwarding, Line)
                     "type" => kind = statement.argument(index + 1)?,
                     "port" => port = NonZeroU16::new(line.number(statement.argument(index + 1)?)?),
                     "csum" | "remcsum" => {
-                        notes.add(line, format!("{word} is left out: {}", ipvs::NO_CHECKSUM))
+                        notes.add(line, format!("{word} is left out: {}", ipvs::NO_CHECKSUM));
                     }
                     "nocsum" => {}
                     _ => {
