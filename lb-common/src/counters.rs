@@ -99,6 +99,11 @@ pub struct Budget {
 }
 
 impl Budget {
+    #[inline(always)]
+    pub fn is_spent(&self, limit: u32) -> bool {
+        self.spent >= limit
+    }
+
     /// Whether one more event is within `limit` for this second.
     #[inline(always)]
     pub fn spend(&mut self, now: crate::clock::Time, limit: u32) -> bool {

@@ -40,7 +40,7 @@ pub struct Record {
     /// 0 for none.
     pub service: u32,
     pub backend: u32,
-    /// 1 if the balancer had a say in it; 2 if it is a reply that NAT took.
+    /// `REQUEST` if the balancer had a say in it, or `REPLY` if NAT took it as one; and perhaps `AT_LIMIT`.
     pub role: u32,
     /// Wanted packets that this CPU has left out since its last record.
     pub missed: u32,
@@ -49,4 +49,6 @@ pub struct Record {
 impl Record {
     pub const REQUEST: u32 = 1;
     pub const REPLY: u32 = 2;
+    /// It is the last that this CPU may report in this second.
+    pub const AT_LIMIT: u32 = 4;
 }

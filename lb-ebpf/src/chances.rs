@@ -1,17 +1,18 @@
 //! Lists, for a GUE packet, the other backends that its connection may be with.
 
-use lb_common::chance::{DEPTH, HEADER_LEN, MARK, MAX_ADDRESSES, MAX_LEN};
+use lb_common::chance::{DEPTH, HEADER_LEN, Lineage, MARK, MAX_ADDRESSES, MAX_LEN};
 use lb_common::counters::DropReason;
-use lb_common::flow::Address;
-use lb_common::path::Wrap;
+use lb_common::flow::{Address, Flow};
+use lb_common::path::{Path, Wrap};
 use lb_common::rules::Signal;
+use lb_common::service::ServiceId;
 
 use crate::checksum::Sum;
 use crate::choice::Choice;
 use crate::ip::Piece;
-use crate::maps;
 use crate::shared::{Shared, opaque, read_once};
 use crate::unusual::{Kind, Unusual};
+use crate::{maps, picking};
 
 /// The private data of the packet in hand.
 #[repr(C)]
@@ -53,13 +54,45 @@ impl Chances {
     }
 }
 
-/// For the packet in the scratch space, and left there. There are none if its slot has had no other owner.
+/// For the packet in the scratch space, and left there. There are none if its slot has had no other owner. Returns the
+/// backend that is to get the packet first.
 #[inline(always)]
-pub fn gather(choice: Choice) -> Result<(), DropReason> {
+pub fn gather(choice: Choice) -> Result<Choice, DropReason> {
     let (target, scratch) = (choice.backend()?, maps::scratch()?);
-    let has_history = maps::path(target, maps::backend(target)?)?.history != 0;
-    scratch.chances.len.set(if has_history { list(scratch.unusual.view(), choice) } else { 0 });
-    Ok(())
+    let backend = maps::backend(target)?;
+    scratch.chances.len.set(0);
+    if maps::path(target, backend)?.history == 0 {
+        return Ok(choice);
+    }
+    let first = if backend.is_down() { detour(scratch.unusual.view(), choice) } else { choice };
+    let first = Choice::from_bits(maps::forget(first.bits())?);
+    scratch.chances.len.set(list(scratch.unusual.view(), first));
+    Ok(first)
+}
+
+#[inline(always)]
+fn lineage(flow: &Flow, id: ServiceId, path: &Path) -> Result<Lineage, DropReason> {
+    let slot = maps::catalog(maps::directory()?).slot_key.slot(flow, maps::service(id)?.by_client());
+    let history = maps::history(usize::from(path.history).wrapping_sub(1))?;
+    history.slots.get(opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)
+}
+
+/// A flow may be tracked with a backend that only passed it on, and must not fail with that one. So it starts at the
+/// slot's owner, if the list still leads to its own backend.
+#[inline(never)]
+fn detour(unusual: &Unusual, choice: Choice) -> Choice {
+    let owner = || {
+        let target = choice.backend()?;
+        let backend = maps::backend(target)?;
+        let id = backend.service().ok_or(DropReason::NoService)?;
+        let lineage = lineage(&unusual.flow, id, maps::path(target, backend)?)?;
+        if unusual.layout.piece != Piece::Whole || !(0..DEPTH).any(|age| lineage.get(age) == Some(target)) {
+            return Ok(choice);
+        }
+        let owner = picking::owner(&unusual.flow, maps::service(id)?, maps::catalog(maps::directory()?))?;
+        Ok::<_, DropReason>(Choice::send(owner.backend(), false))
+    };
+    owner().unwrap_or(choice)
 }
 
 /// Returns their length.
@@ -77,9 +110,7 @@ fn try_list(unusual: &Unusual, choice: Choice) -> Result<u32, DropReason> {
         return Ok(0);
     }
     let id = maps::backend(target)?.service().ok_or(DropReason::NoService)?;
-    let slot = maps::catalog(maps::directory()?).slot_key.slot(flow, maps::service(id)?.by_client());
-    let history = maps::history(usize::from(path.history) - 1)?;
-    let lineage = history.slots.get(opaque(slot.index())).map(read_once).ok_or(DropReason::MapFault)?;
+    let lineage = lineage(flow, id, path)?;
     if lineage.get(1).is_none() && lineage.get(0) == Some(target) {
         return Ok(0);
     }

@@ -137,8 +137,9 @@ pub fn end(verdict: Verdict) {
         (record.action, record.reason) = (verdict.action(), verdict.reason().map_or(0, |it| it as u32 + 1));
         // SAFETY: the helper takes nothing.
         record.nanoseconds = unsafe { bpf_ktime_get_ns() };
-        let is_sent = draft.budget.change(|budget| budget.spend(maps::now(), filter.rate as u32))
-            && send(record).is_ok();
+        let is_allowed = draft.budget.change(|budget| budget.spend(maps::now(), filter.rate as u32));
+        record.role |= u32::from(draft.budget.view().is_spent(filter.rate as u32)) * Record::AT_LIMIT;
+        let is_sent = is_allowed && send(record).is_ok();
         record.missed = if is_sent { 0 } else { record.missed + 1 };
     });
 }

@@ -199,7 +199,7 @@ fn balance(context: Context) -> Outcome {
         // A host that lacks the address would route the packet back out.
         return if unusual.roles.is_local() { Ok(Verdict::PASS) } else { Err(DropReason::NoService) };
     }
-    chances::gather(choice)?;
+    let choice = chances::gather(choice)?;
     Ok(by_family!(unusual, send, context, choice))
 }
 

@@ -81,6 +81,8 @@ pub struct TracedPacket {
     pub backend: Option<BackendAddress>,
     /// Packets that the rate limit left out before this one.
     pub missed: u32,
+    /// Whether it is the last that the limit allows in its second.
+    pub at_limit: bool,
     /// The start of the frame as it arrived, in hexadecimal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub frame: Option<String>,

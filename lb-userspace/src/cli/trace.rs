@@ -1,7 +1,7 @@
 //! `lb trace`.
 
 use std::fmt::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use super::Common;
@@ -10,7 +10,7 @@ use super::flows::Filters;
 use super::output::{note, stream};
 use crate::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
 use crate::config::parse_duration;
-use crate::problem::{Problem, count};
+use crate::problem::{Kind, Problem, count};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,6 +34,11 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let (client, FlowQuery { service, backend, client: network }) = (common.client()?, args.filters.into());
     let query =
         TraceQuery { service, backend, client: network, rate: Some(args.rate), frames: args.write.is_some() };
+    if args.write.as_deref() == Some(Path::new("-")) {
+        return Err(Problem::new("the capture cannot go to standard output, which has the lines")
+            .help("give -w a file, or a FIFO that tshark reads")
+            .kind(Kind::Usage));
+    }
     let mut lines = client.stream("trace", &query, args.duration)?;
     let mut capture = args.write.as_deref().map(Capture::create).transpose()?;
     note("tracing the packets for the VIPs; Ctrl-C stops it");
@@ -52,18 +57,16 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
                 continue;
             }
             if packet.missed > 0 {
-                writeln!(
-                    text,
-                    "({} left out; narrow the filters, or raise --rate)",
-                    count(packet.missed, "packet")
-                )
-                .ok();
+                writeln!(text, "({} left out)", count(packet.missed, "packet")).ok();
             }
             let time = SystemTime::UNIX_EPOCH + Duration::from_micros(packet.time_us);
             let time = humantime::format_rfc3339_micros(time).to_string();
             let time = time.split_once('T').map_or(&*time, |(_, time)| time);
             writeln!(text, "{time} {} {} len {}: {fate}", packet.interface, packet.packet, packet.length)
                 .ok();
+            if packet.at_limit {
+                text += "(no more are shown in this second; narrow the filters, or raise --rate)\n";
+            }
         }
         if !stream(&text)? {
             break;

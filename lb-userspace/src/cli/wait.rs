@@ -1,5 +1,6 @@
 //! `--wait`: follows a backend until it has drained, or takes flows.
 
+use std::collections::BTreeMap;
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
@@ -25,7 +26,8 @@ enum Progress {
 }
 
 impl Goal {
-    fn judge(self, status: &Status) -> Result<Progress, Problem> {
+    /// `awaited` has the other nodes that were not done at the last look, by id.
+    fn judge(self, status: &Status, awaited: &mut BTreeMap<String, String>) -> Result<Progress, Problem> {
         let backends: Vec<_> = status.services.iter().flat_map(|service| &service.backends).collect();
         let undone = |what| {
             Problem::new(format!("the backend was {what} while this waited"))
@@ -39,20 +41,27 @@ impl Goal {
                 .iter()
                 .fold((0_u32, 0_u32), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
 
-            let others = status.fleet.iter().flat_map(|fleet| {
-                fleet
-                    .nodes
-                    .iter()
-                    .flatten()
-                    .filter(|node| node.id != fleet.node)
-                    .map(|node| (&node.state, fleet.revision))
-            });
-            for (node, revision) in others {
-                if node.revision < revision {
-                    return Ok(Progress::Waiting(format!(
-                        "node {} has not applied the change",
-                        node.name.escape_debug()
-                    )));
+            let nodes = status
+                .fleet
+                .iter()
+                .flat_map(|fleet| fleet.nodes.iter().flatten().map(move |node| (node, fleet)));
+            let others: Vec<_> = nodes.filter(|(node, fleet)| node.id != fleet.node).collect();
+            if let Some((_, name)) =
+                awaited.iter().find(|(id, _)| others.iter().all(|(node, _)| node.id != **id))
+            {
+                return Err(Problem::new(format!(
+                    "node {name} left the fleet before it had drained the backend"
+                ))
+                .because("if it is only cut off from etcd, it still sends flows there")
+                .help("make sure that it gets no traffic, then run this again"));
+            }
+            awaited.clear();
+            let mut behind = None;
+            for (node, fleet) in others {
+                let name = node.state.name.escape_debug().to_string();
+                if node.state.revision < fleet.revision {
+                    behind = Some(format!("node {name} has not applied the change"));
+                    awaited.insert(node.id.clone(), name.clone());
                 }
                 let is_meant = |it: &&DrainingBackend| {
                     let services = status.services.iter().filter(|service| service.name == it.service);
@@ -60,9 +69,13 @@ impl Goal {
                         .flat_map(|service| &service.backends)
                         .any(|backend| backend.backend() == it.backend)
                 };
-                for there in node.draining.iter().filter(is_meant) {
+                for there in node.state.draining.iter().filter(is_meant) {
+                    awaited.extend((there.flows > 0).then(|| (node.id.clone(), name.clone())));
                     (live, idle) = (live.saturating_add(there.flows), idle.saturating_add(there.idle_flows));
                 }
+            }
+            if let Some(behind) = behind {
+                return Ok(Progress::Waiting(behind));
             }
             return Ok(match (live, idle) {
                 (0, 0) => Progress::Done("drained: no flows are left".into()),
@@ -100,14 +113,14 @@ pub fn until(
     timeout: Option<Duration>,
 ) -> Result<(), Problem> {
     let (started, mut line) = (Instant::now(), ProgressLine::default());
-    let mut answered = started;
+    let (mut answered, mut awaited) = (started, BTreeMap::new());
     loop {
         let asked = Instant::now();
         let state = match client.status(query) {
             Ok(mut status) => {
                 answered = Instant::now();
                 let progress = match ask_fleet(goal, client, &mut status) {
-                    Ok(()) => goal.judge(&status)?,
+                    Ok(()) => goal.judge(&status, &mut awaited)?,
                     Err(problem) => {
                         Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error))
                     }

@@ -3,7 +3,7 @@
 use lb_common::chance::HISTORIES;
 use lb_common::flow::Protocol;
 
-use super::{Config, Mode};
+use super::{Config, Mode, OnDown};
 use crate::problem::Problem;
 
 impl Config {
@@ -33,6 +33,11 @@ impl Config {
                 "backends pass packets on within one IP family",
                 "list all backends in one family",
             );
+        }
+        if service.on_down == OnDown::Reset {
+            let cause =
+                "on_down = \"reset\" would also reset the connections that a failed backend only passed on";
+            return refuse(cause, "remove one of the two");
         }
         if self.services[..index].iter().filter(|it| it.second_chance).count() >= HISTORIES {
             let cause = format!("at most {HISTORIES} services can have one");

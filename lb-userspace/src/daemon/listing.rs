@@ -84,8 +84,7 @@ impl View {
                 let depends = listed.is_live && !listed.follows_table;
                 report.flows += u64::from(listed.is_live);
                 report.dependent_flows += u64::from(depends);
-                report.second_chance_flows +=
-                    u64::from(depends && backends[&listed.entry.backend()].0.second_chance);
+                report.second_chance_flows += u64::from(depends && listed.has_second_chance);
                 true
             },
         );

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::commands::Outcome;
 use super::desired::Desired;
 use crate::api::{Change, Receipt};
-use crate::config::{Config, Service, ServiceName};
+use crate::config::{self, Config, Service, ServiceName};
 use crate::plan::{Pool, Recipe, Roster};
 use crate::table::Table;
 
@@ -85,10 +85,30 @@ fn losses(before: &Desired, after: &Desired) -> Vec<String> {
     });
     (ended.map(|it| format!("this change made by command ends with its service: {it}")))
         .chain(sources.map(|source| format!("{source} leaves nat_sources, which ends the flows that use it")))
+        .chain(forgetful(&before.config, &after.config).map(|name| {
+            format!("service {name} loses the history of its slots, which ends the connections that only a second chance kept")
+        }))
         .chain(switched.map(|service| {
             format!("service {} changes to or from mode \"fullnat\", which ends its flows", service.name)
         }))
         .collect()
+}
+
+/// The services with a second chance whose flows fall in other slots now, or came from another service.
+fn forgetful<'a>(before: &'a Config, after: &'a Config) -> impl Iterator<Item = &'a ServiceName> {
+    let old: Vec<_> = before.services.iter().map(|it| (&it.name, &*it.vips)).collect();
+    let pairs = after.services.iter().zip(config::predecessors(&old, &after.services));
+    let forgets = |(new, predecessor): &(&Service, Option<usize>)| {
+        let mut sources = before.services.iter().enumerate().filter(|(_, it)| it.second_chance);
+        new.second_chance
+            && sources.any(|(index, old)| {
+                let is_kept = *predecessor == Some(index)
+                    && old.affinity == new.affinity
+                    && before.hash_key == after.hash_key;
+                !is_kept && old.vips.iter().any(|vip| new.vips.contains(vip))
+            })
+    };
+    pairs.filter(forgets).map(|(service, _)| &service.name)
 }
 
 fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {

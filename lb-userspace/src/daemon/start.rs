@@ -120,7 +120,13 @@ fn first_desired(
     if *stored != Overrides::default() {
         tracing::warn!("this node's own changes made by command do not apply in a fleet");
     }
-    Desired::load_shared(&options.source, Arc::new(shared), options.reset)
+    let load = |shared| Desired::load_shared(&options.source, Arc::new(shared), options.reset);
+    load(shared).or_else(|problem| {
+        let copy = Store::read(&options.places.state_dir).ok().flatten();
+        let desired = copy.and_then(|copy| load(copy).ok()).ok_or_else(|| problem.clone())?;
+        tracing::warn!(error = problem.error, "cannot apply etcd's pools; starting from the last copy");
+        Ok(desired)
+    })
 }
 
 fn start(

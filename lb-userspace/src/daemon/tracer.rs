@@ -151,13 +151,14 @@ impl Names {
                 (Some(_), _) => PacketVerdict::Dropped,
                 (None, XDP_PASS) => PacketVerdict::Passed,
                 (None, ..XDP_PASS) => PacketVerdict::Split,
-                _ if record.role == Record::REPLY => PacketVerdict::Returned,
+                _ if record.role & Record::REPLY != 0 => PacketVerdict::Returned,
                 _ => PacketVerdict::Forwarded,
             },
             reason: reason.map(|it| it.name().to_owned()),
             service: self.services.get(&(record.service as usize)).cloned(),
             backend: backend.and_then(|id| self.backends.get(&id).copied()),
             missed: record.missed,
+            at_limit: record.role & Record::AT_LIMIT != 0,
             frame: query.frames.then(|| hex::encode(frame)),
         }
     }

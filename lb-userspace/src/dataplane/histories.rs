@@ -54,7 +54,7 @@ impl HistoryPlace<'_> {
         self.words[offset_of!(History, revision) / 8].store(revision, Ordering::Release);
     }
 
-    fn lineage(&self, slot: usize) -> Lineage {
+    pub fn lineage(&self, slot: usize) -> Lineage {
         Lineage(self.slots()[slot].load(Ordering::Relaxed))
     }
 

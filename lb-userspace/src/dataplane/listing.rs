@@ -18,6 +18,8 @@ pub struct ListedFlow {
     pub is_live: bool,
     /// Whether a node that has never seen it would send it to the same backend.
     pub follows_table: bool,
+    /// Whether its slot's history names its backend.
+    pub has_second_chance: bool,
     pub nat_source: Option<SocketAddr>,
 }
 
@@ -47,9 +49,15 @@ impl Maps {
             let slot = catalog.slot_key.slot(&flow, service.by_client());
             let owner = service.table().and_then(|place| self.owner(place, slot));
             let follows_table = owner.is_some_and(|owner| owner.backend() == entry.backend());
+            let history =
+                service.has_second_chance().then(|| self.path_of(entry.backend()).history.checked_sub(1));
+            let lineage = history.flatten().map(|index| self.history(index).lineage(slot.index()));
+            let has_second_chance =
+                lineage.is_some_and(|it| it.owners().any(|owner| owner == entry.backend()));
             Some(ListedFlow {
                 flow,
                 entry,
+                has_second_chance,
                 is_live: is_live(entry, service, now),
                 follows_table,
                 nat_source: None,
@@ -64,6 +72,7 @@ impl Maps {
                     entry: progress.0,
                     is_live: is_live(progress.0, service, now),
                     follows_table: false,
+                    has_second_chance: false,
                     nat_source: Some(SocketAddr::new(translation.source.into(), translation.source_port)),
                 })
             })

@@ -87,7 +87,7 @@ impl Pools<'_> {
             Condition::Down(why) if why.contains("lacks the VIP") => Some(self.no_vip(&group, why)),
             Condition::Down(why) => {
                 let finding = group.finding(Severity::Fault, "health", "down").because(why);
-                Some(self.repair_or_drain(&group, finding, "start or repair the server there"))
+                Some(finding.help("start or repair the server there; it comes back by itself"))
             }
             Condition::Unknown(why) => {
                 Some(group.finding(Severity::Unchecked, "health", "no result").because(why))
@@ -97,16 +97,6 @@ impl Pools<'_> {
         let services =
             self.config.services.iter().filter_map(|it| self.empty_pool(it).or_else(|| unprovable(it)));
         troubles.chain(paths.filter_map(|group| self.narrow_path(&group))).chain(services).collect()
-    }
-
-    fn repair_or_drain(&self, group: &Group, finding: Finding, repair: &str) -> Finding {
-        let Some(daemon) = self.daemon.filter(|_| !group.0[0].is_resting) else {
-            return finding.help(repair);
-        };
-        let finding = finding.help(format!("{repair}; until then, take it out"));
-        group.fix_each(finding, |it| {
-            daemon.command(&format!("backend drain {} --service {}", word(it.address), it.service.name))
-        })
     }
 
     fn empty_pool(&self, service: &Service) -> Option<Finding> {
@@ -152,11 +142,7 @@ impl Pools<'_> {
             }
             _ if route.gateway.is_some() && service.mode == Mode::L2 => finding
                 .help("set mode = \"gue\", \"ipip\" or \"fullnat\" to cross routers, and run `lb reload`"),
-            _ => self.repair_or_drain(
-                group,
-                finding,
-                "check the address, and that the host is up and on that link",
-            ),
+            _ => finding.help("check the address, and that the host is up and on that link"),
         }
     }
 

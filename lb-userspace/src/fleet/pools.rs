@@ -65,6 +65,10 @@ pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
     keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()
 }
 
+fn key_line(config: &Config) -> String {
+    format!("hash_key = {}\n", config::quoted(&config.hash_key))
+}
+
 impl Shared {
     pub fn revision(&self) -> i64 {
         self.revisions[0].max(self.revisions[1])
@@ -86,7 +90,14 @@ impl Shared {
 
     /// Only its services and its `hash_key` count.
     pub fn file(&self) -> Result<Config, Problem> {
-        config::parse(&self.config, Path::new("etcd's config"))
+        let file = config::parse(&self.config, Path::new("etcd's config"))?;
+        // What lb stores has services, or at least the hash_key.
+        if self.revisions[0] != 0 && file.services.is_empty() && !self.config.starts_with("hash_key") {
+            return Err(Problem::new("etcd's config is blank")
+                .because("applying it would remove every service from every node")
+                .help("store the services again with `lb config push FILE`"));
+        }
+        Ok(file)
     }
 
     pub fn overrides(&self) -> &Overrides {
@@ -119,7 +130,8 @@ impl Shared {
         let mut evicted: Vec<_> = earlier.chain(evicted).filter(is_out).cloned().collect();
         evicted.drain(..evicted.len().saturating_sub(EVICTIONS_KEPT));
         let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after) };
-        Self { revisions: self.revisions, config: self.config.clone(), changes }
+        let config = if self.config.is_empty() { key_line(after) } else { self.config.clone() };
+        Self { revisions: self.revisions, config, changes }
     }
 
     /// With the services of `file`. `reset` drops the overrides, except drains.
@@ -131,7 +143,7 @@ impl Shared {
         overrides.rebase(file);
         let after = overrides.apply(file);
         after.validate().map_err(Overrides::clash)?;
-        let mut config = format!("hash_key = {}\n", config::quoted(&file.hash_key));
+        let mut config = key_line(file);
         if file.services.len() > Config::default().capacity.max_services.into() {
             writeln!(config, "max_services = {}", file.capacity.max_services).ok();
         }
@@ -170,7 +182,7 @@ impl Etcd {
 
     /// Stores `next`, which was made from `read`. None if the pools have changed since.
     pub async fn swap_pools(&self, read: &Shared, mut next: Shared) -> Result<Option<Shared>, Problem> {
-        if next == *read && !read.is_void() {
+        if next == *read {
             return Ok(Some(next));
         }
         let keys = KEYS.map(|name| self.key(name));

@@ -13,8 +13,8 @@ use super::checks;
 use super::ipvs::{Endpoint, Forwarding, RealServer, Setup, VirtualServer};
 use super::notes::{Change, Notes};
 use crate::config::{
-    Affinity, Announce, Backend, BackendAddress, Config, Mode, PortRange, Service, ServiceName, Vip, Weight,
-    parse_ip,
+    Affinity, Announce, Backend, BackendAddress, Check, CheckKind, Config, Mode, PortRange, Service,
+    ServiceName, Timing, Vip, Weight, parse_ip,
 };
 use crate::problem::Problem;
 
@@ -46,6 +46,7 @@ pub fn config(setup: &Setup, notes: &mut Notes) -> Result<Config, Problem> {
         service.idle_timeout = idle_timeout(setup, server.protocol, notes);
         let kept = pool(server, &mut service, notes);
         service.checks = checks::shared(&service, &kept, notes);
+        probe_one_port(&mut service);
         config.services.push(service);
     }
     for (address, line) in unheld.into_iter().filter(|_| config.announce == Announce::None) {
@@ -54,6 +55,21 @@ pub fn config(setup: &Setup, notes: &mut Notes) -> Result<Config, Problem> {
     let services = u16::try_from(config.services.len()).unwrap_or(u16::MAX);
     config.capacity.max_services = config.capacity.max_services.max(services);
     Ok(config)
+}
+
+/// By default every port is probed, and one that is closed would take a backend out of all, which IPVS does not do.
+fn probe_one_port(service: &mut Service) {
+    let tcp = service.vips.iter().filter(|vip| vip.protocol == Protocol::Tcp);
+    let ports: Vec<_> = tcp.filter_map(|vip| NonZeroU16::new(vip.ports.single()?)).collect();
+    if service.translates() || ports.iter().all(|&port| port == ports[0]) {
+        return;
+    }
+    let checks = service.checks.get_or_insert_default();
+    let port =
+        checks.iter().filter_map(|check| check.port).find(|port| ports.contains(port)).unwrap_or(ports[0]);
+    let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
+    checks.truncate(checks::MAX_CHECKS - 1);
+    checks.insert(0, Check { kind: CheckKind::Syn, port: Some(port), timing });
 }
 
 /// IPVS takes addresses that lb does not, such as 127.0.0.1.

@@ -112,5 +112,8 @@ fn warnings(config: &Config) -> Vec<String> {
     let empty = config.services.iter().filter(|service| service.backends.is_empty());
     let empty =
         empty.map(|it| format!("service {} has no backend, so it would drop all its traffic", it.name));
-    interfaces.map(str::to_owned).into_iter().chain(empty).chain(config.warnings()).collect()
+    let held = (config.announce == crate::config::Announce::Address).then_some(
+        "lb will hold the VIPs itself; if VRRP or another node holds them, set announce = \"none\"",
+    );
+    interfaces.into_iter().chain(held).map(str::to_owned).chain(empty).chain(config.warnings()).collect()
 }

@@ -17,8 +17,8 @@ const OF_BACKENDS: [OfBackend; 9] = [
     }),
     ("backend_slots", "Slots of the lookup table that the backend owns.", |it| it.slots.into()),
     ("backend_weight", "The backend's weight.", |it| it.weight.0.into()),
-    ("backend_up", "1 if the backend passes its checks, or has none.", |it| {
-        matches!(it.health, Health::Up | Health::Unchecked).into()
+    ("backend_up", "1 if the backend has a next hop, and passes its checks or has none.", |it| {
+        (matches!(it.health, Health::Up | Health::Unchecked) && it.next_hop.is_some()).into()
     }),
     ("backend_draining", "1 if the backend is draining.", |it| (it.state == BackendState::Draining).into()),
 ];

@@ -45,8 +45,8 @@ pub struct ServicePlan {
     pub recipe: Recipe,
     /// Leave the table as it is, since results are still coming in.
     pub holds_table: bool,
-    /// None without `second_chance`.
-    pub past: Option<Arc<Past>>,
+    /// With `second_chance`: the earlier pools, and the present one as it would be with every backend up.
+    pub past: Option<(Arc<Past>, Recipe)>,
     pub backends: Vec<BackendPlan>,
 }
 
@@ -105,7 +105,9 @@ fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
         settings: service.settings(),
         recipe: Recipe::new(pool, hash_key, |member| member.bar(service, tries_all).is_none()),
         holds_table: pool.holds_table,
-        past: service.second_chance.then(|| Arc::clone(&pool.past)),
+        past: service
+            .second_chance
+            .then(|| (Arc::clone(&pool.past), Recipe::as_configured(service, hash_key))),
         backends: pool.members.iter().map(backend).collect(),
     }
 }

@@ -71,6 +71,8 @@ fn title(meter: &Meter) -> Line<'static> {
         let span = Span::from(format!(", {} {health}", with(health)));
         spans.push(if health == Health::Down { span.red().bold() } else { span });
     }
+    let lost = meter.rows.iter().filter(|row| row.backend.next_hop.is_none()).count();
+    spans.extend((lost > 0).then(|| format!(", {lost} with no next hop").red().bold()));
     spans.extend((!meter.status.ready).then(|| "  not ready".yellow()));
     let interface = |it: &InterfaceStatus| match it.xdp_mode {
         Some(mode) if it.up => format!("  {} {mode}", it.name).into(),

@@ -211,7 +211,8 @@ fn a_dead_server_and_a_drained_pool_are_found() {
     bench.servers[1] = None;
     bench.await_backend(1, |it| it.slots == 0);
     assert!(text(&only(findings(&bench, OFFLINE), "fault health"), "why").contains("connection refused"));
-    apply(&bench, &only(findings(&bench, ""), "fault health"));
+    assert_eq!(only(findings(&bench, ""), "fault health")["fix"], serde_json::json!([]));
+    bench.lb("backend drain 10.0.1.2");
     only(findings(&bench, ""), "warning health");
     bench.lb("backend remove 10.0.1.2");
     bench.lb("backend drain 10.0.1.1 --force");

@@ -140,8 +140,9 @@ fn a_vrrp_pair_hands_its_connections_over() {
         (Process::start(&mut keepalived, &node.file("vrrp.log")).unwrap(), daemon, node)
     };
     let pair = [&site.balancers[0], &site.balancers[1]].map(start);
-    let holders =
-        || Vec::from_iter((0..2).filter(|&it| site.balancers[it].addresses().unwrap().contains(&vip.ip())));
+    let holders = || {
+        (0..2).filter(|&it| site.balancers[it].addresses().unwrap().contains(&vip.ip())).collect::<Vec<_>>()
+    };
     eventually("a master", || holders().len() == 1);
     let mut crowd = lb_tests::Crowd::open(&site.client, vip, 200).unwrap();
     let master = holders()[0];

@@ -341,3 +341,13 @@ fn an_imported_config_carries_traffic_and_checks_health() {
     bench.start();
     assert_eq!((bench.takers(), bench.backend(2).health), (vec![0, 1], Health::Down));
 }
+
+#[test]
+fn a_group_of_several_ports_is_probed_on_the_one_that_keepalived_checked() {
+    let text = "virtual_server_group g {\n203.0.113.10 8443\n203.0.113.10 80\n}\n".to_owned()
+        + &direct("group", "real_server 10.0.1.1 { TCP_CHECK { connect_port 80 } }")
+            .replace("group 80", "group g");
+    let import = Import::of_text("keepalived", text, "");
+    import.has(&["[{ kind = \"syn\", port = 80, "]);
+    assert!(import.stderr.contains("lb will hold the VIPs itself"));
+}

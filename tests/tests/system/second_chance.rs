@@ -4,7 +4,9 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use lb_tests::{Agent, Bench, CLIENT, Family, Fleet, Signal, VIP, eventually, pool, shell};
+use lb_tests::{
+    Addresses, Agent, Bench, CLIENT, Family, Fleet, Server, Signal, VIP, eventually, pool, shell,
+};
 use socket2::{Domain, Protocol, Socket, Type};
 
 /// How many of 1,000 connections two drains, an add and a node's failure break.
@@ -143,4 +145,72 @@ fn a_packet_that_nobody_wants_gets_one_reset() {
     eventually("the resets to be counted", || {
         resets(2).split_whitespace().nth(2).unwrap().parse::<u32>().unwrap() >= 20
     });
+}
+
+/// With a flow table, and a check of port 81 that lasts as long as each server does.
+fn tracking(backends: usize, active: usize) -> (Bench, Vec<Agent>, Vec<Option<Server>>) {
+    let mut bench = Bench::new(Family::V4, backends);
+    let agents = bench.site.backends.iter().map(Agent::unwrapping).collect();
+    let checked = |it: usize| {
+        Server::start(&bench.site.backends[it], 0, &[Addresses::backend(it).at(Family::V4, 81)]).ok()
+    };
+    let servers = (0..backends).map(checked).collect();
+    bench.write_config(&format!(
+        "{}[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\nmode = 'gue'\nsecond_chance = true\n\
+         check = {{ kind = 'tcp', port = 81, interval = '100ms' }}\n{}",
+        lb_tests::SMALL,
+        pool(Family::V4, 0..active)
+    ));
+    bench.start();
+    (bench, agents, servers)
+}
+
+#[test]
+fn a_new_node_keeps_the_connections_of_a_backend_that_fails_its_check() {
+    let (mut bench, _agents, mut checked) = tracking(2, 2);
+    let mut crowd = bench.crowd(60);
+    checked[0] = None;
+    bench.await_backend(0, |it| it.slots == 0);
+    assert_eq!(crowd.count_broken(), 0);
+    let report = bench.json("node drain --dry-run");
+    assert_eq!([&report["dependent_flows"], &report["second_chance_flows"]], [crowd.spread(1)[0]; 2]);
+    bench.stop(Signal::SIGTERM);
+    bench.start();
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn a_connection_outlives_the_backend_that_passed_it_on() {
+    let (mut bench, _agents, _checked) = tracking(3, 3);
+    bench.lb("backend drain 10.0.1.2");
+    bench.lb("backend drain 10.0.1.3");
+    let mut crowd = bench.crowd(40);
+    // A node that has never seen them tracks them with whoever owns their slots now.
+    bench.stop(Signal::SIGTERM);
+    bench.start();
+    ["enable 10.0.1.2", "enable 10.0.1.3", "drain 10.0.1.1"]
+        .iter()
+        .for_each(|it| _ = bench.lb(&format!("backend {it}")));
+    assert_eq!(crowd.count_broken(), 0);
+    assert!(bench.backend(1).flows > 5);
+    bench.site.backends[1].set_up("eth0", false).unwrap();
+    bench.await_backend(1, |it| it.slots == 0);
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn what_a_second_chance_cannot_do_is_refused_or_warned_of() {
+    let (bench, _agents, _checked) = tracking(1, 1);
+    let config = std::fs::read_to_string(bench.balancer.file("lb.toml")).unwrap();
+    for (from, to, words) in [
+        ("'gue'", "'ipip'", "only GUE"),
+        (":80'", ":80/udp'", "only of its TCP"),
+        ("backends = [", "backends = ['2001:db8:1::1:1', ", "one IP family"),
+        ("backends", "on_down = 'reset'\nbackends", "only passed on"),
+    ] {
+        bench.write_config(&config.replace(from, to));
+        bench.refusal("reload").says(1, words);
+    }
+    bench.write_config(&format!("hash_key = 'another'\n{config}"));
+    assert!(bench.json("reload --dry-run")["warnings"][0].as_str().unwrap().contains("loses the history"));
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Instant;
 
-use lb_tests::{BackendState, Bench, Etcd, Family, Fleet, SMALL, Signal, eventually, pool, shell};
+use lb_tests::{BackendState, Bench, Etcd, Family, Fleet, Process, SMALL, Signal, eventually, pool, shell};
 
 fn weight(fleet: &Fleet, node: usize, backend: usize) -> u16 {
     fleet.status(node).services[0].backends[backend].weight.0
@@ -131,6 +131,11 @@ fn an_etcd_that_is_wiped_or_damaged_takes_no_service_away() {
     fleet.lb(0, "backend drain 10.0.1.1");
     for (command, words) in [
         ("put /lb/pools/config nonsense", "not valid TOML"),
+        ("put /lb/pools/config #", "config is blank"),
+        (
+            "put /lb/pools/config max_services=99\n[[service]]\nname='a'\nvip='10.0.0.254:1'\nmax_load=0",
+            "out of range",
+        ),
         ("del /lb/pools/config", "not valid TOML"),
         ("put /lb/pools/changes {\"version\":2}", "newer lb"),
         ("del --prefix /lb/pools/", "lost the fleet's services"),
@@ -248,4 +253,32 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         start(&mut bench, &etcd.urls()[0]);
         assert_eq!((bench.lb("config export"), bench.status().services[0].backends.len()), (in_force, 2));
     }
+}
+
+#[test]
+fn a_node_that_cannot_apply_a_revision_restarts_from_its_copy_and_fails_a_wait_by_leaving() {
+    let mut fleet = Fleet::serving(Family::V4, 2, 2, &pool(Family::V4, 0..2));
+    fs::write(
+        fleet.nodes[1].file("lb.toml"),
+        format!("announce = 'route'\n{}", SMALL.replace("= 16", "= 1")),
+    )
+    .unwrap();
+    fleet.daemons[1] = None;
+    fleet.start(1);
+    fleet.lb(0, "service add second 203.0.113.11:80");
+    fleet.daemons[1] = None;
+    fleet.start(1);
+    eventually("the reason", || fleet.lb(0, "status --fleet").contains("more than 1 services"));
+    assert_eq!(fleet.status(1).services.len(), 1);
+
+    let log = fleet.nodes[0].file("wait");
+    let mut wait =
+        Process::start(&mut fleet.nodes[0].command("backend drain 10.0.1.1 --wait"), &log).unwrap();
+    eventually("the wait", || wait.log().contains("node n1 has not applied the change"));
+    fleet.daemons[1].take().unwrap().stop(Signal::SIGTERM).unwrap();
+    assert!(
+        !wait.wait().unwrap().success() && wait.log().contains("node n1 left the fleet"),
+        "{}",
+        wait.log()
+    );
 }

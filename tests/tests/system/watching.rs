@@ -120,4 +120,5 @@ fn a_trace_keeps_to_its_filters_and_its_rate() {
         running.log().contains("\"missed\":")
             && objects(running.log().rsplit_once('\n').unwrap().0).iter().any(|it| it["missed"] != 0)
     });
+    assert!(running.log().contains("\"at_limit\":true"));
 }

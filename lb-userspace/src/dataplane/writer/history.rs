@@ -5,7 +5,6 @@ use anyhow::{Context, Result};
 use super::{Writer, Written};
 use crate::dataplane::tables::Owners;
 use crate::plan::ServicePlan;
-use crate::table::Table;
 
 impl Writer {
     /// Gives the service a place in the histories, or takes it away. Returns what its paths say of that.
@@ -24,19 +23,24 @@ impl Writer {
         Ok(written.history.map_or(0, |index| index + 1))
     }
 
-    /// Enters the owners under the fleet's pools that this node never had.
+    /// Enters the owners under the fleet's pools that this node never had. A new history also gets those of the present
+    /// pool with all up, as a backend that fails its checks may have connections from before.
     pub(super) fn catch_up(&self, written: &Written, plan: &ServicePlan) -> Result<()> {
-        let Some((index, past)) = written.history.zip(plan.past.as_ref()) else { return Ok(()) };
+        let Some((index, (past, configured))) = written.history.zip(plan.past.as_ref()) else {
+            return Ok(());
+        };
         let place = self.maps.history(index);
-        for (_, recipe) in past.earlier.iter().filter(|(serial, _)| *serial > place.revision()) {
-            let table: Table = recipe.build()?;
+        let missed =
+            past.earlier.iter().filter(|(serial, _)| *serial > place.revision()).map(|(_, recipe)| recipe);
+        for recipe in missed.chain((place.revision() == 0).then_some(configured)) {
+            let table = recipe.build()?;
             let ids: Vec<_> = table.backends().iter().map(|name| written.id_of(name)).collect();
             place.change(|slot, lineage| {
                 let owner = table.slots().get(slot).and_then(|&index| ids[usize::from(index)]);
                 owner.map_or(lineage, |owner| lineage.passed_to(owner))
             });
         }
-        place.set_revision(past.serial);
+        place.set_revision(past.serial.max(1));
         Ok(())
     }
 
