@@ -10,6 +10,7 @@ use crate::bucket::{BucketCount, WAYS};
 use crate::clock::{Seconds, Time};
 use crate::entry::{Entry, LINGER, State, Tag};
 use crate::flow::{Address, Flow, Ports, Protocol};
+
 use crate::rules::is_idle;
 use crate::service::Service;
 use crate::tcp::{ACK, FIN, RST, SYN};
@@ -156,16 +157,25 @@ impl Progress {
         Self(Entry::new(Tag::from_bits(bits), self.0.backend(), state, now.after(span)))
     }
 
+    #[inline(always)]
+    pub fn has_replied(self) -> bool {
+        self.bits() & Self::REPLIED != 0
+    }
+
     /// Whether another flow may have its port, with no risk of meeting this one at the backend.
     #[inline(always)]
     pub fn is_free(self, now: Time) -> bool {
         let is_held = match self.0.state() {
             State::Empty => return self.bits() & Self::CLAIMED == 0,
             State::HalfOpen => self.bits() & Self::REPLIED != 0,
-            State::Established => false,
+            // A late reply must not reach the port's next client.
+            State::Established if self.0.protocol() == Protocol::Udp => {
+                return self.0.is_overdue(now) && now.since(self.0.deadline()) > LINGER;
+            }
+            State::Established => return false,
             State::Closing => self.bits() & Self::WAITS != 0,
         };
-        self.0.is_overdue(now) && !is_idle(self.0, now) && !(is_held && now.since(self.0.deadline()) <= HOLD)
+        self.0.is_overdue(now) && !(is_held && now.since(self.0.deadline()) <= HOLD)
     }
 }
 
@@ -178,7 +188,6 @@ pub struct WayBack {
     pub vlan: u16,
     pub mtu: u16,
     pub ifindex: u32,
-    pub padding: u32,
 }
 
 /// What does not change while a flow lasts. The backend's address and port are in its path.
@@ -199,6 +208,15 @@ pub struct Record {
     pub progress: Progress,
     pub translation: Translation,
     pub way_back: WayBack,
+    /// The client's next sequence number, as the backend last acknowledged it.
+    pub expected: u32,
+}
+
+/// Whether a backend will either take a client's reset or answer it. One outside its window it ignores in silence, and
+/// so must we, or anyone could end an idle flow.
+#[inline(always)]
+pub fn is_plausible_reset(sequence: u32, expected: u32) -> bool {
+    sequence.wrapping_sub(expected) < 1 << 16
 }
 
 impl Translation {

@@ -1,5 +1,6 @@
 //! The generator, the floor and the sink of `lb bench`.
 
+use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, ProgramArray};
 use aya_ebpf::programs::XdpContext;
@@ -28,7 +29,7 @@ static BENCH_ARRIVALS: PerCpuArray<Own<u64>> = PerCpuArray::with_max_entries(MAX
 /// Each CPU's stream, when the sink sends every frame back as a new one. They lie apart, in cache lines of their own.
 #[map]
 static BENCH_LOOPS: Array<Own<Stream>> = Array::with_max_entries(2 * LOOP_CPUS, 0);
-/// The frames after which each of those ends.
+/// The time on the monotonic clock at which those end. A loop can keep every thread from its CPU, so it must end itself.
 #[map]
 static BENCH_LOOP_LIMIT: Array<u64> = Array::with_max_entries(1, 0);
 
@@ -104,7 +105,11 @@ pub fn sink(context: Context) -> Outcome {
     }
     let limit = read_once(find(&BENCH_LOOP_LIMIT, 0)?);
     find(&BENCH_LOOPS, 2 * cpu_number() as usize)?.change(|stream| {
-        if stream.flows == 0 || stream.sent >= limit {
+        // SAFETY: the helper takes nothing.
+        if limit == 0
+            || stream.sent % 1024 == 0 && unsafe { bpf_ktime_get_ns() } >= limit
+            || stream.flows == 0
+        {
             return Ok(Verdict::DROP);
         }
         renew(&mut frame, stream).map(|()| Verdict::TRANSMIT)

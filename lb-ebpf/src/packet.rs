@@ -18,6 +18,25 @@ pub const UDP: u8 = IpProto::Udp as u8;
 /// A TCP header as bytes: testing its flags together is cheaper than through `TcpHdr`'s bit fields.
 pub type TcpBytes = [u8; TcpHdr::LEN];
 
+/// What NAT follows of a TCP header.
+#[derive(Clone, Copy, Default)]
+pub struct Segment {
+    pub flags: u32,
+    pub sequence: u32,
+    pub acknowledged: u32,
+}
+
+impl Segment {
+    /// It means nothing if the packet is not TCP.
+    #[inline(always)]
+    pub fn read(frame: &Frame, at: usize) -> Self {
+        frame.get::<TcpBytes>(at).map_or_else(Self::default, |tcp| {
+            let word = |at: usize| u32::from_be_bytes([tcp[at], tcp[at + 1], tcp[at + 2], tcp[at + 3]]);
+            Self { flags: tcp[13].into(), sequence: word(4), acknowledged: word(8) }
+        })
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Packet {
     pub flow: Flow,

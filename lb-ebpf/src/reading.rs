@@ -5,7 +5,7 @@ use lb_common::flow::{Flow, Ports, Protocol};
 
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Piece};
-use crate::packet::{Packet, TCP, TcpBytes, UDP};
+use crate::packet::{Packet, Segment, TCP, UDP};
 use crate::unusual::{Kind, Unusual};
 use crate::verdict::{Outcome, Verdict};
 use crate::{icmp, maps};
@@ -52,8 +52,7 @@ fn read_transport<Ip: IpFamily>(context: Context, offset: usize) -> Verdict {
             Packet::parse::<Ip>(frame, offset, header, &unusual.layout.bounded())?;
         (unusual.flow.ports, unusual.flow.protocol) = (flow.ports, flow.protocol);
         (unusual.signal, unusual.kind) = (signal, Kind::OfAFlow);
-        let tcp = frame.get::<TcpBytes>(offset + unusual.layout.bounded().headers_len as usize);
-        unusual.flags = tcp.map_or(0, |tcp| tcp[13].into());
+        unusual.segment = Segment::read(frame, offset + unusual.layout.bounded().headers_len as usize);
         Ok(())
     })
 }

@@ -14,7 +14,7 @@ use crate::ethernet::{Entrance, Ethernet};
 use crate::frame::{Context, Frame};
 use crate::ip::{IpFamily, Layout, Piece};
 use crate::ipv4::Ipv4;
-use crate::packet::{Packet, TCP, TcpBytes, UDP};
+use crate::packet::{Packet, Segment, TCP, UDP};
 use crate::services::{Roles, Vip};
 use crate::shared::read_once;
 use crate::verdict::{Outcome, Verdict};
@@ -32,8 +32,7 @@ pub struct Unusual {
     pub layout: Layout,
     pub flow: Flow,
     pub signal: Signal,
-    /// TCP's.
-    pub flags: u32,
+    pub segment: Segment,
     pub quoted_headers_len: u32,
     /// The flow with the datagram's id in place of ports.
     pub datagram: Flow,
@@ -96,7 +95,7 @@ pub fn keep<Ip: IpFamily>(
             piece: Piece::Whole,
         };
         (it.flow, it.signal, it.kind) = (packet.flow, packet.signal, Kind::OfAFlow);
-        it.flags = frame.get::<TcpBytes>(packet.offset + Ip::HEADER_LEN).map_or(0, |tcp| tcp[13].into());
+        it.segment = Segment::read(frame, packet.offset + Ip::HEADER_LEN);
         (it.version, it.offset) = (Ip::VERSION.into(), packet.offset as u32);
         (it.roles, it.service, it.choice) = (vip.roles(), id.map_or(0, |id| id.index() as u32), choice);
     });

@@ -4,7 +4,7 @@ use lb_common::counters::DropReason;
 use lb_common::flow::{Flow, Ports, mix};
 use lb_common::nat::{MAX_SOURCES, TRIES};
 use lb_common::path::Wrap;
-use lb_common::rules::is_idle;
+
 use lb_common::service::ServiceId;
 
 use super::{FOUND, MISSING, maps, step};
@@ -34,20 +34,17 @@ fn pick(id: ServiceId) -> Verdict {
 #[inline(never)]
 fn search(id: ServiceId) -> Verdict {
     let Ok(scratch) = shared::scratch() else { return Verdict::of(Err(DropReason::MapFault)) };
-    scratch.nat.change(|work| work.fallback = 0);
+
     // The counter lies in a map, so that the verifier has the loop's body to check once, not once for each turn.
     scratch.word.set(0);
     let mut outcome = MISSING;
     repeat(TRIES, || {
         let number = scratch.word.get();
         scratch.word.set(number + 1);
-        outcome = try_candidate(number, false);
+        outcome = try_candidate(number);
         outcome == MISSING
     });
-    let fallback = scratch.nat.view().fallback;
-    if outcome == MISSING && fallback != 0 {
-        outcome = try_candidate(fallback - 1, true);
-    }
+
     if outcome == MISSING { Verdict::of(Err(DropReason::NatFull)) } else { outcome.then(FOUND, || fill(id)) }
 }
 
@@ -62,7 +59,7 @@ fn repeat(times: u32, mut again: impl FnMut() -> bool) {
 
 /// Claims the record of one source and port, if it is free.
 #[inline(never)]
-fn try_candidate(number: u32, takes_idle: bool) -> Verdict {
+fn try_candidate(number: u32) -> Verdict {
     step(|unusual, work| {
         let id = shared::scratch()?.choice.get().backend()?;
         let (path, sources) = (shared::path(id, shared::backend(id)?)?, maps::sources(unusual.is_ipv4())?);
@@ -104,10 +101,7 @@ fn try_candidate(number: u32, takes_idle: bool) -> Verdict {
 
         let (cell, now) = (&maps::record(work.place)?.progress, shared::now());
         let old = cell.get();
-        if is_idle(old.0, now) && !takes_idle {
-            work.fallback = number + 1;
-        }
-        if !(old.is_free(now) || takes_idle && is_idle(old.0, now)) || !cell.claim(old, old.claimed()) {
+        if !old.is_free(now) || !cell.claim(old, old.claimed()) {
             return Ok(MISSING);
         }
         work.progress = old.claimed();

@@ -14,6 +14,7 @@ pub struct SharedRecord {
     pub progress: Shared<Progress>,
     pub translation: Shared<Translation>,
     pub way_back: Shared<WayBack>,
+    pub expected: Shared<u32>,
 }
 const _: () = assert!(size_of::<SharedRecord>() == size_of::<Record>());
 

@@ -9,14 +9,16 @@ mod trails;
 use lb_common::counters::DropReason;
 use lb_common::entry::State;
 use lb_common::flow::Protocol;
-use lb_common::nat::{Progress, Side, Translation};
+use lb_common::nat::{Progress, Side, Translation, is_plausible_reset};
 use lb_common::rules::{Occasion, Ruling, Signal};
 use lb_common::service::ServiceId;
+use lb_common::tcp::{ACK, RST};
 
 use self::maps::SharedRecord;
 pub use self::maps::is_on;
 use crate::frame::Context;
 use crate::ip::Piece;
+use crate::packet::Segment;
 use crate::unusual::{Kind, Unusual, by_family};
 use crate::verdict::{Outcome, Verdict};
 use crate::{maps as shared, picking};
@@ -30,8 +32,6 @@ pub struct Work {
     side: Side,
     /// Where in the index the client's flow was found.
     index_seat: u32,
-    /// A port that only an idle flow has, as a candidate's number plus one.
-    fallback: u32,
 }
 
 /// What a step found. Anything else is a verdict with a reason.
@@ -96,13 +96,22 @@ fn advance() -> Verdict {
         let record = maps::record(work.place)?;
         let id = shared::backend(work.progress.0.backend())?.service().ok_or(DropReason::NatUnknownFlow)?;
         let (service, now) = (shared::service(id)?, shared::now());
+        let Segment { flags, sequence, acknowledged } = unusual.segment;
+        if work.side == Side::Backend && flags as u8 & ACK != 0 {
+            record.expected.set(acknowledged);
+        }
+        let resets =
+            work.side == Side::Client && flags as u8 & RST != 0 && unusual.flow.protocol == Protocol::Tcp;
+        if resets && work.progress.has_replied() && !is_plausible_reset(sequence, record.expected.get()) {
+            return Ok(FOUND);
+        }
         // The other direction, on another CPU, may get in between.
         for _ in 0..2 {
             let old = record.progress.get();
             if old.uses() != work.progress.uses() || !old.is_in_use() {
                 return Err(DropReason::NatUnknownFlow);
             }
-            let new = old.after(work.side, unusual.flags as u8, service, now);
+            let new = old.after(work.side, flags as u8, service, now);
             if new == old || record.progress.replace(old, new) == new {
                 break;
             }

@@ -52,7 +52,7 @@ pub fn prepare(context: Context, offset: usize) -> Verdict {
             let vlan =
                 if offset == EthHdr::LEN { 0 } else { u16::from_be_bytes([header[14], header[15]]) & 0xfff };
             let ifindex = if ifindex == 0 { frame.ingress_ifindex() } else { ifindex };
-            record.way_back.set(WayBack { macs, vlan, mtu: mtu as u16, ifindex, padding: 0 });
+            record.way_back.set(WayBack { macs, vlan, mtu: mtu as u16, ifindex });
         }
         shared::count_traffic(id, unusual.layout.len, false);
         Ok(FOUND)

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use crate::lab::{Interrupt, wait_for};
 
 /// More than any CPU sends in a second. A generator stops by itself after that many for each second of its burst.
-const MOST_PER_SECOND: f64 = 50e6;
+pub const MOST_PER_SECOND: f64 = 50e6;
 
 pub trait Generator: Sync {
     fn name(&self) -> &'static str;
@@ -21,6 +21,10 @@ pub trait Generator: Sync {
     fn prepare(&self, most: u32) -> Result<usize>;
     /// Blocks until the limit is reached or a signal arrives.
     fn send(&self, thread: usize, most: u32) -> Result<()>;
+    /// For a generator whose frames keep its own threads from running.
+    fn stop(&self) -> Result<()> {
+        Ok(())
+    }
     fn sent(&self) -> Result<u64>;
 }
 
@@ -82,7 +86,7 @@ pub fn burst(generator: &dyn Generator, duration: Duration, interrupt: &Interrup
             interrupt.sleep(duration)?;
             anyhow::Ok(generator.sent()?.saturating_sub(before) as f64 / began.elapsed().as_secs_f64())
         };
-        let per_second = measure();
+        let (per_second, stopped) = (measure(), generator.stop());
         // A signal that comes before the system call is lost.
         while senders.iter().any(|(_, sender)| !sender.is_finished()) {
             senders
@@ -94,7 +98,7 @@ pub fn burst(generator: &dyn Generator, duration: Duration, interrupt: &Interrup
         let ended = |(_, sender): (_, std::thread::ScopedJoinHandle<_>)| {
             sender.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         };
-        senders.into_iter().try_for_each(ended).and(per_second)
+        senders.into_iter().try_for_each(ended).and(stopped).and(per_second)
     })?;
     let sent = generator.sent()?;
     ensure!(

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use lb_common::backend::MAX_BACKENDS;
 use lb_common::bucket::Client;
 use lb_common::entry::Entry;
+use lb_common::nat::{Pointer, Record};
 
 use super::generator::{self, Generator, burst};
 use super::live::LiveFrames;
@@ -17,7 +18,7 @@ use super::subject::{self, Lb, Setup};
 use super::traffic::{self, MAX_FLOWS, MAX_FRAME, Protocol, Traffic, family_of};
 use super::wire::{self, FAR_END, NEAR_MAC, Wire};
 use super::{Progress, median};
-use crate::api::{Client as Api, Receipt};
+use crate::api::{Client as Api, NatTableStatus, Receipt};
 use crate::cli::{Output, words};
 use crate::config::{Config, Mode, Tracking, parse_duration};
 use crate::lab::{Family, Interrupt, VIP, wait_for};
@@ -72,7 +73,7 @@ pub struct Args {
     /// Reweight a backend this many times a second during the run
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u32).range(..=100))]
     pool_changes: u32,
-    /// Also measure plain XDP forwarding, and nftables DNAT with connection tracking
+    /// Also measure plain XDP forwarding, and nftables DNAT with connection tracking, on one core
     #[arg(long)]
     baseline: bool,
     /// What makes the packets
@@ -213,8 +214,9 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     entries.extend((cpus.len() > 1).then_some(("lb", &wires[0], &cpus[..1])));
     let _floor = wires.get(1).map(subject::start_floor).transpose()?;
     wires.get(2).map(|wire| subject::start_nftables(wire, &setup)).transpose()?;
+    // On one core, since veth does not keep the packets that the kernel routes on their own.
     entries.extend(
-        ["xdp_tx", "nftables"].into_iter().zip(&wires[1..]).map(|(name, wire)| (name, wire, &cpus[..])),
+        ["xdp_tx", "nftables"].into_iter().zip(&wires[1..]).map(|(name, wire)| (name, wire, &cpus[..1])),
     );
     let lb = Lb::start(&wires[0], &setup)?;
     let source = args.source(&wires[0], traffic)?;
@@ -254,6 +256,10 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     let mut status = lb.balancer.status()?;
     status.drops.retain(|_, count| *count > 0);
     let table_bytes = status.flow_table.entries as usize * (size_of::<Entry>() + size_of::<Client>());
+    let nat_bytes = |nat: &NatTableStatus| {
+        let each = size_of::<Record>() + 2 * size_of::<Pointer>();
+        (nat.records as usize * each) as f64 / f64::from(setup.nat_flows())
+    };
     let report = Report {
         generator: generator_name,
         mode: args.mode,
@@ -266,7 +272,8 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
         spread: contenders.swap_remove(0).arrivals,
         pool_changes,
         drops: status.drops,
-        bytes_per_flow: table_bytes as f64 / f64::from(status.flow_table.max_flows),
+        bytes_per_flow: (status.nat_table.as_ref())
+            .map_or(table_bytes as f64 / f64::from(status.flow_table.max_flows), nat_bytes),
     };
     Ok(output.report(&report, Report::text)?)
 }

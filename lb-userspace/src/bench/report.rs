@@ -24,7 +24,7 @@ pub struct Report {
     pub spread: Vec<u64>,
     pub pool_changes: u32,
     pub drops: BTreeMap<String, u64>,
-    /// Of the flow table's kernel memory, for each of `max_flows`.
+    /// Of kernel memory, for each flow that the mode's table is sized for.
     pub bytes_per_flow: f64,
 }
 

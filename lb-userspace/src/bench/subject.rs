@@ -41,6 +41,10 @@ impl Setup {
         Wire::new(family_of(self.traffic.vip), self.backends, cpus.last().copied().unwrap_or(0))
     }
 
+    pub fn nat_flows(&self) -> u32 {
+        self.traffic.flows.max(self.capacity.min(Config::default().capacity.max_nat_flows))
+    }
+
     fn backends(&self) -> impl Iterator<Item = String> {
         (0..self.backends).map(|number| wire::backend(family_of(self.traffic.vip), number).to_string())
     }
@@ -61,7 +65,7 @@ impl Setup {
             )
         };
         let flows = self.traffic.flows.max(self.capacity);
-        let nat_flows = self.traffic.flows.max(self.capacity.min(Config::default().capacity.max_nat_flows));
+        let nat_flows = self.nat_flows();
         format!(
             "interfaces = ['{NEAR_END}']\nmax_flows = {flows}\nmax_nat_flows = {nat_flows}\nmax_services = {}\n{}",
             self.services,

@@ -2,11 +2,13 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use aya::EbpfLoader;
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use lb_common::bench::Stream;
+use nix::time::ClockId;
 use parking_lot::Mutex;
 
 use super::program::{OBJECT, load_one};
@@ -86,8 +88,10 @@ impl Sink {
         Ok(self.loops.lock().set(2 * cpu as u32, bytemuck::cast::<_, Words>(*stream), 0)?)
     }
 
-    pub fn limit_loops(&self, frames: u32) -> Result<()> {
-        Ok(self.limit.lock().set(0, u64::from(frames), 0)?)
+    /// With none, they end now.
+    pub fn allow_loops(&self, span: Option<Duration>) -> Result<()> {
+        let now = Duration::from(ClockId::CLOCK_MONOTONIC.now()?);
+        Ok(self.limit.lock().set(0, span.map_or(0, |span| (now + span).as_nanos() as u64), 0)?)
     }
 
     pub fn looped(&self, cpu: usize) -> Result<u64> {

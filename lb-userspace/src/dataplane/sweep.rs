@@ -19,6 +19,9 @@ const CLOSED_KEPT: Seconds = Seconds(5 * 60);
 /// An idle flow's deadline is kept this close behind the clock, or the wrap would bring it back to life.
 const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
 
+/// How long an idle flow keeps its port in NAT. It outlasts TCP's keep-alive of two hours.
+const NAT_IDLE_KEPT: Seconds = Seconds(3 * 3600);
+
 /// A service that has marked slots.
 pub(super) struct Marked {
     pub place: TablePlace,
@@ -86,7 +89,9 @@ impl Sweep {
 fn tidied_record(progress: Progress, service: Option<Service>, now: Time) -> Option<Progress> {
     let tidy = match service.filter(|service| service.translates() && !progress.is_free(now)) {
         None => progress.freed(),
-        Some(_) if is_idle(progress.0, now) => Progress(kept_recent(progress.0, now)),
+        Some(_) if is_idle(progress.0, now) && now.since(progress.0.deadline()) > NAT_IDLE_KEPT => {
+            progress.freed()
+        }
         Some(_) => progress,
     };
     (progress.is_in_use() && tidy != progress).then_some(tidy)

@@ -42,7 +42,9 @@ impl Ends {
     }
 
     pub fn tcp(self, flags: u8, payload_len: usize) -> Packet {
-        let mut header = TcpHeader::new(self.from.port(), self.to.port(), 1, 1000);
+        // A bare reset has the number that the other side expects.
+        let sequence = if flags == RST { ACKNOWLEDGED } else { 1 };
+        let mut header = TcpHeader::new(self.from.port(), self.to.port(), sequence, 1000);
         header.acknowledgment_number = ACKNOWLEDGED;
         [header.fin, header.syn, header.rst, header.ack] = [FIN, SYN, RST, ACK].map(|flag| flags & flag != 0);
         let mut bytes = Vec::new();

@@ -278,3 +278,32 @@ fn without_a_nat_service_its_maps_and_its_code_are_gone() {
     rig.bench.lb("service remove nat");
     assert!(!footprint().0 && footprint().1 < before.1 * 21 / 20);
 }
+
+#[test]
+fn neither_a_forged_reset_nor_a_syn_takes_a_silent_connections_port() {
+    let rig = rig("nat_ports = '2000'");
+    let (outer, other) = (flow(Family::V4, 80, 0), flow(Family::V4, 80, 1));
+    let inner = connect(&rig, outer);
+    inward(&rig, &outer.tcp(RST | ACK, 0));
+    rig.age(2 * 3600);
+    assert!(is_refused(&rig, other));
+    assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
+    inward(&rig, &outer.tcp(RST, 0));
+    rig.age(12);
+    assert_eq!(connect(&rig, other), inner);
+
+    rig.age(4 * 3600);
+    rig.bench.lb("reload");
+    lb_tests::eventually("the sweep to free the port", || !is_refused(&rig, outer));
+}
+
+#[test]
+fn a_late_udp_reply_finds_no_other_client_on_its_port() {
+    let rig = rig("nat_ports = '2000'");
+    let (first, second) = (flow(Family::V4, 80, 0).udp(5), flow(Family::V4, 80, 1).udp(5));
+    inward(&rig, &first);
+    rig.age(35);
+    assert_eq!(rig.run_counted(&second.frame()).1, Some("nat_full"));
+    rig.age(10);
+    inward(&rig, &second);
+}

@@ -179,8 +179,8 @@ fn each_kind_of_missing_next_hop_has_its_own_remedy() {
     bench.configure(&format!("{backends}]\n{QUICK}"));
     bench.start();
     let all = findings(&bench, "--socket lb.sock");
-    assert!(fix(&about(&all, "10.0.9.8")).ends_with("--socket lb.sock"));
-    apply(&bench, &about(&all, "10.0.9.8"));
+    assert!(text(&about(&all, "10.0.9.8"), "help").contains("check the address"));
+    ["10.0.9.8", "10.0.9.9"].iter().for_each(|it| _ = bench.lb(&format!("backend drain {it}")));
     apply(&bench, &about(&all, "10.0.2.2"));
     eventually("the new route to serve", || bench.status().services[0].backends[3].slots > 0);
     let left: Vec<_> = findings(&bench, "").iter().map(label).collect();
@@ -216,7 +216,9 @@ fn a_dead_server_and_a_drained_pool_are_found() {
     only(findings(&bench, ""), "warning health");
     bench.lb("backend remove 10.0.1.2");
     bench.lb("backend drain 10.0.1.1 --force");
-    apply(&bench, &only(findings(&bench, ""), "fault pool"));
+    let empty = only(findings(&bench, "--socket lb.sock"), "fault pool");
+    assert!(fix(&empty).ends_with("--socket lb.sock"));
+    apply(&bench, &empty);
     assert_eq!(bench.takers(), [0]);
 }
 

@@ -28,7 +28,7 @@ fn folder(files: &[(&str, impl AsRef<[u8]>)]) -> TempDir {
     folder
 }
 
-fn command(folder: impl AsRef<Path>, arguments: &str) -> Command {
+fn command(folder: &(impl AsRef<Path> + ?Sized), arguments: &str) -> Command {
     let mut command = Command::new(binary());
     command.current_dir(folder).args(["config", "import"]).args(arguments.split_whitespace());
     command
@@ -56,7 +56,7 @@ impl Import {
 
     #[track_caller]
     fn of_text(format: &str, text: impl AsRef<[u8]>, flags: &str) -> Self {
-        Self::of(&mut command(folder(&[("in", text)]), &format!("{format} in {flags}")))
+        Self::of(&mut command(&folder(&[("in", text)]), &format!("{format} in {flags}")))
     }
 
     /// Each is a place, and words of the note on it.
@@ -81,7 +81,7 @@ fn direct(vip: &str, body: &str) -> String {
 #[test]
 fn keepalived_is_converted_and_every_loss_is_listed_by_line() {
     let arguments = format!("keepalived keepalived.conf {ALL}");
-    let import = Import::of(&mut command(fixtures(), &arguments));
+    let import = Import::of(&mut command(&fixtures(), &arguments));
     assert_eq!(import.config, fixture("expected.toml"));
     let notes = [
         ("conf.d/dns.conf:3", "sh becomes maglev"),
@@ -104,7 +104,7 @@ fn keepalived_is_converted_and_every_loss_is_listed_by_line() {
     import.lists(&notes);
     assert!(!import.stderr.contains("hunter2"));
 
-    let output = command(fixtures(), &format!("{arguments} --json")).output().unwrap();
+    let output = command(&fixtures(), &format!("{arguments} --json")).output().unwrap();
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     let place = |note: &Value| format!("{}:{}", note["file"].as_str().unwrap(), note["line"]);
     let places: Vec<_> = report["not_carried_over"].as_array().unwrap().iter().map(place).collect();
@@ -184,7 +184,7 @@ fn includes_follow_wildcards_and_braces_from_the_including_file() {
         ("etc[1]/b/.1.conf", "an editor's file {".to_owned()),
         ("etc[1]/pool", "real_server 10.0.1.1 80".to_owned()),
     ];
-    let import = Import::of(&mut command(folder(&files), "keepalived etc[1]/main"));
+    let import = Import::of(&mut command(&folder(&files), "keepalived etc[1]/main"));
     let vips: Vec<_> = import.config.lines().filter(|line| line.starts_with("vip")).collect();
     assert_eq!(vips, [1, 2, 3].map(|host| format!("vip = \"203.0.113.{host}:80/tcp\"")));
     assert_eq!(import.config.matches("10.0.1.1").count(), 2);
@@ -194,7 +194,7 @@ fn includes_follow_wildcards_and_braces_from_the_including_file() {
 #[test]
 fn conditional_lines_need_the_host_to_be_named() {
     let text = direct("203.0.113.10", "@one real_server 10.0.1.1 80\n@^one real_server 10.0.1.2 80");
-    Refusal::of(&mut command(folder(&[("in", &text)]), "keepalived in")).says(1, "--config-id");
+    Refusal::of(&mut command(&folder(&[("in", &text)]), "keepalived in")).says(1, "--config-id");
     for (id, backend) in [("one", "10.0.1.1"), ("two", "10.0.1.2")] {
         Import::of_text("keepalived", &text, &format!("--config-id {id}"))
             .has(&[&format!("[\n  \"{backend}\",\n]")]);
@@ -262,7 +262,7 @@ fn bad_input_gets_one_error_with_its_line() {
         ("ipvsadm", "-A -t", "in:1: -t lacks a value"),
     ];
     for (format, text, words) in cases {
-        Refusal::of(&mut command(folder(&[("in", text)]), &format!("{format} in"))).says(1, words);
+        Refusal::of(&mut command(&folder(&[("in", text)]), &format!("{format} in"))).says(1, words);
     }
 }
 
@@ -279,7 +279,7 @@ fn damaged_files_are_converted_or_refused() {
             let other = if random.bool() { random.choice(odd) } else { random.choice(&words).copied() };
             words[at] = other.unwrap();
             let text = words.join(" ");
-            let output = command(folder(&[("in", &text)]), &format!("{format} in {ALL}")).output().unwrap();
+            let output = command(&folder(&[("in", &text)]), &format!("{format} in {ALL}")).output().unwrap();
             let stderr = String::from_utf8_lossy(&output.stderr);
             let is_refused =
                 output.status.code() == Some(1) && stderr.contains("error: in") && stderr.contains("help");
