@@ -183,6 +183,9 @@ impl Owner {
     }
 
     fn switch_to(&mut self, desired: Desired, roster: Roster) -> Result<()> {
+        if let Some(indexes) = self.amended_pools(&desired, &roster) {
+            return self.amend(desired, roster, &indexes);
+        }
         let (before, config) = (&self.desired.config, &desired.config);
         let is_rerouted =
             before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();

@@ -1,6 +1,7 @@
 //! `lb run`. One thread owns the state; every event goes to it, and it plans and writes what changed.
 
 mod admission;
+mod amend;
 mod backend_commands;
 mod commands;
 mod desired;

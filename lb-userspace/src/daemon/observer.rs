@@ -94,7 +94,8 @@ impl Observer {
         self.hops.is_outdated()
     }
 
-    pub fn observe(&mut self, roster: &mut Roster, is_starting: bool) {
+    /// Looks at the pools with the wanted indexes.
+    pub fn observe(&mut self, roster: &mut Roster, is_starting: bool, is_wanted: impl Fn(usize) -> bool) {
         let now = Instant::now();
         // The old probes are dropped last, so that those still wanted keep running.
         let mut old = std::mem::take(&mut self.probed);
@@ -107,8 +108,9 @@ impl Observer {
             (kept.is_none(), kept.unwrap_or_else(|| self.probe(pool)))
         };
         let all: Vec<_> = roster.pools.iter().map(probe).collect();
-        for (pool, (is_new, probed)) in roster.pools.iter_mut().zip(all) {
-            for (member, probes) in pool.members.iter_mut().zip(&probed.probes) {
+        for (index, (pool, (is_new, probed))) in roster.pools.iter_mut().zip(all).enumerate() {
+            let is_wanted = is_new || is_wanted(index);
+            for (member, probes) in pool.members.iter_mut().zip(&probed.probes).take_while(|_| is_wanted) {
                 let reach = match self.hops.reach(member.backend.address.ip) {
                     Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => {
                         Reach::Inherited

@@ -67,10 +67,10 @@ pub struct Progress {
     pub followed: Round,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
-    sweeper: Sweeper,
+    pub sweeper: Sweeper,
     /// Looking up every route is costly, so a busy routing table is not followed change by change.
     next_lookup: Instant,
-    is_network_stale: bool,
+    pub is_network_stale: bool,
     last_error: Option<Problem>,
 }
 
@@ -221,7 +221,7 @@ impl Owner {
     /// Makes the maps and the host's addresses match the roster.
     /// Without `must_hold`, an address that cannot be added is left for the next try.
     pub fn reconcile(&mut self, must_hold: bool) -> Result<()> {
-        self.observer.observe(&mut self.roster, !self.progress.is_ready);
+        self.observer.observe(&mut self.roster, !self.progress.is_ready, |_| true);
         let is_patient = !self.progress.is_ready && self.progress.started.elapsed() < PATIENCE;
         let mut is_settled = true;
         for pool in self.roster.pools.iter_mut().filter(|_| !self.progress.is_ready) {
@@ -244,10 +244,14 @@ impl Owner {
             sd_notify::notify(&[NotifyState::Ready]).ok();
         }
         if is_settled || !is_patient {
-            self.views.send_replace(Some(Arc::new(View::of(self))));
+            self.publish();
         }
         self.progress.is_network_stale |= announced.is_err() && !must_hold;
         if must_hold { announced } else { Ok(()) }
+    }
+
+    pub fn publish(&self) {
+        self.views.send_replace(Some(Arc::new(View::of(self))));
     }
 
     fn write(&mut self) -> Result<()> {

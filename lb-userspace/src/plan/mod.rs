@@ -68,47 +68,49 @@ impl Plan {
         doors: Vec<Door>,
         nat: Option<NatPlan>,
     ) -> Self {
-        let services = roster.pools.iter().map(|pool| service(pool, hash_key)).collect();
+        let services = roster.pools.iter().map(|pool| ServicePlan::new(pool, hash_key)).collect();
         Self { services, local_vips, doors, nat, slot_key: HashKey::from_seed(seed_of(hash_key)) }
     }
 }
 
-fn service(pool: &Pool, hash_key: &str) -> ServicePlan {
-    let (service, tries_all) = (&*pool.service, pool.tries_all());
-    let share = |member: &Member| {
-        if member.bar(service, tries_all).is_none() {
-            f64::from(member.backend.weight.0) * f64::from(member.ramp)
-        } else {
-            0.0
+impl ServicePlan {
+    pub fn new(pool: &Pool, hash_key: &str) -> Self {
+        let (service, tries_all) = (&*pool.service, pool.tries_all());
+        let share = |member: &Member| {
+            if member.bar(service, tries_all).is_none() {
+                f64::from(member.backend.weight.0) * f64::from(member.ramp)
+            } else {
+                0.0
+            }
+        };
+        let per_share =
+            service.max_load.map(|ratio| ratio / pool.members.iter().map(share).sum::<f64>().max(1.0));
+        let backend = |member: &Member| BackendPlan {
+            quota: per_share.map_or(0, |part| load::quota(part * share(member))),
+            address: member.backend.address,
+            weight: member.backend.weight,
+            health: member.health,
+            standing: match (member.health, &member.reach) {
+                // A backend that gets new flows must be allowed to keep them.
+                _ if tries_all && member.bar(service, true).is_none() => Standing::Sound,
+                (Health::Down, _) if service.on_down == OnDown::Reset => Standing::Resetting,
+                (Health::Down, _) | (_, Reach::Lost(_)) => Standing::Down,
+                _ => Standing::Sound,
+            },
+            path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),
+        };
+        Self {
+            key: pool.key,
+            name: service.name.clone(),
+            vips: service.vips.clone(),
+            settings: service.settings(),
+            recipe: Recipe::new(pool, hash_key, |member| member.bar(service, tries_all).is_none()),
+            holds_table: pool.holds_table,
+            past: service
+                .second_chance
+                .then(|| (Arc::clone(&pool.past), Recipe::as_configured(service, hash_key))),
+            backends: pool.members.iter().map(backend).collect(),
         }
-    };
-    let per_share =
-        service.max_load.map(|ratio| ratio / pool.members.iter().map(share).sum::<f64>().max(1.0));
-    let backend = |member: &Member| BackendPlan {
-        quota: per_share.map_or(0, |part| load::quota(part * share(member))),
-        address: member.backend.address,
-        weight: member.backend.weight,
-        health: member.health,
-        standing: match (member.health, &member.reach) {
-            // A backend that gets new flows must be allowed to keep them.
-            _ if tries_all && member.bar(service, true).is_none() => Standing::Sound,
-            (Health::Down, _) if service.on_down == OnDown::Reset => Standing::Resetting,
-            (Health::Down, _) | (_, Reach::Lost(_)) => Standing::Down,
-            _ => Standing::Sound,
-        },
-        path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),
-    };
-    ServicePlan {
-        key: pool.key,
-        name: service.name.clone(),
-        vips: service.vips.clone(),
-        settings: service.settings(),
-        recipe: Recipe::new(pool, hash_key, |member| member.bar(service, tries_all).is_none()),
-        holds_table: pool.holds_table,
-        past: service
-            .second_chance
-            .then(|| (Arc::clone(&pool.past), Recipe::as_configured(service, hash_key))),
-        backends: pool.members.iter().map(backend).collect(),
     }
 }
 

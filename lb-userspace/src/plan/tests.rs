@@ -42,11 +42,11 @@ fn roster(config: &Config, health: &[Health]) -> Roster {
 }
 
 fn owners(roster: &Roster) -> Vec<String> {
-    service(&roster.pools[0], "lb").recipe.build().unwrap().backends().to_vec()
+    ServicePlan::new(&roster.pools[0], "lb").recipe.build().unwrap().backends().to_vec()
 }
 
 fn standings(roster: &Roster) -> Vec<Standing> {
-    service(&roster.pools[0], "lb").backends.iter().map(|backend| backend.standing).collect()
+    ServicePlan::new(&roster.pools[0], "lb").backends.iter().map(|backend| backend.standing).collect()
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn slow_start_only_ever_adds_slots_and_ends_at_the_plain_table() {
         members
             .iter_mut()
             .for_each(|it| it.ramp_up(service, start + Duration::from_secs(seconds), seconds == 0));
-        let table = super::service(&roster.pools[0], "lb").recipe.build().unwrap();
+        let table = ServicePlan::new(&roster.pools[0], "lb").recipe.build().unwrap();
         ((0..65_537).filter(|&slot| table.owner(slot) == Some("10.0.1.3")).collect::<BTreeSet<_>>(), table)
     };
     assert!(slots_at(0, Health::Down).0.is_empty());

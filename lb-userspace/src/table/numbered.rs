@@ -24,10 +24,11 @@ pub(super) fn build(
     seed: u64,
     bucket: impl Fn(u64, usize) -> usize,
 ) -> Vec<u16> {
+    let race = rendezvous::Race::new(claimants);
     let owner = |slot: usize| {
         let key = |attempt| split_mix(seed, attempt * SLOTS as u64 + slot as u64);
         let tried = (0..TRIES).find_map(|attempt| places[bucket(key(attempt), places.len())]);
-        tried.unwrap_or_else(|| rendezvous::winner(claimants, slot))
+        tried.unwrap_or_else(|| race.winner(slot))
     };
     (0..SLOTS).map(owner).collect()
 }

@@ -40,6 +40,7 @@ pub(super) struct Builds {
     deliveries: Receiver<(PoolKey, Result<Built>)>,
     running: FxHashSet<PoolKey>,
     finished: FxHashMap<PoolKey, Result<Built>>,
+    prepared: Vec<Built>,
     pub times: Histogram,
 }
 
@@ -58,6 +59,7 @@ impl Builds {
             deliveries,
             running: <_>::default(),
             finished: <_>::default(),
+            prepared: Vec::new(),
             times: <_>::default(),
         })
     }
@@ -81,7 +83,28 @@ impl Builds {
         }
     }
 
+    /// Builds on several cores what `now` is about to be asked for.
+    pub fn prepare(&mut self, recipes: &[&Recipe], round: Round) {
+        self.prepared.clear();
+        let cores = std::thread::available_parallelism().map_or(1, usize::from).min(recipes.len() / 4);
+        if cores < 2 {
+            return;
+        }
+        let build = |share: &[&Recipe]| -> Vec<_> {
+            share.iter().flat_map(|&it| Built::new(it.clone(), round)).collect()
+        };
+        std::thread::scope(|scope| {
+            let start = |share| std::thread::Builder::new().spawn_scoped(scope, move || build(share));
+            let threads: Vec<_> = recipes.chunks(recipes.len().div_ceil(cores)).flat_map(start).collect();
+            self.prepared.extend(threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()));
+        });
+    }
+
     pub fn now(&mut self, recipe: &Recipe, round: Round) -> Result<Built> {
-        Built::new(recipe.clone(), round).inspect(|built| self.times.add(built.took))
+        let prepared = self.prepared.iter().position(|it| it.recipe == *recipe && it.round == round);
+        let prepared = prepared.map(|index| self.prepared.swap_remove(index));
+        prepared
+            .map_or_else(|| Built::new(recipe.clone(), round), Ok)
+            .inspect(|built| self.times.add(built.took))
     }
 }

@@ -32,7 +32,11 @@ use crate::config::BackendAddress;
 use crate::metrics::Histogram;
 use crate::plan::{Plan, PoolKey, ServicePlan};
 
+/// Services whose tables are built together.
+const BATCH: usize = 32;
+
 /// Where a planned service lies in the maps.
+#[derive(Clone)]
 pub struct Placed {
     pub id: ServiceId,
     pub digest: Arc<str>,
@@ -159,15 +163,38 @@ impl Writer {
                 .filter_map(|(_, it)| it.history.take())
                 .for_each(|index| self.maps.history(index).give_to(None));
         }
-        let placed =
-            plan.services.iter().map(|service| self.write_service(service, plan.slot_key != self.slot_key));
-        let placed = placed.collect::<Result<Vec<_>>>()?;
+        let placed = self.write_services(&plan.services, plan.slot_key != self.slot_key)?;
         self.write_catalog(plan, &placed)?;
         if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
             table.set_sources(&nat.families);
         }
         self.retire_absent(plan);
         self.must_repair = false;
+        Ok(placed)
+    }
+
+    /// For some services of the last plan, of which only the backends differ.
+    pub fn amend(&mut self, services: &[ServicePlan]) -> Result<Vec<Placed>> {
+        self.round = self.round.next();
+        self.builds.collect(|key| self.services.contains_key(key));
+        let placed = self.write_services(services, false)?;
+        let absent = self.take_absent_backends(services);
+        self.retire(&absent);
+        Ok(placed)
+    }
+
+    fn write_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
+        let mut placed = Vec::with_capacity(services.len());
+        for batch in services.chunks(BATCH) {
+            let is_built = |it: &ServicePlan| {
+                self.services.get(&it.key).is_some_and(|old| old.table.is_built_from(&it.recipe))
+            };
+            let due = batch.iter().filter(|it| !it.holds_table && !is_built(it) && it.recipe.is_quick());
+            self.builds.prepare(&due.map(|it| &it.recipe).collect::<Vec<_>>(), self.round);
+            for service in batch {
+                placed.push(self.write_service(service, is_rekeyed)?);
+            }
+        }
         Ok(placed)
     }
 
@@ -248,9 +275,9 @@ impl Writer {
         Ok(())
     }
 
-    fn retire_absent(&mut self, plan: &Plan) {
+    fn take_absent_backends(&mut self, services: &[ServicePlan]) -> Vec<BackendId> {
         let mut absent = Vec::new();
-        for service in &plan.services {
+        for service in services {
             let Some(written) = self.services.get_mut(&service.key) else { continue };
             let is_planned = |service: &ServicePlan| {
                 service.backends.iter().all(|it| written.backends.contains_key(&it.address))
@@ -265,6 +292,11 @@ impl Writer {
                 written.table.forget_recipe_if_it_has(&absent);
             }
         }
+        absent
+    }
+
+    fn retire_absent(&mut self, plan: &Plan) {
+        let mut absent = self.take_absent_backends(&plan.services);
         let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
         for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
             written.history.inspect(|&index| self.maps.history(index).give_to(None));
@@ -277,7 +309,11 @@ impl Writer {
             }
             absent.extend(written.backends.into_values());
         }
-        for &id in &absent {
+        self.retire(&absent);
+    }
+
+    fn retire(&mut self, absent: &[BackendId]) {
+        for &id in absent {
             self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
             self.backend_ids.retire(id, self.epoch);
         }

@@ -49,6 +49,10 @@ impl TableState {
         state
     }
 
+    pub fn is_built_from(&self, recipe: &Recipe) -> bool {
+        self.recipe.as_ref() == Some(recipe)
+    }
+
     pub fn place(&self) -> Option<TablePlace> {
         self.place
     }
@@ -102,7 +106,7 @@ impl Writer {
         let is_rehashed = state.has_served && (is_rekeyed || before.by_client() != plan.settings.by_client);
         let is_held = plan.holds_table && !is_rehashed && owners_remain(written, plan);
         let old_place = state.place;
-        let is_due = |written: &Written| written.table.recipe.as_ref() != Some(&plan.recipe);
+        let is_due = |written: &Written| !written.table.is_built_from(&plan.recipe);
         let late = self.builds.finished(plan.key)?;
         if is_held || !(has_drifted || is_rehashed || is_due(written)) {
             written.table.round = self.round;

@@ -157,10 +157,10 @@ proptest! {
     fn rendezvous_gives_each_slot_to_the_shortest_wait(claimants in claimants(any_weight())) {
         for slot in (0..SLOTS).step_by(7) {
             let wait = |it: &Claimant| {
-                -(-(split_mix(it.seed, slot as u64) as f64) / 2_f64.powi(64)).ln_1p() / f64::from(it.weight)
+                -(-f64::from(rendezvous::draw(it.seed, split_mix(0, slot as u64))) / 2_f64.powi(32)).ln_1p() / f64::from(it.weight)
             };
             let shortest = claimants.iter().map(wait).fold(f64::INFINITY, f64::min);
-            prop_assert!(wait(&claimants[usize::from(rendezvous::winner(&claimants, slot))]) <= shortest * 1.001);
+            prop_assert!(wait(&claimants[usize::from(rendezvous::Race::new(&claimants).winner(slot))]) <= shortest * 1.001);
         }
     }
 

@@ -53,7 +53,7 @@ fn tables_match_their_golden_digests() {
     };
     assert_eq!(digests(Algorithm::Maglev), ["33d4e31ca6c89585", "7e93c3a609a062d5", "13146e134fb6f813"]);
     assert_eq!(digests(Algorithm::Ring), ["c0bcd00c41c172b7", "527b4270ce7fab94", "ae58864a42202ab1"]);
-    assert_eq!(digests(Algorithm::Rendezvous), ["a1a21062f27fc7db", "6c188845286e0728", "2911142d45ad6edd"]);
+    assert_eq!(digests(Algorithm::Rendezvous), ["4b1d09ce7e002689", "dec09f8688d899c0", "abb9f549df7f5db6"]);
     assert_eq!(digests(Algorithm::MultiProbe), ["ee6acffb9c84eee3", "fa7c1da1fe7d6348", "4872ef07401e0c2d"]);
 }
 
@@ -65,8 +65,8 @@ fn numbered_tables_match_their_golden_digests() {
         [build(algorithm, &pool(&[1; 100])), build(algorithm, &pool(&sparse)), keyed]
             .map(|table| table.digest())
     };
-    assert_eq!(digests(Algorithm::Jump), ["c4716a15bce6b052", "d735b73ca3a2148b", "8aea8fbb06deb2b7"]);
-    assert_eq!(digests(Algorithm::Anchor), ["a0ae8fb095f20a15", "d897e61dd9334a23", "1b8c391d6da3a664"]);
+    assert_eq!(digests(Algorithm::Jump), ["c4716a15bce6b052", "6c96893fe34d64e7", "8aea8fbb06deb2b7"]);
+    assert_eq!(digests(Algorithm::Anchor), ["a0ae8fb095f20a15", "374cc6cbe7b2e43f", "1b8c391d6da3a664"]);
 }
 
 #[test]
