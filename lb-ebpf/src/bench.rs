@@ -37,7 +37,7 @@ static BENCH_LOOP_LIMIT: Array<u64> = Array::with_max_entries(1, 0);
 pub fn generate(context: &XdpContext) -> Outcome {
     find(&BENCH_STREAM, 0)?.change(|stream| renew(&mut Context::new(context).frame(), stream))?;
     // SAFETY: nothing is left to do if the call is made.
-    let _ = unsafe { BENCH_SUBJECT.tail_call(context, 0) };
+    unsafe { BENCH_SUBJECT.tail_call(context, 0) };
     Ok(Verdict::TRANSMIT)
 }
 
@@ -106,10 +106,8 @@ pub fn sink(context: Context) -> Outcome {
     let limit = read_once(find(&BENCH_LOOP_LIMIT, 0)?);
     find(&BENCH_LOOPS, 2 * cpu_number() as usize)?.change(|stream| {
         // SAFETY: the helper takes nothing.
-        if limit == 0
-            || stream.sent % 1024 == 0 && unsafe { bpf_ktime_get_ns() } >= limit
-            || stream.flows == 0
-        {
+        let now = || unsafe { bpf_ktime_get_ns() };
+        if limit == 0 || stream.sent.is_multiple_of(1024) && now() >= limit || stream.flows == 0 {
             return Ok(Verdict::DROP);
         }
         renew(&mut frame, stream).map(|()| Verdict::TRANSMIT)

@@ -37,8 +37,9 @@ impl Chances {
 
     #[inline(always)]
     fn put(&self, at: usize, word: u32) {
+        let (start, at) = (self.bytes.address().cast::<u8>(), opaque(at).min(MAX_LEN / 4 - 1));
         // SAFETY: the word lies within the bytes, to which no reference exists.
-        unsafe { self.bytes.address().cast::<u32>().add(opaque(at).min(MAX_LEN / 4 - 1)).write(word) };
+        unsafe { start.add(4 * at).cast::<u32>().write_unaligned(word) };
         self.sum.set(self.sum.get() + u64::from(word));
     }
 

@@ -45,11 +45,11 @@ fn lacks_socket<Ip: IpFamily>(context: Context, offset: usize) -> u32 {
     {
         return 0;
     }
-    let ([a, b, c, d], [e, f, g, h], ports) = (flow.client.0, flow.vip.0, flow.ports.0);
+    let (from, to, ports) = (flow.client.0, flow.vip.0, flow.ports.0);
     let (mut tuple, len) = if Ip::VERSION == 4 {
-        (Aligned([d, h, ports, 0, 0, 0, 0, 0, 0]), 12)
+        (Aligned([from[3], to[3], ports, 0, 0, 0, 0, 0, 0]), 12)
     } else {
-        (Aligned([a, b, c, d, e, f, g, h, ports]), 36)
+        (Aligned([from[0], from[1], from[2], from[3], to[0], to[1], to[2], to[3], ports]), 36)
     };
     // SAFETY: the tuple has that length, the headers lie in the frame, and the socket is released on every path.
     unsafe {

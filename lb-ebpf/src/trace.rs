@@ -4,7 +4,7 @@ use aya_ebpf::Global;
 use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
-use lb_common::backend::BackendId;
+use lb_common::backend::{Backend, BackendId};
 use lb_common::counters::{Budget, DropReason};
 use lb_common::flow::Address;
 use lb_common::nat::Side;
@@ -62,7 +62,7 @@ pub fn note_backend(backend: BackendId) {
 #[inline(always)]
 pub fn note_translation(side: Side, client: &Address, backend: BackendId) {
     note(|record| {
-        let service = maps::backend(backend).ok().and_then(lb_common::backend::Backend::service);
+        let service = maps::backend(backend).ok().and_then(Backend::service);
         (record.client, record.backend) = (*client, backend.index() as u32);
         record.service = service.map_or(0, |id| id.index() as u32);
         record.role = if side == Side::Backend { Record::REPLY } else { Record::REQUEST };
@@ -129,7 +129,7 @@ pub fn end(verdict: Verdict) {
         // A later fragment names no service, but its backend does.
         if record.service == 0 && record.backend != NOBODY {
             let backend = maps::backend(BackendId::from_low_bits(record.backend.into()));
-            record.service = backend.ok().and_then(|it| it.service()).map_or(0, |id| id.index() as u32);
+            record.service = backend.ok().and_then(Backend::service).map_or(0, |id| id.index() as u32);
         }
         if !is_wanted(record, filter) {
             return;

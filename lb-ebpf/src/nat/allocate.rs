@@ -70,7 +70,7 @@ fn try_candidate(number: u32) -> Verdict {
             (u64::from(read_once(&sources.count)), u64::from(read_once(&sources.port_count)));
         // A range that the tries can cover is tried in full.
         let size = (count.max(1) * ports).max(1);
-        let start = u64::from(work.index_seat) ^ lb_common::path::entropy(&unusual.flow) as u64
+        let start = u64::from(work.index_seat) ^ u64::from(lb_common::path::entropy(&unusual.flow))
             | shared::now().bits() << 32;
         let candidate = if size <= TRIES.into() {
             mix(start) % size + u64::from(number)
