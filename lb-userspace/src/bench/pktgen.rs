@@ -8,6 +8,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use lb_common::bench::PORTS;
+use nix::sched::{CloneFlags, setns};
 
 use super::generator::{Generator, until_signal};
 use super::traffic::{FIRST_CLIENT, FIRST_CLIENT_PORT, Protocol, Traffic};
@@ -139,10 +140,13 @@ impl Generator for Pktgen {
     }
 
     fn send(&self, _: usize, _: u32) -> Result<()> {
-        let mut control =
-            self.within(|| Ok(File::options().write(true).open(format!("{FOLDER}/pgctrl"))?))?;
+        // A command acts on the namespace of the thread that writes it, whichever one the file belongs to.
+        if let Some(host) = &self.host {
+            setns(File::open(host.path())?, CloneFlags::CLONE_NEWNET).context("cannot enter the lab")?;
+        }
+        let mut control = File::options().write(true).open(format!("{FOLDER}/pgctrl"))?;
         until_signal(control.write(b"start\n"))?;
-        // The write returns as if all were sent if pktgen's threads are slow to wake.
+        // The write returns early if pktgen's threads are slow to wake.
         nix::unistd::pause();
         Ok(control.write_all(b"stop\n")?)
     }

@@ -20,6 +20,7 @@ pub fn backend(index: u16) -> IpAddr {
 /// The handshake, both of whose packets must go to one backend.
 #[track_caller]
 pub fn connect(rig: &Rig, ends: Ends) -> IpAddr {
+    rig.forget_recent_syns();
     let backend = rig.send(&ends.tcp(SYN, 0));
     assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend, "the SYN and the ACK of {ends:?} parted ways");
     backend

@@ -197,6 +197,13 @@ impl Rig {
         }
     }
 
+    /// A test can send SYNs fast enough to count as a flood. This leaves one that `set_flooded` has begun.
+    pub fn forget_recent_syns(&self) {
+        if self.cpus.words(0)[0].load(Ordering::SeqCst) != u64::MAX {
+            self.set_flooded(false);
+        }
+    }
+
     /// As if each CPU had seen its limit of SYNs for years to come, or none.
     pub fn set_flooded(&self, is_flooded: bool) {
         let due = if is_flooded { u64::MAX } else { 0 };
