@@ -60,7 +60,7 @@ enum Task {
         #[arg(long, default_value = "6.1")]
         kernel: vm::Series,
     },
-    /// Run the restart and reload tests at full length
+    /// Run the tests of crashes, reloads, NAT, long flow lists and properties at full length
     Soak,
 }
 

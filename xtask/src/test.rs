@@ -114,7 +114,7 @@ pub fn run(filters: &[String], kernel: Series) -> Result<()> {
 
 pub fn soak() -> Result<()> {
     run_suites(
-        &["soak::", "properties::", "nat::short", "--nocapture"].map(String::from),
+        &["soak::", "properties::", "nat::short", "watching::a_long", "--nocapture"].map(String::from),
         true,
         Series::Oldest,
     )

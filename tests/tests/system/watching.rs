@@ -1,8 +1,12 @@
 //! `lb flows` and `lb trace`.
 
 use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader};
+use std::net::UdpSocket;
+use std::process::Stdio;
+use std::time::Instant;
 
-use lb_tests::{Bench, Datagrams, Family, Process, SMALL, Signal, VIP, eventually, pool, shell};
+use lb_tests::{Bench, Datagrams, Family, Process, SMALL, Signal, VIP, eventually, pool, rounds, shell};
 use serde_json::Value;
 
 fn objects(text: &str) -> Vec<Value> {
@@ -48,6 +52,43 @@ fn flows_lists_exactly_the_connections_that_its_filters_name() {
         bench.refusal("flows --service wev").says(1, "did you mean \"web\"");
         bench.refusal("flows --backend 10.9.9.9").says(1, "has backend 10.9.9.9");
     }
+}
+
+/// A million under `cargo xtask soak`.
+#[test]
+fn a_long_list_of_flows_that_nobody_reads_holds_nothing_up() {
+    let (mut bench, clients) = (Bench::new(Family::V4, 2), rounds(100, 1000));
+    bench.write_config(&format!(
+        "{}[[service]]\nname = 'many'\nvip = '{}:1000-1999/udp'\nidle_timeout = '1h'\n{}",
+        SMALL.replace("100_000", "2_000_000"),
+        VIP.0,
+        pool(Family::V4, 0..2)
+    ));
+    bench.start();
+    let bind = || (0..clients).map(|_| Ok(UdpSocket::bind("0.0.0.0:0")?)).collect();
+    let sockets: Vec<UdpSocket> = bench.site.client.enter(bind).unwrap();
+    let count = || bench.status().services[0].backends.iter().map(|it| it.flows as usize).sum::<usize>();
+    // The link may lose a burst, and about one flow in a million shares another's entry.
+    eventually("the flows", || {
+        for socket in &sockets {
+            (1000..2000).for_each(|port| _ = socket.send_to(b"x", VIP.at(Family::V4, port)).unwrap());
+        }
+        count() > clients * 1000 - 10
+    });
+
+    let mut flows = bench.balancer.command("flows").stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(flows.stdout.take().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.next().unwrap().starts_with("SERVICE"));
+    bench.lb("backend drain 10.0.1.1");
+    assert_eq!(bench.backend(0).slots, 0);
+    assert_eq!(bench.lb("flows --client 192.0.2.1"), "");
+    assert!(flows.try_wait().unwrap().is_none());
+
+    let began = Instant::now();
+    let listed: BTreeSet<_> = lines.collect();
+    println!("{} flows were listed in {:?}", listed.len(), began.elapsed());
+    assert!(flows.wait().unwrap().success());
+    assert_eq!(listed.len(), count());
 }
 
 fn trace(bench: &Bench, flags: &str) -> Process {
