@@ -20,8 +20,9 @@ pub fn bpf_linker() -> Result<PathBuf> {
     let root = cache()?.join(format!("bpf-linker-{BPF_LINKER}"));
     let linker = root.join("bin/bpf-linker");
     if !linker.exists() {
+        // LLVM does its work, so optimising it would only slow the install.
         cargo()
-            .args(["install", "--locked", &format!("bpf-linker@{BPF_LINKER}"), "--root"])
+            .args(["install", "--debug", "--locked", &format!("bpf-linker@{BPF_LINKER}"), "--root"])
             .arg(root)
             .run()?;
     }
