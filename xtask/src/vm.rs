@@ -124,7 +124,8 @@ pub fn run(series: Series, script: &str) -> Result<()> {
         TIME_LIMIT,
         "qemu-system-x86_64",
         "-accel",
-        "tcg",
+        // With a thread for each CPU, QEMU before 8.1 can run stale code while the kernel patches itself.
+        "tcg,thread=single",
         "-cpu",
         "max",
         "-smp",
