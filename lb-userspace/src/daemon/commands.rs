@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::admission;
-use super::desired::Desired;
+use super::desired::{Blank, Desired};
 use super::owner::Owner;
 use super::preview::{self, Moves};
 use crate::api::{AddService, Change, Edit, Receipt, Reload};
@@ -120,13 +120,11 @@ impl Owner {
     }
 
     pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
+        let blank = if self.desired.file.services.is_empty() { Blank::Accept } else { Blank::Refuse };
         let desired = match &self.desired.shared {
             Some(shared) => Desired::load_shared(&self.source, shared.clone(), reset)?,
-            None => Desired::load(&self.source, Overrides::clone(&self.desired.overrides), reset)?,
+            None => Desired::load(&self.source, blank, Overrides::clone(&self.desired.overrides), reset)?,
         };
-        if desired.file.services.is_empty() && !self.desired.file.services.is_empty() {
-            self.source.refuse_blank()?;
-        }
         if desired.config.capacity != self.desired.config.capacity {
             return Err(Problem::new("max_flows, max_nat_flows and max_services cannot change in a reload")
                 .because("they size the maps, which are made at start-up")

@@ -16,27 +16,32 @@ pub enum Source {
     Flags(Config),
 }
 
-impl Source {
+/// What to do with a config file that has nothing in it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Blank {
+    Accept,
     /// For when services would go.
-    pub fn refuse_blank(&self) -> Result<(), Problem> {
-        if matches!(self, Self::File(path, _) if config::read_text(path).is_ok_and(|text| text.trim().is_empty()))
-        {
-            return Err(Problem::new("the config file is empty")
-                .because("applying it would remove every service, and it may just be half written")
-                .help("if that is meant, put a comment in it"));
-        }
-        Ok(())
-    }
+    Refuse,
+}
 
-    pub fn load(&self) -> Result<Config, Problem> {
+impl Source {
+    pub fn load(&self, blank: Blank) -> Result<Config, Problem> {
         let config = match self {
-            Self::File(path, interfaces) if interfaces.is_empty() => config::read(path)?,
-            Self::File(path, interfaces) => Config { interfaces: interfaces.clone(), ..config::read(path)? },
+            Self::File(path, interfaces) => {
+                let text = config::read_text(path)?;
+                if blank == Blank::Refuse && text.trim().is_empty() {
+                    return Err(Problem::new("the config file is empty")
+                        .because("applying it would remove every service, and it may just be half written")
+                        .help("if that is meant, put a comment in it"));
+                }
+                let file = config::parse(&text, path)?;
+                if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }
+            }
             Self::Flags(config) => config.clone(),
         };
         config.validate().map_err(|problem| problem.kind(Kind::Usage))?;
         if config.interfaces.is_empty() {
-            let help = "give --iface eth0, or put interfaces = [\"eth0\"] in the config file";
+            let help = "put interfaces = [\"eth0\"] in the config file, or start `lb run` with --iface eth0";
             return Err(Problem::new("no interface is named").help(help).kind(Kind::Usage));
         }
         Ok(config)
@@ -82,7 +87,7 @@ impl Desired {
 
     /// From a node's own file, which has just been read.
     pub fn load_shared(source: &Source, shared: Arc<Shared>, reset: bool) -> Result<Self, Problem> {
-        let own = source.load()?;
+        let own = source.load(Blank::Accept)?;
         if !own.services.is_empty() || own.hash_key != Config::default().hash_key {
             return Err(Problem::new(
                 "the config file has services or a hash_key, and this node takes those from etcd",
@@ -114,11 +119,16 @@ impl Desired {
     }
 
     /// From a file that has just been read. `reset` drops the overrides, except drains.
-    pub fn load(source: &Source, mut overrides: Overrides, reset: bool) -> Result<Self, Problem> {
+    pub fn load(
+        source: &Source,
+        blank: Blank,
+        mut overrides: Overrides,
+        reset: bool,
+    ) -> Result<Self, Problem> {
         if reset {
             overrides.reset();
         }
-        Self::new(Arc::new(source.load()?), overrides).map_err(Overrides::clash)
+        Self::new(Arc::new(source.load(blank)?), overrides).map_err(Overrides::clash)
     }
 }
 

@@ -1,6 +1,7 @@
-//! Says what a reload or a push changes.
+//! Says what a reload, a push or a restart changes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use anyhow::Result;
 use rustc_hash::FxHashMap;
@@ -18,7 +19,7 @@ pub fn outcome(before: (&Desired, &Roster), after: (&Desired, &Roster)) -> Outco
     let (old, new) = ((&*before.0.config, before.1), (&*after.0.config, after.1));
     let receipt = Receipt {
         changes: changes(old, new),
-        warnings: [new.0.warnings(), losses(before.0, after.0)].concat(),
+        warnings: [new.0.warnings(), losses(before.0, after.0), switches(before.1, after.1)].concat(),
         slots_moved: None,
         overrides: Some(after.0.overrides.describe(new.0)),
     };
@@ -80,18 +81,40 @@ fn losses(before: &Desired, after: &Desired) -> Vec<String> {
         .sources
         .difference(&after.config.nat.sources)
         .filter(|_| before.config.translates());
-    let switched = after.config.services.iter().filter(|new| {
-        before.config.service(&new.name).is_some_and(|old| old.translates() != new.translates())
-    });
     (ended.map(|it| format!("this change made by command ends with its service: {it}")))
-        .chain(sources.map(|source| format!("{source} leaves nat_sources, which ends the flows that use it")))
+        .chain(sources.copied().map(lost_source))
         .chain(forgetful(&before.config, &after.config).map(|name| {
             format!("service {name} loses the history of its slots, which ends the connections that only a second chance kept")
         }))
-        .chain(switched.map(|service| {
-            format!("service {} changes to or from mode \"fullnat\", which ends its flows", service.name)
-        }))
         .collect()
+}
+
+/// The flows that a start ends in the data path that it adopts. Each side has its pools and its NAT sources.
+pub fn start_losses(
+    before: (&Roster, &BTreeSet<IpAddr>),
+    after: (&Roster, &BTreeSet<IpAddr>),
+) -> Vec<String> {
+    let kept = after.0.by_key();
+    let removed = before.0.pools.iter().filter(|pool| !kept.contains_key(&pool.key));
+    (removed.map(|pool| format!("service {} is removed, which ends its flows", pool.service.name)))
+        .chain(switches(before.0, after.0))
+        .chain(before.1.difference(after.1).copied().map(lost_source))
+        .collect()
+}
+
+fn lost_source(source: IpAddr) -> String {
+    format!("{source} leaves nat_sources, which ends the flows that use it")
+}
+
+fn switches(before: &Roster, after: &Roster) -> Vec<String> {
+    let old = before.by_key();
+    let switches = |new: &&Pool| {
+        old.get(&new.key).is_some_and(|old| old.service.translates() != new.service.translates())
+    };
+    let warning = |pool: &Pool| {
+        format!("service {} changes to or from mode \"fullnat\", which ends its flows", pool.service.name)
+    };
+    after.pools.iter().filter(switches).map(warning).collect()
 }
 
 /// The services with a second chance whose flows fall in other slots now, or came from another service.

@@ -10,13 +10,13 @@ use nix::unistd::Gid;
 use sd_notify::NotifyState;
 use tokio::sync::{oneshot, watch};
 
-use super::desired::{Desired, Source, keep_copy};
+use super::desired::{Blank, Desired, Source, keep_copy};
 use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
 use super::privileges::{Capability, require};
 use super::routes::Routes;
-use super::{Follower, Handle, admission, detach, program, reporter, signals};
+use super::{Follower, Handle, admission, detach, preview, program, reporter, signals};
 use crate::api::{self, ControlSocket};
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
@@ -48,7 +48,7 @@ pub struct Options {
 
 pub fn run(options: Options) -> Result<()> {
     // A bad config is reported even to a user who could not have run it.
-    options.source.load()?;
+    options.source.load(Blank::Accept)?;
     require("run", Capability::FOR_XDP)?;
     ControlSocket::admit(&options.places.socket)?;
     // Checks take a descriptor each.
@@ -107,11 +107,8 @@ fn first_desired(
     serves: bool,
 ) -> Result<Desired, Problem> {
     let Some(shared) = shared else {
-        let desired = Desired::load(&options.source, stored.clone(), options.reset)?;
-        if stored.lie_on_services() || serves && desired.config.services.is_empty() {
-            options.source.refuse_blank()?;
-        }
-        return Ok(desired);
+        let blank = if serves || stored.lie_on_services() { Blank::Refuse } else { Blank::Accept };
+        return Desired::load(&options.source, blank, stored.clone(), options.reset);
     };
     if shared.is_void() && serves {
         return Err(Problem::new("etcd has no services, and the running data path has; it keeps forwarding")
@@ -200,8 +197,14 @@ fn start(
         progress,
     };
     log_start(&owner, is_fresh);
+    let nat_sources = owner.data_path.maps.nat_sources();
     let first = owner.observer.follow(&owner.roster, &config, true).and_then(|()| owner.reconcile(is_fresh));
     first.inspect_err(|_| drop(undo(&owner.pins, &mut owner.links)))?;
+    let remaining =
+        if config.translates() { owner.data_path.maps.nat_sources() } else { nat_sources.clone() };
+    for loss in preview::start_losses((&adopted, &nat_sources), (&owner.roster, &remaining)) {
+        tracing::warn!("{loss}");
+    }
     if let Some(shared) = &owner.desired.shared {
         keep_copy(shared, &owner.store);
     } else if *owner.desired.overrides != stored

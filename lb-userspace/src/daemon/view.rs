@@ -109,8 +109,9 @@ impl View {
     pub fn obstacles(&self, changes: &[Change]) -> Vec<String> {
         let obstacle = |(pool, member): (&Pool, &Member)| {
             let bar = member.bar(&pool.service, pool.tries_all())?;
+            let remedy = if bar == plan::Bar::Draining { "; `lb backend enable` ends that" } else { "" };
             Some(format!(
-                "backend {} gets no flows of service {} yet: {bar}",
+                "backend {} gets no flows of service {} yet: {bar}{remedy}",
                 member.backend.address, pool.service.name
             ))
         };

@@ -34,6 +34,11 @@ impl Maps {
         );
         catalog
     }
+
+    pub fn nat_sources(&self) -> BTreeSet<IpAddr> {
+        let is_source = |cell: &&Cell| cell.roles & Cell::NAT_SOURCE != 0;
+        self.catalog().cells.iter().filter(is_source).map(|cell| cell.address.into()).collect()
+    }
 }
 
 pub(super) fn version(address: IpAddr) -> u8 {

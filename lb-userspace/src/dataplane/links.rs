@@ -98,7 +98,11 @@ impl Links {
         let mut fresh = Vec::new();
         for link in wanted.iter().filter(|link| self.attachment(link).is_none()) {
             self.admit(link, mode)?;
-            fresh.push(attach(program, link, mode)?);
+            let (attachment, fd) = attach(program, link, mode)?;
+            if attachment.is_native {
+                doctor::warn_of_lost_frames(link, pins.role());
+            }
+            fresh.push((attachment, fd));
         }
         let indexes: Vec<_> = fresh.iter().map(|(attachment, _)| attachment.ifindex).collect();
         let pinned = fresh.iter().try_for_each(|(it, fd)| sys::pin(fd, &pins.path(&pin_name(it.ifindex))));

@@ -71,6 +71,11 @@ impl Finding {
         Self { on_backends: true, ..self.fix(command) }
     }
 
+    /// The help and the commands, as prose.
+    pub fn remedies(&self) -> Vec<String> {
+        self.help.iter().cloned().chain(self.fix.iter().map(|fix| format!("run `{fix}`"))).collect()
+    }
+
     /// For what only root can check.
     pub fn fix_with_sudo(self) -> Self {
         self.fix(format!("sudo {}", this_command()))

@@ -1,13 +1,45 @@
 //! What loses or slows frames on an interface that has taken the program.
 
-use super::finding::Finding;
+use super::finding::{Finding, Severity, printable};
 use super::nic::Nic;
 use super::peer::Peer;
+use crate::dataplane::Role;
+use crate::net::{Link, Netlink};
+
+/// For an interface that has just taken the program natively. Nothing else shows these losses, as health checks
+/// are not sent by XDP.
+pub fn warn_of_lost_frames(link: &Link, role: Option<Role>) {
+    let all = Netlink::open().and_then(|mut netlink| Link::all(&mut netlink)).unwrap_or_default();
+    let loses = |it: &Finding| it.severity != Severity::Unchecked && !["link", "queues"].contains(&it.check);
+    for finding in hazards_for(role, &Nic::read(link, &all)).into_iter().filter(loses) {
+        let (reason, help) =
+            (finding.why.as_deref().map(printable), printable(&finding.remedies().join("; ")));
+        tracing::warn!(reason, help, "{}", printable(&finding.what));
+    }
+}
+
+/// An agent sends through XDP only what it passes on, and those frames are whole and tagged.
+pub fn hazards_for(role: Option<Role>, nic: &Nic) -> Vec<Finding> {
+    if role != Some(Role::Agent) {
+        return hazards(nic);
+    }
+    let peer = nic.peer.as_ref().and_then(|peer| peer.as_ref().ok()).filter(|_| !is_generic(nic));
+    let deaf = peer.and_then(|peer| deaf(nic, peer)).map(|finding| Finding {
+        severity: Severity::Warning,
+        what: format!("{}, so connections that need a second chance break", finding.what),
+        ..finding
+    });
+    down(nic).into_iter().chain(deaf).collect()
+}
+
+/// Generic mode sends through the stack, which any peer takes.
+fn is_generic(nic: &Nic) -> bool {
+    nic.link.xdp.is_some_and(|it| !it.is_native)
+}
 
 /// For an interface, and a bond's members.
 pub fn hazards(nic: &Nic) -> Vec<Finding> {
-    // Generic mode sends through the stack, which any peer takes.
-    let is_generic = nic.link.xdp.is_some_and(|it| !it.is_native);
+    let is_generic = is_generic(nic);
     let of = |nic: &Nic| match &nic.peer {
         Some(_) if is_generic => Vec::new(),
         Some(Ok(peer)) => veth(nic, peer),
@@ -69,18 +101,23 @@ fn shared_queues(nic: &Nic) -> Option<Finding> {
     })
 }
 
+fn deaf(nic: &Nic, peer: &Peer) -> Option<Finding> {
+    let takes_frames = peer.features.on.contains("rx-gro") || peer.link.xdp.is_some_and(|it| it.is_native);
+    let what = format!("{}, the peer of {}, drops every frame that XDP sends", peer.link.name, nic.link.name);
+    (!takes_frames).then(|| {
+        Finding::fault("veth_peer", what)
+            .because("a veth takes them only with GRO on, or with an XDP program of its own")
+            .fix(peer.command("ethtool -K", "gro on"))
+    })
+}
+
 fn veth(nic: &Nic, peer: &Peer) -> Vec<Finding> {
     let (name, mtu) = (&nic.link.name, nic.link.mtu);
     let fault =
         |check, what: &str| Finding::fault(check, format!("{}, the peer of {name}, {what}", peer.link.name));
     let has = |feature: &str| peer.features.on.contains(feature);
-    let takes_frames = has("rx-gro") || peer.link.xdp.is_some_and(|it| it.is_native);
     let findings = [
-        (!takes_frames).then(|| {
-            fault("veth_peer", "drops every frame that XDP sends")
-                .because("a veth takes them only with GRO on, or with an XDP program of its own")
-                .fix(peer.command("ethtool -K", "gro on"))
-        }),
+        deaf(nic, peer),
         has("tx-checksum-ip-generic").then(|| {
             fault("veth_peer", "leaves checksums unfinished")
                 .because("XDP forwards them so, and backends drop those packets")

@@ -6,7 +6,7 @@ use super::finding::{Finding, word};
 use super::nic::Nic;
 use super::{frames, native};
 use crate::api::Status;
-use crate::config::XdpMode;
+use crate::config::{InterfaceName, XdpMode};
 use crate::dataplane::{Links, Pins, Role};
 use crate::net::Link;
 
@@ -25,13 +25,18 @@ pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &P
                 .help("stop it with SIGTERM, which ends its connections, and start it with --xdp native"),
         );
     }
-    // An agent sends nothing through XDP.
-    let is_agent = Pins::role_in(pin_dir) == Some(Role::Agent);
-    findings.extend(frames::hazards(nic).into_iter().filter(|it| !is_agent || it.check == "link"));
+    let role = Pins::role_in(pin_dir);
+    findings.extend(frames::hazards_for(role, nic));
     if !runs_on(status, link) {
-        findings.extend(occupant(link, pin_dir, has_daemon || is_agent));
+        findings.extend(occupant(link, pin_dir, has_daemon || role == Some(Role::Agent)));
     }
     findings
+}
+
+/// Those on which an agent or a dead daemon has its program.
+pub fn pinned(all: &[Link], pin_dir: &Path) -> Vec<InterfaceName> {
+    let is_ours = |link: &&Link| link.xdp.is_some() && Links::is_pinned(pin_dir, link).unwrap_or(false);
+    all.iter().filter(is_ours).filter_map(|link| link.name.parse().ok()).collect()
 }
 
 /// Whether the daemon's program is on this interface.

@@ -23,18 +23,19 @@ use rustc_hash::FxHashMap;
 use self::backends::Pools;
 use self::daemon::Daemon;
 use self::finding::{Finding, Report, Severity};
+pub use self::frames::warn_of_lost_frames;
 pub use self::native::explain_refusal;
 use self::nic::Nic;
 use crate::cli::Common;
 use crate::config::{self, Config, InterfaceName};
 use crate::daemon::{Capability, Places};
 use crate::net::route::Route;
-use crate::net::{Netlink, Topology};
+use crate::net::{Link, Netlink, Topology};
 use crate::problem::{Problem, count};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "With no option it examines what the running daemon has. It changes nothing, and exits \
+    after_help = "With no option it examines what the daemon or the agent has. It changes nothing, and exits \
                         with 1 if it finds a fault."
 )]
 pub struct Args {
@@ -79,7 +80,10 @@ fn examine(named: &[InterfaceName], file: Option<&Config>, places: &Places) -> i
     );
 
     let config = file.or(daemon.map(|it| &it.config));
-    let configured = config.map_or(&[][..], |it| &it.interfaces);
+    let mut netlink = Netlink::open()?;
+    let pinned =
+        if has_daemon { Vec::new() } else { interfaces::pinned(&Link::all(&mut netlink)?, &places.pin_dir) };
+    let configured = config.map_or(&pinned, |it| &it.interfaces);
     let names = if named.is_empty() { configured } else { named };
     if names.is_empty() {
         let why = if file.is_some() {
@@ -94,7 +98,6 @@ fn examine(named: &[InterfaceName], file: Option<&Config>, places: &Places) -> i
         return Ok(report);
     }
     let live = daemon.filter(|_| file.is_none());
-    let mut netlink = Netlink::open()?;
     let mut topology = Topology::read(&mut netlink, if live.is_some() { configured } else { names })?;
     if let Some(finding) = live.and_then(|it| elsewhere(it, &topology)) {
         report.findings.push(finding);

@@ -47,8 +47,8 @@ pub fn explain_refusal(link: &Link, error: &io::Error) -> (String, String) {
 pub(super) fn advice(nic: &Nic, error: &io::Error) -> (String, String) {
     let (mut whys, mut helps) = (Vec::new(), Vec::new());
     for finding in obstacles(nic).into_iter().filter(|it| it.severity != Severity::Unchecked) {
+        helps.extend(finding.remedies());
         whys.push(finding.why.map_or_else(|| finding.what.clone(), |why| format!("{}: {why}", finding.what)));
-        helps.extend(finding.help.into_iter().chain(finding.fix.iter().map(|fix| format!("run `{fix}`"))));
     }
     if !whys.is_empty() {
         return (printable(&whys.join("; ")), printable(&helps.join("; ")));

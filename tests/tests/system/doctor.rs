@@ -106,6 +106,24 @@ fn a_veth_peer_that_loses_frames_is_mended() {
 }
 
 #[test]
+fn a_daemon_and_an_agent_warn_at_once_of_a_veth_peer_that_drops_their_frames() {
+    let mut bench = Bench::new(Family::V4, 1);
+    bench.configure(&pool(Family::V4, 0..1));
+    shell(&bench.site.router, "ethtool -K balancer0 gro off; ethtool -K backend0 gro off");
+    bench.start();
+    let finding = only(findings(&bench, ""), "fault veth_peer");
+    assert!(bench.log().contains(text(&finding, "what")) && bench.log().contains("balancer0 gro on"));
+
+    let agent = Agent::unwrapping(&bench.site.backends[0]);
+    let examine = || findings_of(&mut agent.instance.command("doctor"));
+    let finding = only(examine(), "warning veth_peer");
+    assert!(text(&finding, "what").contains("second chance"));
+    assert!(agent.process.as_ref().unwrap().log().contains(text(&finding, "what")));
+    apply(&bench, &finding);
+    assert_eq!(examine().iter().map(label).collect::<Vec<_>>(), ["unchecked next_hop"]);
+}
+
+#[test]
 fn a_failed_attach_gives_the_doctors_advice() {
     let bench = Bench::new(Family::V4, 0);
     shell(
@@ -294,6 +312,8 @@ fn a_program_with_no_daemon_and_a_strangers_program_are_told_apart() {
     apply(&bench, &found[0]);
     let mut crowd = bench.crowd(5);
     bench.stop(Signal::SIGKILL);
-    only(findings(&bench, OFFLINE), "warning daemon");
+    for arguments in ["", OFFLINE] {
+        only(findings(&bench, arguments), "warning daemon");
+    }
     assert_eq!(crowd.count_broken(), 0);
 }

@@ -190,3 +190,20 @@ fn an_empty_file_is_refused_and_lost_changes_are_named() {
     bench.write_config(&small);
     assert!(bench.json("reload")["warnings"][0].as_str().unwrap().contains("10.0.1.2: added"));
 }
+
+#[test]
+fn an_emptied_file_that_named_the_interface_is_called_empty() {
+    let bench = Bench::serving(Family::V4, 1, 1, "");
+    bench.write_config("");
+    bench.refusal("reload").says(1, "is empty");
+}
+
+#[test]
+fn adding_a_drained_backend_says_how_to_end_the_drain() {
+    let bench = Bench::serving(Family::V4, 2, 2, "");
+    bench.lb("backend drain 10.0.1.1");
+    assert!(
+        bench.json("backend add 10.0.1.1")["warnings"][0].as_str().unwrap().contains("lb backend enable")
+    );
+    assert_eq!(bench.takers(), [1]);
+}

@@ -85,3 +85,28 @@ fn a_start_refuses_an_empty_file_that_would_end_the_services() {
     bench.refusal("run --config lb.toml --iface eth0").says(1, "the config file is empty");
     assert_eq!(crowd.count_broken(), 0);
 }
+
+#[test]
+fn a_start_names_the_flows_that_it_ends() {
+    let mut bench = Bench::new(Family::V4, 1);
+    let service = |name: &str, port: u16, mode: &str| {
+        format!("[[service]]\nname = '{name}'\nvip = '203.0.113.10:{port}'\nmode = '{mode}'\n")
+    };
+    let mut restart = |source: &str, services: &[String]| {
+        bench.write_config(&format!("nat_sources = '{source}'\n{SMALL}{}", services.concat()));
+        bench.start();
+        let log = bench.log();
+        bench.stop(Signal::SIGKILL);
+        log.lines().filter(|line| line.contains("which ends")).map(String::from).collect::<Vec<_>>()
+    };
+    let before = [service("kept", 80, "fullnat"), service("old", 81, "fullnat"), service("gone", 82, "l2")];
+    for _ in 0..2 {
+        assert_eq!(restart("10.0.8.1", &before), [""; 0]);
+    }
+    let losses = restart("10.0.8.2", &[service("kept", 80, "fullnat"), service("renamed", 81, "l2")]);
+    let wanted = ["service gone is removed", "service renamed changes to or from", "10.0.8.1 leaves"];
+    assert!(
+        losses.len() == 3 && losses.iter().zip(wanted).all(|(it, words)| it.contains(words)),
+        "{losses:#?}"
+    );
+}
