@@ -77,6 +77,7 @@ fn short_connections_from_several_clients_all_succeed() {
     let (mut bench, total) = (plain_bench(Family::V4, 1), rounds(40_000, 500_000));
     let _server =
         Nginx::start(&bench.site.backends[0], "listen 8080 backlog=4096; location / { return 200 ok; }");
+    shell(&bench.site.backends[0], &format!("sysctl net.ipv4.tcp_max_tw_buckets={}", total * 2));
     // The server closes first, so each port is held for over a minute. The manual asks for three ports a flow.
     let sources: Vec<_> =
         (0..(total * 3).div_ceil(64_000)).map(|index| format!("10.0.9.{}", index + 1)).collect();
@@ -104,13 +105,18 @@ fn short_connections_from_several_clients_all_succeed() {
             scope.spawn(move || client.enter(|| (0..total / 4).try_for_each(|_| request(from))).unwrap());
         }
     });
-    // Each connection has timestamps of its own, so a SYN that met a TIME_WAIT would have been refused half the time.
-    let (status, refused) = (
-        bench.status(),
-        shell(&bench.site.backends[0], "nstat -asz TcpExtPAWSTimewait TcpExtPAWSEstab TcpExtTCPSYNChallenge"),
-    );
+    // Each connection has timestamps of its own, so a SYN that met a TIME_WAIT would have been refused half the time, and
+    // sent again. The backend's count alone also has ACKs that their own connection's FIN overtook.
+    let sum = |host, counters: &str| -> u64 {
+        let text = shell(host, &format!("nstat -asz {counters}"));
+        let counts =
+            text.lines().skip(1).map(|line| line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap());
+        counts.reduce(|a, b| a + b).unwrap()
+    };
+    let refused = sum(&bench.site.backends[0], "TcpExtPAWSTimewait TcpExtPAWSEstab TcpExtTCPSYNChallenge");
+    let (repeated, status) = (sum(&bench.site.client, "TcpExtTCPSynRetrans"), bench.status());
     println!("{total} connections from {} sources: {:?}", sources.len(), status.nat_table);
-    assert!(refused.lines().skip(1).all(|line| line.split_whitespace().nth(1) == Some("0")), "{refused}");
+    assert!(refused == 0 || repeated == 0, "{refused} segments were refused, and {repeated} SYNs sent again");
     assert_eq!((status.drops["nat_full"], status.services[0].backends[0].new_flows), (0, total as u64));
 }
 
