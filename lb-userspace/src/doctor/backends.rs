@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use lb_common::path::{GUE_PORT, Wrap};
+use lb_common::path::GUE_PORT;
 use rustc_hash::FxHashMap;
 
 use super::daemon::Daemon;
@@ -12,6 +12,7 @@ use super::survey::{Condition, Seen};
 use crate::config::{CheckKind, Config, Mode, Service};
 use crate::net::Topology;
 use crate::net::route::Route;
+use crate::plan::overhead;
 use crate::wire::Wrapping;
 
 /// Backends that a finding's text and commands name.
@@ -61,17 +62,6 @@ impl Group<'_> {
     }
 }
 
-fn overhead(seen: &Seen) -> u32 {
-    let wrap = match (seen.service.wrapping(), seen.address.ip.is_ipv4()) {
-        (Wrapping::Nothing, _) => Wrap::NOTHING,
-        (Wrapping::Ipip, true) => Wrap::IPV4,
-        (Wrapping::Ipip, false) => Wrap::IPV6,
-        (Wrapping::Gue { .. }, true) => Wrap::GUE_IPV4,
-        (Wrapping::Gue { .. }, false) => Wrap::GUE_IPV6,
-    };
-    wrap.overhead().into()
-}
-
 impl Pools<'_> {
     pub fn examine(&self, all: &[Seen]) -> Vec<Finding> {
         // A check's failure may name the backend, and is the same trouble for all that.
@@ -93,7 +83,7 @@ impl Pools<'_> {
                 Some(group.finding(Severity::Unchecked, "health", "no result").because(why))
             }
         });
-        let paths = grouped(all, |seen| Some((seen.path.clone()?, overhead(seen))));
+        let paths = grouped(all, |seen| Some((seen.path.clone()?, overhead(seen.service, seen.address))));
         let services =
             self.config.services.iter().filter_map(|it| self.empty_pool(it).or_else(|| unprovable(it)));
         troubles.chain(paths.filter_map(|group| self.narrow_path(&group))).chain(services).collect()
@@ -176,7 +166,8 @@ impl Pools<'_> {
     }
 
     fn narrow_path(&self, group: &Group) -> Option<Finding> {
-        let (seen, overhead) = (group.0[0], overhead(group.0[0]));
+        let seen = group.0[0];
+        let overhead = overhead(seen.service, seen.address);
         let (interface, mtu) = seen.path.as_ref()?;
         let (room, has_ipv6) =
             (mtu.saturating_sub(overhead), seen.service.vips.iter().any(|it| it.address.is_ipv6()));

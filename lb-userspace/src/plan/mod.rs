@@ -125,26 +125,36 @@ pub fn flaw(service: &Service, member: &Member) -> Option<String> {
     })
 }
 
-fn path(service: &Service, BackendAddress { ip: backend, port }: BackendAddress, hop: &Hop) -> Path {
-    let (wrap, port) = match (service.wrapping(), backend) {
+/// With the port that the path has.
+fn wrap(service: &Service, BackendAddress { ip, port }: BackendAddress) -> (Wrap, u16) {
+    match (service.wrapping(), ip) {
         _ if service.translates() => (Wrap::NAT, port.map_or(0, std::num::NonZeroU16::get)),
         (Wrapping::Nothing, _) => (Wrap::NOTHING, 0),
         (Wrapping::Ipip, IpAddr::V4(_)) => (Wrap::IPV4, 0),
         (Wrapping::Ipip, IpAddr::V6(_)) => (Wrap::IPV6, 0),
         (Wrapping::Gue { port }, IpAddr::V4(_)) => (Wrap::GUE_IPV4, port),
         (Wrapping::Gue { port }, IpAddr::V6(_)) => (Wrap::GUE_IPV6, port),
-    };
+    }
+}
+
+/// The most that a packet grows by on its way to the backend.
+pub fn overhead(service: &Service, backend: BackendAddress) -> u32 {
+    let chances = if service.second_chance { chance::max_len(backend.ip.is_ipv4()) as u32 } else { 0 };
+    u32::from(wrap(service, backend).0.overhead()) + chances
+}
+
+fn path(service: &Service, address: BackendAddress, hop: &Hop) -> Path {
+    let ((wrap, port), backend) = (wrap(service, address), address.ip);
     let sum = |ip: IpAddr| match ip {
         IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),
         IpAddr::V6(ip) => ip.segments().into_iter().map(u32::from).sum(),
     };
-    let chances = if service.second_chance { chance::max_len(backend.is_ipv4()) as u32 } else { 0 };
     Path {
         macs: bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]),
         vlan: hop.way.vlan,
         wrap,
         ifindex: hop.way.ifindex,
-        mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(u32::from(wrap.overhead()) + chances),
+        mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(overhead(service, address)),
         address_sum: sum(hop.way.source) + sum(backend),
         port,
         history: 0,

@@ -261,6 +261,16 @@ fn a_tunnel_that_leaves_too_little_room_is_found() {
 }
 
 #[test]
+fn the_mtu_that_it_asks_for_has_room_for_a_second_chance() {
+    let bench = Bench::new(Family::V4, 1);
+    let service = "[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\nmode = 'gue'\nsecond_chance = true\ncheck = 'none'\n";
+    bench.write_config(&format!("{SMALL}{service}{}", pool(Family::V4, 0..1)));
+    let narrow = only(findings(&bench, OFFLINE), "warning tunnel_mtu");
+    assert!(text(&narrow, "what").contains("only 1444 bytes"), "{narrow:#}");
+    assert_eq!(fix(&narrow), "ip link set eth0 mtu 1556");
+}
+
+#[test]
 fn an_old_kernel_and_missing_privileges_are_found() {
     let mut bench = Bench::new(Family::V4, 1);
     fs::set_permissions(bench.balancer.file(""), Permissions::from_mode(0o755)).unwrap();
