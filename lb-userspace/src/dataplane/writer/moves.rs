@@ -44,12 +44,15 @@ impl Writer {
     /// Ends a move that the last process began.
     pub(super) fn resume_moves(&mut self) -> Result<()> {
         let is_lent = |id: &BackendId| self.maps.backends.get(id.index()).is_lent();
+        let lenders: Vec<_> = self.services.values().filter(|it| it.backends.values().any(is_lent)).collect();
+        if lenders.is_empty() {
+            return Ok(());
+        }
         let catalog = self.maps.catalog();
         let vips: Vec<_> =
             catalog::vips(&catalog).into_iter().map(|(vip, _)| Address::from(vip.address)).collect();
-        let lenders = self.services.values().filter(|it| it.backends.values().any(is_lent));
-        let moves = Moves(lenders.map(|it| (it.id, vips.clone())).collect());
-        if moves.0.is_empty() { Ok(()) } else { self.finish_moves(&moves, &catalog) }
+        let moves = Moves(lenders.into_iter().map(|it| (it.id, vips.clone())).collect());
+        self.finish_moves(&moves, &catalog)
     }
 
     /// Once the catalog has switched.
