@@ -8,6 +8,7 @@ mod config;
 mod daemon;
 mod dataplane;
 mod demo;
+mod descriptors;
 mod doctor;
 mod fleet;
 mod health;

@@ -99,6 +99,11 @@ impl fmt::Display for Quoted<'_> {
     }
 }
 
+/// Names of interfaces and files, and what backends answer, may hold escape sequences.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "?")
+}
+
 /// "1 flow", "2 flows".
 pub fn count<N: fmt::Display + PartialEq + From<u8> + Copy>(number: N, noun: &str) -> String {
     format!("{number} {noun}{}", if number == N::from(1) { "" } else { "s" })

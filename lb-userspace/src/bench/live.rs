@@ -1,18 +1,16 @@
 //! The generator for where pktgen is missing: an XDP program whose test run sends its frames for real.
 
-use std::fs::File;
-
 use anyhow::{Context, Result};
 use lb_common::bench::Stream;
-use nix::sched::{CloneFlags, setns};
 
 use super::generator::{Generator, pin_to, until_signal};
 use super::traffic::Traffic;
 use super::wire::{FAR_END, Wire};
 use crate::dataplane::bench::FrameWriter;
+use crate::lab::Host;
 
 pub struct LiveFrames {
-    namespace: File,
+    host: Host,
     ifindex: u32,
     shares: Vec<(usize, Stream, FrameWriter)>,
 }
@@ -24,7 +22,7 @@ impl LiveFrames {
             Ok((cpu, stream, FrameWriter::load(&stream, None)?))
         };
         Ok(Self {
-            namespace: File::open(wire.far.path())?,
+            host: wire.far.clone(),
             ifindex: wire.far.link(FAR_END)?.index,
             shares: cpus.iter().zip(0..).map(share).collect::<Result<_>>()?,
         })
@@ -50,7 +48,7 @@ impl Generator for LiveFrames {
     fn send(&self, thread: usize, most: u32) -> Result<()> {
         let (cpu, _, writer) = &self.shares[thread];
         pin_to(*cpu)?;
-        setns(&self.namespace, CloneFlags::CLONE_NEWNET).context("cannot enter the lab")?;
+        self.host.move_in()?;
         until_signal(writer.run(most, Some(self.ifindex))).context("cannot send live frames")
     }
 

@@ -1,14 +1,12 @@
 //! The generator for a kernel that has no pktgen and refuses live frames: a few frames go round, and the sink turns
 //! each that arrives into the next. It offers only as much as the subject delivers.
 
-use std::fs::File;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use lb_common::bench::{SEED_PREFIX, Stream};
 use nix::poll::{PollTimeout, poll};
-use nix::sched::{CloneFlags, setns};
 
 use super::generator::{Generator, MOST_PER_SECOND, pin_to};
 use super::traffic::Traffic;
@@ -38,8 +36,7 @@ impl<'a> Looping<'a> {
     fn keep_going(&self, cpu: usize, stream: &Stream) -> Result<()> {
         let ifindex = self.wire.near.link(NEAR_END)?.index;
         pin_to(cpu)?;
-        setns(File::open(self.wire.near.path())?, CloneFlags::CLONE_NEWNET)
-            .context("cannot enter the lab")?;
+        self.wire.near.move_in()?;
         let (socket, [a, b, c, d]) = (PacketSocket::sender()?, SEED_PREFIX);
         socket.use_own_queue()?;
         let (payload, mut last) = (vec![0; stream.frame_len as usize - 14], 0);

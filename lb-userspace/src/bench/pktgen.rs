@@ -8,7 +8,6 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use lb_common::bench::PORTS;
-use nix::sched::{CloneFlags, setns};
 
 use super::generator::{Generator, until_signal};
 use super::traffic::{FIRST_CLIENT, FIRST_CLIENT_PORT, Protocol, Traffic};
@@ -142,7 +141,7 @@ impl Generator for Pktgen {
     fn send(&self, _: usize, _: u32) -> Result<()> {
         // A command acts on the namespace of the thread that writes it, whichever one the file belongs to.
         if let Some(host) = &self.host {
-            setns(File::open(host.path())?, CloneFlags::CLONE_NEWNET).context("cannot enter the lab")?;
+            host.move_in()?;
         }
         let mut control = File::options().write(true).open(format!("{FOLDER}/pgctrl"))?;
         until_signal(control.write(b"start\n"))?;

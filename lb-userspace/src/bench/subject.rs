@@ -16,7 +16,6 @@ use crate::dataplane::sys;
 use crate::lab::{Balancer, Offload, Process};
 use crate::problem::Problem;
 
-const XDP_TX: u32 = 3;
 /// A timed run ends after this many packets, or after the first batch that ends later than this.
 const PACKETS: u32 = 1 << 20;
 const TIME_LIMIT: Duration = Duration::from_secs(1);
@@ -118,7 +117,7 @@ impl Lb {
             while packets < PACKETS && spent < TIME_LIMIT {
                 let dropped = Problem::new("the program dropped packets, so its cost would mislead");
                 let help = "lower --flows, or in mode fullnat raise --backends";
-                ensure!(writer.run(BATCH, None)? == XDP_TX, dropped.help(help));
+                ensure!(writer.run(BATCH, None)? == sys::XDP_TX, dropped.help(help));
                 (packets, spent) =
                     (packets + BATCH, (ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began).into());
             }

@@ -30,7 +30,7 @@ pub use nat::Nat;
 pub use service::{Backend, Service};
 pub use succession::predecessors;
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
-pub use vip::{PortRange, Vip};
+pub use vip::{PortRange, Vip, protocol_word};
 
 use crate::problem::{Kind, Problem};
 use crate::table::DEFAULT_KEY;

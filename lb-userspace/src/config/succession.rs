@@ -2,7 +2,15 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Service, ServiceName, Vip};
+use super::{Config, Service, ServiceName, Vip};
+
+impl Config {
+    /// Each of its services, with the index of the one in `before` that it continues.
+    pub fn succession(&self, before: &Self) -> impl Iterator<Item = (&Service, Option<usize>)> + use<'_> {
+        let old: Vec<_> = before.services.iter().map(|it| (&it.name, &*it.vips)).collect();
+        self.services.iter().zip(predecessors(&old, &self.services))
+    }
+}
 
 /// For each of the `new` services, the index of the old one that it continues: by name and VIP, else by the same
 /// VIP, else by an overlapping one, else by name. None is continued twice.

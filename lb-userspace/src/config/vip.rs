@@ -101,9 +101,13 @@ impl FromStr for Vip {
     }
 }
 
+pub fn protocol_word(protocol: Protocol) -> &'static str {
+    if protocol == Protocol::Tcp { "tcp" } else { "udp" }
+}
+
 impl fmt::Display for Vip {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let protocol = if self.protocol == Protocol::Tcp { "tcp" } else { "udp" };
+        let protocol = protocol_word(self.protocol);
         match self.address {
             IpAddr::V4(address) => write!(f, "{address}:{}/{protocol}", self.ports),
             IpAddr::V6(address) => write!(f, "[{address}]:{}/{protocol}", self.ports),

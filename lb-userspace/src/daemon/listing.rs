@@ -4,13 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
-use lb_common::flow::Protocol;
 use rustc_hash::FxHashMap;
 
 use super::explain::state_of;
 use super::view::View;
 use crate::api::{FlowQuery, FlowReport, NodeReport};
-use crate::config::{BackendAddress, Service};
+use crate::config::{BackendAddress, Service, protocol_word};
 use crate::problem::{Kind, Problem};
 
 const BATCH_BYTES: usize = 64 << 10;
@@ -55,7 +54,7 @@ impl View {
                 }
                 let report = FlowReport {
                     service: service.name.clone(),
-                    protocol: if flow.protocol == Protocol::Tcp { "tcp" } else { "udp" }.into(),
+                    protocol: protocol_word(flow.protocol).into(),
                     client: SocketAddr::new(flow.client.into(), flow.ports.client()),
                     vip: SocketAddr::new(flow.vip.into(), flow.ports.service()),
                     backend,

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::commands::Outcome;
 use super::desired::Desired;
 use crate::api::{Change, Receipt};
-use crate::config::{self, Config, Service, ServiceName};
+use crate::config::{Config, Service, ServiceName};
 use crate::plan::{Pool, Recipe, Roster};
 use crate::table::Table;
 
@@ -119,8 +119,7 @@ fn switches(before: &Roster, after: &Roster) -> Vec<String> {
 
 /// The services with a second chance whose flows fall in other slots now, or came from another service.
 fn forgetful<'a>(before: &'a Config, after: &'a Config) -> impl Iterator<Item = &'a ServiceName> {
-    let old: Vec<_> = before.services.iter().map(|it| (&it.name, &*it.vips)).collect();
-    let pairs = after.services.iter().zip(config::predecessors(&old, &after.services));
+    let pairs = after.succession(before);
     let forgets = |(new, predecessor): &(&Service, Option<usize>)| {
         let mut sources = before.services.iter().enumerate().filter(|(_, it)| it.second_chance);
         new.second_chance

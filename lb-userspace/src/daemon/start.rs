@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Gid;
 use sd_notify::NotifyState;
 use tokio::sync::{oneshot, watch};
@@ -52,9 +51,7 @@ pub fn run(options: Options) -> Result<()> {
     require("run", Capability::FOR_XDP)?;
     ControlSocket::admit(&options.places.socket)?;
     // Checks take a descriptor each.
-    getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))
-        .ok();
+    crate::descriptors::raise_limit().ok();
 
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)

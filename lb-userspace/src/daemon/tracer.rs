@@ -17,10 +17,8 @@ use super::view::View;
 use crate::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
 use crate::config::{BackendAddress, ServiceName};
 use crate::dataplane::Tap;
+use crate::dataplane::sys::{XDP_PASS, XDP_TX};
 use crate::problem::{Kind, Problem};
-
-const XDP_PASS: u32 = 2;
-const XDP_TX: u32 = 3;
 
 #[derive(Clone)]
 pub struct Trace {

@@ -9,6 +9,9 @@ use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
 
+pub const XDP_PASS: u32 = 2;
+pub const XDP_TX: u32 = 3;
+
 #[derive(Clone, Copy)]
 enum Command {
     MapCreate = 0,

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 use serde::Serialize;
 
 use crate::config::BackendAddress;
-use crate::problem::{Problem, count};
+use crate::problem::{Problem, count, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -96,11 +96,6 @@ impl Display for Finding {
             .chain(self.fix.iter().map(|fix| format!("  fix{place}: {fix}")));
         lines.into_iter().try_for_each(|line| writeln!(f, "{}", printable(&line)))
     }
-}
-
-/// The kernel allows escape sequences in an interface's name.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
 }
 
 pub fn this_command() -> String {

@@ -1,17 +1,17 @@
 //! What loses or slows frames on an interface that has taken the program.
 
-use super::finding::{Finding, Severity, printable};
+use super::finding::{Finding, Severity};
 use super::nic::Nic;
 use super::peer::Peer;
 use crate::dataplane::Role;
-use crate::net::{Link, Netlink};
+use crate::net::Link;
+use crate::problem::printable;
 
 /// For an interface that has just taken the program natively. Nothing else shows these losses, as health checks
 /// are not sent by XDP.
 pub fn warn_of_lost_frames(link: &Link, role: Option<Role>) {
-    let all = Netlink::open().and_then(|mut netlink| Link::all(&mut netlink)).unwrap_or_default();
     let loses = |it: &Finding| it.severity != Severity::Unchecked && !["link", "queues"].contains(&it.check);
-    for finding in hazards_for(role, &Nic::read(link, &all)).into_iter().filter(loses) {
+    for finding in hazards_for(role, &Nic::of(link)).into_iter().filter(loses) {
         let (reason, help) =
             (finding.why.as_deref().map(printable), printable(&finding.remedies().join("; ")));
         tracing::warn!(reason, help, "{}", printable(&finding.what));

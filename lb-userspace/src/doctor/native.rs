@@ -2,9 +2,10 @@
 
 use std::io;
 
-use super::finding::{Finding, Severity, printable, word};
+use super::finding::{Finding, Severity, word};
 use super::nic::Nic;
-use crate::net::{Link, Netlink};
+use crate::net::Link;
+use crate::problem::printable;
 
 /// For kernels that do not tell: drivers that have native XDP in Linux 6.1, and some that lack it.
 const NATIVE: &[&str] = &[
@@ -40,8 +41,7 @@ const FRAME_OVERHEAD: u32 = 256 + 320 + 22;
 
 /// Why a native attach failed, and what to do.
 pub fn explain_refusal(link: &Link, error: &io::Error) -> (String, String) {
-    let all = Netlink::open().and_then(|mut netlink| Link::all(&mut netlink)).unwrap_or_default();
-    advice(&Nic::read(link, &all), error)
+    advice(&Nic::of(link), error)
 }
 
 pub(super) fn advice(nic: &Nic, error: &io::Error) -> (String, String) {

@@ -5,8 +5,8 @@ use nix::unistd::{SysconfVar, sysconf};
 use super::abilities::Abilities;
 use super::finding::word;
 use super::peer::Peer;
-use crate::net::Link;
 use crate::net::ethtool::{self, Channels, Features};
+use crate::net::{Link, Netlink};
 
 #[derive(Debug, Default)]
 pub struct Nic {
@@ -30,6 +30,11 @@ pub struct Nic {
 }
 
 impl Nic {
+    /// For a caller that has no list of the interfaces.
+    pub fn of(link: &Link) -> Self {
+        Self::read(link, &Netlink::open().and_then(|mut netlink| Link::all(&mut netlink)).unwrap_or_default())
+    }
+
     /// `all` are this namespace's interfaces.
     pub fn read(link: &Link, all: &[Link]) -> Self {
         let setting = |name| sysconf(name).ok().flatten().map(|it| it as u32);
@@ -46,7 +51,7 @@ impl Nic {
             lower: lower.map(|it| it.name.clone()),
             peer: link.peer.map(Peer::read),
             members: Vec::new(),
-            cpus: possible_cpus().unwrap_or(1),
+            cpus: aya::util::nr_cpus().map_or(1, |cpus| cpus as u32),
             page_size: setting(SysconfVar::PAGE_SIZE).unwrap_or(4096),
         };
         if nic.driver == "bonding" {
@@ -69,9 +74,4 @@ impl Nic {
     pub fn word(&self) -> String {
         word(&self.link.name)
     }
-}
-
-fn possible_cpus() -> Option<u32> {
-    let list = std::fs::read_to_string("/sys/devices/system/cpu/possible").ok()?;
-    Some(list.trim().rsplit(['-', ',']).next()?.parse::<u32>().ok()? + 1)
 }

@@ -3,7 +3,6 @@
 use std::io;
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
@@ -58,9 +57,7 @@ pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
 
 pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<Seen<'a>>> {
     // Checks take a descriptor each.
-    getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))
-        .ok();
+    crate::descriptors::raise_limit().ok();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let seen = |(service, member): (&'a Service, Member)| Seen {
         service,

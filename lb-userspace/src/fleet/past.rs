@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{self, Backend, BackendAddress, Config, Service, ServiceName, Weight, by_word};
+use crate::config::{Backend, BackendAddress, Config, Service, ServiceName, Weight, by_word};
 use crate::plan::{Past, Recipe, Roster};
 use crate::table::Algorithm;
 
@@ -58,8 +58,7 @@ impl EarlierPool {
 impl Pasts {
     /// After the config in force has gone from `before` to `after`.
     pub fn extended(&self, before: &Config, after: &Config) -> Self {
-        let old: Vec<_> = before.services.iter().map(|it| (&it.name, &*it.vips)).collect();
-        let pairs = after.services.iter().zip(config::predecessors(&old, &after.services));
+        let pairs = after.succession(before);
         let extend = |(service, index): (&Service, Option<usize>)| {
             let before = index.map(|index| &before.services[index]);
             let known = self.0.iter().find(|it| Some(&it.service) == before.map(|it| &it.name));

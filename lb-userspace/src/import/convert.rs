@@ -14,7 +14,7 @@ use super::ipvs::{Endpoint, Forwarding, RealServer, Setup, VirtualServer};
 use super::notes::{Change, Notes};
 use crate::config::{
     Affinity, Announce, Backend, BackendAddress, Check, CheckKind, Config, Mode, PortRange, Service,
-    ServiceName, Timing, Vip, Weight, parse_ip,
+    ServiceName, Timing, Vip, Weight, parse_ip, protocol_word,
 };
 use crate::problem::Problem;
 
@@ -101,7 +101,7 @@ fn name(
     vip: Vip,
     names: &mut FxHashSet<ServiceName>,
 ) -> Result<ServiceName, Problem> {
-    let protocol = if vip.protocol == Protocol::Tcp { "tcp" } else { "udp" };
+    let protocol = protocol_word(vip.protocol);
     let own = server.name.iter().flat_map(|name| [name.clone(), format!("{name}-{protocol}")]);
     let made = format!("{protocol}-{}-{}", vip.address, vip.ports).replace(':', "_").replace('*', "all");
     let mut candidates = own.chain([made]).filter_map(|name| name.parse::<ServiceName>().ok());

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::rc::Rc;
 use std::str::FromStr;
 
-use crate::problem::{Problem, Quoted};
+use crate::problem::{Problem, Quoted, printable};
 
 const MAX_BYTES: usize = 8 << 20;
 
@@ -50,7 +50,7 @@ pub fn is_stdin(path: &Path) -> bool {
 
 /// For messages. A wildcard can find a file of any name.
 pub fn name(path: &Path) -> String {
-    if is_stdin(path) { "stdin".to_owned() } else { path.to_string_lossy().replace(char::is_control, "?") }
+    if is_stdin(path) { "stdin".to_owned() } else { printable(&path.to_string_lossy()) }
 }
 
 /// Holds all the files of one import to one limit.

@@ -133,11 +133,15 @@ impl Balancer {
         Ok(daemon)
     }
 
-    /// Starts `lb agent`, and returns once it is ready.
     pub fn agent(&self, arguments: &str) -> Result<Process> {
+        self.start_agent(&mut self.command(&format!("agent {arguments}")))
+    }
+
+    /// Returns once the agent is ready.
+    pub fn start_agent(&self, command: &mut Command) -> Result<Process> {
         let log = self.file("log");
         fs::write(&log, "")?;
-        let mut agent = Process::start(&mut self.command(&format!("agent {arguments}")), &log)?;
+        let mut agent = Process::start(command, &log)?;
         agent
             .wait_for("the agent", || fs::read_to_string(&log).ok().filter(|log| log.contains(" ready ")))?;
         Ok(agent)

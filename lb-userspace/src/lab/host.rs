@@ -72,10 +72,12 @@ impl Host {
 
     /// Sockets made in `work` stay in the namespace.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-        on_thread(|| {
-            setns(&*self.namespace, CloneFlags::CLONE_NEWNET).context("cannot enter a network namespace")?;
-            work()
-        })
+        on_thread(|| self.move_in().and_then(|()| work()))
+    }
+
+    /// Puts the calling thread in the namespace, for good.
+    pub fn move_in(&self) -> Result<()> {
+        setns(&*self.namespace, CloneFlags::CLONE_NEWNET).context("cannot enter a network namespace")
     }
 
     /// What `nsenter --net=` takes, while this process lives.

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ipnet::IpNet;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{Host, wait_for};
 
@@ -100,8 +99,7 @@ impl Host {
 impl Site {
     /// The router sends the VIPs' networks to the first balancer.
     pub fn new(balancers: usize, backends: usize) -> Result<Self> {
-        getrlimit(Resource::RLIMIT_NOFILE)
-            .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most))?;
+        crate::descriptors::raise_limit()?;
         let mut site =
             Self { client: Host::new()?, router: Host::new()?, balancers: Vec::new(), backends: Vec::new() };
         site.router.set_forwarding(true)?;

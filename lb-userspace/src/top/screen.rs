@@ -9,6 +9,7 @@ use super::table::Table;
 use super::view::View;
 use crate::api::InterfaceStatus;
 use crate::plan::Health;
+use crate::problem::printable;
 
 /// `outage` is why the figures are old, if they are.
 pub fn lines(
@@ -47,7 +48,7 @@ pub fn lines(
     lines.extend(has_keys.then(|| keys(view, table.len)));
     // Failures quote what backends answer, and the terminal must not act on that.
     for span in lines.iter_mut().flat_map(|line| &mut line.spans) {
-        span.content = span.content.replace(char::is_control, "?").into();
+        span.content = printable(&span.content).into();
     }
     lines
 }

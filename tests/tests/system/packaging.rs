@@ -151,13 +151,8 @@ fn the_daemon_and_the_agent_need_no_more_than_their_units_capabilities() {
         Balancer::new(&bench.site.add_host("plain", Addresses::backend(0)).unwrap(), &binary()).unwrap();
     bench.site.client.wait_for_path(Addresses::backend(0)).unwrap();
     let start_agent = || {
-        let log = backend.file("log");
-        fs::write(&log, "").unwrap();
         let mut command = agent_unit.command(&backend, "--iface eth0 --vip 203.0.113.10 --from 10.0.0.1");
-        let mut agent = Process::start(&mut command, &log).unwrap();
-        agent
-            .wait_for("the agent", || fs::read_to_string(&log).ok().filter(|it| it.contains(" ready ")))
-            .unwrap();
+        let agent = backend.start_agent(&mut command).unwrap();
         agent_unit.assert_confines(&agent);
         agent
     };
