@@ -11,7 +11,9 @@ mod report;
 mod send;
 mod subject;
 mod traffic;
+mod trial;
 mod wire;
+mod workload;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -30,8 +32,8 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Compare the program's cost per packet across modes, families, protocols and numbers of services
-    Costs,
+    /// Compare the program's cost per packet across modes, families, numbers of services and kinds of traffic
+    Costs(costs::Args),
     /// Measure the daemon with a large config: start-up, changes, CPU and memory
     Daemon(daemon::Args),
     /// Send UDP to a balancer from this machine's NIC, with pktgen, for a bounded time
@@ -42,7 +44,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     require("bench", Capability::FOR_LAB)?;
     match &args.command {
         None => rates::run(&args.rates, output),
-        Some(Command::Costs) => costs::run(output),
+        Some(Command::Costs(args)) => costs::run(args, output),
         Some(Command::Daemon(args)) => daemon::run(args, output.is_json),
         Some(Command::Send(args)) => send::run(args, output),
     }

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use lb_common::bench::Stream;
 use nix::time::ClockId;
 
 use super::generator::pin_to;
@@ -111,20 +112,47 @@ impl Lb {
 
     /// The program's time for one packet, beyond that of a program that only sends the packet back.
     pub fn nanoseconds(&self, cpu: usize) -> Result<f64> {
-        let time = |writer: &FrameWriter| {
-            let began = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
+        self.beyond_floor(cpu, || time_run(&self.writer))
+    }
+
+    /// The same, for one packet of each flow of each stream. They take the place of the established flows' stream.
+    pub fn nanoseconds_of(&self, cpu: usize, streams: &[Stream]) -> Result<f64> {
+        self.beyond_floor(cpu, || {
             let (mut packets, mut spent) = (0, Duration::ZERO);
-            while packets < PACKETS && spent < TIME_LIMIT {
-                let dropped = Problem::new("the program dropped packets, so its cost would mislead");
-                let help = "lower --flows, or in mode fullnat raise --backends";
-                ensure!(writer.run(BATCH, None)? == sys::XDP_TX, dropped.help(help));
-                (packets, spent) =
-                    (packets + BATCH, (ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began).into());
+            for stream in streams {
+                self.writer.restart(stream)?;
+                spent += time_batch(&self.writer, stream.flows)?;
+                packets += stream.flows;
             }
             Ok(spent.as_nanos() as f64 / f64::from(packets))
-        };
-        self.balancer.host.enter(|| pin_to(cpu).and_then(|()| Ok(time(&self.writer)? - time(&self.floor)?)))
+        })
     }
+
+    fn beyond_floor(&self, cpu: usize, time: impl FnOnce() -> Result<f64> + Send) -> Result<f64> {
+        self.balancer.host.enter(|| pin_to(cpu).and_then(|()| Ok(time()? - time_run(&self.floor)?)))
+    }
+}
+
+/// Nanoseconds a packet.
+fn time_run(writer: &FrameWriter) -> Result<f64> {
+    let (mut packets, mut spent) = (0, Duration::ZERO);
+    while packets < PACKETS && spent < TIME_LIMIT {
+        spent += time_batch(writer, BATCH)?;
+        packets += BATCH;
+    }
+    Ok(spent.as_nanos() as f64 / f64::from(packets))
+}
+
+fn time_batch(writer: &FrameWriter, packets: u32) -> Result<Duration> {
+    let began = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
+    let verdict = writer.run(packets, None)?;
+    let spent = ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began;
+    ensure!(
+        verdict == sys::XDP_TX,
+        Problem::new("the program dropped packets, so its cost would mislead")
+            .help("lower --flows, or in mode fullnat raise --backends")
+    );
+    Ok(spent.into())
 }
 
 /// Plain `XDP_TX`, for as long as the link is held.

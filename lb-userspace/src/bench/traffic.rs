@@ -1,6 +1,7 @@
 //! What is sent.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::Range;
 
 use anyhow::Result;
 use etherparse::PacketBuilder;
@@ -22,6 +23,14 @@ const SENDER: [u8; 6] = [2, 0, 0, 0, 0, 1];
 pub enum Protocol {
     Udp,
     Tcp,
+}
+
+/// The kind of TCP segment. UDP ignores it.
+#[derive(Clone, Copy)]
+pub enum Segment {
+    Syn,
+    Ack,
+    Fin,
 }
 
 #[derive(Clone, Copy)]
@@ -58,6 +67,12 @@ fn greatest_common_divisor(a: u32, b: u32) -> u32 {
 impl Traffic {
     /// One of `parts` equal shares of the flows, as a NIC would hand each queue its own.
     pub fn stream(&self, part: u32, parts: u32, is_opening: bool) -> Result<Stream> {
+        let border = |part: u32| (u64::from(self.flows) * u64::from(part) / u64::from(parts)) as u32;
+        self.stream_of(border(part)..border(part + 1), if is_opening { Segment::Syn } else { Segment::Ack })
+    }
+
+    /// The flows with these numbers, which may lie beyond `self.flows`.
+    pub fn stream_of(&self, numbers: Range<u32>, segment: Segment) -> Result<Stream> {
         let link = PacketBuilder::ethernet2(SENDER, self.mac.0);
         let ip = match self.vip {
             SocketAddr::V4(vip) => link.ipv4(FIRST_CLIENT.0.octets(), vip.ip().octets(), 64),
@@ -70,17 +85,20 @@ impl Traffic {
             udp.write(&mut frame, &payload)?;
         } else {
             let tcp = ip.tcp(FIRST_CLIENT_PORT, self.vip.port(), 1, u16::MAX);
-            let tcp = if is_opening { tcp.syn() } else { tcp.ack(1) };
+            let tcp = match segment {
+                Segment::Syn => tcp.syn(),
+                Segment::Ack => tcp.ack(1),
+                Segment::Fin => tcp.ack(1).fin(),
+            };
             let payload = padding(tcp.size(0));
             tcp.write(&mut frame, &payload)?;
         }
-        let border = |part: u32| (u64::from(self.flows) * u64::from(part) / u64::from(parts)) as u32;
-        let flows = (border(part + 1) - border(part)).max(1);
+        let flows = (numbers.end - numbers.start).max(1);
         let golden = (f64::from(flows) * 0.618) as u32;
         Ok(Stream {
             template: std::array::from_fn(|at| frame.get(at).copied().unwrap_or(0)),
             frame_len: self.frame_len.into(),
-            first_flow: border(part),
+            first_flow: numbers.start,
             flows,
             stride: (golden..flows).find(|&stride| greatest_common_divisor(stride, flows) == 1).unwrap_or(0),
             services: self.services.into(),

@@ -37,6 +37,34 @@ fn what_is_offered_arrives_at_every_backend() {
 }
 
 #[test]
+fn each_cost_is_timed_on_the_traffic_that_it_names() {
+    const MILLION: u64 = 1 << 20;
+    // A lab of a million flows takes seconds to fill, so the two that differ only by the drains are left out.
+    let report = bench("costs --rounds 2 --case short --case changed");
+    let costs = report["costs"].as_array().unwrap();
+    // With its established flows, the fresh flows of two rounds, and the flows on 3 of its 30 backends.
+    let expected = [
+        ("IPv4 TCP, ipip", 1024, 0, 0),
+        ("short flows", 1024, 2 * 65_536, 0),
+        ("changed pool, a million flows", MILLION, 0, MILLION / 10),
+        ("changed pool, SYN flood", MILLION, 2 * MILLION, MILLION / 10),
+    ];
+    assert_eq!(costs.len(), expected.len(), "{report}");
+    for (cost, (case, established, fresh, drained)) in costs.iter().zip(expected) {
+        let count = |key: &str| cost[key].as_u64().unwrap();
+        let is_near = |found: u64, expected: u64| found.abs_diff(expected) <= expected / 50;
+        // A flood's SYN is counted as one or the other.
+        let skipped = if case.contains("flood") { count("skipped_syns") } else { 0 };
+        assert_eq!(cost["case"], case);
+        assert!(is_near(count("established_flows"), established), "{cost}");
+        assert!(is_near(count("new_flows") + skipped, fresh), "{cost}");
+        assert!(is_near(count("drained_flows"), drained), "{cost}");
+        assert!(cost["nanoseconds"].is_f64() && cost["ratio"].is_f64(), "{cost}");
+    }
+    Refusal::of(&mut lab().command("bench costs --case nothing")).says(2, "short flows");
+}
+
+#[test]
 fn the_daemon_is_measured_with_all_its_backends_in_use() {
     let report = bench("daemon --services 5 --backends 4 --check syn --duration 200ms");
     assert!(
