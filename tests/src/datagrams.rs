@@ -1,11 +1,13 @@
 //! UDP clients of the lab's servers.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crate::Host;
+use crate::{Host, eventually};
 
 /// Several flows.
 pub struct Datagrams(Vec<UdpSocket>);
@@ -39,13 +41,20 @@ impl Datagrams {
 }
 
 /// A steady stream of numbered datagrams.
-pub struct Stream(Sender<()>, JoinHandle<u64>);
+pub struct Stream {
+    stop: Sender<()>,
+    sender: JoinHandle<u64>,
+    /// How often every flow has been answered.
+    rounds: Arc<AtomicU64>,
+}
 
 impl Stream {
     pub fn start(flows: Datagrams) -> Self {
         let (stop, stopped) = mpsc::channel();
         let first = flows.exchange(b"first");
         assert!(!first.contains(&None));
+        let rounds = Arc::new(AtomicU64::new(0));
+        let counter = Arc::clone(&rounds);
         let send = move || {
             let mut sent = 0_u64;
             while stopped.recv_timeout(Duration::from_millis(1)) == Err(RecvTimeoutError::Timeout) {
@@ -55,16 +64,28 @@ impl Stream {
                     "a datagram after number {sent} was lost or misled"
                 );
                 sent += first.len() as u64;
+                counter.fetch_add(1, Ordering::Relaxed);
             }
             sent
         };
-        Self(stop, std::thread::spawn(send))
+        Self { stop, sender: std::thread::spawn(send), rounds }
+    }
+
+    /// Returns once every flow has had an answer to a datagram that it sent after this call.
+    #[track_caller]
+    pub fn await_answers(&self) {
+        // The round that is under way began earlier.
+        let awaited = self.rounds.load(Ordering::Relaxed) + 2;
+        eventually("the UDP stream to go on", || {
+            assert!(!self.sender.is_finished(), "the UDP stream broke");
+            self.rounds.load(Ordering::Relaxed) >= awaited
+        });
     }
 
     /// Fails if a datagram was lost, or a flow moved. Returns how many were sent.
     #[track_caller]
     pub fn finish(self) -> u64 {
-        drop(self.0);
-        self.1.join().expect("the UDP stream broke")
+        drop(self.stop);
+        self.sender.join().expect("the UDP stream broke")
     }
 }

@@ -1,25 +1,43 @@
 //! Short here, and at full length under `cargo xtask soak`.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::process::Stdio;
 use std::time::Duration;
 
 use fastrand::Rng;
 use lb_tests::{Bench, Datagrams, Family, Process, Signal, Stream, VIP, pool, rounds};
+use serde_json::Value;
 
 use crate::pool_changes::random_change;
 
-/// Whether the status shows what a command asked for.
-fn is_in_force(bench: &Bench, command: &str) -> bool {
-    let words: Vec<_> = command.split(' ').collect();
+/// Each backend's weight and state, by its address.
+type Pool = BTreeMap<String, (u64, String)>;
+
+fn present_pool(bench: &Bench) -> Pool {
     let status = bench.json("status");
-    let backend =
-        status["services"][0]["backends"].as_array().unwrap().iter().find(|it| it["address"] == words[2]);
-    backend.is_some_and(|backend| match words[1] {
-        "drain" => backend["state"] == "draining",
-        "weight" => backend["weight"].as_u64() == words[3].parse().ok(),
-        _ => backend["state"] == "active",
-    })
+    let entry = |backend: &Value| {
+        let [address, state] = ["address", "state"].map(|key| backend[key].as_str().unwrap().to_owned());
+        (address, (backend["weight"].as_u64().unwrap(), state))
+    };
+    status["services"][0]["backends"].as_array().unwrap().iter().map(entry).collect()
+}
+
+/// A command that makes a difference to `before`, and the pool that it must leave.
+fn next_change(bench: &Bench, rng: &mut Rng, before: &Pool) -> (String, Pool) {
+    loop {
+        let (command, mut after) = (random_change(bench, rng), before.clone());
+        let words: Vec<_> = command.split(' ').collect();
+        let (weight, state) = after.entry(words[2].into()).or_insert((1, "active".into()));
+        match words[1] {
+            "drain" => *state = "draining".into(),
+            "weight" => *weight = words[3].parse().unwrap(),
+            _ => *state = "active".into(),
+        }
+        if after != *before {
+            return (command, after);
+        }
+    }
 }
 
 #[test]
@@ -27,20 +45,26 @@ fn crashes_and_reloads_lose_no_packet_connection_or_acknowledged_change() {
     let mut bench = Bench::serving(Family::V4, 8, 4, "");
     let (mut crowd, mut rng) = (bench.crowd(1000), Rng::with_seed(1));
     let stream = Stream::start(Datagrams::open(&bench.site.client, VIP.at(Family::V4, 80), 20));
-    let (rounds, mut acknowledged) = (rounds(12, 100), 0);
+    let (rounds, mut acknowledged, mut before) = (rounds(12, 100), 0, present_pool(&bench));
     for round in 0..rounds {
-        let change = random_change(&bench, &mut rng);
+        let (change, after) = next_change(&bench, &mut rng, &before);
         let spawn = |arguments: &str| {
             bench.balancer.command(arguments).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
         };
         bench.configure(&format!("{}algorithm = 'rendezvous'", pool(Family::V4, 0..4)));
         let (reload, mut command) = ((round % 4 < 2).then(|| spawn("reload")), spawn(&change));
-        // Not a wait for anything: it moves the crash to another point of the change.
-        std::thread::sleep(Duration::from_micros(rng.u64(..25_000)));
+        if round % 2 == 0 {
+            // The crash follows the answer at once. A timed crash seldom comes so late on a busy machine.
+            assert!(command.wait().unwrap().success(), "`lb {change}` failed");
+        } else {
+            // Not a wait for anything: it moves the crash to another point of the change.
+            std::thread::sleep(Duration::from_micros(rng.u64(..25_000)));
+        }
         bench.stop(Signal::SIGKILL);
         reload.map(|mut it| it.wait().unwrap());
         let was_acknowledged = command.wait().unwrap().success();
         assert_eq!(crowd.count_broken(), 0);
+        stream.await_answers();
         if round % 3 == 0 {
             let early = Process::start(
                 &mut bench.balancer.command("run --config lb.toml"),
@@ -51,16 +75,22 @@ fn crashes_and_reloads_lose_no_packet_connection_or_acknowledged_change() {
             drop(early);
         }
         bench.start();
+        // The whole pool is compared, so the loss of an earlier round's change shows too.
+        let found = present_pool(&bench);
+        if was_acknowledged || found != before {
+            assert_eq!(found, after, "a change was lost in the crash after `lb {change}`");
+        }
         let algorithm = ["maglev", "ring"][round % 2];
         bench.configure(&format!("{}algorithm = '{algorithm}'", pool(Family::V4, 0..4)));
         bench.lb("reload");
-        assert!(!was_acknowledged || is_in_force(&bench, &change), "`lb {change}` was lost");
+        assert_eq!(present_pool(&bench), found, "a change was lost in the reload after `lb {change}`");
         assert_eq!(crowd.count_broken(), 0);
+        stream.await_answers();
         acknowledged += usize::from(was_acknowledged);
+        before = found;
     }
     let datagrams = stream.finish();
     println!("{rounds} rounds, {acknowledged} changes acknowledged before the crash, {datagrams} datagrams");
-    assert!(datagrams > 1000);
 }
 
 #[test]
