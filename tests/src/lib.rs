@@ -7,6 +7,7 @@ mod etcd;
 mod fleet;
 mod nginx;
 mod refusal;
+mod steps;
 mod transfer;
 
 use std::path::PathBuf;
@@ -22,6 +23,7 @@ pub use lb_userspace::internal::lab::*;
 pub use nginx::{Nginx, assert_no_errors};
 pub use nix::sys::signal::Signal;
 pub use refusal::Refusal;
+pub use steps::{Step, kill_start_after};
 pub use transfer::Transfers;
 
 pub fn binary() -> PathBuf {
