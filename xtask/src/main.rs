@@ -9,6 +9,7 @@ mod shell;
 mod sources;
 mod test;
 mod toolchain;
+mod upgrade;
 mod vm;
 
 use std::path::PathBuf;
@@ -62,6 +63,14 @@ enum Task {
     },
     /// Run the tests of crashes, reloads, NAT, long flow lists and properties at full length
     Soak,
+    /// Test upgrades from the first pinned layout to the working tree, under traffic
+    Upgrade {
+        /// Run only the tests whose names contain one of these
+        filters: Vec<String>,
+        /// Upgrade from this lb, and build none from the history
+        #[arg(long, value_name = "FILE")]
+        from: Option<PathBuf>,
+    },
 }
 
 fn main() -> ExitCode {
@@ -97,5 +106,6 @@ fn perform(task: Task) -> Result<()> {
         Task::Test { filters, kernel } => test::run(&filters, kernel),
         Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),
         Task::Soak => test::soak(),
+        Task::Upgrade { filters, from } => upgrade::run(from.as_deref(), &filters),
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::shell::{Run, artifacts, as_root, cargo, search_path};
 use crate::vm::{self, Series};
@@ -12,6 +12,8 @@ use crate::{ebpf, package, packages};
 
 /// The suite that needs what only a stock kernel has.
 const VM_SUITE: &str = "stock";
+/// The suite that needs an old build, and that only `cargo xtask upgrade` runs.
+const UPGRADE_SUITE: &str = "upgrade";
 /// The tests that look at packages of the binary under test. They find them in a folder beside it.
 const PACKAGE_TESTS: &str = "packaging::";
 
@@ -87,7 +89,7 @@ fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
         package::build(&lb, &folder)?;
     }
     let mut failed = Vec::new();
-    for suite in suites {
+    for suite in suites.into_iter().filter(|suite| suite.name != UPGRADE_SUITE) {
         println!("== {}", suite.name);
         let outcome = if suite.name == VM_SUITE {
             run_in_vm(&suite, &lb, filters, kernel)
@@ -118,4 +120,16 @@ pub fn soak() -> Result<()> {
         true,
         Series::Oldest,
     )
+}
+
+pub fn upgrade(old: &Path, filters: &[String]) -> Result<()> {
+    packages::install_missing()?;
+    let (lb, suites) = build()?;
+    let suite = suites.iter().find(|it| it.name == UPGRADE_SUITE).context("cargo built no upgrade tests")?;
+    ensure!(suite.list(filters)?.contains(": test"), "no upgrade test matches");
+    let path = search_path();
+    let variables = [("LB_BINARY", lb.as_os_str()), ("LB_OLD_BINARY", old.as_os_str()), ("PATH", &path)];
+    // The tests are long, so they print each step as they take it.
+    let options = ["--nocapture", "--test-threads=1"];
+    as_root(&suite.program, &variables).current_dir(&suite.package).args(options).args(filters).run()
 }
