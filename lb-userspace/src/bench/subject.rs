@@ -100,14 +100,21 @@ impl Lb {
             .and_then(|it| it.program_id)
             .context("lb is not attached")?;
         let (program, floor_program) = (sys::program_by_id(id)?, bench::floor()?);
-        let [opening, going] = [true, false].map(|is_opening| setup.traffic.stream(0, 1, is_opening));
-        let going = going?;
-        let writer = FrameWriter::load(&opening?, Some(program.as_fd()))?;
-        writer.run(going.flows, None)?;
-        writer.restart(&going)?;
-        writer.run(2 * going.flows, None)?;
+        let going = setup.traffic.stream(0, 1, false)?;
+        let writer = FrameWriter::load(&going, Some(program.as_fd()))?;
         let floor = FrameWriter::load(&going, Some(floor_program.as_fd()))?;
-        Ok(Self { _daemon: daemon, balancer, writer, floor, _floor_program: floor_program })
+        let lb = Self { _daemon: daemon, balancer, writer, floor, _floor_program: floor_program };
+        lb.establish(&setup.traffic)?;
+        Ok(lb)
+    }
+
+    /// Sends each flow's first three packets.
+    pub fn establish(&self, traffic: &Traffic) -> Result<()> {
+        for (is_opening, packets) in [(true, 1), (false, 2)] {
+            self.writer.restart(&traffic.stream(0, 1, is_opening)?)?;
+            self.writer.run(packets * traffic.flows, None)?;
+        }
+        Ok(())
     }
 
     /// The program's time for one packet, beyond that of a program that only sends the packet back.

@@ -8,6 +8,7 @@ use super::subject::{Lb, Setup};
 use super::wire::Wire;
 use super::workload::Workload;
 use crate::api::{BackendStatus, Status};
+use crate::config::Mode;
 
 #[derive(Clone, Copy)]
 pub struct Case {
@@ -65,6 +66,10 @@ impl Trial {
 
     pub fn time_round(&mut self) -> Result<()> {
         let (Case { setup, workload, .. }, round) = (self.case, self.samples.len() as u32);
+        // No backend replies here, so NAT records stay half-open, and expire while other cases have their turn.
+        if setup.mode == Mode::Fullnat {
+            self.lb.establish(&setup.traffic)?;
+        }
         self.samples.push(workload.nanoseconds(&self.lb, &setup.traffic, self.cpu, round)?);
         Ok(())
     }
