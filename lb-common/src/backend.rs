@@ -7,35 +7,39 @@ use crate::service::ServiceId;
 /// Backends in all services together.
 pub const MAX_BACKENDS: usize = 1 << 15;
 
-/// Names one backend of one service.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct BackendId(u16);
+/// Names one backend of one service. It is as wide as a `DropReason`, for the reason given there.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Pod, Zeroable)]
+pub struct BackendId(u32);
 
 impl BackendId {
+    /// Stands for no backend in a trace.
+    pub const NONE: Self = Self(MAX_BACKENDS as u32);
+
     #[inline(always)]
     pub fn from_low_bits(bits: u64) -> Self {
-        Self((bits & (MAX_BACKENDS as u64 - 1)) as u16)
+        Self((bits & (MAX_BACKENDS as u64 - 1)) as u32)
     }
 
     pub fn all() -> impl DoubleEndedIterator<Item = Self> {
-        (0..MAX_BACKENDS as u16).map(Self)
+        (0..MAX_BACKENDS as u32).map(Self)
     }
 
     #[inline(always)]
     pub fn index(self) -> usize {
-        self.0.into()
+        self.0 as usize
     }
 }
 
 /// What becomes of the flows that a backend already has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum FlowPolicy {
     /// They stay.
-    Sound,
+    Keep,
     /// TCP flows stay; UDP flows leave.
-    Down,
+    KeepTcp,
     /// TCP flows are reset; UDP flows leave.
-    Resetting,
+    Reset,
 }
 
 /// A backend's state, in one word so that one store changes it.
@@ -50,12 +54,12 @@ impl Backend {
     const RESETS: u64 = 1 << 18;
     const LENT: u64 = 1 << 19;
 
-    /// The same path, under another service and standing.
-    pub fn in_service(self, service: ServiceId, standing: Standing) -> Self {
-        let flags = match standing {
-            Standing::Sound => 0,
-            Standing::Down => Self::DOWN,
-            Standing::Resetting => Self::DOWN | Self::RESETS,
+    /// The same path, under another service and flow policy.
+    pub fn in_service(self, service: ServiceId, flow_policy: FlowPolicy) -> Self {
+        let flags = match flow_policy {
+            FlowPolicy::Keep => 0,
+            FlowPolicy::KeepTcp => Self::DOWN,
+            FlowPolicy::Reset => Self::DOWN | Self::RESETS,
         };
         Self(self.0 & Self::SIDE | flags | service.index() as u64)
     }
@@ -65,7 +69,8 @@ impl Backend {
         Self(self.0 & Self::SIDE)
     }
 
-    /// Keeping its flows in any service, for the moment that a VIP takes to move from its own to another.
+    /// A lent backend keeps its flows whichever service they arrive for. That lasts while a VIP moves from the
+    /// backend's service to another.
     pub fn lent(self, is_lent: bool) -> Self {
         Self(self.0 & !Self::LENT | if is_lent { Self::LENT } else { 0 })
     }

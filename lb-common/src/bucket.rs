@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::entry::{Entry, Tag};
-use crate::flow::{Address, Flow, HashKey, Ports};
+use crate::flow::{Address, Flow, FlowHasher, Ports, Protocol};
 
 /// Entries in a bucket.
 pub const WAYS: usize = 8;
@@ -11,7 +11,7 @@ pub const WAYS: usize = 8;
 /// One cache line of entries.
 pub type Bucket = [Entry; WAYS];
 
-/// Who an entry belongs to. Kept beside the table and written once, so that later packets touch one line.
+/// Who an entry belongs to. It lies in a second array, so that a bucket fits one cache line.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Client {
@@ -26,8 +26,8 @@ impl Client {
     }
 
     #[inline(always)]
-    pub fn sent(&self, flow: &Flow) -> bool {
-        self.address.is(&flow.client) && self.ports == flow.ports
+    pub fn is(&self, other: &Self) -> bool {
+        self.address.is(&other.address) && self.ports == other.ports
     }
 }
 
@@ -50,17 +50,26 @@ impl BucketCount {
 /// The first lies in the front quarter of the table, and the others in the rest. A table that is far from full then
 /// keeps its flows close together, where the CPU's caches can hold them.
 #[derive(Clone, Copy, Debug)]
-pub struct Home {
+pub struct FlowHash {
     hash: u64,
     buckets: BucketCount,
     pub tag: Tag,
 }
 
-impl Home {
+impl FlowHash {
     #[inline(always)]
-    pub fn new(secret: &HashKey, flow: &Flow, buckets: BucketCount) -> Self {
-        let hash = secret.hash(flow);
-        Self { hash, buckets, tag: Tag::new(hash as u32, flow.protocol) }
+    pub fn new(secret: &impl FlowHasher, flow: &Flow, buckets: BucketCount) -> Self {
+        Self::from_bits(secret.hash(flow), flow.protocol, buckets)
+    }
+
+    #[inline(always)]
+    pub fn from_bits(hash: u64, protocol: Protocol, buckets: BucketCount) -> Self {
+        Self { hash, buckets, tag: Tag::new(hash as u32, protocol) }
+    }
+
+    #[inline(always)]
+    pub fn bits(&self) -> u64 {
+        self.hash
     }
 
     /// The same flow in a table of another size.
@@ -86,7 +95,7 @@ impl Home {
         [self.first(), self.spare(1), self.spare(2)]
     }
 
-    /// For a table with no front. `choice` is 0 or 1.
+    /// One of two buckets anywhere in the table, as NAT's index uses. `choice` is 0 or 1.
     #[inline(always)]
     pub fn anywhere(&self, choice: u32) -> u32 {
         self.among(self.buckets.0, choice)

@@ -1,14 +1,18 @@
 //! The flow table's clock: whole seconds, wrapping every 2^21 (24 days).
 
+use bytemuck::{Pod, Zeroable};
+
 /// A length of time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 pub struct Seconds(pub u32);
 
 /// The longest `idle_timeout`.
 pub const MAX_TIMEOUT: Seconds = Seconds(7 * 24 * 3600);
 
 /// A moment on the wrapping clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Time(u32);
 
 impl Time {

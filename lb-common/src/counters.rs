@@ -6,7 +6,7 @@ macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         /// Why a packet for a VIP was dropped. Counters are pinned by position, so new reasons go last.
         // As wide as the values that it shares a `Result` with, or LLVM leaves bits undefined that the verifier refuses.
-#[repr(u32)]
+        #[repr(u32)]
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason {
             $(#[doc = $meaning] $variant,)*
@@ -55,11 +55,6 @@ drop_reasons! {
     NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
 }
 
-/// "Too big" replies a second, on one CPU.
-pub const REPLY_LIMIT: u32 = 10_000;
-/// Packets a second, from one CPU, that the daemon is asked to split.
-pub const SPLIT_LIMIT: u32 = 5_000;
-
 /// Room for drop reasons in the pinned layout.
 pub const DROP_COUNTERS: usize = 48;
 const _: () = assert!(DropReason::ALL.len() <= DROP_COUNTERS);
@@ -74,86 +69,13 @@ pub struct Traffic {
     pub new_flows: u64,
 }
 
-/// One CPU's own counters and rate limits. Its size is whole cache lines, so CPUs share none.
+/// One CPU's counters that belong to no backend.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Cpu {
-    pub syns: Pace,
+pub struct Counters {
     /// Packets sent by the lookup table alone because their flow found no room.
     pub untracked: u64,
     /// SYNs that skipped the flow table because of their rate.
     pub skipped_syns: u64,
-    pub replies: Budget,
-    pub splits: Budget,
-    pub spare: [u64; 11],
     pub drops: [u64; DROP_COUNTERS],
-}
-const _: () = assert!(size_of::<Cpu>().is_multiple_of(64));
-
-/// Counts events in the present second.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Budget {
-    second: u32,
-    spent: u32,
-}
-
-impl Budget {
-    #[inline(always)]
-    pub fn is_spent(&self, limit: u32) -> bool {
-        self.spent >= limit
-    }
-
-    /// Whether one more event is within `limit` for this second.
-    #[inline(always)]
-    pub fn spend(&mut self, now: crate::clock::Time, limit: u32) -> bool {
-        let second = now.bits() as u32;
-        if self.second != second {
-            *self = Self { second, spent: 0 };
-        }
-        let allowed = self.spent < limit;
-        if allowed {
-            self.spent += 1;
-        }
-        allowed
-    }
-}
-
-/// Spreads events evenly. A flood's SYNs cost ten times as much in the flow table as past it, and a second's worth
-/// at once would stall the queue for long enough to drop other flows' packets.
-#[repr(transparent)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Pace {
-    /// When the events so far would have ended, had they come evenly.
-    due: u64,
-}
-
-impl Pace {
-    /// 16 ms, which is longer than any jiffy.
-    const BURST: u64 = 1 << 26;
-
-    #[inline(always)]
-    pub fn admits(&mut self, now: crate::clock::Moment, per_second: u32) -> bool {
-        let is_admitted = self.due < now.0 + Self::BURST;
-        if is_admitted {
-            self.due = self.due.max(now.0) + (1 << 32) / u64::from(per_second);
-        }
-        is_admitted
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::clock::Moment;
-
-    #[test]
-    fn a_pace_admits_its_rate_and_only_short_bursts() {
-        let mut pace = Pace::zeroed();
-        let mut flood = |millisecond: u64| {
-            (0..5000).filter(|_| pace.admits(Moment((millisecond << 32) / 1000), 100_000)).count()
-        };
-        assert!((1500..1600).contains(&flood(60_000)));
-        assert!((99_900..100_100).contains(&(1..=250).map(|jiffy| flood(60_000 + 4 * jiffy)).sum::<usize>()));
-    }
 }

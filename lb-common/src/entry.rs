@@ -10,6 +10,9 @@ use crate::flow::Protocol;
 /// How long a half-open or closing flow counts as live after a packet, and how long a SYN counts as a repeat.
 pub const LINGER: Seconds = Seconds(10);
 
+/// How long later fragments follow a datagram's first. They are sent back to back, so any longer would only let a reused
+/// datagram id mislead.
+pub const FRAGMENT_TIMEOUT: Seconds = Seconds(5);
 /// Entries in the table that leads later fragments to where the first went.
 pub const FRAGMENT_ENTRIES: usize = 1 << 18;
 
@@ -62,6 +65,8 @@ pub struct Entry(pub u64);
 
 impl Entry {
     pub const EMPTY: Self = Self(0);
+    /// No deadline is set further ahead. The margin is for a reader whose `now` is older than the writer's.
+    pub const MAX_AHEAD: Seconds = Seconds(MAX_TIMEOUT.0 + 3600);
     const STATE: u32 = 15;
     const DEADLINE: u32 = 17;
     const TAG: u32 = Self::DEADLINE + Time::BITS;
@@ -86,6 +91,12 @@ impl Entry {
         Self::new(self.tag(), backend, self.state(), self.deadline())
     }
 
+    /// Whether this is `later`, but for a deadline that is earlier by less than a minute.
+    #[inline(always)]
+    pub fn slightly_precedes(self, later: Self) -> bool {
+        later.0.wrapping_sub(self.0) & !(63 << Self::DEADLINE) == 0
+    }
+
     #[inline(always)]
     pub fn tag(self) -> Tag {
         Tag(self.0 >> Self::TAG)
@@ -93,7 +104,7 @@ impl Entry {
 
     #[inline(always)]
     pub fn protocol(self) -> Protocol {
-        if self.0 >> 63 == 0 { Protocol::Tcp } else { Protocol::Udp }
+        Protocol::from_low_bit(self.0 >> 63)
     }
 
     #[inline(always)]
@@ -103,12 +114,17 @@ impl Entry {
 
     #[inline(always)]
     pub fn state(self) -> State {
-        match self.0 >> Self::STATE & 3 {
+        match self.state_bits() {
             0 => State::Empty,
             1 => State::HalfOpen,
             2 => State::Established,
             _ => State::Closing,
         }
+    }
+
+    #[inline(always)]
+    pub fn state_bits(self) -> u64 {
+        self.0 >> Self::STATE & 3
     }
 
     /// The last second in which the flow is live.
@@ -120,7 +136,6 @@ impl Entry {
     /// Whether the deadline has passed. One too far ahead to have been set lies in the past, across a wrap.
     #[inline(always)]
     pub fn is_overdue(self, now: Time) -> bool {
-        // The margin is for a reader whose `now` is older than the writer's.
-        self.deadline().since(now).0 > MAX_TIMEOUT.0 + 3600
+        self.deadline().since(now).0 > Self::MAX_AHEAD.0
     }
 }

@@ -33,11 +33,23 @@ impl Address {
         bytemuck::cast(self.0.map(u32::to_le))
     }
 
+    /// As two little-endian words, which the data path moves in half the instructions.
+    #[inline(always)]
+    pub fn halves(&self) -> [u64; 2] {
+        let half = |at: usize| u64::from(self.0[at]) | u64::from(self.0[at + 1]) << 32;
+        [half(0), half(2)]
+    }
+
+    #[inline(always)]
+    pub fn from_halves([front, back]: [u64; 2]) -> Self {
+        Self([front as u32, (front >> 32) as u32, back as u32, (back >> 32) as u32])
+    }
+
     /// Equality in one branch. The derived comparison becomes a bytewise loop in eBPF.
     #[inline(always)]
     pub fn is(&self, other: &Self) -> bool {
-        let (a, b) = (&self.0, &other.0);
-        (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
+        let (a, b) = (self.halves(), other.halves());
+        (a[0] ^ b[0]) | (a[1] ^ b[1]) == 0
     }
 }
 
@@ -65,6 +77,13 @@ impl From<Address> for IpAddr {
 pub enum Protocol {
     Tcp = 0,
     Udp = 1,
+}
+
+impl Protocol {
+    #[inline(always)]
+    pub fn from_low_bit(bits: u64) -> Self {
+        if bits & 1 == 0 { Self::Tcp } else { Self::Udp }
+    }
 }
 
 /// The client's port, then the service's, as the little-endian word of their wire bytes.
@@ -106,41 +125,48 @@ pub struct Flow {
 /// The multipliers of a multilinear hash: one per word of a flow, and one constant for each protocol.
 ///
 /// Two flows collide under at most one key in 2^32, so a sender who lacks the key cannot aim at a bucket.
-#[repr(C)]
+#[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-pub struct HashKey {
-    client: [u64; 4],
-    vip: [u64; 4],
-    ports: u64,
-    protocol: [u64; 2],
-}
+pub struct HashKey([u64; 11]);
 
 impl HashKey {
     /// Expands a seed with `SplitMix64`.
     pub fn from_seed(seed: u64) -> Self {
-        let words: [u64; 11] = core::array::from_fn(|n| split_mix(seed, n as u64));
-        bytemuck::cast(words)
+        Self(core::array::from_fn(|n| split_mix(seed, n as u64)))
     }
+}
+
+impl FlowHasher for HashKey {
+    #[inline(always)]
+    fn key_word(&self, index: usize) -> u64 {
+        self.0[index]
+    }
+}
+
+/// Hashes with a `HashKey` that it reads word by word, so that the data path need not copy one out of its map.
+pub trait FlowHasher {
+    fn key_word(&self, index: usize) -> u64;
 
     #[inline(always)]
-    pub fn hash(&self, flow: &Flow) -> u64 {
-        let sum = dot(&self.client, &flow.client)
-            .wrapping_add(dot(&self.vip, &flow.vip))
-            .wrapping_add(self.ports.wrapping_mul(u64::from(flow.ports.0)))
-            .wrapping_add(self.protocol[flow.protocol as usize & 1]);
+    fn hash(&self, flow: &Flow) -> u64 {
+        let sum = dot(self, 0, &flow.client)
+            .wrapping_add(dot(self, 4, &flow.vip))
+            .wrapping_add(self.key_word(8).wrapping_mul(u64::from(flow.ports.0)))
+            .wrapping_add(self.key_word(9 + flow.protocol as usize));
         mix(sum)
     }
 
     /// The slot of a flow, or of all flows of its client.
     #[inline(always)]
-    pub fn slot(&self, flow: &Flow, by_client: bool) -> Slot {
-        Slot::of_hash(if by_client { mix(dot(&self.client, &flow.client)) } else { self.hash(flow) })
+    fn slot(&self, flow: &Flow, by_client: bool) -> Slot {
+        Slot::of_hash(if by_client { mix(dot(self, 0, &flow.client)) } else { self.hash(flow) })
     }
 }
 
+/// The address's words times the key's words from `first` on.
 #[inline(always)]
-fn dot(key: &[u64; 4], address: &Address) -> u64 {
-    let term = |n: usize| key[n].wrapping_mul(u64::from(address.0[n]));
+fn dot(key: &(impl FlowHasher + ?Sized), first: usize, address: &Address) -> u64 {
+    let term = |n: usize| key.key_word(first + n).wrapping_mul(u64::from(address.0[n]));
     term(0).wrapping_add(term(1)).wrapping_add(term(2)).wrapping_add(term(3))
 }
 

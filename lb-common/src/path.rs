@@ -28,9 +28,9 @@ pub fn gue_source_port(entropy: u32) -> u16 {
 /// What goes between the Ethernet header and the client's packet.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-pub struct Wrap(pub u16);
+pub struct Encap(pub u16);
 
-impl Wrap {
+impl Encap {
     /// The backend has never had a next hop.
     pub const UNKNOWN: Self = Self(0);
     pub const NOTHING: Self = Self(1);
@@ -62,7 +62,7 @@ pub struct Path {
     pub macs: [u8; 12],
     /// An 802.1Q id, or 0 for no tag.
     pub vlan: u16,
-    pub wrap: Wrap,
+    pub encap: Encap,
     pub ifindex: u32,
     /// The largest packet of a client that fits once wrapped.
     pub mtu: u32,
@@ -70,7 +70,7 @@ pub struct Path {
     pub address_sum: u32,
     /// GUE's port, or in NAT the backend's if it is not the VIP's.
     pub port: u16,
-    /// With `second_chance`, the place of its service's history plus one.
+    /// With `second_chance`, the index of its service's history plus one.
     pub history: u16,
     pub source: Address,
     pub destination: Address,

@@ -32,7 +32,7 @@ impl ServiceId {
 
 /// An index into the tables map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TablePlace(pub u16);
+pub struct TableIndex(pub u16);
 
 /// How a service treats flows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,12 +64,12 @@ impl Service {
     const TIMEOUTS: u64 = 24;
     const TIMEOUT_BITS: u64 = 20;
 
-    pub fn new(settings: Settings, table: Option<TablePlace>) -> Self {
+    pub fn new(settings: Settings, table: Option<TableIndex>) -> Self {
         let flag = |on: bool, bit: u64| if on { bit } else { 0 };
         let timeouts =
             u64::from(settings.tcp_timeout.0) | u64::from(settings.udp_timeout.0) << Self::TIMEOUT_BITS;
         Self(
-            table.map_or(0, |place| Self::HAS_TABLE | u64::from(place.0))
+            table.map_or(0, |index| Self::HAS_TABLE | u64::from(index.0))
                 | flag(settings.tracked, Self::TRACKED)
                 | flag(settings.by_client, Self::BY_CLIENT)
                 | flag(settings.translates, Self::TRANSLATES)
@@ -81,8 +81,14 @@ impl Service {
 
     /// None while no backend can take new flows.
     #[inline(always)]
-    pub fn table(self) -> Option<TablePlace> {
-        (self.0 & Self::HAS_TABLE != 0).then_some(TablePlace(self.0 as u16))
+    pub fn table(self) -> Option<TableIndex> {
+        (self.0 & Self::HAS_TABLE != 0).then_some(TableIndex(self.0 as u16))
+    }
+
+    /// Whether a new flow simply goes to its slot's owner, as it is.
+    #[inline(always)]
+    pub fn goes_by_owner(self) -> bool {
+        self.0 & (Self::HAS_TABLE | Self::TRANSLATES | Self::BOUNDED) == Self::HAS_TABLE
     }
 
     #[inline(always)]

@@ -8,7 +8,8 @@ use crate::backend::BackendId;
 pub const SLOTS: usize = 65_537;
 
 /// An index into a lookup table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Slot(u32);
 
 impl Slot {
@@ -29,16 +30,18 @@ impl Slot {
     }
 }
 
-/// What a slot holds: its backend, and a mark while flows may remain with an earlier one.
+/// What a slot holds: its backend, and whether it is *mixed*.
+///
+/// A slot is mixed while some flow in it may be with another backend. Only there must a packet wait for the flow table.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Owner(pub u16);
 
 impl Owner {
-    const MOVED: u16 = 1 << 15;
+    const MIXED: u16 = 1 << 15;
 
-    pub fn new(backend: BackendId, moved: bool) -> Self {
-        Self(backend.index() as u16 | if moved { Self::MOVED } else { 0 })
+    pub fn new(backend: BackendId, is_mixed: bool) -> Self {
+        Self(backend.index() as u16 | if is_mixed { Self::MIXED } else { 0 })
     }
 
     #[inline(always)]
@@ -47,8 +50,8 @@ impl Owner {
     }
 
     #[inline(always)]
-    pub fn moved(self) -> bool {
-        self.0 & Self::MOVED != 0
+    pub fn is_mixed(self) -> bool {
+        self.0 & Self::MIXED != 0
     }
 }
 

@@ -4,12 +4,13 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::backend::MAX_BACKENDS;
 use crate::flow::Address;
+use crate::rate::RateLimit;
 use crate::service::SERVICE_IDS;
 
 /// The bytes that are kept of a frame.
 pub const SNAP_LEN: usize = 1536;
 /// In a record, for no backend.
-pub const NOBODY: u32 = MAX_BACKENDS as u32;
+pub const NO_BACKEND: u32 = MAX_BACKENDS as u32;
 
 /// One byte for each id, which is 1 if its packets are wanted.
 #[repr(C)]
@@ -20,7 +21,7 @@ pub struct Filter {
     /// Packets a second, from each CPU.
     pub rate: u64,
     pub services: [u8; SERVICE_IDS],
-    /// The entry after the last id is for `NOBODY`.
+    /// The entry after the last id is for `NO_BACKEND`.
     pub backends: [u8; MAX_BACKENDS + 8],
 }
 
@@ -40,7 +41,7 @@ pub struct Record {
     /// 0 for none.
     pub service: u32,
     pub backend: u32,
-    /// `REQUEST` if the balancer had a say in it, or `REPLY` if NAT took it as one; and perhaps `AT_LIMIT`.
+    /// `REQUEST` for a packet to a VIP, or `REPLY` for one that NAT sent back to a client; and perhaps `AT_LIMIT`.
     pub role: u32,
     /// Wanted packets that this CPU has left out since its last record.
     pub missed: u32,
@@ -51,4 +52,14 @@ impl Record {
     pub const REPLY: u32 = 2;
     /// It is the last that this CPU may report in this second.
     pub const AT_LIMIT: u32 = 4;
+}
+
+/// One CPU's record while its packet passes through the stages.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Draft {
+    pub rate_limit: RateLimit,
+    /// This and the frame after it go to the daemon.
+    pub record: Record,
+    pub frame: [u8; SNAP_LEN],
 }

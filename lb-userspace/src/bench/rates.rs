@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use lb_common::backend::MAX_BACKENDS;
 use lb_common::bucket::Client;
 use lb_common::entry::Entry;
-use lb_common::nat::{Pointer, Record};
+use lb_common::nat::{IndexEntry, Record};
 
 use super::generator::{self, Generator, burst};
 use super::live::LiveFrames;
@@ -257,7 +257,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     status.drops.retain(|_, count| *count > 0);
     let table_bytes = status.flow_table.entries as usize * (size_of::<Entry>() + size_of::<Client>());
     let nat_bytes = |nat: &NatTableStatus| {
-        let each = size_of::<Record>() + 2 * size_of::<Pointer>();
+        let each = size_of::<Record>() + 2 * size_of::<IndexEntry>();
         (nat.records as usize * each) as f64 / f64::from(setup.nat_flows())
     };
     let report = Report {

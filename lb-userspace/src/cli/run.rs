@@ -9,7 +9,6 @@ use super::parse::words;
 use crate::api::ControlSocket;
 use crate::config::{Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode};
 use crate::daemon::{self, Capability, Follower, Options, Source};
-use crate::dataplane::LoadOptions;
 use crate::fleet::Access;
 use crate::problem::Problem;
 use crate::table::Algorithm;
@@ -105,7 +104,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         xdp_mode: args.xdp,
         socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
         reset: args.reset,
-        load: LoadOptions { log_drops: args.log_drops, traces: false },
+        logs_drops: args.log_drops,
         metrics: args.metrics,
         follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),
     })?)

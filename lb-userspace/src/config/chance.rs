@@ -1,7 +1,7 @@
 //! What a service needs for `second_chance`.
 
-use lb_common::chance::HISTORIES;
 use lb_common::flow::Protocol;
+use lb_common::second_chance::HISTORIES;
 
 use super::{Config, Mode, OnDown};
 use crate::problem::Problem;

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use lb_common::clock::MAX_TIMEOUT;
-use lb_common::directory::MAX_VIPS;
+use lb_common::vip_map::MAX_VIPS;
 use toml::de::DeTable;
 
 use super::node::{Located, Node, Parsed, Section};
@@ -16,7 +16,7 @@ use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file};
 use crate::problem::Problem;
 
 const MAX_BYTES: u64 = 8 << 20;
-/// Keeps the buckets under `lb_common::direct::MAX_BYTES`.
+/// Keeps the buckets under `lb_common::symbol::MAX_VALUE_BYTES`.
 const MAX_FLOWS: i64 = 32_000_000;
 /// Keeps the records under the kernel's limit of 4 GiB.
 const MAX_NAT_FLOWS: i64 = 30_000_000;

@@ -1,8 +1,8 @@
 //! The rules that span more than one value. They hold for a file, for flags and for every command.
 
 use lb_common::backend::MAX_BACKENDS;
-use lb_common::directory::MAX_VIPS;
 use lb_common::flow::Protocol;
+use lb_common::vip_map::MAX_VIPS;
 use rustc_hash::FxHashSet;
 
 use super::{CheckKind, Config, Mode, OnDown, Service, Tracking};

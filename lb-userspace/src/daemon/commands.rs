@@ -136,6 +136,7 @@ impl Owner {
         let mut outcome = preview::outcome((&self.desired, &self.roster), (&desired, &roster));
         if !dry_run {
             self.writer.distrust_maps();
+            self.data_path.program.repair()?;
             self.observer.forget_host_ports();
             self.commit(desired, roster)?;
             log(&outcome.receipt.changes);

@@ -3,7 +3,7 @@
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::{Flow, Ports};
-use lb_common::rules::{Ruling, is_idle};
+use lb_common::rules::{FlowDecision, is_idle};
 use lb_common::table::Slot;
 
 use super::view::View;
@@ -37,10 +37,10 @@ impl View {
                 .kind(Kind::NotFound)
         })?;
         let (backend, why) = match (found.tracked, found.owner) {
-            (Some((_, backend, Ruling::Stay(_))), _) => {
+            (Some((_, backend, FlowDecision::Stay)), _) => {
                 (Some(backend), "the flow table keeps this flow with its backend")
             }
-            (Some((.., Ruling::Reset)), _) => (None, "its backend is down, so the flow is reset"),
+            (Some((.., FlowDecision::Reset)), _) => (None, "its backend is down, so the flow is reset"),
             (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
             (_, owner) if pool.service.translates() => {
                 (owner, "it is not in the NAT table, so a new flow gets its slot's owner")

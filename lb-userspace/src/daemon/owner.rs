@@ -9,7 +9,6 @@ use lb_common::clock::Seconds;
 use lb_common::slow_path::PROMISE;
 use sd_notify::NotifyState;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 
 use super::desired::{Desired, Source};
 use super::inbox::{Events, Exit, Inbox};
@@ -46,7 +45,6 @@ pub struct Owner {
     pub pins: Pins,
     pub links: Links,
     pub data_path: DataPath,
-    pub readers: JoinSet<()>,
     pub writer: Writer,
     pub inbox: Inbox,
     pub views: watch::Sender<Option<Arc<View>>>,
@@ -262,8 +260,13 @@ impl Owner {
         }
         let topology = &self.observer.topology;
         let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
-        let plan =
-            Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors(), nat);
+        let plan = Plan::new(
+            &self.roster,
+            &config.hash_key,
+            &held & &config.vip_addresses(),
+            topology.ingresses(),
+            nat,
+        );
         self.progress.placed = Arc::default();
         self.progress.placed = self.writer.apply(&plan)?.into();
         self.progress.sweeper.hasten();

@@ -4,13 +4,13 @@ use std::io;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use lb_common::path::{Path, Wrap};
+use lb_common::path::{Encap, Path};
 
 use crate::dataplane::DataPath;
 use crate::net::{Mac, PacketSocket};
 use crate::wire::{self, Wrapping};
 
-pub fn start(data_path: &mut DataPath) -> Result<impl Future<Output = ()> + use<>> {
+pub fn start(data_path: &DataPath) -> Result<impl Future<Output = ()> + use<>> {
     let socket = PacketSocket::sender().context("cannot open a packet socket")?;
     let mut ring = data_path.program.slow_path()?;
     Ok(async move {
@@ -22,9 +22,9 @@ pub fn start(data_path: &mut DataPath) -> Result<impl Future<Output = ()> + use<
 }
 
 fn send(socket: &PacketSocket, path: &Path, packet: &[u8]) -> io::Result<()> {
-    let wrapping = match path.wrap {
-        Wrap::IPV4 | Wrap::IPV6 => Wrapping::Ipip,
-        Wrap::GUE_IPV4 | Wrap::GUE_IPV6 => Wrapping::Gue { port: path.port },
+    let wrapping = match path.encap {
+        Encap::IPV4 | Encap::IPV6 => Wrapping::Ipip,
+        Encap::GUE_IPV4 | Encap::GUE_IPV6 => Wrapping::Gue { port: path.port },
         _ => Wrapping::Nothing,
     };
     let mac = Mac::unicast(&path.macs[..6]).ok_or(io::ErrorKind::HostUnreachable)?;

@@ -18,7 +18,7 @@ use super::routes::Routes;
 use super::{Follower, Handle, admission, detach, preview, program, reporter, signals};
 use crate::api::{self, ControlSocket};
 use crate::config::XdpMode;
-use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
+use crate::dataplane::{DataPath, Links, Maps, Pins, Role, Writer};
 use crate::fleet::Shared;
 use crate::metrics;
 use crate::net::Topology;
@@ -40,7 +40,7 @@ pub struct Options {
     pub xdp_mode: XdpMode,
     pub socket_group: Option<Gid>,
     pub reset: bool,
-    pub load: LoadOptions,
+    pub logs_drops: bool,
     pub metrics: Option<SocketAddr>,
     pub follower: Option<Arc<Follower>>,
 }
@@ -136,7 +136,7 @@ fn start(
     let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
     let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
     let desired = first_desired(&options, shared, &stored, !adopted.pools.is_empty())?;
-    let Options { source, places, xdp_mode, socket_group, load, .. } = options;
+    let Options { source, places, xdp_mode, socket_group, logs_drops, .. } = options;
     let config = Arc::clone(&desired.config);
 
     let mut observer = Observer::start(inbox)?;
@@ -162,15 +162,12 @@ fn start(
     let built = inbox.clone();
     let on_built = move || built.post(|events| events.table_built = true);
     let started =
-        DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), &config, load).and_then(|mut it| {
-            Ok((
-                Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock), on_built)?,
-                program::start_readers(&mut it)?,
-                it,
-            ))
+        DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), &config).and_then(|mut it| {
+            program::start_readers(&mut it, logs_drops)?;
+            Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock), on_built)?, it))
         });
     let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
-    let (writer, readers, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
+    let (writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
 
     let progress = Progress::new(before.served_links().map(|link| link.index).collect(), is_fresh);
     let inbox = inbox.clone();
@@ -187,7 +184,6 @@ fn start(
         pins,
         links,
         data_path,
-        readers,
         writer,
         inbox,
         views,

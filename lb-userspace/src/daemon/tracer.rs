@@ -1,4 +1,4 @@
-//! `lb trace`. The program is loaded again for as long as one runs, so that it costs nothing at other times.
+//! `lb trace`. Its stages are loaded only for as long as one runs.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
 use lb_common::counters::DropReason;
-use lb_common::trace::{Filter, NOBODY, Record};
+use lb_common::trace::{Filter, NO_BACKEND, Record};
 use nix::time::{ClockId, clock_gettime};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc::Sender;
@@ -16,7 +16,6 @@ use super::owner::Owner;
 use super::view::View;
 use crate::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
 use crate::config::{BackendAddress, ServiceName};
-use crate::dataplane::Tap;
 use crate::dataplane::sys::{XDP_PASS, XDP_TX};
 use crate::problem::{Kind, Problem};
 
@@ -35,29 +34,28 @@ impl Owner {
         if self.trace.as_ref().is_some_and(|it| !it.lines.is_closed()) {
             return Err(Problem::new("another trace is running").help("end that `lb trace` first").into());
         }
+        tokio::spawn(self.read_trace(trace.clone())?);
         self.trace = Some(trace);
-        self.load_again().inspect_err(|_| self.end_trace())?;
         tracing::info!("a trace has begun");
         Ok(())
     }
 
     pub fn end_trace(&mut self) {
         if self.trace.take().is_some() {
-            match self.load_again() {
+            match self.data_path.end_trace() {
                 Ok(()) => tracing::info!("the trace has ended"),
                 Err(error) => {
-                    tracing::error!(error = format!("{error:#}"), "cannot take the trace out of the program");
+                    tracing::error!(error = format!("{error:#}"), "cannot unload the stages of the trace");
                 }
             }
         }
     }
 
     /// The filter is in place when this returns.
-    pub fn read_trace(&mut self, trace: Trace) -> Result<impl Future<Output = ()> + use<>> {
-        let (mut tap, mut views, inbox) =
-            (Tap::of(&mut self.data_path.program)?, self.views.subscribe(), self.inbox.clone());
+    fn read_trace(&mut self, trace: Trace) -> Result<impl Future<Output = ()> + use<>> {
+        let (mut views, inbox) = (self.views.subscribe(), self.inbox.clone());
         let mut names = Names::of(views.borrow_and_update().clone().context("the daemon is still starting")?);
-        tap.set_filter(&filter(&names.view, &trace.query))?;
+        let mut tap = self.data_path.start_trace(&filter(&names.view, &trace.query))?;
         Ok(async move {
             loop {
                 tokio::select! {
@@ -66,7 +64,7 @@ impl Owner {
                     // Ids change with the pools.
                     Ok(()) = views.changed() => {
                         names = views.borrow().clone().map_or(names, Names::of);
-                        tap.set_filter(&filter(&names.view, &trace.query)).ok();
+                        tap.set_filter(&filter(&names.view, &trace.query));
                     }
                     Some((record, frame)) = tap.next() => {
                         let mut line = serde_json::to_vec(&names.describe(&record, &frame, &trace.query)).unwrap_or_default();
@@ -132,7 +130,7 @@ impl Names {
         let reason = record.reason.checked_sub(1).map(|number| DropReason::from_number(number as u8));
         let since_boot = clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default();
         let age = since_boot.saturating_sub(Duration::from_nanos(record.nanoseconds));
-        let backend = (record.backend != NOBODY).then(|| BackendId::from_low_bits(record.backend.into()));
+        let backend = (record.backend != NO_BACKEND).then(|| BackendId::from_low_bits(record.backend.into()));
         TracedPacket {
             time_us: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(age).as_micros()
                 as u64,

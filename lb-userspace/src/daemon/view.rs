@@ -120,7 +120,7 @@ impl View {
 
     pub fn status(&self, query: &StatusQuery) -> Result<Status, Problem> {
         let selected = query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
-        let (census, totals) = (self.maps.census(self.clock.now()?), self.maps.totals());
+        let (census, totals) = (self.maps.census(self.clock.now()?), self.maps.cpus.totals());
         let pools = self.pools().filter(|(pool, _)| selected.is_none_or(|it| it.name == pool.service.name));
         let services = pools.map(|(pool, placed)| self.service(pool, placed, &census, query));
         Ok(Status {
@@ -152,7 +152,7 @@ impl View {
     fn service(&self, pool: &Pool, placed: &Placed, census: &Census, query: &StatusQuery) -> ServiceStatus {
         let (service, trying_all) = (&pool.service, pool.tries_all());
         let backend = |(member, placed): (&Member, &PlacedBackend)| {
-            let (flows, traffic) = (census.of(placed.id), self.maps.traffic_of(placed.id));
+            let (flows, traffic) = (census.of(placed.id), self.maps.cpus.traffic_of(placed.id));
             let reason = member.bar(service, trying_all).map(|bar| bar.to_string());
             let is_draining = member.backend.drain || member.leaving.is_some();
             BackendStatus {

@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 
 use lb_common::backend::BackendId;
-use lb_common::path::Wrap;
+use lb_common::path::Encap;
 use lb_common::service::ServiceId;
 
-use super::{Maps, catalog};
+use super::{Maps, vip_map};
 use crate::config::{BackendAddress, ServiceName, Vip, Weight};
 use crate::plan::Health;
 
 pub struct AdoptedService {
     pub id: ServiceId,
     pub name: ServiceName,
-    /// As the catalog has them: a range that a narrower VIP cuts appears in pieces.
+    /// As the VIP map has them: a range that a narrower VIP cuts appears in pieces.
     pub vips: Vec<Vip>,
     pub translates: bool,
     pub backends: Vec<AdoptedBackend>,
@@ -36,7 +36,7 @@ impl Maps {
             Some((id, AdoptedService { id, name, translates, vips: Vec::new(), backends: Vec::new() }))
         };
         let mut services: BTreeMap<_, _> = ServiceId::all().filter_map(labelled).collect();
-        for (vip, id) in catalog::vips(&self.catalog()) {
+        for (vip, id) in vip_map::vips(&self.vip_map()) {
             services.entry(id).and_modify(|service| service.vips.push(vip));
         }
         for id in BackendId::all() {
@@ -46,7 +46,7 @@ impl Maps {
                 let label = self.backend_labels.get(id.index());
                 let (address, weight, health) = (label.address(), label.weight(), label.health());
                 let was_lost = self.backends.get(id.index()).is_down() && health != Health::Down;
-                let has_path = self.path_of(id).wrap != Wrap::UNKNOWN && !was_lost;
+                let has_path = self.path_of(id).encap != Encap::UNKNOWN && !was_lost;
                 service.backends.push(AdoptedBackend { id, address, weight, health, has_path });
             }
         }

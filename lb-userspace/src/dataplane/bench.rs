@@ -11,14 +11,13 @@ use lb_common::bench::Stream;
 use nix::time::ClockId;
 use parking_lot::Mutex;
 
-use super::program::{OBJECT, load_one};
-use super::sys;
+use super::{object, sys};
 
 type Words = [u64; size_of::<Stream>() / 8];
 
 fn load<const N: usize>(name: &str, maps: [&str; N]) -> Result<(OwnedFd, [Map; N])> {
-    let mut ebpf = EbpfLoader::new().btf(None).load(OBJECT).context("cannot prepare an XDP program")?;
-    let (program, _) = load_one(&mut ebpf, name)?;
+    let mut ebpf = object::link(&mut EbpfLoader::new(), &Vec::new())?;
+    let program = object::load(&mut ebpf, name)?;
     let maps: Vec<_> = maps.iter().filter_map(|name| ebpf.take_map(name)).collect();
     Ok((program, maps.try_into().ok().context("the object lacks a map")?))
 }
@@ -46,7 +45,7 @@ impl FrameWriter {
             bail!("the object lacks an array of programs");
         };
         if let Some(subject) = subject {
-            sys::set_first(subjects.fd().as_fd(), subject)
+            sys::set_slot(subjects.fd().as_fd(), 0, subject)
                 .context("cannot call the program that is to be timed")?;
         }
         let (words, frame_len) = (Mutex::new(words.try_into()?), stream.frame_len as usize);

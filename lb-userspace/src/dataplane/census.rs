@@ -4,8 +4,10 @@ use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::bucket::WAYS;
 use lb_common::clock::Time;
 use lb_common::entry::Entry;
-use lb_common::rules::{Vacancy, is_idle, is_live};
+use lb_common::eviction::EvictionRank;
+use lb_common::rules::{is_idle, is_live};
 use lb_common::service::Service;
+use lb_common::tracking::Found;
 
 use super::Maps;
 
@@ -38,6 +40,7 @@ impl Maps {
     }
 
     pub fn census(&self, now: Time) -> Census {
+        self.replay_queues(now);
         let services: Vec<_> =
             BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
         let entries = u64::from(self.flows.size().0) * WAYS as u64;
@@ -52,13 +55,13 @@ impl Maps {
                 count.idle += u32::from(is_idle(entry, now));
             }
         };
-        for (_, entry) in self.flows.entries() {
-            census.used += u64::from(Vacancy::of(entry, now) < Vacancy::FINISHED);
+        for Found { entry, .. } in self.flows.entries() {
+            census.used += u64::from(EvictionRank::of(entry, now) < EvictionRank::FINISHED);
             count(entry, false);
         }
-        for (_, progress) in self.nat().iter().flat_map(|nat| nat.in_use()) {
-            census.nat_used += u64::from(!progress.is_free(now));
-            count(progress.0, true);
+        for (_, state) in self.nat().iter().flat_map(|nat| nat.in_use()) {
+            census.nat_used += u64::from(!state.is_free(now));
+            count(state.0, true);
         }
         census
     }

@@ -1,25 +1,25 @@
 //! The flow table, from userspace.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering;
 
 use anyhow::Result;
-use lb_common::bucket::{Bucket, BucketCount, Client, Clients, Home, WAYS};
-use lb_common::entry::Entry;
+use lb_common::bucket::{Bucket, BucketCount, Client, Clients, FlowHash, WAYS};
+use lb_common::clock::Time;
+use lb_common::entry::{Entry, State, Tag};
+use lb_common::eviction::EvictionRank;
 use lb_common::flow::{Address, Flow, HashKey};
+use lb_common::tracking::{Entries, EntryIndex, Found};
 
 use super::mapped::Mapped;
 use super::maps::create_pinned;
 use super::pins::Pins;
 
-/// An entry's position: its bucket times `WAYS`, plus its way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat(usize);
-
 pub struct FlowTable {
     /// A resized table is pinned beside the old under the next number.
     pub(super) number: u32,
     pub(super) buckets: Mapped<Bucket>,
-    clients: Mapped<Clients>,
+    pub(super) clients: Mapped<Clients>,
 }
 
 impl FlowTable {
@@ -51,63 +51,107 @@ impl FlowTable {
         BucketCount(self.buckets.len() as u32)
     }
 
-    pub fn home(&self, secret: &HashKey, flow: &Flow) -> Home {
-        Home::new(secret, flow, self.size())
+    pub fn hash(&self, secret: &HashKey, flow: &Flow) -> FlowHash {
+        FlowHash::new(secret, flow, self.size())
     }
 
     /// Every entry that is not empty.
-    pub fn entries(&self) -> impl Iterator<Item = (Seat, Entry)> {
+    pub fn entries(&self) -> impl Iterator<Item = Found> {
         let all = self.buckets.all_words().iter().enumerate();
-        all.map(|(seat, word)| (Seat(seat), Entry(word.load(Ordering::Relaxed))))
-            .filter(|&(_, entry)| entry != Entry::EMPTY)
+        all.map(|(index, word)| Found {
+            index: EntryIndex(index as u32),
+            entry: Entry(word.load(Ordering::Relaxed)),
+        })
+        .filter(|found| found.entry != Entry::EMPTY)
     }
 
-    pub fn get(&self, seat: Seat) -> Entry {
-        Entry(self.buckets.all_words()[seat.0].load(Ordering::Acquire))
+    pub fn get(&self, index: EntryIndex) -> Entry {
+        Entry(self.buckets.all_words()[index.0 as usize].load(Ordering::Acquire))
+    }
+
+    /// The entries of a bucket, in the order in which a flow with this tag goes through them.
+    fn ways(&self, bucket: u32, tag: Tag) -> impl Iterator<Item = Found> {
+        let indexes = (0..WAYS).map(move |step| EntryIndex(bucket * WAYS as u32 + tag.way(step) as u32));
+        indexes.map(|index| Found { index, entry: self.get(index) })
     }
 
     /// The entries of its buckets, in the order that the data path searches them.
-    pub fn candidates(&self, home: &Home) -> impl Iterator<Item = (Seat, Entry)> {
-        let tag = home.tag;
-        let ways = move |bucket| (0..WAYS).map(move |step| Seat(bucket as usize * WAYS + tag.way(step)));
-        let seats = home.all().into_iter().flat_map(ways);
-        seats.map(|seat| (seat, self.get(seat)))
-    }
-
-    pub fn find(&self, home: &Home) -> Option<(Seat, Entry)> {
-        self.candidates(home).find(|(_, entry)| entry.tag() == home.tag)
+    pub fn candidates(&self, hash: &FlowHash) -> impl Iterator<Item = Found> {
+        let tag = hash.tag;
+        hash.all().into_iter().flat_map(move |bucket| self.ways(bucket, tag))
     }
 
     /// False if the data path changed the entry first.
-    pub fn replace(&self, seat: Seat, old: Entry, new: Entry) -> bool {
-        self.buckets.all_words()[seat.0]
-            .compare_exchange(old.0, new.0, Ordering::SeqCst, Ordering::Relaxed)
-            .is_ok()
+    pub fn replace(&self, index: EntryIndex, old: Entry, new: Entry) -> bool {
+        self.compare_exchange(index, old, new) == old
     }
 
-    pub fn client(&self, seat: Seat) -> Client {
-        self.clients.get(seat.0 / WAYS)[seat.0 % WAYS]
+    fn compare_exchange(&self, index: EntryIndex, old: Entry, new: Entry) -> Entry {
+        let word = &self.buckets.all_words()[index.0 as usize];
+        Entry(
+            word.compare_exchange(old.0, new.0, Ordering::SeqCst, Ordering::SeqCst)
+                .unwrap_or_else(|found| found),
+        )
+    }
+
+    pub fn client(&self, index: EntryIndex) -> Client {
+        self.clients.get(index.0 as usize / WAYS)[index.0 as usize % WAYS]
     }
 
     /// Clients straddle words, so each word is changed by compare-and-swap: its other half is a neighbour's.
-    pub(super) fn set_client(&self, seat: Seat, client: &Client) {
+    fn set_client(&self, index: EntryIndex, client: &Client) {
         let halves: [u32; size_of::<Client>() / 4] = bytemuck::cast(*client);
-        for (index, half) in (seat.0 * halves.len()..).zip(halves) {
+        for (at, half) in (index.0 as usize * halves.len()..).zip(halves) {
             let change = |word| {
                 let mut pair: [u32; 2] = bytemuck::cast(word);
-                pair[index % 2] = half;
+                pair[at % 2] = half;
                 Some(bytemuck::cast(pair))
             };
-            self.clients.all_words()[index / 2]
-                .fetch_update(Ordering::SeqCst, Ordering::Relaxed, change)
-                .ok();
+            self.clients.all_words()[at / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
         }
     }
 
     /// An entry's whole 5-tuple. The VIP is not stored: it is the one among `vips` that gives the entry's tag.
-    pub fn flow(&self, secret: &HashKey, seat: Seat, entry: Entry, vips: &[Address]) -> Option<Flow> {
-        let Client { address: client, ports } = self.client(seat);
-        let mut flows = vips.iter().map(|&vip| Flow { client, vip, ports, protocol: entry.protocol() });
-        flows.find(|flow| self.home(secret, flow).tag == entry.tag())
+    pub fn flow(&self, secret: &HashKey, found: Found, vips: &[Address]) -> Option<Flow> {
+        let Client { address: client, ports } = self.client(found.index);
+        let mut flows = vips.iter().map(|&vip| Flow { client, vip, ports, protocol: found.entry.protocol() });
+        flows.find(|flow| self.hash(secret, flow).tag == found.entry.tag())
+    }
+}
+
+impl Entries for FlowTable {
+    fn find(&self, hash: &FlowHash) -> Option<Found> {
+        self.candidates(hash).find(|found| found.entry.tag() == hash.tag)
+    }
+
+    fn most_evictable(&self, hash: &FlowHash, now: Time) -> Option<Found> {
+        let rank = |found: &Found| EvictionRank::of(found.entry, now);
+        let best_in = |bucket| self.ways(bucket, hash.tag).min_by_key(|found| Reverse(rank(found)));
+        // Each bucket is for when those before it are full.
+        let best = hash.all().into_iter().filter_map(best_in);
+        best.min_by_key(|found| Reverse(rank(found).min(EvictionRank::STALE)))
+    }
+
+    fn belongs_to(&self, index: EntryIndex, client: &Client) -> bool {
+        self.client(index) == *client
+    }
+
+    fn update(&self, old: Found, new: Entry) {
+        self.replace(old.index, old.entry, new);
+    }
+
+    /// The flow's packets are arriving meanwhile, and must not meet its entry beside another client. So the entry is first
+    /// reserved under a tag that no flow has.
+    fn take(&self, old: Found, new: Entry, client: &Client) -> Entry {
+        let reserved = Entry::new(Tag::from_bits(0), new.backend(), State::Closing, new.deadline());
+        let before = self.compare_exchange(old.index, old.entry, reserved);
+        if before != old.entry {
+            return before;
+        }
+        self.set_client(old.index, client);
+        match self.compare_exchange(old.index, reserved, new) {
+            found if found == reserved => old.entry,
+            other => other,
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use lb_common::backend::BackendId;
-use lb_common::chance::{HISTORIES, History, Lineage};
+use lb_common::second_chance::{HISTORIES, History, SlotHistory};
 use lb_common::service::ServiceId;
 
 use super::Maps;
@@ -54,14 +54,14 @@ impl HistoryPlace<'_> {
         self.words[offset_of!(History, revision) / 8].store(revision, Ordering::Release);
     }
 
-    pub fn lineage(&self, slot: usize) -> Lineage {
-        Lineage(self.slots()[slot].load(Ordering::Relaxed))
+    pub fn of_slot(&self, slot: usize) -> SlotHistory {
+        SlotHistory(self.slots()[slot].load(Ordering::Relaxed))
     }
 
     /// Each slot changes in one store.
-    pub fn change(&self, change: impl Fn(usize, Lineage) -> Lineage) {
+    pub fn change(&self, change: impl Fn(usize, SlotHistory) -> SlotHistory) {
         for (slot, word) in self.slots().iter().enumerate() {
-            let (old, new) = (self.lineage(slot), change(slot, self.lineage(slot)));
+            let (old, new) = (self.of_slot(slot), change(slot, self.of_slot(slot)));
             if new != old {
                 word.store(new.0, Ordering::Release);
             }
@@ -69,10 +69,10 @@ impl HistoryPlace<'_> {
     }
 
     pub(super) fn pass_to(&self, owners: &Owners) {
-        self.change(|slot, lineage| lineage.passed_to(owners.slots()[slot].backend()));
+        self.change(|slot, history| history.passed_to(owners.slots()[slot].backend()));
     }
 
     pub fn forget(&self, is_gone: impl Fn(BackendId) -> bool) {
-        self.change(|_, lineage| lineage.without(&is_gone));
+        self.change(|_, history| history.without(&is_gone));
     }
 }

@@ -114,8 +114,12 @@ impl Links {
         Ok(indexes)
     }
 
+    /// Leaves alone the links that have this program already.
     pub fn replace_program(&self, program: BorrowedFd) -> Result<()> {
-        let replace = |(_, link): &(Attachment, OwnedFd)| sys::replace_program(link.as_fd(), program);
+        let replace = |(_, link): &(Attachment, OwnedFd)| {
+            let is_current = sys::link_info(link.as_fd())?.program_id == sys::program_id(program)?;
+            if is_current { Ok(()) } else { sys::replace_program(link.as_fd(), program) }
+        };
         self.held.iter().try_for_each(replace).context("cannot replace the XDP program")
     }
 

@@ -5,12 +5,12 @@ use std::net::SocketAddr;
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_common::entry::Entry;
-use lb_common::flow::{Address, Flow};
+use lb_common::flow::{Address, Flow, FlowHasher};
 use lb_common::rules::{is_idle, is_live};
 use lb_common::service::ServiceId;
 use rustc_hash::FxHashMap;
 
-use super::{Maps, catalog};
+use super::{Maps, vip_map};
 
 pub struct ListedFlow {
     pub flow: Flow,
@@ -31,9 +31,10 @@ impl Maps {
         is_wanted: impl Fn(BackendId) -> bool,
         mut each: impl FnMut(ListedFlow) -> bool,
     ) {
-        let catalog = self.catalog();
+        self.replay_queues(now);
+        let vip_map = self.vip_map();
         let mut vips: FxHashMap<ServiceId, Vec<Address>> = FxHashMap::default();
-        for (vip, service) in catalog::vips(&catalog) {
+        for (vip, service) in vip_map::vips(&vip_map) {
             vips.entry(service).or_default().push(vip.address.into());
         }
         let service_of = |entry: Entry, translates: bool| {
@@ -42,18 +43,18 @@ impl Maps {
             let is_listed = is_live(entry, service, now) || is_idle(entry, now);
             (is_listed && service.tracked() && service.translates() == translates).then_some(service)
         };
-        let tracked = self.flows.entries().filter_map(|(seat, entry)| {
+        let tracked = self.flows.entries().filter_map(|found| {
+            let entry = found.entry;
             let service = service_of(entry, false)?;
             let vips = vips.get(&self.backends.get(entry.backend().index()).service()?)?;
-            let flow = self.flows.flow(&self.secret, seat, entry, vips)?;
-            let slot = catalog.slot_key.slot(&flow, service.by_client());
-            let owner = service.table().and_then(|place| self.owner(place, slot));
+            let flow = self.flows.flow(&self.secret, found, vips)?;
+            let slot = vip_map.slot_key.slot(&flow, service.by_client());
+            let owner = self.owner(service, slot);
             let follows_table = owner.is_some_and(|owner| owner.backend() == entry.backend());
-            let history =
-                service.has_second_chance().then(|| self.path_of(entry.backend()).history.checked_sub(1));
-            let lineage = history.flatten().map(|index| self.history(index).lineage(slot.index()));
-            let has_second_chance =
-                lineage.is_some_and(|it| it.owners().any(|owner| owner == entry.backend()));
+            let names_it =
+                |index| self.history(index).of_slot(slot.index()).owners().any(|it| it == entry.backend());
+            let has_second_chance = service.has_second_chance()
+                && self.path_of(entry.backend()).history.checked_sub(1).is_some_and(names_it);
             Some(ListedFlow {
                 flow,
                 entry,
@@ -65,12 +66,12 @@ impl Maps {
         });
         let nat = self.nat();
         let translated = nat.iter().flat_map(|nat| {
-            nat.in_use().filter_map(|(place, progress)| {
-                let (service, translation) = (service_of(progress.0, true)?, nat.translation(place));
+            nat.in_use().filter_map(|(place, state)| {
+                let (service, translation) = (service_of(state.0, true)?, nat.translation(place));
                 Some(ListedFlow {
-                    flow: nat.flow(place, progress),
-                    entry: progress.0,
-                    is_live: is_live(progress.0, service, now),
+                    flow: nat.flow(place, state),
+                    entry: state.0,
+                    is_live: is_live(state.0, service, now),
                     follows_table: false,
                     has_second_chance: false,
                     nat_source: Some(SocketAddr::new(translation.source.into(), translation.source_port)),

@@ -1,8 +1,6 @@
 //! The set of maps, and how it is created, pinned and opened again.
 
 use std::mem::offset_of;
-use std::os::fd::BorrowedFd;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -11,23 +9,25 @@ use bytemuck::Pod;
 use lb_common::LAYOUT_VERSION;
 use lb_common::backend::{Backend, MAX_BACKENDS};
 use lb_common::bucket::BucketCount;
-use lb_common::chance::{HISTORIES, History};
 use lb_common::clock::Time;
-use lb_common::counters::{Cpu, Traffic};
-use lb_common::direct::{self, Direct};
-use lb_common::directory::{Catalog, Directory, MAX_VIPS};
 use lb_common::entry::{Entry, FRAGMENT_ENTRIES};
 use lb_common::flow::HashKey;
 use lb_common::load::{LOADS, Load};
 use lb_common::path::Path;
+use lb_common::second_chance::{HISTORIES, History};
 use lb_common::service::{SERVICE_IDS, Service};
+use lb_common::symbol::{MAX_VALUE_BYTES, Symbol};
 use lb_common::table::Table;
-use parking_lot::RwLock;
+use lb_common::vip_map::{MAX_VIPS, VipMap, VipMaps};
+use parking_lot::{Mutex, RwLock};
 
+use super::clock::jiffy_length;
+use super::cpus::{CPUS_PIN, Cpus};
 use super::flows::FlowTable;
 use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
-use super::nat::{NAT_PINS, NatTable};
+use super::nat::NatTable;
+use super::object::{Definition, Symbols};
 use super::pins::Pins;
 use super::sys::GracePeriod;
 use crate::config::Capacity;
@@ -37,10 +37,11 @@ use crate::problem::Problem;
 pub(super) const VERSION_PIN: &str = "version";
 /// Lets a few tables be switched before one has to wait for a grace period.
 const SPARE_TABLES: usize = 16;
-const _: () = assert!((MAX_VIPS + SPARE_TABLES) * size_of::<Table>() < direct::MAX_BYTES);
+const _: () = assert!((MAX_VIPS + SPARE_TABLES) * size_of::<Table>() < MAX_VALUE_BYTES);
 
 pub struct Maps {
-    pub directory: Mapped<Directory>,
+    version: Mapped<u64>,
+    pub vip_maps: Mapped<VipMaps>,
     pub services: Mapped<Service>,
     pub service_labels: Mapped<ServiceLabel>,
     pub tables: Mapped<Table>,
@@ -54,20 +55,21 @@ pub struct Maps {
     pub loads: Mapped<Load>,
     pub histories: Mapped<History>,
     pub(super) nat: RwLock<Option<Arc<NatTable>>>,
-    pub traffic: Mapped<Traffic>,
-    pub cpus: Mapped<Cpu>,
+    pub cpus: Cpus,
+    /// Held by the thread that replays the CPUs' queues.
+    pub(super) replay_lock: Mutex<()>,
     pub secret: HashKey,
     pub grace: GracePeriod,
 }
 
-pub(super) fn table_places(capacity: Capacity) -> usize {
+pub(super) fn table_count(capacity: Capacity) -> usize {
     usize::from(capacity.max_services) + SPARE_TABLES
 }
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let is_direct = ["services", "tables", "backends", "paths", "flows"]
+    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows"]
         .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
-    let create = if is_direct { Mapped::create_whole } else { Mapped::create };
+    let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
     let map = create(&format!("lb_{name}"), len).map_err(|error| {
         Problem::from(error)
             .help("lower max_flows, max_nat_flows or max_services, or raise the process's memory limit")
@@ -85,14 +87,14 @@ impl Maps {
     /// Replaces whatever an interrupted start left.
     pub fn create(pins: &Pins, capacity: Capacity) -> Result<Self> {
         pins.clear()?;
-        let maps = Self::gather(pins, &Source::Create(capacity))?;
-        let version = Mapped::<u64>::create("lb_version", 1)?;
-        version.set(0, &LAYOUT_VERSION.into());
-        version.pin(&pins.path(VERSION_PIN))?;
+        let maps = Self::gather(pins, &Source::Create(capacity), Mapped::create("lb_version", 1)?)?;
+        maps.cpus.0.pin(&pins.path(CPUS_PIN))?;
+        maps.set_version(LAYOUT_VERSION.into());
+        maps.version.pin(&pins.path(VERSION_PIN))?;
         Ok(maps)
     }
 
-    /// None if nothing is pinned.
+    /// None if nothing is pinned. It changes nothing, so the maps of an earlier layout are yet to be migrated.
     pub fn open(pins: &Pins) -> Result<Option<Self>> {
         if !pins.path(VERSION_PIN).exists() {
             return Ok(None);
@@ -101,33 +103,36 @@ impl Maps {
         let damaged = |error| {
             refusal().because(format!("{error:#}")).help("run `lb detach`, which ends its connections")
         };
-        let version = Mapped::<u64>::open(&pins.path(VERSION_PIN), Some(1)).map_err(damaged)?.get(0);
-        if version != u64::from(LAYOUT_VERSION) {
+        let version_map = Mapped::<u64>::open(&pins.path(VERSION_PIN), Some(1)).map_err(damaged)?;
+        let version = version_map.get(0);
+        if !(1..=LAYOUT_VERSION.into()).contains(&version) {
             return Err(refusal()
                 .because(format!("its layout is version {version}, and this lb knows up to {LAYOUT_VERSION}; it keeps forwarding"))
                 .help("start the newer lb again, or run `lb detach`, which ends its connections")
                 .into());
         }
-        Ok(Some(Self::gather(pins, &Source::Open).map_err(damaged)?))
+        Ok(Some(Self::gather(pins, &Source::Open, version_map).map_err(damaged)?))
     }
 
-    fn gather(pins: &Pins, source: &Source) -> Result<Self> {
+    fn gather(pins: &Pins, source: &Source, version: Mapped<u64>) -> Result<Self> {
         fn get<T: Pod>(pins: &Pins, source: &Source, name: &str, len: usize) -> Result<Mapped<T>> {
             match source {
                 Source::Create(_) => create_pinned(pins, name, len),
                 Source::Open => Mapped::open(&pins.path(name), Some(len)),
             }
         }
-        let cpus = aya::util::nr_cpus().map_err(|(path, error)| anyhow!("cannot read {path}: {error}"))?;
-        let directory: Mapped<Directory> = get(pins, source, "directory", 1)?;
+        // Version 1 has none, unless its migration was cut short.
+        let has_cpus = version.get(0) > 1 || pins.path(CPUS_PIN).exists();
+        let cpus = if has_cpus { Cpus::open(&pins.path(CPUS_PIN)) } else { Cpus::create() }?;
+        let vip_maps: Mapped<VipMaps> = get(pins, source, "directory", 1)?;
         let (tables_number, tables, flows) = match *source {
             Source::Create(capacity) => {
                 let mut secret: HashKey = bytemuck::Zeroable::zeroed();
                 getrandom::fill(bytemuck::bytes_of_mut(&mut secret))
                     .map_err(|error| anyhow!("no randomness: {error}"))?;
-                mapped::store(secret_words(&directory), bytemuck::bytes_of(&secret));
+                mapped::store(secret_words(&vip_maps), bytemuck::bytes_of(&secret));
                 let flows = FlowTable::create(pins, 0, BucketCount::for_flows(capacity.max_flows))?;
-                (0, create_pinned(pins, "tables_0", table_places(capacity))?, flows)
+                (0, create_pinned(pins, "tables_0", table_count(capacity))?, flows)
             }
             Source::Open => {
                 let newest =
@@ -138,9 +143,10 @@ impl Maps {
             }
         };
         let mut secret = bytemuck::Zeroable::zeroed();
-        mapped::load(secret_words(&directory), bytemuck::bytes_of_mut(&mut secret));
+        mapped::load(secret_words(&vip_maps), bytemuck::bytes_of_mut(&mut secret));
         Ok(Self {
-            directory,
+            version,
+            vip_maps,
             services: get(pins, source, "services", SERVICE_IDS)?,
             service_labels: get(pins, source, "service_labels", SERVICE_IDS)?,
             tables,
@@ -153,45 +159,45 @@ impl Maps {
             loads: get(pins, source, "loads", LOADS)?,
             histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
-            traffic: get(pins, source, "traffic", cpus * MAX_BACKENDS)?,
-            cpus: get(pins, source, "cpus", cpus)?,
+            cpus,
+            replay_lock: Mutex::default(),
             secret,
             grace: GracePeriod::new().context("cannot create a map of maps")?,
         })
     }
 
-    pub(super) fn direct<'a>(&'a self, old_flows: Option<&'a FlowTable>) -> [(Direct, BorrowedFd<'a>); 7] {
-        [
-            (Direct::Directory, self.directory.fd()),
-            (Direct::Services, self.services.fd()),
-            (Direct::Tables, self.tables.fd()),
-            (Direct::Backends, self.backends.fd()),
-            (Direct::Paths, self.paths.fd()),
-            (Direct::Flows, self.flows.buckets.fd()),
-            (Direct::OldFlows, old_flows.unwrap_or(&self.flows).buckets.fd()),
-        ]
+    /// The layout that the pins have.
+    pub(super) fn version(&self) -> u64 {
+        self.version.get(0)
     }
 
-    /// The pin behind each other map of the program.
-    pub(super) fn bindings(
-        &self,
-        pins: &Pins,
-        old_flows: Option<&FlowTable>,
-    ) -> Vec<(&'static str, PathBuf)> {
-        let (flows, old) = (self.flows.number, old_flows.unwrap_or(&self.flows).number);
-        [
-            ("CLIENTS", format!("clients_{flows}")),
-            ("OLD_CLIENTS", format!("clients_{old}")),
-            ("FRAGMENTS", "fragments".to_owned()),
-            ("LOADS", "loads".to_owned()),
-            ("HISTORIES", "histories".to_owned()),
-            ("TRAFFIC", "traffic".to_owned()),
-            ("CPUS", "cpus".to_owned()),
-        ]
-        .into_iter()
-        .chain(NAT_PINS.into_iter().filter(|_| self.nat().is_some()).map(|(map, pin)| (map, pin.to_owned())))
-        .map(|(map, pin)| (map, pins.path(&pin)))
-        .collect()
+    pub(super) fn set_version(&self, version: u64) {
+        self.version.set(0, &version);
+    }
+
+    /// The maps and numbers that all programs share.
+    pub(super) fn symbols<'a>(&'a self, old_flows: Option<&'a FlowTable>) -> Result<Symbols<'a>> {
+        use Definition::{Map, Number, Value};
+        let old = old_flows.unwrap_or(&self.flows);
+        Ok(vec![
+            (Symbol::VipMaps, Value(self.vip_maps.fd())),
+            (Symbol::Services, Value(self.services.fd())),
+            (Symbol::Tables, Value(self.tables.fd())),
+            (Symbol::Backends, Value(self.backends.fd())),
+            (Symbol::Paths, Value(self.paths.fd())),
+            (Symbol::Flows, Value(self.flows.buckets.fd())),
+            (Symbol::OldFlows, Value(old.buckets.fd())),
+            (Symbol::Clients, Map(self.flows.clients.fd())),
+            (Symbol::OldClients, Map(old.clients.fd())),
+            (Symbol::Cpus, Map(self.cpus.0.fd())),
+            (Symbol::Fragments, Map(self.fragments.fd())),
+            (Symbol::Loads, Map(self.loads.fd())),
+            (Symbol::Histories, Map(self.histories.fd())),
+            (Symbol::TableCount, Number(self.tables.len() as u64)),
+            (Symbol::BucketCount, Number(self.flows.size().0.into())),
+            (Symbol::OldBucketCount, Number(old_flows.map_or(0, |old| old.size().0).into())),
+            jiffy_length()?,
+        ])
     }
 
     /// Tells this data path from any other, for as long as it is pinned.
@@ -205,24 +211,23 @@ impl Maps {
 
     /// Until then the data path hands over packets to split, and afterwards it counts them as dropped.
     pub fn promise_to_read(&self, until: Time) {
-        self.directory.words(0)[offset_of!(Directory, daemon_until) / 8]
-            .store(until.bits(), Ordering::Relaxed);
+        self.vip_maps.words(0)[offset_of!(VipMaps, daemon_until) / 8].store(until.bits(), Ordering::Relaxed);
     }
 
     pub(super) fn side(&self) -> &AtomicU64 {
-        &self.directory.words(0)[offset_of!(Directory, side) / 8]
+        &self.vip_maps.words(0)[offset_of!(VipMaps, side) / 8]
     }
 
-    pub(super) fn catalog_words(&self, side: u64) -> &[AtomicU64] {
-        let start = offset_of!(Directory, catalogs) + (side as usize & 1) * size_of::<Catalog>();
-        &self.directory.words(0)[start / 8..][..size_of::<Catalog>() / 8]
+    pub(super) fn vip_map_words(&self, side: u64) -> &[AtomicU64] {
+        let start = offset_of!(VipMaps, sides) + (side as usize & 1) * size_of::<VipMap>();
+        &self.vip_maps.words(0)[start / 8..][..size_of::<VipMap>() / 8]
     }
 
     pub(super) fn restore_secret(&self) {
-        mapped::store(secret_words(&self.directory), bytemuck::bytes_of(&self.secret));
+        mapped::store(secret_words(&self.vip_maps), bytemuck::bytes_of(&self.secret));
     }
 }
 
-fn secret_words(directory: &Mapped<Directory>) -> &[AtomicU64] {
-    &directory.words(0)[offset_of!(Directory, secret) / 8..][..size_of::<HashKey>() / 8]
+fn secret_words(vip_maps: &Mapped<VipMaps>) -> &[AtomicU64] {
+    &vip_maps.words(0)[offset_of!(VipMaps, secret) / 8..][..size_of::<HashKey>() / 8]
 }

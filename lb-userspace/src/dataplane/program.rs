@@ -1,85 +1,70 @@
-//! Loads the XDP programs.
+//! One generation of the balancer's programs: the one that is attached, and the array of its stages.
+//!
+//! Both are pinned under a fingerprint of the object and the maps. Another release or other maps get an array of their
+//! own, which is filled before the links are switched, so old and new stages never mix. A restart that changes neither
+//! keeps the attached program, since some drivers reset their queues when that is replaced.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
-
-use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
-use lb_common::clock::{JiffyLength, Time};
-use lb_common::counters::DropReason;
-
-use lb_common::direct::Direct;
-use nix::time::{ClockId, clock_getres};
+use lb_common::stage::{Feature, STAGE_SLOTS, Stage};
+use lb_common::symbol::Symbol;
 
 use super::flows::FlowTable;
-use super::maps::Maps;
-use super::pins::Pins;
-use super::{Ring, sys};
-use crate::problem::Problem;
+use super::object::{self, Definition, Symbols};
+use super::ring::SlowPath;
+use super::{Maps, Pins, Ring, sys};
 
-pub(super) static OBJECT: &[u8] =
-    aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/bpf/lb.o"));
-
-#[derive(Clone, Copy, Default)]
-pub struct LoadOptions {
-    /// Log every drop. When off, the verifier removes the logging code.
-    pub log_drops: bool,
-    /// Report packets to a `Tap`. When off, that code is removed too.
-    pub traces: bool,
-}
+/// The stems of a generation's pins, in the order in which they are removed.
+const ENTRY_PIN: &str = "entry_";
+const STAGES_PIN: &str = "stages_";
 
 pub struct Program {
-    pub(super) ebpf: Ebpf,
-    fd: OwnedFd,
+    entry: OwnedFd,
     id: u32,
+    fingerprint: String,
+    stages: Stages,
 }
 
-/// The flow table's time.
-pub struct Clock(OwnedFd);
-
-impl Clock {
-    pub fn now(&self) -> Result<Time> {
-        let (bits, _) =
-            sys::test_run(self.0.as_fd(), &[0; 64], &mut []).context("cannot read the data path's clock")?;
-        Ok(Time::from_low_bits(bits.into()))
-    }
+/// The program array, and what this process has put in it.
+struct Stages {
+    array: OwnedFd,
+    loaded: Vec<(Stage, OwnedFd)>,
+    slow_path: SlowPath,
 }
 
 impl Program {
-    pub fn load(
-        pins: &Pins,
-        maps: &Maps,
-        old_flows: Option<&FlowTable>,
-        options: LoadOptions,
-    ) -> Result<(Self, Clock)> {
-        // The coarse clock ticks once a jiffy.
-        let jiffy =
-            JiffyLength::from_nanoseconds(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?.tv_nsec() as u64);
-        let (buckets, old_buckets) = (maps.flows.size().0, old_flows.map_or(0, |table| table.size().0));
-        let log_level: u8 = if options.log_drops { u8::MAX } else { 0 };
-        let nat_records = maps.nat().map_or(0, |nat| nat.size().0);
-        let (traces, tables) = (u32::from(options.traces), maps.tables.len() as u32);
-        let mut loader = EbpfLoader::new();
-        loader
-            .btf(None)
-            .override_global("JIFFY_LENGTH", &jiffy.0, true)
-            .override_global("BUCKET_COUNT", &buckets, true)
-            .override_global("OLD_BUCKET_COUNT", &old_buckets, true)
-            .override_global("NAT_RECORD_COUNT", &nat_records, true)
-            .override_global("TABLE_COUNT", &tables, true)
-            .override_global("TRACING", &traces, true)
-            .map_max_entries("TRACE_RING", if options.traces { 4 << 20 } else { 1 << 16 })
-            .override_global(aya_log::LEVEL, &log_level, true);
-        for (map, pin) in maps.bindings(pins, old_flows) {
-            loader.map_pin_path(map, pin);
-        }
-        let object = linked(&maps.direct(old_flows));
-        let mut ebpf =
-            loader.load(bytemuck::cast_slice(&object)).context("cannot prepare the XDP program")?;
-        let (fd, id) = load_one(&mut ebpf, "lb_balance")?;
-        let clock = Clock(load_one(&mut ebpf, "lb_clock")?.0);
-        Ok((Self { ebpf, fd, id }, clock))
+    /// With the stages that the maps need, and no trace or drop log.
+    pub(super) fn load(pins: &Pins, maps: &Maps, old_flows: Option<&FlowTable>) -> Result<Self> {
+        let fingerprint = format!("{:016x}", object::fingerprint(&maps.symbols(old_flows)?)?);
+        let [entry_pin, stages_pin] = [ENTRY_PIN, STAGES_PIN].map(|stem| format!("{stem}{fingerprint}"));
+        // The entry is pinned last and attached only then, so an array without one is not in use.
+        let is_pinned = pins.path(&entry_pin).exists() && pins.path(&stages_pin).exists();
+        let array = if is_pinned {
+            sys::open_pin(&pins.path(&stages_pin))
+        } else {
+            pins.remove(&entry_pin).and_then(|()| pins.remove(&stages_pin))?;
+            // The kernel empties a program array once it has no descriptor and no pin.
+            let create = sys::create_program_array("lb_stages", STAGE_SLOTS);
+            create.and_then(|array| sys::pin(&array, &pins.path(&stages_pin)).map(|()| array))
+        };
+        let array = array.context("cannot pin the array of stages")?;
+        let mut stages = Stages { array, loaded: Vec::new(), slow_path: SlowPath::create()? };
+
+        let mut ebpf = stages.load(Feature::Core, maps.symbols(old_flows)?)?;
+        maps.cpus.set_tracing(false);
+        stages.unload(Feature::Trace).and_then(|()| stages.unload(Feature::DropLog))?;
+        let entry = if is_pinned {
+            sys::open_pin(&pins.path(&entry_pin))
+        } else {
+            let entry = object::load(&mut ebpf, "lb_balance")?;
+            sys::pin(&entry, &pins.path(&entry_pin)).map(|()| entry)
+        };
+        let entry = entry.context("cannot pin the XDP program")?;
+        let mut program = Self { id: sys::program_id(entry.as_fd())?, entry, fingerprint, stages };
+        program.follow_nat(maps)?;
+        Ok(program)
     }
 
     pub fn id(&self) -> u32 {
@@ -87,71 +72,74 @@ impl Program {
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
+        self.entry.as_fd()
+    }
+
+    /// Call it once no packet is in another generation.
+    pub(super) fn unpin_others(&self, pins: &Pins) -> Result<()> {
+        let names = pins.names()?;
+        for stem in [ENTRY_PIN, STAGES_PIN] {
+            let is_other = |name: &&String| name.strip_prefix(stem).is_some_and(|it| it != self.fingerprint);
+            names.iter().filter(is_other).try_for_each(|name| pins.remove(name))?;
+        }
+        Ok(())
+    }
+
+    /// Loads NAT's stages for the maps' NAT table, or takes them out if there is none.
+    pub(super) fn follow_nat(&mut self, maps: &Maps) -> Result<()> {
+        let Some(nat) = maps.nat() else { return self.stages.unload(Feature::Nat) };
+        // Version 1's program may share the table until its migration has ended.
+        self.enable(Feature::Nat, maps, nat.symbols(maps.version() > 1)).map(drop)
+    }
+
+    /// Fills a feature's slots. `own` are the symbols that only it uses.
+    pub(super) fn enable(&mut self, feature: Feature, maps: &Maps, own: Symbols) -> Result<Ebpf> {
+        self.stages.load(feature, [maps.symbols(None)?, own].concat())
+    }
+
+    pub(super) fn disable(&mut self, feature: Feature) -> Result<()> {
+        self.stages.unload(feature)
+    }
+
+    /// Puts back any stage that something else has taken out or replaced.
+    pub fn repair(&self) -> Result<()> {
+        self.stages.loaded.iter().try_for_each(|(stage, program)| self.stages.put(*stage, program))
     }
 
     /// Its records start with the path of the packet that is to be split.
-    pub fn slow_path(&mut self) -> Result<Ring> {
-        Ring::take(&mut self.ebpf, "SLOW_PATH")
+    pub fn slow_path(&self) -> Result<Ring> {
+        self.stages.slow_path.reader()
+    }
+}
+
+impl Stages {
+    fn of(feature: Feature) -> impl DoubleEndedIterator<Item = Stage> {
+        Stage::ALL.iter().copied().filter(move |stage| stage.feature() == feature)
     }
 
-    /// Passes the program's log on to ours, for as long as the runtime runs.
-    pub fn forward_log(&mut self) -> Result<impl Future<Output = ()> + use<>> {
-        let logger = aya_log::EbpfLogger::init_with_logger(&mut self.ebpf, DropLog)
-            .context("cannot read the program's log")?;
-        let mut logger = crate::readable::readable(logger)?;
-        Ok(async move {
-            while let Ok(mut ready) = logger.readable_mut().await {
-                ready.get_inner_mut().flush();
-                ready.clear_ready();
-            }
+    /// Fills no slot unless the kernel takes all of the feature's programs.
+    fn load(&mut self, feature: Feature, symbols: Symbols) -> Result<Ebpf> {
+        let array = vec![(Symbol::Stages, Definition::Map(self.array.as_fd()))];
+        let mut ebpf =
+            object::link(&mut EbpfLoader::new(), &[symbols, self.slow_path.symbols(), array].concat())?;
+        let load = |stage: Stage| Ok((stage, object::load(&mut ebpf, stage.program())?));
+        let programs = Self::of(feature).map(load).collect::<Result<Vec<_>>>()?;
+        programs.iter().try_for_each(|(stage, program)| self.put(*stage, program))?;
+        self.loaded.retain(|(stage, _)| stage.feature() != feature);
+        self.loaded.extend(programs);
+        Ok(ebpf)
+    }
+
+    fn put(&self, stage: Stage, program: &OwnedFd) -> Result<()> {
+        sys::set_slot(self.array.as_fd(), stage as u32, program.as_fd())
+            .with_context(|| format!("cannot switch the stage {} on", stage.program()))
+    }
+
+    fn unload(&mut self, feature: Feature) -> Result<()> {
+        self.loaded.retain(|(stage, _)| stage.feature() != feature);
+        Self::of(feature).rev().try_for_each(|stage| {
+            sys::clear_slot(self.array.as_fd(), stage as u32)
+                .with_context(|| format!("cannot switch the stage {} off", stage.program()))
         })
     }
-}
-
-/// The object, with each mark of a `Direct` map made the address of that map's value.
-fn linked(maps: &[(Direct, BorrowedFd)]) -> Vec<u64> {
-    const LOAD_WIDE: u64 = 0x18;
-    const MAP_VALUE: u64 = 2 << 12;
-    let mut words: Vec<u64> = bytemuck::pod_collect_to_vec(OBJECT);
-    for at in 1..words.len() {
-        // The instruction has two words, each with half of its constant on top.
-        let (first, second) = (words[at - 1], words[at]);
-        let is_marked =
-            |(map, _): &&(Direct, _)| first & 0xff == LOAD_WIDE && first >> 32 | second == map.mark();
-        if let Some((_, fd)) = maps.iter().find(is_marked) {
-            (words[at - 1], words[at]) = (first & 0xfff | MAP_VALUE | (fd.as_raw_fd() as u64) << 32, 0);
-        }
-    }
-    words
-}
-
-/// The program logs a reason's number, and this gives it its name.
-struct DropLog;
-
-impl log::Log for DropLog {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
-    }
-
-    fn log(&self, record: &log::Record) {
-        if let Ok(number) = record.args().to_string().parse() {
-            tracing::info!("dropped a packet: {}", DropReason::from_number(number).name());
-        }
-    }
-
-    fn flush(&self) {}
-}
-
-pub(super) fn load_one(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
-    let program: &mut Xdp =
-        ebpf.program_mut(name).with_context(|| format!("the object lacks {name}"))?.try_into()?;
-    program.load().map_err(|error| {
-        let log = error.to_string();
-        let lines: Vec<_> = log.lines().collect();
-        Problem::new("the kernel refused the XDP program")
-            .because(lines[lines.len().saturating_sub(12)..].join("\n"))
-            .help("lb needs Linux 6.1 or later, with the BPF JIT; if you have that, please report this")
-    })?;
-    Ok((program.fd()?.as_fd().try_clone_to_owned()?, program.info()?.id()))
 }

@@ -4,17 +4,18 @@ use anyhow::Result;
 use lb_common::bucket::Client;
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, State};
+use lb_common::eviction::EvictionRank;
 use lb_common::flow::{Address, Flow};
 use lb_common::nat::RecordCount;
-use lb_common::rules::Vacancy;
 use lb_common::service::{SERVICE_IDS, ServiceId};
 use lb_common::table::Table;
+use lb_common::tracking::{Entries, EntryIndex};
 
-use super::flows::{FlowTable, Seat};
+use super::flows::FlowTable;
 use super::mapped::Mapped;
-use super::maps::table_places;
+use super::maps::table_count;
 use super::nat::NatTable;
-use super::{Maps, Pins, catalog};
+use super::{Maps, Pins, vip_map};
 use crate::config::Capacity;
 use crate::problem::Problem;
 
@@ -23,7 +24,7 @@ pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Re
     let places = ServiceId::all().filter_map(|id| maps.services.get(id.index()).table());
     let in_use: Vec<_> =
         places.map(|place| usize::from(place.0)).filter(|&place| place < maps.tables.len()).collect();
-    let len = table_places(capacity).max(in_use.iter().max().map_or(0, |place| place + 1));
+    let len = table_count(capacity).max(in_use.iter().max().map_or(0, |place| place + 1));
     if len != maps.tables.len() {
         let tables = Mapped::<Table>::create_whole("lb_tables", len)?;
         for place in in_use {
@@ -36,12 +37,12 @@ pub(super) fn fit_tables(pins: &Pins, maps: &mut Maps, capacity: Capacity) -> Re
     Ok(())
 }
 
-/// A record's place depends on the table's size, and two flows may need the same place in another, so none is moved.
+/// Records are not moved to a table of another size: ports are handed out meanwhile, and could be given twice.
 pub(super) fn fit_nat(pins: &Pins, maps: &Maps, capacity: Capacity) -> Result<()> {
     let size = RecordCount::for_flows(capacity.max_nat_flows);
     match maps.nat() {
         Some(nat) if nat.size() == size => return Ok(()),
-        Some(nat) if nat.in_use().any(|(_, progress)| progress.0.state() == State::Established) => {
+        Some(nat) if nat.in_use().any(|(_, state)| state.0.state() == State::Established) => {
             return Err(Problem::new("max_nat_flows cannot change while NAT has flows")
                 .because("the running data path keeps forwarding")
                 .help("restore the old value; or run `lb detach` first, which ends the connections")
@@ -54,7 +55,7 @@ pub(super) fn fit_nat(pins: &Pins, maps: &Maps, capacity: Capacity) -> Result<()
 }
 
 pub(super) fn admit_flows(maps: &Maps, now: Time, capacity: Capacity) -> Result<(), Problem> {
-    let live = maps.flows.entries().filter(|&(_, entry)| Vacancy::of(entry, now) == Vacancy::NONE).count();
+    let live = maps.flows.entries().filter(|found| EvictionRank::of(found.entry, now).is_live()).count();
     if live > capacity.max_flows as usize {
         return Err(Problem::new(format!(
             "max_flows = {} is too few for the {live} live flows",
@@ -69,7 +70,7 @@ pub(super) fn admit_flows(maps: &Maps, now: Time, capacity: Capacity) -> Result<
 /// Copies the entries of `old`, which the program consults on a miss until they are all here.
 pub(super) fn move_flows(maps: &Maps, old: &FlowTable, now: Time) {
     let mut vips: Vec<Vec<Address>> = vec![Vec::new(); SERVICE_IDS];
-    for (vip, service) in catalog::vips(&maps.catalog()) {
+    for (vip, service) in vip_map::vips(&maps.vip_map()) {
         if let Some(vips) = vips.get_mut(service.index()).filter(|vips| !vips.contains(&vip.address.into())) {
             vips.push(vip.address.into());
         }
@@ -77,15 +78,13 @@ pub(super) fn move_flows(maps: &Maps, old: &FlowTable, now: Time) {
     let (mut moved, mut lost) = (0_u64, 0_u64);
     // Live flows first, in case the new table is smaller.
     for is_live in [true, false] {
-        for (seat, entry) in
-            old.entries().filter(|&(_, entry)| !is_live || Vacancy::of(entry, now) == Vacancy::NONE)
-        {
-            let service = maps.backends.get(entry.backend().index()).service();
+        for found in old.entries().filter(|found| !is_live || EvictionRank::of(found.entry, now).is_live()) {
+            let service = maps.backends.get(found.entry.backend().index()).service();
             let vips = service.and_then(|service| vips.get(service.index()));
-            let Some(flow) = vips.and_then(|vips| old.flow(&maps.secret, seat, entry, vips)) else {
+            let Some(flow) = vips.and_then(|vips| old.flow(&maps.secret, found, vips)) else {
                 continue;
             };
-            let fits = move_flow(maps, old, seat, &flow, now);
+            let fits = move_flow(maps, old, found.index, &flow, now);
             moved += u64::from(is_live && fits);
             lost += u64::from(is_live && !fits);
         }
@@ -93,20 +92,20 @@ pub(super) fn move_flows(maps: &Maps, old: &FlowTable, now: Time) {
     tracing::info!(moved, untracked = lost, "resized the flow table");
 }
 
-fn move_flow(maps: &Maps, old: &FlowTable, old_seat: Seat, flow: &Flow, now: Time) -> bool {
-    let (table, home) = (&maps.flows, maps.flows.home(&maps.secret, flow));
-    while table.find(&home).is_none() {
-        let entry = old.get(old_seat);
-        let is_proven = entry.state() == State::Established && Vacancy::of(entry, now) < Vacancy::HALF_OPEN;
-        let needed = if is_proven { Vacancy::HALF_OPEN } else { Vacancy::EMPTY };
-        let vacant = table.candidates(&home).filter(|&(_, other)| Vacancy::of(other, now) >= needed);
-        let Some((seat, other)) = vacant.min_by_key(|&(_, other)| other != Entry::EMPTY) else {
+fn move_flow(maps: &Maps, old: &FlowTable, old_index: EntryIndex, flow: &Flow, now: Time) -> bool {
+    let (table, hash) = (&maps.flows, maps.flows.hash(&maps.secret, flow));
+    while table.find(&hash).is_none() {
+        let entry = old.get(old_index);
+        let is_proven =
+            entry.state() == State::Established && EvictionRank::of(entry, now) < EvictionRank::HALF_OPEN;
+        let needed = if is_proven { EvictionRank::HALF_OPEN } else { EvictionRank::EMPTY };
+        let vacant = table.candidates(&hash).filter(|other| EvictionRank::of(other.entry, now) >= needed);
+        let Some(other) = vacant.min_by_key(|other| other.entry != Entry::EMPTY) else {
             return false;
         };
-        if table.replace(seat, other, entry) {
-            table.set_client(seat, &Client::of(flow));
+        if table.take(other, entry, &Client::of(flow)) == other.entry {
             // A packet may have changed the old entry just before the copy hid it.
-            table.replace(seat, entry, old.get(old_seat));
+            table.replace(other.index, entry, old.get(old_index));
         }
     }
     true

@@ -1,16 +1,51 @@
 //! Reads the packets that a program hands over.
 
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
 use anyhow::{Context, Result};
-use aya::Ebpf;
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{Map, MapData, RingBuf};
 use bytemuck::Pod;
+use lb_common::slow_path::Scratch;
+use lb_common::symbol::Symbol;
 use tokio::io::unix::AsyncFd;
+
+use super::object::{Definition, Symbols};
+use super::sys;
+
+const SLOW_PATH_BYTES: u32 = 1 << 20;
+
+/// The maps by which a program hands packets to this process. They are not pinned.
+pub(super) struct SlowPath {
+    scratch: OwnedFd,
+    ring: OwnedFd,
+}
+
+impl SlowPath {
+    pub fn create() -> Result<Self> {
+        let scratch = sys::create_per_cpu_value("lb_scratch", size_of::<Scratch>() as u32);
+        let both = scratch.and_then(|scratch| {
+            Ok(Self { scratch, ring: sys::create_ring("lb_slow_path", SLOW_PATH_BYTES)? })
+        });
+        both.context("cannot create the maps of the slow path")
+    }
+
+    pub fn symbols(&self) -> Symbols<'_> {
+        vec![
+            (Symbol::Scratch, Definition::Map(self.scratch.as_fd())),
+            (Symbol::SlowPath, Definition::Map(self.ring.as_fd())),
+        ]
+    }
+
+    pub fn reader(&self) -> Result<Ring> {
+        Ring::open(self.ring.as_fd())
+    }
+}
 
 pub struct Ring(AsyncFd<RingBuf<MapData>>);
 
 impl Ring {
-    pub(super) fn take(ebpf: &mut Ebpf, name: &str) -> Result<Self> {
-        let map = ebpf.take_map(name).with_context(|| format!("the object lacks {name}"))?;
+    pub(super) fn open(ring: BorrowedFd) -> Result<Self> {
+        let map = Map::RingBuf(MapData::from_fd(ring.try_clone_to_owned()?)?);
         Ok(Self(crate::readable::readable(RingBuf::try_from(map)?)?))
     }
 

@@ -8,7 +8,7 @@ use lb_common::nat::RecordCount;
 
 use super::flows::FlowTable;
 use super::nat::NatTable;
-use super::{Clock, Links, LoadOptions, Maps, Pins, Program, resize};
+use super::{Clock, Links, Maps, Pins, Program, migrate, resize};
 use crate::config::{Capacity, Config, XdpMode};
 use crate::net::Link;
 
@@ -16,7 +16,6 @@ pub struct DataPath {
     pub maps: Arc<Maps>,
     pub program: Program,
     pub clock: Arc<Clock>,
-    pub options: LoadOptions,
 }
 
 impl DataPath {
@@ -27,7 +26,6 @@ impl DataPath {
         links: &mut Links,
         wanted: (&[&Link], XdpMode),
         config: &Config,
-        options: LoadOptions,
     ) -> Result<Self> {
         let capacity = config.capacity;
         let is_fresh = adopted.is_none();
@@ -36,9 +34,10 @@ impl DataPath {
             if config.translates() {
                 resize::fit_nat(pins, &maps, capacity)?;
             }
-            let (program, clock) = take_over(pins, &mut maps, links, capacity, options)?;
+            let clock = Clock::load()?;
+            let program = take_over(pins, &mut maps, links, capacity, &clock)?;
             links.attach(pins, program.fd(), wanted.0, wanted.1)?;
-            Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock), options })
+            Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock) })
         };
         start().inspect_err(|_| {
             if is_fresh {
@@ -47,53 +46,56 @@ impl DataPath {
         })
     }
 
-    /// Loads the program again, with a new NAT table or with none.
-    pub fn set_nat(&mut self, pins: &Pins, links: &Links, size: Option<RecordCount>) -> Result<()> {
+    /// Switches NAT on with a new table, or off. The attached program stays.
+    pub fn set_nat(&mut self, pins: &Pins, size: Option<RecordCount>) -> Result<()> {
         let table = size.map(|size| NatTable::create(pins, size)).transpose()?;
+        if table.is_none() {
+            // Packets that have read the last VIP map may still be on their way to NAT's stages.
+            self.maps.grace.wait()?;
+        }
         let before = std::mem::replace(&mut *self.maps.nat.write(), table.map(Arc::new));
-        let replaced = self.reload(pins, links).inspect_err(|_| *self.maps.nat.write() = before);
+        let followed = self.program.follow_nat(&self.maps).inspect_err(|_| *self.maps.nat.write() = before);
         if self.maps.nat().is_none() {
             NatTable::unpin(pins)?;
         }
-        replaced
-    }
-
-    pub fn reload(&mut self, pins: &Pins, links: &Links) -> Result<()> {
-        let (program, _) = Program::load(pins, &self.maps, None, self.options)?;
-        links.replace_program(program.fd())?;
-        self.program = program;
-        Ok(())
+        followed
     }
 }
 
-/// Each step leaves pins from which the next start can go on.
+/// Switches the links to a program for maps of this release's layout and the config's sizes. Each step leaves pins from
+/// which the next start can go on.
 fn take_over(
     pins: &Pins,
     maps: &mut Maps,
     links: &Links,
     capacity: Capacity,
-    options: LoadOptions,
-) -> Result<(Program, Clock)> {
-    resize::fit_tables(pins, maps, capacity)?;
+    clock: &Clock,
+) -> Result<Program> {
     let size = BucketCount::for_flows(capacity.max_flows);
+    resize::fit_tables(pins, maps, capacity)?;
     loop {
         let previous = pins.numbered("flows")?.into_iter().rfind(|&number| number < maps.flows.number);
         let old = previous.map(|number| FlowTable::open(pins, number)).transpose()?;
-        let (program, clock) = Program::load(pins, maps, old.as_ref(), options)?;
         if old.is_none() && maps.flows.size() != size {
             resize::admit_flows(maps, clock.now()?, capacity)?;
             maps.flows = FlowTable::create(pins, maps.flows.number + 1, size)?;
             continue;
         }
+        migrate::prepare(pins, maps)?;
+        let mut program = Program::load(pins, maps, old.as_ref())?;
         links.replace_program(program.fd())?;
         if links.attachments().next().is_some() {
             maps.grace.wait()?;
         }
+        if migrate::finish(pins, maps)? {
+            program.follow_nat(maps)?;
+        }
+        program.unpin_others(pins)?;
         for number in pins.numbered("tables")?.into_iter().filter(|&number| number != maps.tables_number) {
             pins.remove(&format!("tables_{number}"))?;
         }
         let Some(old) = old else {
-            return Ok((program, clock));
+            return Ok(program);
         };
         resize::move_flows(maps, &old, clock.now()?);
         FlowTable::unpin(pins, old.number)?;

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use anyhow::Result;
 use lb_common::clock::{Seconds, Time};
 use lb_common::entry::{Entry, State};
-use lb_common::flow::{Address, HashKey, Protocol};
-use lb_common::nat::Progress;
+use lb_common::flow::{Address, FlowHasher, HashKey, Protocol};
+use lb_common::nat::RecordState;
 use lb_common::rules::{is_idle, is_live};
-use lb_common::service::{Service, ServiceId, TablePlace};
+use lb_common::service::{Service, ServiceId, TableIndex};
+use lb_common::tracking::Found;
 use rustc_hash::FxHashMap;
 
 use super::recycle::Epoch;
@@ -24,10 +25,10 @@ const NAT_IDLE_KEPT: Seconds = Seconds(3 * 3600);
 
 /// A service that has marked slots.
 pub(super) struct Marked {
-    pub place: TablePlace,
+    pub place: TableIndex,
     pub vips: Vec<Address>,
     /// The slots in which some flow is not with the slot's owner, one bit each.
-    pub astray: Vec<u64>,
+    pub mixed: Vec<u64>,
 }
 
 /// One pass, which may run beside the writer on another thread.
@@ -48,36 +49,38 @@ pub struct Swept {
 impl Sweep {
     pub fn run(self) -> Result<Swept> {
         let Self { maps, clock, epoch, slot_key, mut marked } = self;
+        // From here on no packet goes by a table, or to a backend, that was replaced before the sweep began.
         maps.grace.wait()?;
         let now = clock.now()?;
-        for (seat, mut entry) in maps.flows.entries() {
+        maps.replay_queues(now);
+        for Found { index, mut entry } in maps.flows.entries() {
             loop {
                 let tidy = maps
                     .service_of(entry.backend())
                     .map_or(Entry::EMPTY, |service| tidied(entry, service, now));
-                if tidy == entry || maps.flows.replace(seat, entry, tidy) {
+                if tidy == entry || maps.flows.replace(index, entry, tidy) {
                     entry = tidy;
                     break;
                 }
-                entry = maps.flows.get(seat);
+                entry = maps.flows.get(index);
             }
             if entry != Entry::EMPTY
                 && let Some(id) = maps.backends.get(entry.backend().index()).service()
                 && let Some(service) = marked.get_mut(&id)
-                && let Some(flow) = maps.flows.flow(&maps.secret, seat, entry, &service.vips)
+                && let Some(flow) = maps.flows.flow(&maps.secret, Found { index, entry }, &service.vips)
             {
                 let slot = slot_key.slot(&flow, maps.services.get(id.index()).by_client());
-                if maps.owner(service.place, slot).is_none_or(|owner| owner.backend() != entry.backend()) {
-                    service.astray[slot.index() / 64] |= 1 << (slot.index() % 64);
+                if maps.owner_in(service.place, slot).is_none_or(|owner| owner.backend() != entry.backend()) {
+                    service.mixed[slot.index() / 64] |= 1 << (slot.index() % 64);
                 }
             }
         }
         if let Some(nat) = maps.nat() {
-            for (place, mut progress) in nat.in_use() {
-                while let Some(tidy) = tidied_record(progress, maps.service_of(progress.0.backend()), now)
-                    && !nat.replace(place, progress, tidy)
+            for (place, mut state) in nat.in_use() {
+                while let Some(tidy) = tidied_record(state, maps.service_of(state.0.backend()), now)
+                    && !nat.replace(place, state, tidy)
                 {
-                    progress = nat.progress(place);
+                    state = nat.state(place);
                 }
             }
         }
@@ -86,15 +89,13 @@ impl Sweep {
 }
 
 /// None if it stays as it is.
-fn tidied_record(progress: Progress, service: Option<Service>, now: Time) -> Option<Progress> {
-    let tidy = match service.filter(|service| service.translates() && !progress.is_free(now)) {
-        None => progress.freed(),
-        Some(_) if is_idle(progress.0, now) && now.since(progress.0.deadline()) > NAT_IDLE_KEPT => {
-            progress.freed()
-        }
-        Some(_) => progress,
+fn tidied_record(state: RecordState, service: Option<Service>, now: Time) -> Option<RecordState> {
+    let tidy = match service.filter(|service| service.translates() && !state.is_free(now)) {
+        None => state.freed(),
+        Some(_) if is_idle(state.0, now) && now.since(state.0.deadline()) > NAT_IDLE_KEPT => state.freed(),
+        Some(_) => state,
     };
-    (progress.is_in_use() && tidy != progress).then_some(tidy)
+    (state.is_in_use() && tidy != state).then_some(tidy)
 }
 
 fn kept_recent(idle: Entry, now: Time) -> Entry {

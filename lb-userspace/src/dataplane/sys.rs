@@ -16,6 +16,7 @@ pub const XDP_TX: u32 = 3;
 enum Command {
     MapCreate = 0,
     MapUpdate = 2,
+    MapDelete = 3,
     Pin = 6,
     OpenPin = 7,
     TestRun = 10,
@@ -27,7 +28,10 @@ enum Command {
 }
 
 const ARRAY: u32 = 2;
+const PROGRAM_ARRAY: u32 = 3;
+const PER_CPU_ARRAY: u32 = 6;
 const ARRAY_OF_MAPS: u32 = 12;
+const RING_BUFFER: u32 = 27;
 const MMAPABLE: u32 = 1 << 10;
 const ATTACH_XDP: u32 = 37;
 
@@ -66,7 +70,7 @@ struct MapCreate {
 }
 
 fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
-    map.key_size = 4;
+    map.key_size = if map.kind == RING_BUFFER { 0 } else { 4 };
     map.name.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
     // SAFETY: no addresses.
     unsafe { bpf_fd(Command::MapCreate, map) }
@@ -74,6 +78,19 @@ fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
 
 pub fn create_array(name: &str, value_size: u32, entries: u32) -> io::Result<OwnedFd> {
     create_map(name, MapCreate { kind: ARRAY, value_size, entries, flags: MMAPABLE, ..Zeroable::zeroed() })
+}
+
+/// A per-CPU array of one value.
+pub fn create_per_cpu_value(name: &str, value_size: u32) -> io::Result<OwnedFd> {
+    create_map(name, MapCreate { kind: PER_CPU_ARRAY, value_size, entries: 1, ..Zeroable::zeroed() })
+}
+
+pub fn create_program_array(name: &str, entries: u32) -> io::Result<OwnedFd> {
+    create_map(name, MapCreate { kind: PROGRAM_ARRAY, value_size: 4, entries, ..Zeroable::zeroed() })
+}
+
+pub fn create_ring(name: &str, bytes: u32) -> io::Result<OwnedFd> {
+    create_map(name, MapCreate { kind: RING_BUFFER, entries: bytes, ..Zeroable::zeroed() })
 }
 
 #[repr(C)]
@@ -119,15 +136,20 @@ fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
     Ok(words)
 }
 
+pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
+    info(program).map(|[_, id, ..]| id)
+}
+
 pub struct MapInfo {
+    pub id: u32,
     pub is_mappable_array: bool,
     pub value_size: u32,
     pub entries: u32,
 }
 
 pub fn map_info(map: BorrowedFd) -> io::Result<MapInfo> {
-    let [kind, _, _, value_size, entries, flags] = info(map)?;
-    Ok(MapInfo { is_mappable_array: kind == ARRAY && flags & MMAPABLE != 0, value_size, entries })
+    let [kind, id, _, value_size, entries, flags] = info(map)?;
+    Ok(MapInfo { id, is_mappable_array: kind == ARRAY && flags & MMAPABLE != 0, value_size, entries })
 }
 
 pub struct LinkInfo {
@@ -180,7 +202,7 @@ struct TestRun {
 }
 
 /// Runs an XDP program `repeat` times on a frame of zeros, and returns its last verdict. With an interface, the frames
-/// are live: what the program transmits leaves by it. A signal ends the run early.
+/// are live: what the program transmits leaves by it. A event ends the run early.
 pub fn run_repeatedly(program: BorrowedFd, len: usize, repeat: u32, ifindex: Option<u32>) -> io::Result<u32> {
     const LIVE_FRAMES: u32 = 1 << 1;
     let (frame, context) = (vec![0_u8; len], [0, len as u32, 0, ifindex.unwrap_or(0), 0, 0]);
@@ -234,27 +256,33 @@ impl GracePeriod {
 
     /// Returns once every program that was running at the call has ended.
     pub fn wait(&self) -> io::Result<()> {
-        set_first(self.outer.as_fd(), self.inner.as_fd())
+        set_slot(self.outer.as_fd(), 0, self.inner.as_fd())
     }
 }
 
-/// Makes `object` the first value of an array of maps or of programs.
-pub fn set_first(array: BorrowedFd, object: BorrowedFd) -> io::Result<()> {
-    #[repr(C)]
-    #[derive(Clone, Copy, Pod, Zeroable)]
-    struct Update {
-        map: u32,
-        padding: u32,
-        key: u64,
-        value: u64,
-    }
-    let (key, value) = (0_u32, number(object));
-    let mut update = Update {
-        map: number(array),
-        padding: 0,
-        key: (&raw const key) as u64,
-        value: (&raw const value) as u64,
-    };
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Element {
+    map: u32,
+    padding: u32,
+    key: u64,
+    value: u64,
+}
+
+/// Puts `object` in an array of maps or of programs.
+pub fn set_slot(array: BorrowedFd, slot: u32, object: BorrowedFd) -> io::Result<()> {
+    let value = number(object);
+    let (key, value) = ((&raw const slot) as u64, (&raw const value) as u64);
     // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
-    unsafe { bpf(Command::MapUpdate, &mut update) }.map(drop)
+    unsafe { bpf(Command::MapUpdate, &mut Element { map: number(array), padding: 0, key, value }) }.map(drop)
+}
+
+/// Empties a slot of an array of programs, if it is not empty already.
+pub fn clear_slot(array: BorrowedFd, slot: u32) -> io::Result<()> {
+    let mut element = Element { map: number(array), key: (&raw const slot) as u64, ..Zeroable::zeroed() };
+    // SAFETY: the key has four bytes, and outlives the call.
+    match unsafe { bpf(Command::MapDelete, &mut element) } {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
 }

@@ -1,7 +1,7 @@
 //! Reads and writes one lookup table in the map.
 
 use lb_common::backend::BackendId;
-use lb_common::service::TablePlace;
+use lb_common::service::TableIndex;
 use lb_common::table::{Owner, SLOTS, Table as Layout};
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
@@ -27,7 +27,7 @@ impl Owners {
         owners
     }
 
-    pub fn read(maps: &Maps, place: TablePlace) -> Option<Self> {
+    pub fn read(maps: &Maps, place: TableIndex) -> Option<Self> {
         (usize::from(place.0) < maps.tables.len()).then(|| {
             let mut owners = Self::blank();
             mapped::load(maps.tables.words(place.0.into()), bytemuck::cast_slice_mut(&mut owners.0));
@@ -35,7 +35,7 @@ impl Owners {
         })
     }
 
-    pub fn write(&self, maps: &Maps, place: TablePlace) {
+    pub fn write(&self, maps: &Maps, place: TableIndex) {
         mapped::store(maps.tables.words(place.0.into()), bytemuck::cast_slice(&self.0));
     }
 
@@ -43,14 +43,21 @@ impl Owners {
         &self.0[..SLOTS]
     }
 
-    /// Marks exactly the slots for which `is_moved` holds. Returns whether there is one.
-    pub fn mark(&mut self, is_moved: impl Fn(usize, Owner) -> bool) -> bool {
+    /// Marks exactly the slots for which `is_mixed` holds. Returns whether there is one.
+    pub fn mark(&mut self, is_mixed: impl Fn(usize, Owner) -> bool) -> bool {
         let mut any = false;
         for (slot, owner) in self.0[..SLOTS].iter_mut().enumerate() {
-            let moved = is_moved(slot, *owner);
-            *owner = Owner::new(owner.backend(), moved);
-            any |= moved;
+            *owner = Owner::new(owner.backend(), is_mixed(slot, *owner));
+            any |= owner.is_mixed();
         }
+        any
+    }
+
+    /// The same for a table that is in use. Marks change no owner, so packets may see some and not yet others.
+    pub fn mark_in_place(maps: &Maps, place: TableIndex, is_mixed: impl Fn(usize) -> bool) -> bool {
+        let Some(mut owners) = Self::read(maps, place) else { return false };
+        let any = owners.mark(|slot, _| is_mixed(slot));
+        owners.write(maps, place);
         any
     }
 

@@ -13,8 +13,9 @@ use lb_common::flow::Address;
 use lb_common::path::Path;
 
 use super::Ring;
-use super::catalog::version;
-use super::program::{OBJECT, load_one};
+use super::object;
+use super::ring::SlowPath;
+use super::vip_map::version;
 
 pub struct Unwrapping {
     pub vips: Vec<IpAddr>,
@@ -43,9 +44,11 @@ impl Unwrapper {
 impl Unwrapping {
     /// `own` are the addresses that tunnels may lead to.
     pub fn load(&self, own: &[IpAddr]) -> Result<(OwnedFd, Unwrapper)> {
-        let loaded =
-            EbpfLoader::new().btf(None).override_global("AGENT_GUE_PORT", &self.gue_port, true).load(OBJECT);
-        let mut ebpf = loaded.context("cannot prepare the XDP program")?;
+        let (slow_path, mut loader) = (SlowPath::create()?, EbpfLoader::new());
+        let mut ebpf = object::link(
+            loader.override_global("AGENT_GUE_PORT", &self.gue_port, true),
+            &slow_path.symbols(),
+        )?;
         for (name, addresses) in [("AGENT_VIPS", &*self.vips), ("AGENT_OWN", own)] {
             let mut map =
                 HashMap::<_, [u32; 4], u8>::try_from(ebpf.map_mut(name).context("the object lacks a map")?)?;
@@ -56,8 +59,8 @@ impl Unwrapping {
             let len = SOURCE_BITS - u32::from(network.max_prefix_len() - network.prefix_len());
             from.insert(&Key::new(len, source(network.network().into())), version(network.addr()), 0)?;
         }
-        let program = load_one(&mut ebpf, "lb_unwrap")?.0;
+        let program = object::load(&mut ebpf, "lb_unwrap")?;
         let peers = ebpf.take_map("AGENT_PEERS").context("the object lacks a map")?.try_into()?;
-        Ok((program, Unwrapper { strays: Ring::take(&mut ebpf, "SLOW_PATH")?, peers }))
+        Ok((program, Unwrapper { strays: slow_path.reader()?, peers }))
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 
-use lb_common::directory::{Door, MAX_DOORS};
+use lb_common::vip_map::{Ingress, MAX_INGRESSES};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
@@ -80,22 +80,22 @@ impl Topology {
         self.attached_links().chain(uppers)
     }
 
-    pub fn doors(&self) -> Vec<Door> {
-        let mut doors: Vec<Door> = Vec::new();
+    pub fn ingresses(&self) -> Vec<Ingress> {
+        let mut ingresses: Vec<Ingress> = Vec::new();
         for (mac, carrier) in self.served_links().filter_map(|link| link.mac.zip(self.carrier(link))) {
-            match doors.iter_mut().find(|door| door.mac == mac.0) {
-                Some(door) if door.ifindex != carrier.index => door.ifindex = 0,
+            match ingresses.iter_mut().find(|ingress| ingress.mac == mac.0) {
+                Some(ingress) if ingress.ifindex != carrier.index => ingress.ifindex = 0,
                 Some(_) => {}
-                None => doors.push(Door {
+                None => ingresses.push(Ingress {
                     mac: mac.0,
-                    is_open: 1,
+                    is_used: 1,
                     ifindex: carrier.index,
                     mtu: self.link(carrier.index).map_or(0, |link| link.mtu.min(u16::MAX.into())),
                 }),
             }
         }
-        doors.truncate(MAX_DOORS);
-        doors
+        ingresses.truncate(MAX_INGRESSES);
+        ingresses
     }
 
     /// An address to send from: one of this interface if it has any, and no VIP.

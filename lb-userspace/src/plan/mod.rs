@@ -11,13 +11,13 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use lb_common::backend::Standing;
-use lb_common::chance;
-use lb_common::directory::Door;
+use lb_common::backend::FlowPolicy;
 use lb_common::flow::{Address, HashKey};
 use lb_common::load;
-use lb_common::path::{Path, Wrap};
+use lb_common::path::{Encap, Path};
+use lb_common::second_chance;
 use lb_common::service::Settings;
+use lb_common::vip_map::Ingress;
 
 pub use self::member::{Bar, Health, Member};
 pub use self::nat::{FamilyPlan, NatPlan};
@@ -32,7 +32,7 @@ pub struct Plan {
     pub services: Vec<ServicePlan>,
     /// The VIPs that this host holds, and so answers other traffic for.
     pub local_vips: BTreeSet<IpAddr>,
-    pub doors: Vec<Door>,
+    pub ingresses: Vec<Ingress>,
     pub slot_key: HashKey,
     pub nat: Option<NatPlan>,
 }
@@ -54,7 +54,7 @@ pub struct BackendPlan {
     pub address: BackendAddress,
     pub weight: Weight,
     pub health: Health,
-    pub standing: Standing,
+    pub flow_policy: FlowPolicy,
     pub path: Option<Path>,
     /// For `max_load`.
     pub quota: u64,
@@ -65,11 +65,11 @@ impl Plan {
         roster: &Roster,
         hash_key: &str,
         local_vips: BTreeSet<IpAddr>,
-        doors: Vec<Door>,
+        ingresses: Vec<Ingress>,
         nat: Option<NatPlan>,
     ) -> Self {
         let services = roster.pools.iter().map(|pool| ServicePlan::new(pool, hash_key)).collect();
-        Self { services, local_vips, doors, nat, slot_key: HashKey::from_seed(seed_of(hash_key)) }
+        Self { services, local_vips, ingresses, nat, slot_key: HashKey::from_seed(seed_of(hash_key)) }
     }
 }
 
@@ -90,12 +90,12 @@ impl ServicePlan {
             address: member.backend.address,
             weight: member.backend.weight,
             health: member.health,
-            standing: match (member.health, &member.reach) {
+            flow_policy: match (member.health, &member.reach) {
                 // A backend that gets new flows must be allowed to keep them.
-                _ if tries_all && member.bar(service, true).is_none() => Standing::Sound,
-                (Health::Down, _) if service.on_down == OnDown::Reset => Standing::Resetting,
-                (Health::Down, _) | (_, Reach::Lost(_)) => Standing::Down,
-                _ => Standing::Sound,
+                _ if tries_all && member.bar(service, true).is_none() => FlowPolicy::Keep,
+                (Health::Down, _) if service.on_down == OnDown::Reset => FlowPolicy::Reset,
+                (Health::Down, _) | (_, Reach::Lost(_)) => FlowPolicy::KeepTcp,
+                _ => FlowPolicy::Keep,
             },
             path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),
         };
@@ -126,25 +126,25 @@ pub fn flaw(service: &Service, member: &Member) -> Option<String> {
 }
 
 /// With the port that the path has.
-fn wrap(service: &Service, BackendAddress { ip, port }: BackendAddress) -> (Wrap, u16) {
+fn encap(service: &Service, BackendAddress { ip, port }: BackendAddress) -> (Encap, u16) {
     match (service.wrapping(), ip) {
-        _ if service.translates() => (Wrap::NAT, port.map_or(0, std::num::NonZeroU16::get)),
-        (Wrapping::Nothing, _) => (Wrap::NOTHING, 0),
-        (Wrapping::Ipip, IpAddr::V4(_)) => (Wrap::IPV4, 0),
-        (Wrapping::Ipip, IpAddr::V6(_)) => (Wrap::IPV6, 0),
-        (Wrapping::Gue { port }, IpAddr::V4(_)) => (Wrap::GUE_IPV4, port),
-        (Wrapping::Gue { port }, IpAddr::V6(_)) => (Wrap::GUE_IPV6, port),
+        _ if service.translates() => (Encap::NAT, port.map_or(0, std::num::NonZeroU16::get)),
+        (Wrapping::Nothing, _) => (Encap::NOTHING, 0),
+        (Wrapping::Ipip, IpAddr::V4(_)) => (Encap::IPV4, 0),
+        (Wrapping::Ipip, IpAddr::V6(_)) => (Encap::IPV6, 0),
+        (Wrapping::Gue { port }, IpAddr::V4(_)) => (Encap::GUE_IPV4, port),
+        (Wrapping::Gue { port }, IpAddr::V6(_)) => (Encap::GUE_IPV6, port),
     }
 }
 
 /// The most that a packet grows by on its way to the backend.
 pub fn overhead(service: &Service, backend: BackendAddress) -> u32 {
-    let chances = if service.second_chance { chance::max_len(backend.ip.is_ipv4()) as u32 } else { 0 };
-    u32::from(wrap(service, backend).0.overhead()) + chances
+    let chances = if service.second_chance { second_chance::max_len(backend.ip.is_ipv4()) as u32 } else { 0 };
+    u32::from(encap(service, backend).0.overhead()) + chances
 }
 
 fn path(service: &Service, address: BackendAddress, hop: &Hop) -> Path {
-    let ((wrap, port), backend) = (wrap(service, address), address.ip);
+    let ((encap, port), backend) = (encap(service, address), address.ip);
     let sum = |ip: IpAddr| match ip {
         IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),
         IpAddr::V6(ip) => ip.segments().into_iter().map(u32::from).sum(),
@@ -152,7 +152,7 @@ fn path(service: &Service, address: BackendAddress, hop: &Hop) -> Path {
     Path {
         macs: bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]),
         vlan: hop.way.vlan,
-        wrap,
+        encap,
         ifindex: hop.way.ifindex,
         mtu: hop.mtu.min(u16::MAX.into()).saturating_sub(overhead(service, address)),
         address_sum: sum(hop.way.source) + sum(backend),

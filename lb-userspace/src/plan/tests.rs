@@ -45,8 +45,8 @@ fn owners(roster: &Roster) -> Vec<String> {
     ServicePlan::new(&roster.pools[0], "lb").recipe.build().unwrap().backends().to_vec()
 }
 
-fn standings(roster: &Roster) -> Vec<Standing> {
-    ServicePlan::new(&roster.pools[0], "lb").backends.iter().map(|backend| backend.standing).collect()
+fn flow_policies(roster: &Roster) -> Vec<FlowPolicy> {
+    ServicePlan::new(&roster.pools[0], "lb").backends.iter().map(|backend| backend.flow_policy).collect()
 }
 
 #[test]
@@ -66,14 +66,14 @@ fn try_all_leaves_out_the_drained_and_resets_nothing_that_it_tries() {
         &[Health::Down; 3],
     );
     assert_eq!(owners(&roster), ["10.0.1.1"]);
-    assert_eq!(standings(&roster), [Standing::Sound, Standing::Resetting, Standing::Resetting]);
+    assert_eq!(flow_policies(&roster), [FlowPolicy::Keep, FlowPolicy::Reset, FlowPolicy::Reset]);
 }
 
 #[test]
 fn a_deleted_backend_stays_as_leaving_and_can_come_back() {
     let before = roster(&web(THREE), &[Health::Up; 3]);
     let after = before.under(&web("backends = ['10.0.1.2']"), Instant::now()).unwrap();
-    assert_eq!((owners(&after), standings(&after).len()), (vec!["10.0.1.2".to_owned()], 3));
+    assert_eq!((owners(&after), flow_policies(&after).len()), (vec!["10.0.1.2".to_owned()], 3));
     assert_eq!(owners(&after.under(&web(THREE), Instant::now()).unwrap()).len(), 3);
 }
 

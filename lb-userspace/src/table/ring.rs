@@ -27,10 +27,10 @@ pub(super) fn points(claimant: Claimant, vnodes: NonZeroU16) -> impl Iterator<It
 }
 
 pub(super) fn build(claimants: &[Claimant], vnodes: NonZeroU16) -> Vec<u16> {
-    const NOBODY: u16 = u16::MAX;
+    const NO_BACKEND: u16 = u16::MAX;
     // Only the first point between one slot and the next matters, so nothing needs sorting.
     let mut first = vec![u64::MAX; SLOTS];
-    let mut owners = vec![NOBODY; SLOTS];
+    let mut owners = vec![NO_BACKEND; SLOTS];
     for (member, &claimant) in claimants.iter().enumerate() {
         for point in points(claimant, vnodes) {
             let slot = ((u128::from(point) * SLOTS as u128) >> 64) as usize;
@@ -39,9 +39,9 @@ pub(super) fn build(claimants: &[Claimant], vnodes: NonZeroU16) -> Vec<u16> {
             }
         }
     }
-    let mut successor = owners.iter().copied().find(|&owner| owner != NOBODY).unwrap_or(0);
+    let mut successor = owners.iter().copied().find(|&owner| owner != NO_BACKEND).unwrap_or(0);
     for owner in owners.iter_mut().rev() {
-        if *owner == NOBODY {
+        if *owner == NO_BACKEND {
             *owner = successor;
         }
         successor = *owner;

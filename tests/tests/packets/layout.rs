@@ -69,7 +69,10 @@ fn dump(bench: &Bench) -> String {
         .map(|it| it.unwrap().file_name().into_string().unwrap())
         .collect();
     names.sort();
-    for name in names.iter().filter(|name| !name.starts_with("lb_link")) {
+    for name in names
+        .iter()
+        .filter(|name| !["lb_link", "lb_entry", "lb_stages"].iter().any(|stem| name.starts_with(stem)))
+    {
         let fd = sys::open_pin(&bench.balancer.pin_dir().join(name)).unwrap();
         let info = sys::map_info(fd.as_fd()).unwrap();
         let (entries, mut index) = (info.entries / cpus(name), 0);

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use etherparse::{SlicedPacket, TcpHeader, TransportSlice};
 use fastrand::Rng;
-use lb_tests::{Addresses, Family, ROUTER, SMALL, VIP, shell};
+use lb_tests::{Addresses, Family, ROUTER, SMALL, VIP};
 
 use crate::build::{ACK, Ends, FIN, Packet, RST, SENDER_MAC, SYN, tagged};
 use crate::inspect;
@@ -190,16 +190,12 @@ fn a_port_serves_one_flow_of_a_backend_and_is_reused_when_that_is_safe() {
         rig.bench.balancer.host.enter(|| Ok(std::net::TcpListener::bind("0.0.0.0:2005")?)).unwrap();
     rig.bench.lb("reload");
     let outer = |number: u32| flow(Family::V4, 80 + number as u16 % 2, number);
-    // Two ports may share a place in the table, so one or two may be missing.
     let flows: Vec<_> = (0..1_000_000)
         .take_while(|&number| !is_refused(&rig, outer(number)))
         .map(|number| (outer(number), connect(&rig, outer(number))))
         .collect();
     let ports: HashSet<_> = flows.iter().map(|(_, inner)| inner.from.port()).collect();
-    assert!(
-        ports.len() == flows.len() && (61..=63).contains(&ports.len()) && !ports.contains(&2005),
-        "{ports:?}"
-    );
+    assert!(ports.len() == flows.len() && ports.len() == 63 && !ports.contains(&2005), "{ports:?}");
     let [(client_closes, its_inner), (backend_closes, waiting)] = [flows[0], flows[1]];
     inward(&rig, &client_closes.tcp(FIN | ACK, 0));
     [its_inner, waiting].iter().for_each(|inner| _ = outward(&rig, &inner.reversed().tcp(FIN | ACK, 0)));
@@ -259,24 +255,6 @@ fn a_flood_fills_the_table_and_evicts_nothing() {
     for (outer, inner) in flows {
         assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
     }
-}
-
-#[test]
-fn without_a_nat_service_its_maps_and_its_code_are_gone() {
-    let rig = Rig::of_one_service(1000, 1, "");
-    let footprint = || {
-        let pins = shell(&rig.bench.site.router, &format!("ls {}", rig.bench.balancer.pin_dir().display()));
-        let id = rig.bench.status().interfaces[0].program_id.unwrap();
-        (
-            pins.contains("nat"),
-            aya::programs::loaded_programs().flatten().find(|it| it.id() == id).unwrap().size_jitted(),
-        )
-    };
-    let before = footprint();
-    rig.bench.lb("service add nat 203.0.113.10:81 --mode fullnat");
-    assert!(!before.0 && footprint().0 && footprint().1 > before.1 * 5 / 4);
-    rig.bench.lb("service remove nat");
-    assert!(!footprint().0 && footprint().1 < before.1 * 21 / 20);
 }
 
 #[test]

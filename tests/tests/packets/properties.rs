@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use etherparse::IpNumber;
 use fastrand::Rng;
-use lb_common::flow::{Flow, HashKey, Ports, Protocol};
+use lb_common::flow::{Flow, FlowHasher, HashKey, Ports, Protocol};
 use lb_tests::{Family, rounds};
 
 use crate::build::{ACK, FIN, Packet, RST, SENDER_MAC, SYN, tagged};

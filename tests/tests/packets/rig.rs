@@ -1,16 +1,17 @@
 //! A running daemon whose program the tests call directly.
 
 use std::collections::BTreeMap;
+use std::mem::offset_of;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering;
 
 use lb_common::clock::Seconds;
-use lb_common::counters::{Cpu, DropReason};
+use lb_common::cpu::Cpu;
 use lb_common::entry::Entry;
 
 use lb_tests::{Addresses, Bench, Family, ROUTER, SMALL, VIP, pool};
-use lb_userspace::internal::dataplane::{Mapped, sys};
+use lb_userspace::internal::dataplane::{Cpus, Mapped, sys};
 
 use crate::build::{BALANCER_MAC, Ends, Packet};
 use crate::inspect;
@@ -51,7 +52,7 @@ pub fn flow(family: Family, port: u16, number: u32) -> Ends {
 pub struct Rig {
     pub bench: Bench,
     program: OwnedFd,
-    cpus: Mapped<Cpu>,
+    cpus: Cpus,
     macs: BTreeMap<IpAddr, [u8; 6]>,
 }
 
@@ -76,7 +77,7 @@ impl Rig {
         Self {
             macs: hosts.flat_map(|(at, mac)| Family::BOTH.map(|family| (at.of(family), mac))).collect(),
             program: sys::program_by_id(bench.status().interfaces[0].program_id.unwrap()).unwrap(),
-            cpus: Mapped::open(&bench.balancer.pin_dir().join("lb_cpus"), None).unwrap(),
+            cpus: Cpus::open(&bench.balancer.pin_dir().join("lb_percpu")).unwrap(),
             bench,
         }
     }
@@ -129,12 +130,11 @@ impl Rig {
     /// With the counter that it raised, if any.
     #[track_caller]
     pub fn run_counted(&self, frame: &[u8]) -> (Fate, Option<&'static str>) {
-        let drops = || (0..self.cpus.len()).map(|cpu| self.cpus.get(cpu).drops).collect::<Vec<_>>();
-        let (before, fate, after) = (drops(), self.run(frame), drops());
-        let has_risen = |reason: &&DropReason| {
-            before.iter().zip(&after).any(|(old, new)| old[**reason as usize] != new[**reason as usize])
-        };
-        (fate, DropReason::ALL.iter().find(has_risen).map(|reason| reason.name()))
+        let (before, fate, after) = (self.cpus.totals().drops, self.run(frame), self.cpus.totals().drops);
+        (
+            fate,
+            before.iter().zip(after).find(|(old, new)| **old != *new).map(|(_, (reason, _))| reason.name()),
+        )
     }
 
     /// Checks that `sent` is `packet` on its way to a backend. Gives the next hop's MAC address for mode `l2`, or else
@@ -175,6 +175,10 @@ impl Rig {
 
     /// As if this much time had passed with no packet.
     pub fn age(&self, seconds: u32) {
+        // The daemon applies the queued notes before it counts, so their flows age too.
+        if self.queued_notes() > 0 {
+            self.bench.status();
+        }
         let flows = Mapped::<lb_common::bucket::Bucket>::open(
             &self.bench.balancer.pin_dir().join("lb_flows_0"),
             None,
@@ -199,7 +203,7 @@ impl Rig {
 
     /// A test can send SYNs fast enough to count as a flood. This leaves one that `set_flooded` has begun.
     pub fn forget_recent_syns(&self) {
-        if self.cpus.words(0)[0].load(Ordering::SeqCst) != u64::MAX {
+        if self.cpus.each().all(|cpu| cpu.word(offset_of!(Cpu, syns)).load(Ordering::SeqCst) != u64::MAX) {
             self.set_flooded(false);
         }
     }
@@ -207,6 +211,22 @@ impl Rig {
     /// As if each CPU had seen its limit of SYNs for years to come, or none.
     pub fn set_flooded(&self, is_flooded: bool) {
         let due = if is_flooded { u64::MAX } else { 0 };
-        (0..self.cpus.len()).for_each(|cpu| self.cpus.words(cpu)[0].store(due, Ordering::SeqCst));
+        self.cpus.each().for_each(|cpu| cpu.word(offset_of!(Cpu, syns)).store(due, Ordering::SeqCst));
+    }
+
+    /// As if each CPU were so busy that it lets notes queue. That lasts until the daemon next switches a table.
+    pub fn defer_notes(&self) {
+        self.cpus
+            .each()
+            .for_each(|cpu| cpu.word(offset_of!(Cpu, queue.defer_until)).store(u64::MAX, Ordering::SeqCst));
+    }
+
+    /// The notes that nobody has applied yet.
+    pub fn queued_notes(&self) -> u64 {
+        let offsets =
+            [offset_of!(Cpu, queue.head), offset_of!(Cpu, queue.flushed), offset_of!(Cpu, queue.replayed)];
+        let queues =
+            self.cpus.each().map(|cpu| offsets.map(|offset| cpu.word(offset).load(Ordering::SeqCst)));
+        queues.map(|[head, flushed, replayed]| head.saturating_sub(flushed.max(replayed))).sum()
     }
 }

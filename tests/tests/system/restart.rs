@@ -22,7 +22,8 @@ fn a_restart_adopts_flows_counters_health_and_drains() {
             (after.state, after.flows, bench.backend(2).health),
             (BackendState::Draining, before.flows, Health::Down)
         );
-        assert!(after.packets > before.packets && bench.status().interfaces[0].program_id != program);
+        assert!(after.packets > before.packets);
+        assert_eq!(bench.status().interfaces[0].program_id, program, "a restart keeps the attached program");
         assert_eq!(crowd.count_broken(), 0);
     }
 }

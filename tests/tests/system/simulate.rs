@@ -10,7 +10,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 const ALGORITHMS: [&str; 6] = ["maglev", "ring", "rendezvous", "jump", "multi-probe", "anchor"];
-const NOBODY: u32 = 65_534;
+const NO_BACKEND: u32 = 65_534;
 
 /// A user without root, in a folder with a copy of `lb`: the build's folder may be closed to others.
 struct User(TempDir);
@@ -22,13 +22,13 @@ impl User {
         assert!(
             Command::new("install").arg(binary()).arg(folder.path().join("lb")).status().unwrap().success()
         );
-        chown(folder.path(), Some(NOBODY), None).unwrap();
+        chown(folder.path(), Some(NO_BACKEND), None).unwrap();
         Self(folder)
     }
 
     fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(self.0.path().join("lb"));
-        command.args(arguments.split(' ')).uid(NOBODY).gid(NOBODY).current_dir(self.0.path());
+        command.args(arguments.split(' ')).uid(NO_BACKEND).gid(NO_BACKEND).current_dir(self.0.path());
         command
     }
 
@@ -48,7 +48,7 @@ impl User {
         let text = format!("hash_key = 'ours'\n[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\n{keys}");
         let path = self.0.path().join("lb.toml");
         fs::write(&path, text).unwrap();
-        chown(path, Some(NOBODY), None).unwrap();
+        chown(path, Some(NO_BACKEND), None).unwrap();
     }
 }
 

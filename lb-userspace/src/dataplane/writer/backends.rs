@@ -2,8 +2,7 @@
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
-use lb_common::backend::{BackendId, MAX_BACKENDS};
-use lb_common::counters::Traffic;
+use lb_common::backend::BackendId;
 use lb_common::path::Path;
 
 use super::{Writer, Written};
@@ -37,7 +36,7 @@ impl Writer {
                 self.path_switches.insert(id, self.epoch);
             }
             self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
-            self.maps.backends.set(id.index(), &word.in_service(written.id, backend.standing));
+            self.maps.backends.set(id.index(), &word.in_service(written.id, backend.flow_policy));
             self.maps.set_quota(id, backend.quota);
             ids.push(id);
         }
@@ -49,9 +48,7 @@ impl Writer {
             self.sweep_now()?;
         }
         let id = self.backend_ids.take().context("no backend id is free")?;
-        for cpu in 0..self.maps.cpus.len() {
-            self.maps.traffic.set(cpu * MAX_BACKENDS + id.index(), &Traffic::default());
-        }
+        self.maps.cpus.clear_traffic(id);
         self.maps.paths.set(self.maps.backends.get(id.index()).path_index(id), path);
         Ok(id)
     }

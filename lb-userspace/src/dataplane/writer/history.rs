@@ -35,9 +35,9 @@ impl Writer {
         for recipe in missed.chain((place.revision() == 0).then_some(configured)) {
             let table = recipe.build()?;
             let ids: Vec<_> = table.backends().iter().map(|name| written.id_of(name)).collect();
-            place.change(|slot, lineage| {
+            place.change(|slot, history| {
                 let owner = table.slots().get(slot).and_then(|&index| ids[usize::from(index)]);
-                owner.map_or(lineage, |owner| lineage.passed_to(owner))
+                owner.map_or(history, |owner| history.passed_to(owner))
             });
         }
         place.set_revision(past.serial.max(1));

@@ -1,6 +1,6 @@
 //! Makes the maps match a plan, such that no packet sees a half-made change.
 //!
-//! Backends are written first, then the table into a spare place, then the service's word, then the catalog. What
+//! Backends are written first, then the table into a spare place, then the service's word, then the VIP map. What
 //! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
 
 mod backends;
@@ -17,16 +17,16 @@ use anyhow::{Context, Result};
 use bytemuck::Zeroable;
 use lb_common::backend::BackendId;
 use lb_common::flow::HashKey;
-use lb_common::service::{Service, ServiceId, TablePlace};
+use lb_common::service::{Service, ServiceId, TableIndex};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::builds::Builds;
 pub use self::builds::Round;
 use self::moves::Moves;
-use self::tables::TableState;
-use super::catalog::{self, Contents};
+use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
+use super::vip_map::{self, Contents};
 use super::{Clock, Maps, Sweep, Swept, mapped};
 use crate::config::BackendAddress;
 use crate::metrics::Histogram;
@@ -80,9 +80,11 @@ pub struct Writer {
     settled: Epoch,
     service_ids: Recycler<ServiceId>,
     backend_ids: Recycler<BackendId>,
-    places: Recycler<TablePlace>,
+    places: Recycler<TableIndex>,
+    /// Empty between calls, unless one has failed.
+    switches: Vec<Switch>,
     path_switches: FxHashMap<BackendId, Epoch>,
-    catalog_switch: Option<Epoch>,
+    vip_map_switch: Option<Epoch>,
     must_repair: bool,
     round: Round,
     builds: Builds,
@@ -94,14 +96,15 @@ impl Writer {
         let mut writer = Self {
             services: FxHashMap::default(),
             contents: None,
-            slot_key: maps.catalog().slot_key,
+            slot_key: maps.vip_map().slot_key,
             epoch: Epoch::default(),
             settled: Epoch::default(),
             service_ids: Recycler::new(ServiceId::all()),
             backend_ids: Recycler::new(BackendId::all()),
-            places: Recycler::new((0..maps.tables.len() as u16).map(TablePlace)),
+            places: Recycler::new((0..maps.tables.len() as u16).map(TableIndex)),
+            switches: Vec::new(),
             path_switches: FxHashMap::default(),
-            catalog_switch: None,
+            vip_map_switch: None,
             must_repair: false,
             round: Round::default(),
             builds: Builds::start(on_built)?,
@@ -130,7 +133,7 @@ impl Writer {
         Ok(writer)
     }
 
-    /// Has the next `apply` check the tables and the catalog against the maps, not against its own memory.
+    /// Has the next `apply` check the tables and the VIP map against the maps, not against its own memory.
     pub fn distrust_maps(&mut self) {
         self.must_repair = true;
     }
@@ -164,7 +167,7 @@ impl Writer {
                 .for_each(|index| self.maps.history(index).give_to(None));
         }
         let placed = self.write_services(&plan.services, plan.slot_key != self.slot_key)?;
-        self.write_catalog(plan, &placed)?;
+        self.write_vip_map(plan, &placed)?;
         if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
             table.set_sources(&nat.families);
         }
@@ -184,6 +187,12 @@ impl Writer {
     }
 
     fn write_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
+        self.commit_switches()?;
+        let placed = self.prepare_services(services, is_rekeyed);
+        self.commit_switches().and(placed)
+    }
+
+    fn prepare_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
         let mut placed = Vec::with_capacity(services.len());
         for batch in services.chunks(BATCH) {
             let is_built = |it: &ServicePlan| {
@@ -239,7 +248,7 @@ impl Writer {
         placed
     }
 
-    fn write_catalog(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
+    fn write_vip_map(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
         let vips = plan
             .services
             .iter()
@@ -249,26 +258,28 @@ impl Writer {
             vips: vips.collect(),
             local_vips: plan.local_vips.clone(),
             nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
-            doors: plan.doors.clone(),
+            ingresses: plan.ingresses.clone(),
             slot_key: plan.slot_key,
         };
         if self.contents.as_ref() == Some(&contents) {
             return Ok(());
         }
-        let catalog = catalog::encode(&contents)?;
+        let vip_map = vip_map::encode(&contents)?;
         let word = self.maps.side().load(Ordering::Relaxed);
         let side = word & 1;
-        if word | 1 != catalog.multiplier
-            || !mapped::equals(self.maps.catalog_words(side), bytemuck::bytes_of(&*catalog))
+        if word | 1 != vip_map.multiplier
+            || !mapped::equals(self.maps.vip_map_words(side), bytemuck::bytes_of(&*vip_map))
         {
-            self.outlast(self.catalog_switch)?;
-            mapped::store(self.maps.catalog_words(side ^ 1), bytemuck::bytes_of(&*catalog));
-            let moves = Moves::between(&self.maps.catalog(), &catalog);
+            self.outlast(self.vip_map_switch)?;
+            mapped::store(self.maps.vip_map_words(side ^ 1), bytemuck::bytes_of(&*vip_map));
+            let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
+            self.mark_changed_vips(&before, &after)?;
+            let moves = Moves::between(&before, &after);
             moves.iter().for_each(|moves| self.lend(moves, true));
-            self.maps.side().store(catalog.multiplier ^ side, Ordering::Release);
-            self.catalog_switch = Some(self.epoch);
+            self.maps.side().store(vip_map.multiplier ^ side, Ordering::Release);
+            self.vip_map_switch = Some(self.epoch);
             if let Some(moves) = moves {
-                self.finish_moves(&moves, &catalog)?;
+                self.finish_moves(&moves, &vip_map)?;
             }
         }
         (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
@@ -339,6 +350,7 @@ impl Writer {
 
     /// Returns once no packet still acts on anything written before.
     pub fn wait_for_packets(&mut self) -> Result<()> {
+        self.commit_switches()?;
         let epoch = self.next_epoch();
         self.maps.grace.wait().context("cannot wait for a grace period")?;
         self.settle(epoch);
@@ -360,8 +372,10 @@ impl Writer {
     pub fn start_sweep(&mut self) -> Sweep {
         let epoch = self.next_epoch();
         let vips = self.contents.as_ref().map_or(&[][..], |contents| &contents.vips);
+        // Until a switch is made, the old table goes on placing flows.
+        let may_clear_marks = self.contents.is_some() && self.switches.is_empty();
         let mut marked: FxHashMap<_, _> = (self.services.values())
-            .filter(|_| self.contents.is_some())
+            .filter(|_| may_clear_marks)
             .filter_map(|written| Some((written.id, written.table.marked()?)))
             .collect();
         for (vip, service) in vips {
@@ -390,6 +404,7 @@ impl Writer {
     }
 
     pub fn sweep_now(&mut self) -> Result<()> {
+        self.commit_switches()?;
         let swept = self.start_sweep().run()?;
         self.finish_sweep(&swept);
         Ok(())

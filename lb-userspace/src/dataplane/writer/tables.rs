@@ -1,15 +1,16 @@
 //! Switches a service's lookup table, and keeps its marks.
 //!
-//! Under a flood a SYN skips the flow table. If an old entry of a reused port named another backend, the SYN and its
-//! ACK would part ways. So a slot is marked, and its SYNs never skip, from the moment it moves until a sweep finds
-//! no such entry in it.
+//! The fast path sends the packets of an unmarked slot to its owner, without a look at the flow table. So a slot is marked
+//! as mixed from before any flow in it can differ from its owner, until a sweep finds that none does. A switch has three
+//! steps: mark the slots that will move, drain the CPUs' queues so that the flow table has all their flows, and store the
+//! service's word.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
-use lb_common::service::{Service, TablePlace};
+use lb_common::service::{Service, ServiceId, TableIndex};
 use lb_common::table::SLOTS;
 use rustc_hash::FxHashMap;
 
@@ -24,7 +25,7 @@ use crate::table::Table;
 
 #[derive(Default)]
 pub(super) struct TableState {
-    place: Option<TablePlace>,
+    place: Option<TableIndex>,
     /// What the table was built from, if by this process.
     recipe: Option<Recipe>,
     pub round: Round,
@@ -32,14 +33,14 @@ pub(super) struct TableState {
     checksum: u64,
     digest: Option<Arc<str>>,
     slots: FxHashMap<BackendId, u32>,
-    switched: Epoch,
+    last_marked: Epoch,
     has_marks: bool,
     /// Whether the flow table may hold entries of this service.
     has_served: bool,
 }
 
 impl TableState {
-    pub fn adopted(maps: &Maps, place: Option<TablePlace>) -> Self {
+    pub fn adopted(maps: &Maps, place: Option<TableIndex>) -> Self {
         let mut state = Self { place, has_marks: true, has_served: true, ..Self::default() };
         if let Some(owners) = place.and_then(|place| Owners::read(maps, place)) {
             state.checksum = owners.checksum();
@@ -53,7 +54,7 @@ impl TableState {
         self.recipe.as_ref() == Some(recipe)
     }
 
-    pub fn place(&self) -> Option<TablePlace> {
+    pub fn place(&self) -> Option<TableIndex> {
         self.place
     }
 
@@ -73,18 +74,31 @@ impl TableState {
 
     pub fn marked(&self) -> Option<Marked> {
         let place = self.place.filter(|_| self.has_marks)?;
-        Some(Marked { place, vips: Vec::new(), astray: vec![0; SLOTS.div_ceil(64)] })
+        Some(Marked { place, vips: Vec::new(), mixed: vec![0; SLOTS.div_ceil(64)] })
     }
 
-    /// Clearing a mark changes no owner, so it is done in place.
+    /// Clears the marks that a sweep has found needless, unless any was set since that sweep began.
     pub fn keep_marks(&mut self, maps: &Maps, swept: &Marked, sweep: Epoch) {
-        if self.switched < sweep
-            && let Some(mut owners) = Owners::read(maps, swept.place)
-        {
-            self.has_marks = owners.mark(|slot, _| swept.astray[slot / 64] >> (slot % 64) & 1 != 0);
-            owners.write(maps, swept.place);
+        if self.last_marked < sweep {
+            self.has_marks = Owners::mark_in_place(maps, swept.place, |slot| {
+                swept.mixed[slot / 64] >> (slot % 64) & 1 != 0
+            });
         }
     }
+
+    /// For when flows are about to differ from the table in any slot, though it has not changed.
+    pub fn mark_all(&mut self, maps: &Maps, now: Epoch) {
+        self.place.inspect(|&place| _ = Owners::mark_in_place(maps, place, |_| true));
+        (self.has_marks, self.has_served, self.last_marked) = (true, true, now);
+    }
+}
+
+/// A service's next word, which waits for the queues to be drained.
+pub(super) struct Switch {
+    id: ServiceId,
+    next: Service,
+    /// The table that it leaves.
+    replaced: Option<TableIndex>,
 }
 
 impl Writer {
@@ -106,6 +120,10 @@ impl Writer {
         let is_rehashed = state.has_served && (is_rekeyed || before.by_client() != plan.settings.by_client);
         let is_held = plan.holds_table && !is_rehashed && owners_remain(written, plan);
         let old_place = state.place;
+        // `max_load` places flows anywhere, and a table that has drifted may have lost its marks.
+        if has_drifted || state.has_served && before.is_bounded() != plan.settings.is_bounded {
+            written.table.mark_all(&self.maps, self.epoch);
+        }
         let is_due = |written: &Written| !written.table.is_built_from(&plan.recipe);
         let late = self.builds.finished(plan.key)?;
         if is_held || !(has_drifted || is_rehashed || is_due(written)) {
@@ -129,12 +147,40 @@ impl Writer {
                 written.table.round = self.round;
             }
         }
-        let place = written.table.place;
-        self.maps.services.set(written.id.index(), &Service::new(plan.settings, place));
-        if let Some(old) = old_place.filter(|&old| Some(old) != place) {
-            self.places.retire(old, self.epoch);
+        let next = Service::new(plan.settings, written.table.place);
+        if next != before || old_place != written.table.place {
+            self.prepare_switch(written.id, old_place, next);
         }
         Ok(())
+    }
+
+    /// Marks the slots that will move, in the table that is still in use.
+    fn prepare_switch(&mut self, id: ServiceId, old_place: Option<TableIndex>, next: Service) {
+        let Some(old) = old_place else { return self.maps.services.set(id.index(), &next) };
+        let replaced = if next.table() == old_place { None } else { Some(old) };
+        if replaced.is_some() {
+            let new = next.table().and_then(|place| Owners::read(&self.maps, place));
+            Owners::mark_in_place(&self.maps, old, |slot| {
+                new.as_ref().is_none_or(|new| new.slots()[slot].is_mixed())
+            });
+        }
+        self.switches.push(Switch { id, next, replaced });
+    }
+
+    /// Makes the prepared switches, which share one wait.
+    pub(super) fn commit_switches(&mut self) -> Result<()> {
+        if !self.switches.is_empty() {
+            self.drain_queues()?;
+        }
+        for Switch { id, next, replaced } in self.switches.drain(..) {
+            self.maps.services.set(id.index(), &next);
+            replaced.inspect(|&place| self.places.retire(place, self.epoch));
+        }
+        Ok(())
+    }
+
+    pub(super) fn drain_queues(&self) -> Result<()> {
+        self.maps.drain_queues(self.clock.now()?).context("cannot wait for a grace period")
     }
 
     fn install(&mut self, written: &mut Written, built: Built, is_rehashed: bool) -> Result<()> {
@@ -163,7 +209,7 @@ impl Writer {
                 (state.place, state.has_served) = (Some(place), true);
             }
         }
-        state.switched = self.epoch;
+        state.last_marked = self.epoch;
 
         state.digest = Some(table.digest().into());
         state.slots = ids.into_iter().zip(table.slot_counts()).collect();

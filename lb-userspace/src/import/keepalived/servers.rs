@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU16;
 
 use ipnet::{IpAddrRange, IpNet, Ipv4AddrRange, Ipv6AddrRange};
-use lb_common::directory::MAX_VIPS;
 use lb_common::flow::Protocol;
+use lb_common::vip_map::MAX_VIPS;
 use rustc_hash::FxHashMap;
 
 use super::UNKNOWN;

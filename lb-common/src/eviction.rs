@@ -1,0 +1,83 @@
+//! Whose entry a new flow may take.
+
+use crate::clock::{Seconds, Time};
+use crate::entry::{Entry, LINGER};
+use crate::rules::FlowEvent;
+
+/// How long past its deadline a half-open entry is still preferred to a finished one. Servers give up on a
+/// handshake after about a minute.
+const HANDSHAKE_TIMEOUT: Seconds = Seconds(60);
+
+/// How readily a new flow takes an entry: the greatest goes first. Within a class, the oldest entry ranks highest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct EvictionRank(pub u32);
+
+impl EvictionRank {
+    const CLASS: u32 = 22;
+    /// Below `IDLE` lie the live flows, which are never evicted. Only a flow that is past its SYN may take an idle
+    /// entry, and only when nothing else is left.
+    pub const IDLE: Self = Self(1 << Self::CLASS);
+    pub const HALF_OPEN: Self = Self(2 << Self::CLASS);
+    pub const FINISHED: Self = Self(3 << Self::CLASS);
+    /// Finished for a minute. Until then the server's half may well be open, so another bucket is tried first.
+    pub const STALE: Self = Self(Self::FINISHED.0 + LINGER.0 + 60);
+    pub const EMPTY: Self = Self(4 << Self::CLASS);
+
+    /// The class of each kind of entry, in four bits. The index is the state, plus 4 for UDP, plus 8 if it is expired.
+    const CLASSES: u64 = 0x3334_3134_0024_0024;
+
+    /// It has no branch: the verifier would follow each combination of them over a bucket's eight entries.
+    #[inline(always)]
+    pub fn of(entry: Entry, now: Time) -> Self {
+        let age = now.after(Seconds(LINGER.0 + 1)).since(entry.deadline());
+        let exceeds = |value: Seconds, limit: u32| u64::from(limit).wrapping_sub(value.0.into()) >> 63;
+        let state = entry.state_bits();
+        let is_half_open = state & !(state >> 1);
+        let is_expired = exceeds(age, LINGER.0 + HANDSHAKE_TIMEOUT.0) & is_half_open
+            | exceeds(entry.deadline().since(now), Entry::MAX_AHEAD.0) & (state >> 1);
+        let kind = state | (entry.protocol() as u64) << 2 | is_expired << 3;
+        Self(((Self::CLASSES >> (4 * kind) & 7) as u32) << Self::CLASS | age.0)
+    }
+
+    #[inline(always)]
+    pub fn is_live(self) -> bool {
+        self < Self::IDLE
+    }
+
+    /// The least rank of an entry that a packet may take.
+    #[inline(always)]
+    pub fn needed_by(event: FlowEvent) -> Self {
+        if event == FlowEvent::OPEN || event == FlowEvent::CLOSE { Self::HALF_OPEN } else { Self::IDLE }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::BackendId;
+    use crate::entry::{State, Tag};
+    use crate::flow::Protocol::{self, Tcp, Udp};
+
+    fn class(protocol: Protocol, state: State, overdue: i32) -> EvictionRank {
+        let now = Time::from_low_bits(5);
+        let deadline = now.before(Seconds(overdue as u32));
+        let entry = Entry::new(Tag::new(7, protocol), BackendId::from_low_bits(1), state, deadline);
+        EvictionRank(EvictionRank::of(entry, now).0 >> EvictionRank::CLASS << EvictionRank::CLASS)
+    }
+
+    #[test]
+    fn each_kind_of_entry_has_its_class() {
+        for protocol in [Tcp, Udp] {
+            assert_eq!(class(protocol, State::Empty, 0), EvictionRank::EMPTY);
+            assert_eq!(class(protocol, State::HalfOpen, -10), EvictionRank::HALF_OPEN);
+            assert_eq!(class(protocol, State::HalfOpen, 59), EvictionRank::HALF_OPEN);
+            assert_eq!(class(protocol, State::HalfOpen, 60), EvictionRank::FINISHED);
+            assert!(class(protocol, State::Established, -900).is_live());
+            assert!(class(protocol, State::Established, 0).is_live());
+        }
+        assert_eq!(class(Tcp, State::Established, 1), EvictionRank::IDLE);
+        assert_eq!(class(Udp, State::Established, 1), EvictionRank::FINISHED);
+        assert!(class(Tcp, State::Closing, 0).is_live());
+        assert_eq!(class(Tcp, State::Closing, 1), EvictionRank::FINISHED);
+    }
+}

@@ -1,0 +1,44 @@
+//! The table of mode `fullnat`.
+//!
+//! One record serves both directions of a flow. Its *home* is the hash of what the backend sees, so that a reply finds
+//! it in one step. A record whose home is taken is *displaced*: it lies in any free place, and replies find it through
+//! the index. The client's packets always go through the index.
+
+mod index;
+mod record;
+mod state;
+
+pub use self::index::IndexEntry;
+pub use self::record::{FragmentRecord, Record, ReturnPath, Sources, Translation, is_plausible_reset};
+pub use self::state::{RecordState, Side};
+use crate::bucket::{BucketCount, WAYS};
+
+/// Source addresses in the pool of one family.
+pub const MAX_SOURCES: usize = 256;
+/// Ports that a new flow tries, and places that a displaced record tries.
+pub const TRIES: u32 = 128;
+/// Ports that a new flow tries for a free home, before it takes one whose record will be displaced.
+pub const TRIES_FOR_A_HOME: u32 = 16;
+pub const FRAGMENT_RECORDS: usize = 1 << 16;
+
+/// The size of the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RecordCount(pub u32);
+
+impl RecordCount {
+    pub fn for_flows(flows: u32) -> Self {
+        Self((flows + flows / 2).max(1024))
+    }
+
+    /// The number of the record that a hash leads to.
+    #[inline(always)]
+    pub fn pick(self, hash: u64) -> u32 {
+        (((hash >> 32) * u64::from(self.0)) >> 32) as u32
+    }
+
+    /// The size of the index.
+    #[inline(always)]
+    pub fn buckets(self) -> BucketCount {
+        BucketCount(self.0 * 2 / WAYS as u32)
+    }
+}

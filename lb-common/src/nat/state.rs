@@ -1,0 +1,185 @@
+//! How far a translated flow has come, and when its port is free again.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::backend::BackendId;
+use crate::clock::{Seconds, Time};
+use crate::entry::{Entry, LINGER, State, Tag};
+use crate::flow::Protocol;
+use crate::service::Service;
+use crate::tcp::{ACK, FIN, RST, SYN};
+
+/// With `LINGER`, a little over the minute that Linux keeps a connection in `TIME_WAIT`, or retries a handshake.
+const HOLD: Seconds = Seconds(55);
+
+/// Who sent a packet.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Client,
+    Backend,
+}
+
+/// A record's state: an `Entry` whose tag holds what both sides have sent, and a count of the record's uses. A reader
+/// that finds the same count before and after has read one flow's record.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct RecordState(pub Entry);
+
+impl RecordState {
+    const CLIENT_FIN: u64 = 1;
+    const BACKEND_FIN: u64 = 2;
+    const BOTH_FINS: u64 = Self::CLIENT_FIN | Self::BACKEND_FIN;
+    const CLIENT_RST: u64 = 4;
+    const BACKEND_RST: u64 = 8;
+    const REPLIED: u64 = 16;
+    const CONFIRMED: u64 = 32;
+    /// The backend is in `TIME_WAIT`, or will be.
+    const WAITS: u64 = 64;
+    /// The record is being written.
+    const CLAIMED: u64 = 128;
+    const USES: u64 = 0x1ff_ff00;
+    const UDP: u64 = 1 << 25;
+
+    #[inline(always)]
+    fn bits(self) -> u64 {
+        self.0.tag().bits()
+    }
+
+    #[inline(always)]
+    pub fn uses(self) -> u32 {
+        ((self.bits() & Self::USES) >> 8) as u32
+    }
+
+    #[inline(always)]
+    pub fn is_in_use(self) -> bool {
+        self.0.state() != State::Empty
+    }
+
+    #[inline(always)]
+    fn empty(self, bits: u64) -> Self {
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), State::Empty, self.0.deadline()))
+    }
+
+    #[inline(always)]
+    pub fn claimed(self) -> Self {
+        self.empty((self.bits() + 0x100) & Self::USES | Self::CLAIMED)
+    }
+
+    #[inline(always)]
+    pub fn freed(self) -> Self {
+        self.empty(self.bits() & Self::USES)
+    }
+
+    /// The state that a claimed record gets once it is written.
+    #[inline(always)]
+    pub fn opened(self, backend: BackendId, protocol: Protocol, service: Service, now: Time) -> Self {
+        let tag = Tag::from_bits(self.bits() & Self::USES | (protocol as u64 * Self::UDP));
+        Self(Entry::new(tag, backend, State::HalfOpen, now)).after(Side::Client, SYN, service, now)
+    }
+
+    /// The state of a flow whose client has started afresh. The backend's state is unknown, so the port is held.
+    #[inline(always)]
+    pub fn abandoned(self, now: Time) -> Self {
+        if self.0.state() == State::Closing {
+            return self;
+        }
+        let tag = Tag::from_bits(self.bits() | Self::BACKEND_RST | Self::WAITS);
+        Self(Entry::new(tag, self.0.backend(), State::Closing, now.before(Seconds(1))))
+    }
+
+    /// The state after a packet with these TCP flags.
+    #[inline(always)]
+    pub fn after(self, side: Side, flags: u8, service: Service, now: Time) -> Self {
+        if self.0.protocol() == Protocol::Udp {
+            return Self(self.0.with(State::Established, now.after(service.idle_timeout(Protocol::Udp))));
+        }
+        let bits = self.bits();
+        let has = |flags| bits & flags == flags;
+        let when = |holds: bool, flag: u64| u64::from(holds) * flag;
+        let bits = match side {
+            Side::Client if flags & RST != 0 => bits | Self::CLIENT_RST,
+            Side::Client => {
+                bits | when(flags & FIN != 0, Self::CLIENT_FIN)
+                    | when(flags & (SYN | ACK) == ACK && has(Self::REPLIED), Self::CONFIRMED)
+            }
+            Side::Backend if flags & RST != 0 => bits & !Self::WAITS | Self::BACKEND_RST,
+            // A backend that still talks has not accepted the client's reset, which may have been forged.
+            Side::Backend => {
+                // It waits if it closed first, or at the same time, which shows as an ACK after both FINs.
+                let waits = if flags & FIN != 0 { !has(Self::CLIENT_FIN) } else { has(Self::BOTH_FINS) };
+                bits & !Self::CLIENT_RST
+                    | Self::REPLIED
+                    | when(flags & FIN != 0, Self::BACKEND_FIN)
+                    | when(waits, Self::WAITS)
+            }
+        };
+        let (state, span) = if bits & (Self::CLIENT_RST | Self::BACKEND_RST) != 0
+            || bits & Self::BOTH_FINS == Self::BOTH_FINS
+        {
+            (State::Closing, LINGER)
+        } else if bits & Self::CONFIRMED != 0 {
+            (State::Established, service.idle_timeout(Protocol::Tcp))
+        } else {
+            (State::HalfOpen, LINGER)
+        };
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), state, now.after(span)))
+    }
+
+    #[inline(always)]
+    pub fn has_replied(self) -> bool {
+        self.bits() & Self::REPLIED != 0
+    }
+
+    /// Whether another flow may have its port, with no risk of meeting this one at the backend.
+    #[inline(always)]
+    pub fn is_free(self, now: Time) -> bool {
+        let is_held = match self.0.state() {
+            State::Empty => return self.bits() & Self::CLAIMED == 0,
+            State::HalfOpen => self.bits() & Self::REPLIED != 0,
+            // A late reply must not reach the port's next client.
+            State::Established if self.0.protocol() == Protocol::Udp => {
+                return self.0.is_overdue(now) && now.since(self.0.deadline()) > LINGER;
+            }
+            State::Established => return false,
+            State::Closing => self.bits() & Self::WAITS != 0,
+        };
+        self.0.is_overdue(now) && !(is_held && now.since(self.0.deadline()) <= HOLD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Side::{Backend, Client};
+    use super::*;
+    use crate::service::Settings;
+
+    /// How long after a handshake and these packets the port is free.
+    fn hold(packets: &[(Side, u8)]) -> Option<u32> {
+        let settings = Settings { tcp_timeout: Seconds(900), ..Settings::default() };
+        let (service, now) = (Service::new(settings, None), Time::from_low_bits(100));
+        let opened =
+            RecordState::zeroed().claimed().opened(BackendId::from_low_bits(1), Protocol::Tcp, service, now);
+        let all = [(Backend, SYN | ACK), (Client, ACK)].iter().chain(packets);
+        let last = all.fold(opened, |state, &(side, flags)| state.after(side, flags, service, now));
+        (0..2000).find(|&seconds| last.is_free(now.after(Seconds(seconds))))
+    }
+
+    #[test]
+    fn a_port_is_held_for_time_wait_only_if_the_backend_is_in_it() {
+        assert_eq!(
+            hold(&[(Client, FIN | ACK), (Backend, ACK), (Backend, FIN | ACK), (Client, ACK)]),
+            Some(11)
+        );
+        assert_eq!(hold(&[(Backend, FIN | ACK), (Client, FIN | ACK)]), Some(66));
+        assert_eq!(hold(&[(Client, FIN | ACK), (Backend, FIN | ACK), (Backend, ACK)]), Some(66));
+        assert_eq!(hold(&[(Backend, FIN | ACK), (Backend, RST)]), Some(11));
+    }
+
+    #[test]
+    fn a_half_closed_flow_and_one_with_a_refused_reset_go_on() {
+        assert_eq!(hold(&[(Client, FIN | ACK)]), None);
+        assert_eq!(hold(&[(Client, RST)]), Some(11));
+        assert_eq!(hold(&[(Client, RST), (Backend, ACK)]), None);
+    }
+}

@@ -1,0 +1,76 @@
+//! The programs behind the fast path. Each has a slot in a program array, and is reached by a tail call.
+
+/// Slots in the program array.
+pub const STAGE_SLOTS: u32 = 32;
+
+macro_rules! stages {
+    ($($(#[$doc:meta])* $variant:ident $program:literal $feature:ident,)*) => {
+        #[repr(u32)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Stage {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Stage {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// Its name in the object.
+            pub fn program(self) -> &'static str {
+                match self { $(Self::$variant => $program,)* }
+            }
+
+            pub fn feature(self) -> Feature {
+                match self { $(Self::$variant => Feature::$feature,)* }
+            }
+        }
+    };
+}
+
+/// Stages that are loaded together. The slots of a feature that is off are empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// Always on.
+    Core,
+    Nat,
+    Trace,
+    DropLog,
+}
+
+// A stage comes before those that call it, as far as that can be, and the daemon fills the slots in this order.
+stages! {
+    /// Answers with a reset or "too big", or hands the packet to the daemon to split.
+    Reply "lb_reply" Core,
+    /// Sends a packet of any shape to its backend.
+    Forward "lb_forward" Core,
+    /// Sends a GUE packet with the list of its slot's earlier owners.
+    SecondChance "lb_chance" Core,
+    /// Applies the queued notes that `Flush` left over.
+    FlushMisses "lb_flush_misses" Core,
+    /// Applies the CPU's queued notes to the flow table.
+    Flush "lb_flush" Core,
+    /// Picks the backend by the flow table.
+    Flows "lb_flows" Core,
+    /// Parses IP options, extension headers, fragments, ICMP errors and frames in several buffers.
+    Shapes "lb_shapes" Core,
+    /// The fast path again, for frames with a VLAN tag.
+    Tagged "lb_tagged" Core,
+    /// Translates an ICMP error and the packet that it quotes.
+    NatRewriteError "lb_nat_error" Nat,
+    /// Translates a packet by its record, and sends it on.
+    NatRewrite "lb_nat_rewrite" Nat,
+    /// Stores the record of a new flow whose port is fixed.
+    NatInsert "lb_nat_insert" Nat,
+    /// Picks a source address and port for a new flow.
+    NatAllocate "lb_nat_allocate" Nat,
+    /// Finds the record of a datagram's later fragment.
+    NatFragment "lb_nat_fragment" Nat,
+    /// Finds a packet's record.
+    Nat "lb_nat" Nat,
+    /// Reports a traced packet with its verdict.
+    TraceReport "lb_trace_report" Trace,
+    /// Copies a frame before it is changed.
+    TraceCapture "lb_trace_copy" Trace,
+    LogDrop "lb_log_drop" DropLog,
+}
+
+const _: () = assert!(Stage::ALL.len() <= STAGE_SLOTS as usize);

@@ -1,0 +1,176 @@
+//! IPv6 (RFC 8200).
+
+use lb_common::counters::DropReason;
+use lb_common::flow::Address;
+use lb_common::path::TTL;
+use network_types::ip::{IpProto, Ipv6Hdr};
+
+use super::checksum::{Change, Sum};
+use super::ip::{Fragment, IpFamily, Layout, MAX_HEADERS_LEN, NewHeader};
+use crate::bpf::frame::Frame;
+use crate::bpf::hint::opaque;
+
+const HOP_BY_HOP: u8 = IpProto::HopOpt as u8;
+const ROUTING: u8 = IpProto::Ipv6Route as u8;
+const FRAGMENT: u8 = IpProto::Ipv6Frag as u8;
+const AUTHENTICATION: u8 = IpProto::Ah as u8;
+const OPTIONS: u8 = IpProto::Ipv6Opts as u8;
+
+/// RFC 8200 §4.1 has each kind at most once, and destination options twice.
+const MAX_EXTENSIONS: usize = 6;
+
+const OFFSET: u16 = 0xfff8;
+const MORE_FRAGMENTS: u16 = 1;
+
+#[derive(Clone, Copy)]
+pub struct Ipv6;
+
+impl IpFamily for Ipv6 {
+    type Header = Ipv6Hdr;
+    const VERSION: u8 = 6;
+    const ETHER_TYPE: u16 = 0x86dd_u16.to_be();
+    const PROTOCOL: u8 = IpProto::Ipv6 as u8;
+    const ICMP: u8 = IpProto::Ipv6Icmp as u8;
+    const TOO_BIG: [u8; 2] = [2, 0];
+    const MIN_MTU: u32 = 1280;
+    const MAX_ERROR_LEN: u32 = 1280;
+
+    #[inline(always)]
+    fn source(header: &Ipv6Hdr) -> Address {
+        Address::v6(&header.src_addr)
+    }
+
+    #[inline(always)]
+    fn destination(header: &Ipv6Hdr) -> Address {
+        Address::v6(&header.dst_addr)
+    }
+
+    #[inline(always)]
+    fn len(header: &Ipv6Hdr) -> u32 {
+        u32::from(header.payload_len()) + Ipv6Hdr::LEN as u32
+    }
+
+    #[inline(always)]
+    fn class(header: &Ipv6Hdr) -> u8 {
+        header.vcf[0] << 4 | header.vcf[1] >> 4
+    }
+
+    #[inline(always)]
+    fn may_be_split(_: &Ipv6Hdr) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn is_icmp_error(kind: u8) -> bool {
+        kind < 128
+    }
+
+    #[inline(always)]
+    fn is_from_one_host(header: &Ipv6Hdr) -> bool {
+        !matches!(header.src_addr[0], 0 | 0xff)
+    }
+
+    #[inline(always)]
+    fn pass_on(header: &mut Ipv6Hdr, _: u16) -> bool {
+        header.hop_limit = header.hop_limit.saturating_sub(1);
+        header.hop_limit > 0
+    }
+
+    #[inline(always)]
+    fn readdress(header: &mut Ipv6Hdr, source: &Address, destination: &Address) -> Change {
+        let replace = |change: Change, field: &mut [u8; 16], new: &Address| {
+            let old = Address::v6(field);
+            put_address(field, new);
+            let word = |change: Change, n: usize| change.replacing(old.0[n], new.0[n]);
+            word(word(word(word(change, 0), 1), 2), 3)
+        };
+        let change = replace(Change::NONE, &mut header.src_addr, source);
+        replace(change, &mut header.dst_addr, destination)
+    }
+
+    #[inline(always)]
+    fn mark_congested(header: &mut Ipv6Hdr) {
+        header.vcf[1] |= 0x30;
+    }
+
+    #[inline(always)]
+    fn protocol_if_whole(header: &Ipv6Hdr) -> Option<u8> {
+        (header.version() == 6).then_some(header.next_hdr)
+    }
+
+    #[inline(always)]
+    fn layout(frame: &Frame, offset: usize) -> Result<Layout, DropReason> {
+        let header = frame.get::<Ipv6Hdr>(offset).ok_or(DropReason::Truncated)?;
+        if header.version() != 6 {
+            return Err(DropReason::BadIpHeader);
+        }
+        let (mut headers_len, mut protocol) = (Ipv6Hdr::LEN as u32, header.next_hdr);
+        let (mut field, mut datagram) = (0, 0);
+        for _ in 0..opaque(MAX_EXTENSIONS) {
+            if !is_extension(protocol) || field & OFFSET != 0 {
+                break;
+            }
+            let &[next, units, high, low, ref id @ ..] = frame
+                .get::<[u8; 8]>(offset + (headers_len & MAX_HEADERS_LEN) as usize)
+                .ok_or(DropReason::BadIpHeader)?;
+            // With masks in place of branches, the verifier follows one path, and not each order of the kinds.
+            let (is_fragment, is_authentication) =
+                (mask_if(protocol, FRAGMENT), mask_if(protocol, AUTHENTICATION));
+            field = field & !is_fragment as u16 | u16::from_be_bytes([high, low]) & is_fragment as u16;
+            datagram = datagram & !is_fragment | u32::from_ne_bytes(*id) & is_fragment;
+            // An authentication header counts in units of four bytes, and the others in eight.
+            let units = u32::from(units) & !is_fragment;
+            headers_len += 8 + 4 * units + (4 * units & !is_authentication);
+            protocol = next;
+        }
+        // An atomic fragment, with no offset and none to follow, is a whole packet (RFC 6946).
+        let (len, fragment) =
+            (Self::len(header), Fragment::new(field & OFFSET != 0, field & MORE_FRAGMENTS != 0));
+        if headers_len > len {
+            return Err(DropReason::BadIpHeader);
+        }
+        if is_extension(protocol) && fragment != Fragment::LATER {
+            return Err(DropReason::TooManyHeaders);
+        }
+        let headers_len = opaque(headers_len as usize) as u32 & MAX_HEADERS_LEN;
+        Ok(Layout { len, headers_len, datagram, protocol, fragment })
+    }
+
+    /// The addresses and the length cancel against the pseudo-header, which leaves the first word, the hop limit,
+    /// and the protocol in another position.
+    #[inline(always)]
+    fn sum_of_plain(header: &Ipv6Hdr) -> Sum {
+        let rest = u32::from(header.next_hdr) * 0xff + u32::from(header.hop_limit);
+        Sum(u32::from_be_bytes(header.vcf).into()).plus(rest)
+    }
+
+    #[inline(always)]
+    fn write(frame: &mut Frame, offset: usize, new: &NewHeader) -> Result<(), DropReason> {
+        let header = frame.get_mut::<Ipv6Hdr>(offset)?;
+        header.vcf = (6 << 28 | u32::from(new.class) << 20 | new.label & 0xf_ffff).to_be_bytes();
+        header.payload_len = (new.payload_len as u16).to_be_bytes();
+        (header.next_hdr, header.hop_limit) = (new.protocol, TTL);
+        put_address(&mut header.src_addr, &new.source);
+        put_address(&mut header.dst_addr, &new.destination);
+        Ok(())
+    }
+}
+
+#[inline(always)]
+pub fn put_address(field: &mut [u8; 16], address: &Address) {
+    let [front, back] = address.halves();
+    field[..8].copy_from_slice(&front.to_le_bytes());
+    field[8..].copy_from_slice(&back.to_le_bytes());
+}
+
+/// All ones if the two are equal, and else zero.
+#[inline(always)]
+fn mask_if(protocol: u8, kind: u8) -> u32 {
+    opaque(opaque(usize::from(protocol ^ kind)).wrapping_sub(1) >> 32) as u32
+}
+
+#[inline(always)]
+fn is_extension(protocol: u8) -> bool {
+    const ALL: u64 = 1 << HOP_BY_HOP | 1 << ROUTING | 1 << FRAGMENT | 1 << AUTHENTICATION | 1 << OPTIONS;
+    protocol < 64 && ALL >> protocol & 1 != 0
+}

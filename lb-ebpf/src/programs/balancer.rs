@@ -1,0 +1,151 @@
+//! The balancer's programs: the one that is attached, and one for each stage.
+
+use aya_ebpf::macros::xdp;
+use aya_ebpf::programs::XdpContext;
+use lb_common::counters::DropReason;
+use lb_common::stage::Stage;
+
+use crate::bpf::frame::Frame;
+use crate::bpf::hint::cold_path;
+use crate::bpf::link::tail_call;
+use crate::context::{Context, Outcome, Step};
+use crate::packet::ethernet::{TAGGED, UNTAGGED};
+use crate::packet::verdict::Verdict;
+use crate::stages::{fast_path, flows, flush, forward, nat, reply, second_chance, shapes, trace};
+use crate::tables::clock;
+use crate::tables::cpu::Cpu;
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_balance(xdp: XdpContext) -> u32 {
+    run_fast_path::<UNTAGGED>(xdp)
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_tagged(xdp: XdpContext) -> u32 {
+    run_fast_path::<TAGGED>(xdp)
+}
+
+/// Each of these is named in `Stage::program`.
+macro_rules! stage_programs {
+    ($($program:ident($frame:pat, $cpu:ident) => $outcome:expr;)*) => {$(
+        #[xdp(frags)]
+        #[inline(always)]
+        fn $program(xdp: XdpContext) -> u32 {
+            let Ok($cpu) = Cpu::current() else { return Verdict::DROP.action() };
+            let mut frame = Frame::new(xdp);
+            let outcome: Outcome = {
+                let $frame = &mut frame;
+                $outcome
+            };
+            let verdict = proceed(&mut frame, Step::of(outcome));
+            finish(&mut frame, $cpu, verdict)
+        }
+    )*};
+}
+
+stage_programs! {
+    lb_shapes(frame, cpu) => shapes::run(frame, cpu);
+    lb_flows(_, cpu) => flows::run(cpu);
+    lb_flush(_, cpu) => Ok(flush::run(cpu));
+    lb_flush_misses(_, cpu) => Ok(flush::run_misses(cpu));
+    lb_forward(frame, cpu) => forward::run(frame, cpu);
+    lb_chance(frame, cpu) => second_chance::run(frame, cpu);
+    lb_reply(frame, cpu) => reply::run(frame, cpu);
+    lb_nat(frame, cpu) => Ok(nat::lookup::run(frame, cpu));
+    lb_nat_fragment(_, cpu) => Ok(nat::lookup::run_fragment(cpu));
+    lb_nat_allocate(_, cpu) => nat::allocate::run(cpu);
+    lb_nat_insert(_, cpu) => nat::insert::run(cpu);
+    lb_nat_rewrite(frame, cpu) => nat::rewrite::run(frame, cpu);
+    lb_nat_error(frame, cpu) => nat::rewrite::run_error(frame, cpu);
+    lb_trace_copy(frame, cpu) => trace::capture(frame, cpu);
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_trace_report(xdp: XdpContext) -> u32 {
+    let Ok(cpu) = Cpu::current() else { return Verdict::DROP.action() };
+    trace::report(cpu).ok();
+    log_if_dropped(&mut Frame::new(xdp), cpu, Context::of(cpu).verdict())
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_log_drop(xdp: XdpContext) -> u32 {
+    let Ok(cpu) = Cpu::current() else { return Verdict::DROP.action() };
+    let verdict = Context::of(cpu).verdict();
+    if let Some(reason) = verdict.reason() {
+        aya_log_ebpf::debug!(&xdp, "{}", reason);
+    }
+    verdict.action()
+}
+
+/// Returns the flow table's time. Userspace has no other way to read jiffies.
+#[xdp]
+fn lb_clock(_: XdpContext) -> u32 {
+    clock::now().bits() as u32
+}
+
+#[inline(always)]
+fn run_fast_path<const OFFSET: usize>(xdp: XdpContext) -> u32 {
+    let mut frame = Frame::new(xdp);
+    let step = fast_path::run::<OFFSET>(&mut frame);
+    let verdict = proceed(&mut frame, step);
+    // A traced packet goes through `Shapes`, so only a drop needs more here.
+    if verdict.reason().is_some()
+        && let Ok(cpu) = Cpu::current()
+    {
+        cold_path();
+        return finish(&mut frame, cpu, verdict);
+    }
+    verdict.action()
+}
+
+/// Goes on in the next stage, if there is one. It returns only if there is none, or if its slot is empty.
+#[inline(always)]
+fn proceed(frame: &mut Frame, step: Step) -> Verdict {
+    if let Some(verdict) = step.verdict() {
+        return verdict;
+    }
+    macro_rules! call {
+        ($($stage:ident $(else $fallback:ident)?),*) => {$(
+            if step == Step::next(Stage::$stage) {
+                tail_call::<{ Stage::$stage as u32 }>(frame);
+                $(tail_call::<{ Stage::$fallback as u32 }>(frame);)?
+            } else
+        )* {}};
+    }
+    // Without NAT no fragment is NAT's, and a trace may have ended just now.
+    call!(
+        Reply, Forward, SecondChance, FlushMisses, Flush, Flows, Shapes, Tagged,
+        NatRewriteError, NatRewrite, NatInsert, NatAllocate, NatFragment else Flows, Nat, TraceCapture else Shapes
+    );
+    cold_path();
+    Verdict::dropped(DropReason::MapFault)
+}
+
+/// Counts a drop, and reports the packet to a trace or to the log. Returns the XDP action.
+#[inline(always)]
+fn finish(frame: &mut Frame, cpu: Cpu, verdict: Verdict) -> u32 {
+    if let Some(reason) = verdict.reason() {
+        cpu.count_drop(reason);
+    }
+    let context = Context::of(cpu);
+    if context.trace.is_traced.get() != 0 {
+        cold_path();
+        context.trace.is_traced.set(0);
+        context.set_verdict(verdict);
+        tail_call::<{ Stage::TraceReport as u32 }>(frame);
+    }
+    log_if_dropped(frame, cpu, verdict)
+}
+
+#[inline(always)]
+fn log_if_dropped(frame: &mut Frame, cpu: Cpu, verdict: Verdict) -> u32 {
+    if verdict.reason().is_some() {
+        Context::of(cpu).set_verdict(verdict);
+        tail_call::<{ Stage::LogDrop as u32 }>(frame);
+    }
+    verdict.action()
+}

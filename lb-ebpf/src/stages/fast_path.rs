@@ -1,0 +1,172 @@
+//! The common packet, from frame to verdict: plain TCP or UDP, in a slot whose flows are all with its owner.
+//!
+//! It goes to that owner without a look at the flow table, and leaves a note for it. Any other packet goes to a stage.
+
+use lb_common::backend::{Backend, BackendId};
+use lb_common::bucket::Client;
+use lb_common::counters::DropReason;
+use lb_common::flow::{Flow, FlowHasher};
+use lb_common::path::Encap;
+use lb_common::queue::Note;
+use lb_common::rules::FlowEvent;
+use lb_common::service::{Service, ServiceId};
+use lb_common::stage::Stage;
+use lb_common::table::Slot;
+use lb_common::tracking::Activity;
+use network_types::udp::UdpHdr;
+
+use crate::bpf::frame::Frame;
+use crate::bpf::helpers;
+use crate::bpf::hint::{barrier, cold_path};
+use crate::bpf::pointer::field;
+use crate::context::{Context, Outcome, Step};
+use crate::packet::ethernet::{self, DOT_1Q, UNTAGGED};
+use crate::packet::ip::IpFamily;
+use crate::packet::ipv4::Ipv4;
+use crate::packet::ipv6::Ipv6;
+use crate::packet::plain::Plain;
+use crate::packet::tunnel::{self, Egress};
+use crate::tables::cpu::Cpu;
+use crate::tables::flows::FlowTable;
+use crate::tables::services::{self, IngressInterface, Roles, Vip};
+use crate::tables::{backends, clock, slots};
+
+const SHAPES: Step = Step::next(Stage::Shapes);
+
+/// For frames whose IP header starts at `OFFSET`.
+#[inline(always)]
+pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
+    let shortest = |header_len: usize| OFFSET + header_len + UdpHdr::LEN;
+    if !frame.require(shortest(Ipv4::HEADER_LEN)) {
+        return SHAPES;
+    }
+    let ether_type = ethernet::ether_type(frame, OFFSET);
+    if ether_type == Some(Ipv4::ETHER_TYPE) {
+        return Step::of(balance::<Ipv4, OFFSET>(frame));
+    }
+    barrier();
+    match ether_type {
+        Some(Ipv6::ETHER_TYPE) if frame.require(shortest(Ipv6::HEADER_LEN)) => {
+            Step::of(balance::<Ipv6, OFFSET>(frame))
+        }
+        Some(Ipv6::ETHER_TYPE) => SHAPES,
+        Some(DOT_1Q) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
+        _ => Step::PASS,
+    }
+}
+
+#[inline(always)]
+fn balance<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame) -> Outcome {
+    let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
+    let Some(vip) = Vip::find::<Ip>(&Ip::destination(header)) else { return Ok(Step::PASS) };
+    let cpu = Cpu::current()?;
+    if cpu.is_tracing() {
+        return Ok(rarely(SHAPES));
+    }
+    let Some(ingress) = vip.ingress(frame) else { return Ok(rarely(SHAPES)) };
+    let Some(packet) = Plain::<Ip, OFFSET>::parse(frame) else { return Ok(rarely(SHAPES)) };
+    let flow = packet.flow(frame)?;
+    let (roles, service_id) = (vip.roles(), vip.service(&flow));
+    let arrived = Arrived { cpu, packet, ingress, roles, service_id };
+
+    let service = services::get_or_blank(service_id);
+    if roles.is_nat_source() {
+        return arrived.hand_over(frame, Stage::Nat);
+    }
+    if !service.goes_by_owner() {
+        return arrived.hand_over(frame, if service.translates() { Stage::Nat } else { Stage::Flows });
+    }
+    let slot = vip.slot_key().slot(&flow, service.by_client());
+    let owner = slots::owner(service, slot)?;
+    let (id, backend) = (owner.backend(), backends::get(owner.backend()));
+
+    let mut must_flush = false;
+    if !service.tracked() {
+        if packet.event == FlowEvent::OPEN {
+            cpu.count_flow(id, packet.event);
+        }
+    } else if owner.is_mixed() || backend.is_down() {
+        return arrived.hand_over(frame, Stage::Flows);
+    } else if packet.event != FlowEvent::OPEN {
+        must_flush = queue_note(cpu, &flow, packet.event, service, id);
+    } else if cpu.is_flooded(clock::moment()) {
+        cpu.count_skipped_syn();
+    } else {
+        // SYNs are recorded at once, so a queued note never has to open a connection. Their rate limit bounds the cost.
+        return arrived.hand_over(frame, Stage::Flows);
+    }
+
+    let step = Step::of(arrived.forward(frame, service, slot, id, backend));
+    Ok(if must_flush { Context::of(cpu).flush_before(rarely(step)) } else { step })
+}
+
+#[inline(always)]
+fn rarely(step: Step) -> Step {
+    cold_path();
+    step
+}
+
+/// Returns whether the queue must be flushed.
+#[inline(always)]
+fn queue_note(cpu: Cpu, flow: &Flow, event: FlowEvent, service: Service, backend: BackendId) -> bool {
+    let (hash, jiffies) = (FlowTable::hash(flow), helpers::jiffies());
+    let (time, idle_timeout) = (clock::moment_of(jiffies).time(), service.idle_timeout(flow.protocol));
+    cpu.queue()
+        .push(&Note::new(&hash, Client::of(flow), Activity { time, idle_timeout, backend, event }), jiffies)
+}
+
+/// A plain packet for a VIP.
+struct Arrived<Ip, const OFFSET: usize> {
+    cpu: Cpu,
+    packet: Plain<Ip, OFFSET>,
+    ingress: IngressInterface,
+    roles: Roles,
+    service_id: Option<ServiceId>,
+}
+
+impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
+    #[inline(always)]
+    fn forward(
+        &self,
+        frame: &mut Frame,
+        service: Service,
+        slot: Slot,
+        id: BackendId,
+        backend: Backend,
+    ) -> Outcome {
+        let (packet, path) = (&self.packet, backends::path_in_use(id, backend));
+        let is_simple = !service.has_second_chance()
+            && packet.len <= field!(path, mtu).read()
+            && ethernet::len_for(field!(path, vlan).read()) == OFFSET
+            && (field!(path, encap).read() != Encap::GUE_IPV6 || packet.is_self_checked(frame));
+        if !is_simple {
+            let context = Context::of(self.cpu);
+            context.backend.set(id);
+            context.slot.set(slot);
+            return self.hand_over(
+                frame,
+                if service.has_second_chance() { Stage::SecondChance } else { Stage::Forward },
+            );
+        }
+        tunnel::encapsulate(frame, packet, Egress { path, link_len: OFFSET })?;
+        self.cpu.count_packet(id, packet.len);
+        Ok(Step::done(self.ingress.send_to(frame, field!(path, ifindex).read())))
+    }
+
+    #[inline(always)]
+    fn hand_over(&self, frame: &mut Frame, stage: Stage) -> Outcome {
+        cold_path();
+        let context = Context::of(self.cpu);
+        context.ingress.set(self.ingress);
+        context.roles.set(self.roles);
+        context.set_service(self.service_id);
+        // Reading the flow again lets the common packet drop it from the registers early.
+        barrier();
+        frame.reload();
+        if !frame.require(OFFSET + Ip::HEADER_LEN + UdpHdr::LEN) {
+            return Err(DropReason::Truncated);
+        }
+        context.packet.set_plain(&self.packet, &self.packet.flow(frame)?);
+        Ok(Step::next(stage))
+    }
+}

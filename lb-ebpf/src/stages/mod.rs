@@ -1,0 +1,16 @@
+//! One decision each. A stage ends in a verdict or names the next stage, and calls no other itself. It may use `context`,
+//! `tables`, `packet` and `bpf`.
+//!
+//! `lb_common::stage::Stage` lists them.
+
+pub mod fast_path;
+pub mod flows;
+pub mod flush;
+pub mod forward;
+pub mod nat;
+pub mod relay;
+pub mod reply;
+pub mod second_chance;
+pub mod shapes;
+pub mod trace;
+pub mod unwrap;

@@ -1,0 +1,91 @@
+//! Stores the record of a new flow whose backend, source address and port are fixed.
+
+use lb_common::bucket::FlowHash;
+use lb_common::clock::Time;
+use lb_common::counters::DropReason;
+use lb_common::flow::{Flow, split_mix};
+use lb_common::nat::{Side, TRIES};
+use lb_common::stage::Stage;
+
+use crate::bpf::hint::opaque;
+use crate::context::{Context, Outcome, Step};
+use crate::tables::cpu::Cpu;
+use crate::tables::nat::index;
+use crate::tables::nat::records::{self, NatRecord};
+use crate::tables::{clock, loads, services};
+
+/// How often a flow asks for another port after losing one. Each time takes two of a packet's 33 tail calls.
+const MAX_RACES: u32 = 4;
+
+#[inline(always)]
+pub fn run(cpu: Cpu) -> Outcome {
+    let context = Context::of(cpu);
+    let (id, backend) = (context.service().ok_or(DropReason::NoService)?, context.backend.get());
+    let (protocol, service, now) = (context.packet.event().protocol(), services::get(id), clock::now());
+    let reply_hash = index::hash(&context.nat.reply(protocol));
+
+    let Some(claimed) = claim(&reply_hash, now) else {
+        return if records::may_displace() {
+            Err(DropReason::NatFull)
+        } else {
+            ask_for_another_port(context)
+        };
+    };
+    claimed.fill(&context.packet.flow(), &context.nat.reply(protocol));
+    let record = claimed
+        .set_state(claimed.state.opened(backend, protocol, service, now))
+        .ok_or(DropReason::NatFull)?;
+
+    let is_at_home = record.number == records::count().pick(reply_hash.bits());
+    if !is_at_home && !index::insert(&reply_hash, Side::Backend, record, now, |_| false) {
+        record.free();
+        return Err(DropReason::NatFull);
+    }
+    // Replies can find the record by now. So of two CPUs that store the same port, at least one sees the other's record.
+    if has_rival(record, &context.nat.reply(protocol), &reply_hash, now) {
+        record.free();
+        return ask_for_another_port(context);
+    }
+    let flow = context.packet.flow();
+    if !index::insert(&index::hash(&flow), Side::Client, record, now, |earlier| earlier.is_of(&flow)) {
+        record.free();
+        return Err(DropReason::NatFull);
+    }
+    loads::count(id, service, backend);
+    cpu.count_flow(backend, context.packet.event());
+    context.nat.set_record(record, Side::Client);
+    Ok(Step::next(Stage::NatRewrite))
+}
+
+/// Claims the record's home, or else any free place.
+#[inline(always)]
+fn claim(reply_hash: &FlowHash, now: Time) -> Option<NatRecord> {
+    let mut hash = reply_hash.bits();
+    for _ in 0..opaque(if records::may_displace() { TRIES as usize } else { 1 }) {
+        let record = NatRecord::home(hash).ok()?;
+        if record.state.is_free(now)
+            && let Some(claimed) = record.set_state(record.state.claimed())
+        {
+            return Some(claimed);
+        }
+        hash = split_mix(hash, 0);
+    }
+    None
+}
+
+/// Whether another flow has the same port to the same backend. The record of one that has ended is freed here, so that
+/// a late packet of its client cannot bring it back.
+#[inline(always)]
+fn has_rival(record: NatRecord, reply: &Flow, hash: &FlowHash, now: Time) -> bool {
+    let is_rival = |other: NatRecord| {
+        other.number != record.number && other.takes(reply) && !(other.state.is_free(now) && other.free())
+    };
+    NatRecord::home(hash.bits()).is_ok_and(is_rival) || index::find(hash, is_rival).is_some()
+}
+
+#[inline(always)]
+fn ask_for_another_port(context: &Context) -> Outcome {
+    let races = context.nat.races.get();
+    context.nat.races.set(races + 1);
+    if races < MAX_RACES { Ok(Step::next(Stage::NatAllocate)) } else { Err(DropReason::NatFull) }
+}

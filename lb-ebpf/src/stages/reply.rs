@@ -1,0 +1,62 @@
+//! Answers a packet that has been refused: with a reset, or with "too big". One that may be split goes to the daemon.
+
+use lb_common::counters::DropReason;
+use lb_common::slow_path::PROMISE;
+
+use crate::bpf::frame::Frame;
+use crate::context::{Context, Outcome, Step, by_family};
+use crate::packet::ip::{Fragment, IpFamily};
+use crate::packet::transport::TCP;
+use crate::packet::verdict::Verdict;
+use crate::packet::{checksum, reply};
+use crate::tables::cpu::Cpu;
+use crate::tables::{clock, services, slow_path};
+
+#[inline(always)]
+pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
+    let context = Context::of(cpu);
+    let refusal = context.verdict();
+    if refusal == Verdict::dropped(DropReason::TooBig) {
+        by_family!(context.packet, refuse_or_split(frame, cpu))
+    } else {
+        Ok(Step::done(by_family!(context.packet, reset(frame, context, refusal))))
+    }
+}
+
+#[inline(always)]
+fn reset<Ip: IpFamily>(frame: &mut Frame, context: &Context, refusal: Verdict) -> Verdict {
+    let packet = &context.packet;
+    let is_answered =
+        packet.protocol() == TCP && reply::reset::<Ip>(frame, packet.offset(), packet.transport()).is_ok();
+    if is_answered { refusal.answered() } else { refusal }
+}
+
+#[inline(always)]
+fn refuse_or_split<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> Outcome {
+    let context = Context::of(cpu);
+    let (packet, now) = (&context.packet, clock::now());
+    let (offset, len, room) = (packet.offset(), packet.len(), slow_path::checksum_room()?);
+    if Ip::may_be_split(frame.get(offset).ok_or(DropReason::Truncated)?) {
+        if checksum::of_frame(frame, offset, packet.headers_len(), room)?.folded() != u16::MAX {
+            return Err(DropReason::BadIpHeader);
+        }
+        let is_daemon_reading = services::daemon_until().since(now) <= PROMISE;
+        if !is_daemon_reading || !cpu.admits_split(now) {
+            return Err(DropReason::SlowPathFull);
+        }
+        slow_path::hand_over(frame, offset, len)?;
+        return Ok(Step::done(Verdict::DROP));
+    }
+    let mtu = context.mtu.get().max(Ip::MIN_MTU);
+    if len <= mtu {
+        return Err(DropReason::TunnelTooSmall);
+    }
+    // No error answers an error, or a fragment that the sender could not match (RFC 1122 §3.2.2, RFC 4443 §2.4).
+    let is_answerable =
+        packet.protocol() != Ip::ICMP && (Ip::VERSION == 6 || packet.fragment() != Fragment::LATER);
+    if !is_answerable || !cpu.admits_reply(now) {
+        return Err(DropReason::TooBigUnanswered);
+    }
+    reply::too_big::<Ip>(frame, offset, len, mtu, room)?;
+    Ok(Step::done(Verdict::dropped(DropReason::TooBig).answered()))
+}

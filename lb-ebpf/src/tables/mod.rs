@@ -1,0 +1,15 @@
+//! Safe, typed views of the maps. It may use `packet` and `bpf`.
+
+pub mod agent;
+pub mod backends;
+pub mod clock;
+pub mod cpu;
+pub mod flows;
+pub mod fragments;
+pub mod loads;
+pub mod nat;
+pub mod queue;
+pub mod services;
+pub mod slots;
+pub mod slow_path;
+pub mod trace;

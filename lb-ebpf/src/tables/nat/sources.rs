@@ -1,0 +1,50 @@
+//! The addresses and ports that NAT sends from.
+
+use lb_common::counters::DropReason;
+use lb_common::flow::Address;
+use lb_common::nat::Sources;
+use lb_common::symbol::Symbol;
+
+use crate::bpf::hint::opaque;
+use crate::bpf::link::Array;
+use crate::bpf::pointer::{Ptr, field};
+
+/// All pairs of an address and a port in one family, each with a number.
+pub struct SourcePool {
+    sources: Ptr<Sources>,
+    /// The address to send from if none is configured.
+    fallback: Ptr<Address>,
+    addresses: u64,
+    ports: u64,
+}
+
+impl SourcePool {
+    #[inline(always)]
+    pub fn new(is_ipv4: bool, fallback: Ptr<Address>) -> Result<Self, DropReason> {
+        let sources = Array::<Sources, { Symbol::NatSources.mark() }>::get((!is_ipv4).into())?;
+        let (addresses, ports) =
+            (field!(sources, count).load().into(), field!(sources, port_count).load().into());
+        Ok(Self { sources, fallback, addresses, ports })
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> u64 {
+        self.addresses.max(1) * self.ports
+    }
+
+    /// None if the host uses that port.
+    #[inline(always)]
+    pub fn get(&self, number: u64) -> Option<(Address, u16)> {
+        let port =
+            field!(self.sources, first_port).load().wrapping_add(number.checked_rem(self.ports)? as u16);
+        if field!(self.sources, taken).at(opaque(usize::from(port) / 64)).load() >> (port % 64) & 1 != 0 {
+            return None;
+        }
+        let address = if self.addresses == 0 {
+            self.fallback.address()
+        } else {
+            field!(self.sources, addresses).at(opaque(number.checked_div(self.ports)? as usize)).address()
+        };
+        Some((address, port))
+    }
+}

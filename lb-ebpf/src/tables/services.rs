@@ -1,0 +1,187 @@
+//! Finds a packet's VIP, its service, and the interface that it came in by.
+
+use core::mem::offset_of;
+
+use bytemuck::{Pod, Zeroable};
+use lb_common::clock::Time;
+use lb_common::flow::{Address, Flow, HashKey};
+use lb_common::service::{SERVICE_IDS, Service, ServiceId};
+use lb_common::symbol::Symbol;
+use lb_common::vip_map::{Ingress, MAX_INGRESSES, MAX_PROBES, VipEntry, VipMap, VipMaps, first_probe};
+
+use crate::bpf::frame::Frame;
+use crate::bpf::hint::{cold_path, opaque};
+use crate::bpf::link::Value;
+use crate::bpf::pointer::{Ptr, field};
+use crate::packet::ethernet;
+use crate::packet::ip::IpFamily;
+use crate::packet::verdict::Verdict;
+
+type BothVipMaps = Value<VipMaps, { Symbol::VipMaps.mark() }>;
+type Services = Value<[Service; SERVICE_IDS], { Symbol::Services.mark() }>;
+
+#[inline(always)]
+pub fn get(id: ServiceId) -> Service {
+    Services::get().at(id.index()).load()
+}
+
+/// For no service it gives one with no table, which spares the fast path a branch.
+#[inline(always)]
+pub fn get_or_blank(id: Option<ServiceId>) -> Service {
+    Services::get().at(id.map_or(0, ServiceId::index)).load()
+}
+
+/// The key of the flow table's hash.
+#[inline(always)]
+pub fn secret() -> Ptr<HashKey> {
+    field!(BothVipMaps::get(), secret)
+}
+
+/// The key of the hash that picks a slot.
+#[inline(always)]
+pub fn slot_key() -> Ptr<HashKey> {
+    field!(current_map().0, slot_key)
+}
+
+/// The time until which the daemon promises to read the slow path.
+#[inline(always)]
+pub fn daemon_until() -> Time {
+    Time::from_low_bits(field!(BothVipMaps::get(), daemon_until).load())
+}
+
+/// The VIP map that is in use, and its multiplier.
+#[inline(always)]
+fn current_map() -> (Ptr<VipMap>, u64) {
+    let both = BothVipMaps::get();
+    let side = field!(both, side).load();
+    (field!(both, sides).at(side as usize), side | 1)
+}
+
+/// An address that the balancer takes packets for.
+#[derive(Clone, Copy)]
+pub struct Vip {
+    map: Ptr<VipMap>,
+    entry: Ptr<VipEntry>,
+}
+
+impl Vip {
+    #[inline(always)]
+    pub fn find<Ip: IpFamily>(address: &Address) -> Option<Self> {
+        let (map, multiplier) = current_map();
+        let first = first_probe(multiplier, address);
+        let (mut entry, mut step) = (field!(map, entries).at(first), 1);
+        loop {
+            let (version, stored) = (field!(entry, version).read(), field!(entry, address));
+            if version == 0 {
+                return None;
+            }
+            let is_same = if Ip::VERSION == 4 {
+                stored.read_at::<u32>(12) == address.0[3]
+            } else {
+                stored.address().is(address)
+            };
+            if version == Ip::VERSION && is_same {
+                return Some(Self { map, entry });
+            }
+            cold_path();
+            if step == opaque(MAX_PROBES) {
+                return None;
+            }
+            (entry, step) = (field!(map, entries).at(first + step), step + 1);
+        }
+    }
+
+    #[inline(always)]
+    pub fn service(self, flow: &Flow) -> Option<ServiceId> {
+        let page = |number: u16| field!(self.map, pages).at(number.into());
+        let [high, low] = flow.ports.service().to_be_bytes();
+        let root = field!(self.entry, pages).at(flow.protocol as usize).read();
+        let leaf = page(root).at(high.into()).read();
+        ServiceId::new(page(leaf).at(low.into()).read())
+    }
+
+    #[inline(always)]
+    pub fn slot_key(self) -> Ptr<HashKey> {
+        field!(self.map, slot_key)
+    }
+
+    #[inline(always)]
+    pub fn roles(self) -> Roles {
+        const { assert!(offset_of!(VipEntry, roles) == offset_of!(VipEntry, is_local) + 1) };
+        Roles(u16::from_le(self.entry.read_at(offset_of!(VipEntry, is_local))).into())
+    }
+
+    /// None unless the frame is for one of our MAC addresses.
+    #[inline(always)]
+    pub fn ingress(self, frame: &Frame) -> Option<IngressInterface> {
+        let (front, back) = ethernet::destination(frame)?;
+        // An `Ingress` starts with its MAC address and `is_used`.
+        let has_mac = |it: &Ptr<Ingress>| {
+            it.read_at::<u32>(0) == front && it.read_at::<u32>(4) == u32::from(back) | 1 << 16
+        };
+        // Read here, or the verifier would follow the rest of the program once for each entry.
+        let interface = |it: Ptr<Ingress>| IngressInterface(it.word(offset_of!(Ingress, ifindex) / 8));
+        let first = field!(self.map, ingresses).at(0);
+        if has_mac(&first) {
+            return Some(interface(first));
+        }
+        cold_path();
+        let others = (1..opaque(MAX_INGRESSES)).map(|index| field!(self.map, ingresses).at(index));
+        others.take_while(|&it| field!(it, is_used).read() != 0).find(has_mac).map(interface)
+    }
+}
+
+/// What an address is to this host: its entry's `roles` above its `is_local`.
+#[repr(transparent)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Roles(u32);
+
+impl Roles {
+    #[inline(always)]
+    pub fn is_nat_source(self) -> bool {
+        self.0 & u32::from(VipEntry::NAT_SOURCE) << 8 != 0
+    }
+
+    /// Whether the address is the host's own, and what is not a reply must pass untouched.
+    #[inline(always)]
+    pub fn is_only_a_nat_source(self) -> bool {
+        self.0 >> 8 == VipEntry::NAT_SOURCE.into()
+    }
+
+    #[inline(always)]
+    pub fn is_local(self) -> bool {
+        self.0 & 0xff != 0
+    }
+}
+
+/// The interface that the frame's MAC address names: its index below its MTU. That may be a bond, where the kernel's
+/// ingress index names only the member.
+#[repr(transparent)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct IngressInterface(u64);
+
+impl IngressInterface {
+    pub const UNKNOWN: Self = Self(0);
+
+    #[inline(always)]
+    pub fn is_known(self) -> bool {
+        self.0 != 0
+    }
+
+    #[inline(always)]
+    pub fn ifindex(self, frame: &Frame) -> u32 {
+        if self.0 as u32 == 0 { frame.ingress_ifindex() } else { self.0 as u32 }
+    }
+
+    #[inline(always)]
+    pub fn mtu(self) -> u16 {
+        (self.0 >> 32) as u16
+    }
+
+    /// The verdict that sends the frame out of an interface, which may be this one.
+    #[inline(always)]
+    pub fn send_to(self, frame: &Frame, ifindex: u32) -> Verdict {
+        let is_same = self.0 as u32 == ifindex || frame.ingress_ifindex() == ifindex;
+        if is_same { Verdict::TRANSMIT } else { Verdict::redirect(ifindex) }
+    }
+}
