@@ -46,6 +46,11 @@ impl Problem {
         Self { error: format!("{place}: {}", self.error), ..self }
     }
 
+    /// The error and its cause, on one line.
+    pub fn with_cause(&self) -> String {
+        self.cause.as_ref().map_or_else(|| self.error.clone(), |cause| format!("{} ({cause})", self.error))
+    }
+
     pub fn in_use(path: &std::path::Path) -> Self {
         Self::new(format!("another lb is already running, and uses {}", path.display()))
             .help("stop it first; a second instance needs its own --socket, --state-dir and --pin-dir")

@@ -74,6 +74,17 @@ impl Etcd {
         eventually("etcd", || self.try_ctl("--dial-timeout 300ms get any").is_some());
     }
 
+    /// Replaces the data of a lone member with a snapshot in the folder. It is left stopped.
+    #[track_caller]
+    pub fn restore(&mut self, snapshot: &str) {
+        self.members[0] = None;
+        std::fs::remove_dir_all(self.folder.path().join("m0")).unwrap();
+        let peer = format!("http://{}:2380", address(0).0);
+        self.ctl(&format!(
+            "snapshot restore {snapshot} --name m0 --data-dir m0 --initial-cluster m0={peer} --initial-advertise-peer-urls {peer}"
+        ));
+    }
+
     fn try_ctl(&self, arguments: &str) -> Option<String> {
         let mut command = self.command(0, "etcdctl");
         let tls = "--cacert ca.pem --cert cert.pem --key key.pem";

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{BackendAddress, ServiceName};
+use crate::fleet::Conflict;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeReport {
@@ -25,6 +26,8 @@ pub struct FleetStatus {
     pub revision: i64,
     /// Why it is not following etcd.
     pub error: Option<String>,
+    /// Set while it refuses etcd's pools because they lack changes that it has.
+    pub conflict: Option<Conflict>,
     /// Only if they were asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nodes: Option<Vec<FleetNode>>,

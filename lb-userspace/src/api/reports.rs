@@ -68,6 +68,8 @@ pub struct Status {
     pub routes: Option<Vec<IpAddr>>,
     /// Only with `--etcd`.
     pub fleet: Option<FleetStatus>,
+    /// Why the state directory is behind what the daemon serves.
+    pub store_error: Option<String>,
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,

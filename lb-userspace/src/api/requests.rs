@@ -69,6 +69,24 @@ pub struct Push {
     pub reset: bool,
 }
 
+/// Whose pools a fleet goes on with, after etcd has lost changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Keep {
+    /// Store this node's pools in etcd
+    Node,
+    /// Move the nodes to etcd's pools, which drops the changes that those lack
+    Etcd,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Recover {
+    pub keep: Keep,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum NodeVerb {
@@ -82,6 +100,7 @@ pub enum Command {
     Edit(Edit),
     Reload(Reload),
     Push(Push),
+    Recover(Recover),
     Node(NodeVerb),
 }
 

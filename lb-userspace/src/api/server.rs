@@ -58,6 +58,10 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/fleet", get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json) }))
         .route("/v1/node/{verb}", post(node))
         .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
+        .route(
+            "/v1/config/recover",
+            post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
+        )
         .route("/v1/backend/{verb}", post(backend))
         .route(
             "/v1/service/add",

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::Common;
 use super::output::{lines, warn};
-use crate::api::{Export, Push, Receipt, Reload};
+use crate::api::{Export, Keep, Push, Receipt, Recover, Reload};
 use crate::fleet::{self, Access};
 use crate::problem::{Problem, count};
 use crate::table::SLOTS;
@@ -26,6 +26,17 @@ pub enum Verb {
         #[command(flatten)]
         etcd: Access,
     },
+    /// Make a fleet follow etcd again, after etcd has lost changes
+    ///
+    /// Nodes keep their pools when etcd is restored from an older snapshot, or wiped. Run this on one of them.
+    Recover {
+        /// Whose pools the fleet goes on with
+        #[arg(long, value_name = "WHOSE", ignore_case = true)]
+        keep: Keep,
+        /// Print what would change on this node, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Convert a keepalived.conf, or the output of ipvsadm-save
     Import(crate::import::Args),
 }
@@ -44,6 +55,10 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     match verb {
         Verb::Check { file } => check(&file, common),
         Verb::Push { file, how, etcd } => push(&file, &how, &etcd, common),
+        Verb::Recover { keep, dry_run } => {
+            let receipt = common.client()?.post("config/recover", &Recover { keep, dry_run })?;
+            show(&receipt, dry_run, "recovered", common)
+        }
         Verb::Import(args) => crate::import::run(&args, common),
         Verb::Export => {
             common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
@@ -84,19 +99,19 @@ fn push(path: &Path, args: &ReloadArgs, access: &Access, common: &Common) -> Res
     receipt.warnings.extend(
         (!unshared.is_empty()).then(|| format!("each node takes these from its own file: {unshared}")),
     );
-    show(&receipt, args, "pushed", common)
+    show(&receipt, dry_run, "pushed", common)
 }
 
 pub fn reload(args: &ReloadArgs, common: &Common) -> Result<(), Problem> {
     let receipt: Receipt =
         common.client()?.post("reload", &Reload { dry_run: args.dry_run, reset: args.reset })?;
-    show(&receipt, args, "reloaded", common)
+    show(&receipt, args.dry_run, "reloaded", common)
 }
 
-fn show(receipt: &Receipt, args: &ReloadArgs, done: &str, common: &Common) -> Result<(), Problem> {
+fn show(receipt: &Receipt, dry_run: bool, done: &str, common: &Common) -> Result<(), Problem> {
     warn(&receipt.warnings);
     common.output().report(receipt, |receipt| {
-        let (moves, end) = if args.dry_run {
+        let (moves, end) = if dry_run {
             ("would move", "dry run: would make".to_owned())
         } else {
             ("move", format!("{done}, with"))

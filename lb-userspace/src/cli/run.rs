@@ -47,6 +47,9 @@ pub struct Args {
     /// Drop the stored changes made by command, except drains
     #[arg(long)]
     reset: bool,
+    /// Start even if that drops services that came from a config file or from etcd
+    #[arg(long)]
+    replace_services: bool,
     /// A group whose members may control the daemon
     #[arg(long, value_name = "GROUP", env = "LB_SOCKET_GROUP")]
     socket_group: Option<String>,
@@ -105,6 +108,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         xdp_mode: args.xdp,
         socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
         reset: args.reset,
+        replace_services: args.replace_services,
         load: LoadOptions { log_drops: args.log_drops, traces: false },
         metrics: args.metrics,
         follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),

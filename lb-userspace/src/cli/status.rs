@@ -40,6 +40,8 @@ fn text(status: &Status) -> String {
         [first, rest @ ..] => format!("routes: {first} and {} more\n", rest.len()),
     }));
     parts.extend(status.fleet.as_ref().map(super::fleet::text));
+    parts
+        .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
     if status.services.is_empty() {
         parts.push("no services; add one with `lb service add NAME VIP`\n".into());
     }

@@ -170,10 +170,10 @@ impl Owner {
     }
 
     pub fn commit(&mut self, desired: Desired, roster: Roster) -> Result<()> {
-        desired.store(&self.desired, &self.store)?;
+        self.save(&desired)?;
         let before = (self.desired.clone(), self.roster.clone());
         self.switch_to(desired, roster).inspect_err(|_| {
-            let stored = before.0.store(&self.desired, &self.store);
+            let stored = self.save(&before.0);
             if let Err(error) = self.switch_to(before.0, before.1).and(stored.map_err(Into::into)) {
                 tracing::error!(error = format!("{error:#}"), "cannot undo a change that failed");
             }

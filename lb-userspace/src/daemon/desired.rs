@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use crate::config::{self, Config, InterfaceName};
 use crate::fleet::Shared;
-use crate::overrides::{Overrides, Store};
+use crate::overrides::Overrides;
 use crate::plan::Roster;
 use crate::problem::{Kind, Problem};
 
@@ -108,16 +108,6 @@ impl Desired {
         Ok(roster)
     }
 
-    /// Stores what differs from `before`.
-    pub fn store(&self, before: &Self, store: &Store) -> Result<(), Problem> {
-        match &self.shared {
-            Some(shared) if self.shared != before.shared => keep_copy(shared, store),
-            None if self.overrides != before.overrides => store.write(&*self.overrides)?,
-            _ => {}
-        }
-        Ok(())
-    }
-
     /// From a file that has just been read. `reset` drops the overrides, except drains.
     pub fn load(
         source: &Source,
@@ -129,12 +119,5 @@ impl Desired {
             overrides.reset();
         }
         Self::new(Arc::new(source.load(blank)?), overrides).map_err(Overrides::clash)
-    }
-}
-
-/// A full disk must not make a node differ from its fleet.
-pub fn keep_copy(shared: &Shared, store: &Store) {
-    if let Err(problem) = store.write(shared) {
-        tracing::warn!(cause = problem.cause, "cannot update the copy of the fleet's pools");
     }
 }

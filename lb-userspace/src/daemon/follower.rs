@@ -8,10 +8,9 @@ use super::Handle;
 use super::commands::Outcome;
 use super::owner::Owner;
 use super::view::View;
-use crate::api::{Edit, FleetStatus, Push};
+use crate::api::{Edit, FleetStatus, Push, Recover};
 use crate::config;
 use crate::fleet::{Etcd, Shared};
-use crate::overrides::Store;
 use crate::problem::Problem;
 
 /// How often a change is worked out again because another came first.
@@ -47,19 +46,7 @@ impl Follower {
             .help("start it with `lb run --etcd URL`; on its own, change its config file and run `lb reload`")
     }
 
-    /// What to start from: etcd's pools, else the last copy.
-    pub async fn first(&self, state_dir: &Path) -> Result<Shared, Problem> {
-        let read = self.etcd.pools().await.map(|(shared, _)| shared);
-        if read.as_ref().is_ok_and(|it| !it.is_void() && it.file().is_ok()) {
-            return read;
-        }
-        let Some(copy) = Store::read::<Shared>(state_dir)? else { return read };
-        tracing::warn!(revision = copy.revision(), "etcd gives no services; starting from the last copy");
-        self.note(read.err());
-        Ok(copy)
-    }
-
-    fn note(&self, problem: Option<Problem>) {
+    pub(super) fn note(&self, problem: Option<Problem>) {
         let before = std::mem::replace(&mut *self.trouble.lock(), problem.clone());
         match problem {
             Some(Problem { error, cause, help, .. })
@@ -73,13 +60,11 @@ impl Follower {
     }
 
     pub fn status(&self, view: &View) -> FleetStatus {
-        let describe = |it: &Problem| {
-            it.cause.iter().fold(it.error.clone(), |error, cause| format!("{error} ({cause})"))
-        };
         FleetStatus {
             node: self.id.get().cloned().unwrap_or_default(),
             revision: view.desired.shared.as_ref().map_or(0, |it| it.revision()),
-            error: self.trouble.lock().as_ref().map(describe),
+            error: self.trouble.lock().as_ref().map(Problem::with_cause),
+            conflict: view.conflict,
             nodes: None,
         }
     }
@@ -116,6 +101,14 @@ impl Follower {
         let file =
             daemon.read(move |_| config::parse(&config, Path::new("the config"))).await.map(Arc::new)?;
         self.change(daemon, dry_run, move |owner, read| owner.propose_push(read, &file, reset)).await
+    }
+
+    pub async fn recover(
+        &self,
+        daemon: &Handle,
+        Recover { keep, dry_run }: Recover,
+    ) -> Result<Outcome, Problem> {
+        self.change(daemon, dry_run, move |owner, read| owner.propose_recovery(read, keep)).await
     }
 
     async fn change(

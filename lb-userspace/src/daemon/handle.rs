@@ -93,7 +93,8 @@ impl Handle {
             (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
             (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
             (Command::Edit(edit), None) => self.ask(move |owner| owner.edit(&edit)).await?,
-            (Command::Push(_), None) => return Err(Follower::absent()),
+            (Command::Recover(recover), Some(follower)) => follower.recover(self, recover).await?,
+            (Command::Push(_) | Command::Recover(_), None) => return Err(Follower::absent()),
             (Command::Reload(reload), _) => self.ask(move |owner| Ok(owner.reload(reload)?)).await?,
             (Command::Node(verb), _) => self.ask(move |owner| owner.drain_node(verb)).await?,
         };

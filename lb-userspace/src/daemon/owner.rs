@@ -16,11 +16,13 @@ use super::inbox::{Events, Exit, Inbox};
 use super::node::Node;
 use super::observer::Observer;
 use super::routes::Routes;
+use super::saving::Unsaved;
 use super::sweeper::{Finished, Sweeper};
 use super::tracer::Trace;
 use super::view::View;
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, Pins, Placed, Round, Writer};
+use crate::fleet::Conflict;
 use crate::net::{self, address::HostAddress};
 use crate::overrides::Store;
 use crate::plan::{Plan, Roster};
@@ -65,6 +67,9 @@ pub struct Progress {
     settled: Option<Round>,
     /// When the fleet's pools were last applied.
     pub followed: Round,
+    /// Why etcd's pools are refused.
+    pub conflict: Option<Conflict>,
+    pub unsaved: Option<Unsaved>,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     pub sweeper: Sweeper,
@@ -85,6 +90,8 @@ impl Progress {
             served,
             settled: None,
             followed: Round::default(),
+            conflict: None,
+            unsaved: None,
             sweeper: Sweeper::new(),
             next_lookup: now,
             is_network_stale: false,
@@ -136,6 +143,7 @@ impl Owner {
             self.progress.last_error = outcome.err();
             rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
             events.commands.into_iter().for_each(|job| job(self));
+            self.retry_save_if_due();
             self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
             if watchdog.is_some() {
                 sd_notify::notify(&[NotifyState::Watchdog]).ok();

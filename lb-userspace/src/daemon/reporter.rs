@@ -62,7 +62,8 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
     let state = NodeState {
         name: follower.name.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
-        revision: status.revision,
+        // Its revision means nothing in this etcd, and a wait must not take it for one that has a drain.
+        revision: if status.conflict.is_some() { 0 } else { status.revision },
         ready: view.is_ready,
         drained: view.is_drained,
         error: status.error,

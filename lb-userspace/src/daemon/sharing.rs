@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::commands::{Outcome, log};
 use super::owner::Owner;
 use super::preview;
-use crate::api::Edit;
+use crate::api::{Change, Edit, Keep};
 use crate::config::Config;
 use crate::dataplane::Round;
-use crate::fleet::Shared;
+use crate::fleet::{Conflict, Shared};
 use crate::problem::Problem;
 
 impl Owner {
@@ -21,7 +21,14 @@ impl Owner {
         if shared.is_void() && !self.applied().is_void() {
             return Err(Problem::new("etcd has lost the fleet's services")
                 .because("the nodes keep serving their last copy")
-                .help("store them again with `lb config push FILE` on one of the nodes"));
+                .help("on one of the nodes, run `lb config recover --keep node` or `lb config push FILE`"));
+        }
+        let conflict = self.applied().conflict_with(&shared, self.progress.conflict.is_some());
+        if let Some(conflict) = conflict {
+            // A damaged config is the better explanation.
+            shared.file()?;
+            self.set_conflict(Some(conflict));
+            return Err(conflict.problem(self.applied().revision(), shared.revision()));
         }
         if shared != self.applied() {
             let (revision, desired) = (shared.revision(), self.desired.at(shared)?);
@@ -33,7 +40,14 @@ impl Owner {
             log(&changes);
             tracing::info!(revision, "applied the fleet's pools");
         }
+        self.set_conflict(None);
         Ok(self.writer.round())
+    }
+
+    fn set_conflict(&mut self, conflict: Option<Conflict>) {
+        if std::mem::replace(&mut self.progress.conflict, conflict) != conflict {
+            self.publish();
+        }
     }
 
     /// What `read` becomes by an edit.
@@ -55,16 +69,45 @@ impl Owner {
         file: &Config,
         reset: bool,
     ) -> Result<(Shared, Outcome), Problem> {
-        self.follow(Arc::clone(read)).ok();
-        // An etcd that was wiped gets the drains back too.
-        let next = if read.is_void() {
-            self.applied().unstored().pushed(file, reset)
-        } else {
-            read.pushed(file, reset)
-        }?;
+        let (refusal, applied) = (self.follow(Arc::clone(read)).err(), self.applied());
+        let base = match (refusal, self.progress.conflict) {
+            // An etcd that was wiped or restored gets the changes made by command back too.
+            (Some(_), conflict) if read.is_void() || conflict == Some(Conflict::Older) => {
+                applied.overruling(read, &applied)
+            }
+            // Each side has changes that the other lacks, so the operator must choose.
+            (Some(problem), Some(Conflict::Diverged)) => return Err(problem),
+            _ => Shared::clone(read),
+        };
+        let next = base.pushed(file, reset)?;
         let desired = self.desired.at(Arc::new(next.clone()))?;
         let roster = desired.roster(&self.roster)?;
         self.admit(&desired, &roster)?;
         Ok((next, preview::outcome((&self.desired, &self.roster), (&desired, &roster))))
+    }
+
+    /// What `read` becomes by `lb config recover`.
+    pub fn propose_recovery(&mut self, read: &Arc<Shared>, keep: Keep) -> Result<(Shared, Outcome), Problem> {
+        let mut outcome = Outcome::default();
+        let Err(refusal) = self.follow(Arc::clone(read)) else {
+            outcome.receipt.warnings.push("this node follows etcd, so there is nothing to recover".into());
+            return Ok((Shared::clone(read), outcome));
+        };
+        let applied = self.applied();
+        let is_lost = read.is_void() || read.file().is_err();
+        if self.progress.conflict.is_none() && !is_lost || keep == Keep::Etcd && is_lost || applied.is_void()
+        {
+            return Err(refusal);
+        }
+        if keep == Keep::Node {
+            let change = format!("etcd gets this node's pools of revision {}", applied.revision());
+            outcome.receipt.changes.push(Change { service: None, backend: None, change });
+            return Ok((applied.overruling(read, &applied), outcome));
+        }
+        let desired = self.desired.at(Arc::clone(read))?;
+        let roster = desired.roster(&self.roster)?;
+        self.admit_host(&desired)?;
+        outcome = preview::outcome((&self.desired, &self.roster), (&desired, &roster));
+        Ok((read.overruling(read, &applied), outcome))
     }
 }

@@ -9,7 +9,8 @@ use nix::unistd::Gid;
 use sd_notify::NotifyState;
 use tokio::sync::{oneshot, watch};
 
-use super::desired::{Blank, Desired, Source, keep_copy};
+use super::desired::{Blank, Source};
+use super::first::{First, first};
 use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
@@ -22,7 +23,7 @@ use crate::dataplane::{DataPath, Links, LoadOptions, Maps, Pins, Role, Writer};
 use crate::fleet::Shared;
 use crate::metrics;
 use crate::net::Topology;
-use crate::overrides::{Overrides, Store};
+use crate::overrides::Store;
 use crate::plan::Roster;
 use crate::problem::Problem;
 
@@ -40,6 +41,7 @@ pub struct Options {
     pub xdp_mode: XdpMode,
     pub socket_group: Option<Gid>,
     pub reset: bool,
+    pub replace_services: bool,
     pub load: LoadOptions,
     pub metrics: Option<SocketAddr>,
     pub follower: Option<Arc<Follower>>,
@@ -62,8 +64,8 @@ pub fn run(options: Options) -> Result<()> {
     let context = runtime.enter();
     let (views, viewer) = watch::channel(None);
     let handle = Handle { inbox: Inbox::default(), views: viewer, follower: options.follower.clone() };
-    let first = |follower: &Arc<Follower>| runtime.block_on(follower.first(&options.places.state_dir));
-    let shared = options.follower.as_ref().map(first).transpose()?;
+    let read = |follower: &Arc<Follower>| runtime.block_on(follower.etcd.pools()).map(|(shared, _)| shared);
+    let shared = options.follower.as_ref().map(read);
     signals::watch(&handle)?;
     if let Some(address) = options.metrics {
         tokio::spawn(metrics::serve(metrics::listen(address)?, handle.clone()));
@@ -96,46 +98,18 @@ pub fn run(options: Options) -> Result<()> {
     Ok(exit.map(drop)?)
 }
 
-/// What is wanted at the start. `serves` says whether a running data path has services.
-fn first_desired(
-    options: &Options,
-    shared: Option<Shared>,
-    stored: &Overrides,
-    serves: bool,
-) -> Result<Desired, Problem> {
-    let Some(shared) = shared else {
-        let blank = if serves || stored.lie_on_services() { Blank::Refuse } else { Blank::Accept };
-        return Desired::load(&options.source, blank, stored.clone(), options.reset);
-    };
-    if shared.is_void() && serves {
-        return Err(Problem::new("etcd has no services, and the running data path has; it keeps forwarding")
-            .help("store them first, with `lb config push FILE --etcd URL`"));
-    }
-    if *stored != Overrides::default() {
-        tracing::warn!("this node's own changes made by command do not apply in a fleet");
-    }
-    let load = |shared| Desired::load_shared(&options.source, Arc::new(shared), options.reset);
-    load(shared).or_else(|problem| {
-        let copy = Store::read(&options.places.state_dir).ok().flatten();
-        let desired = copy.and_then(|copy| load(copy).ok()).ok_or_else(|| problem.clone())?;
-        tracing::warn!(error = problem.error, "cannot apply etcd's pools; starting from the last copy");
-        Ok(desired)
-    })
-}
-
 fn start(
     options: Options,
-    shared: Option<Shared>,
+    shared: Option<Result<Shared, Problem>>,
     inbox: &Inbox,
     views: watch::Sender<Option<Arc<super::view::View>>>,
 ) -> Result<(Owner, ControlSocket)> {
     let pins = Pins::existing(&options.places.pin_dir)?;
     pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
-    let stored: Overrides = Store::read(&options.places.state_dir)?.unwrap_or_default();
     let node = Store::read(&options.places.state_dir)?.unwrap_or_default();
     let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
     let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
-    let desired = first_desired(&options, shared, &stored, !adopted.pools.is_empty())?;
+    let First { desired, conflict, stored } = first(&options, shared, pins.as_ref(), &adopted)?;
     let Options { source, places, xdp_mode, socket_group, load, .. } = options;
     let config = Arc::clone(&desired.config);
 
@@ -172,7 +146,8 @@ fn start(
     let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
     let (writer, readers, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
 
-    let progress = Progress::new(before.served_links().map(|link| link.index).collect(), is_fresh);
+    let mut progress = Progress::new(before.served_links().map(|link| link.index).collect(), is_fresh);
+    progress.conflict = conflict;
     let inbox = inbox.clone();
     let mut owner = Owner {
         source,
@@ -202,13 +177,14 @@ fn start(
     for loss in preview::start_losses((&adopted, &nat_sources), (&owner.roster, &remaining)) {
         tracing::warn!("{loss}");
     }
-    if let Some(shared) = &owner.desired.shared {
-        keep_copy(shared, &owner.store);
-    } else if *owner.desired.overrides != stored
-        && let Err(problem) = owner.store.write(&*owner.desired.overrides)
-    {
-        // A full disk must not keep a balancer from starting.
-        tracing::warn!(cause = problem.cause, "cannot update the state file");
+    if owner.desired.shared.is_none() {
+        owner.retire_copy();
+    }
+    if owner.desired.shared.is_some() || *owner.desired.overrides != stored {
+        owner.save_or_retry(&owner.desired.clone());
+        if owner.progress.unsaved.is_some() && owner.progress.is_ready {
+            owner.publish();
+        }
     }
     Ok((owner, socket))
 }

@@ -13,6 +13,7 @@ use crate::api::{
 };
 use crate::config::{Announce, Config, Keyword, XdpMode};
 use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend, Round};
+use crate::fleet::Conflict;
 use crate::metrics::Histogram;
 use crate::plan::{self, Health, Member, Pool, Roster};
 use crate::problem::Problem;
@@ -29,6 +30,8 @@ pub struct View {
     pub(super) round: Round,
     /// When the fleet's pools were last applied.
     pub(super) followed: Round,
+    pub(super) conflict: Option<Conflict>,
+    store_error: Option<String>,
     pub build_times: Histogram,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
@@ -59,6 +62,8 @@ impl View {
             is_drained: owner.node.drained,
             round: owner.writer.round(),
             followed: owner.progress.followed,
+            conflict: owner.progress.conflict,
+            store_error: owner.progress.unsaved.as_ref().map(|it| it.reason.clone()),
             build_times: owner.writer.build_times(),
             maps: Arc::clone(&owner.data_path.maps),
             clock: Arc::clone(&owner.data_path.clock),
@@ -129,6 +134,7 @@ impl View {
             drained: self.is_drained,
             routes: self.routes.clone(),
             fleet: None,
+            store_error: self.store_error.clone(),
             interfaces: self.interfaces.clone(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())

@@ -57,6 +57,23 @@ impl Daemon {
         })
     }
 
+    pub fn unsaved(&self) -> Option<Finding> {
+        let finding = Finding::warning("state", "the state directory is behind what the daemon serves");
+        let help = "free some space there, or make it writable; the daemon keeps trying";
+        Some(finding.because(self.status.store_error.as_ref()?).help(help))
+    }
+
+    pub fn not_following(&self) -> Option<Finding> {
+        let fleet = self.status.fleet.as_ref()?;
+        let finding =
+            Finding::warning("fleet", "this node is not following etcd").because(fleet.error.as_ref()?);
+        Some(finding.help(if fleet.conflict.is_some() {
+            "run `lb config recover --keep node` or `--keep etcd`, first with --dry-run"
+        } else {
+            "it serves the pools that it has; its log gives the remedy"
+        }))
+    }
+
     fn wait_for(socket: &Path) -> Result<Option<Self>, Box<Finding>> {
         let pid = match UnixStream::connect(socket) {
             Ok(stream) => getsockopt(&stream, sockopt::PeerCredentials).map_or(0, |peer| peer.pid()),

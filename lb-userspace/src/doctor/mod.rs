@@ -73,6 +73,8 @@ fn examine(named: &[InterfaceName], file: Option<&Config>, places: &Places) -> i
             if has_daemon { None } else { system::privileges() },
             system::bpffs(&places.pin_dir, has_daemon),
             daemon.and_then(Daemon::unready),
+            daemon.and_then(Daemon::unsaved),
+            daemon.and_then(Daemon::not_following),
             answer.as_ref().err().map(|finding| Finding::clone(finding)),
         ]
         .into_iter()

@@ -2,10 +2,12 @@
 //!
 //! - `pools/config`: the services, as TOML;
 //! - `pools/changes`: what commands have changed on top of them, and each pool's past;
+//! - `pools/lineage`: which versions the last writes replaced;
 //! - `nodes/ID/state` and `nodes/ID/tables`: what a node says of itself, for as long as its lease lasts.
 
 mod access;
 mod etcd;
+mod lineage;
 mod nodes;
 mod past;
 mod pools;
@@ -13,5 +15,6 @@ mod proto;
 
 pub use access::Access;
 pub use etcd::Etcd;
+pub use lineage::Conflict;
 pub use nodes::{Digests, Presence};
 pub use pools::{Shared, unshared_keys};

@@ -2,10 +2,12 @@
 
 use std::fmt::Write;
 use std::path::Path;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
 use super::Etcd;
+use super::lineage::{Conflict, Descent, Lineage, Stamp};
 use super::past::Pasts;
 use super::proto::{Compare, Put};
 use crate::config::{self, BackendAddress, Config, ServiceName};
@@ -16,6 +18,8 @@ use crate::versioned::{self, Versioned};
 
 const FOLDER: &str = "pools";
 const KEYS: [&str; 2] = ["pools/config", "pools/changes"];
+/// A key of its own, which an older lb ignores.
+const LINEAGE_KEY: &str = "pools/lineage";
 const EVICTIONS_KEPT: usize = 1024;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -38,6 +42,8 @@ pub struct Shared {
     revisions: [i64; 2],
     config: String,
     changes: Changes,
+    #[serde(skip)]
+    lineage: Lineage,
 }
 
 impl Versioned for Shared {
@@ -79,9 +85,38 @@ impl Shared {
         self.revision() == 0
     }
 
-    /// The same, to be stored in an etcd that has lost it.
-    pub fn unstored(&self) -> Self {
-        Self { revisions: [0; 2], ..self.clone() }
+    /// Nodes of different releases must agree on the digest.
+    fn stamp(&self) -> Stamp {
+        let digest = xxhash_rust::xxh3::xxh3_64(versioned::encode(self).to_string().as_bytes());
+        Stamp { revision: self.revision(), digest }
+    }
+
+    /// Why a node that serves these pools must not take those that it has `read`. If it `is_in_conflict` already,
+    /// only proof ends that.
+    pub fn conflict_with(&self, read: &Self, is_in_conflict: bool) -> Option<Conflict> {
+        let is_pushed_anew = read.lineage.is_founded_after(&self.lineage);
+        let loses_nothing =
+            self.overrides() == read.overrides() && (self.has_config_of(read) || is_pushed_anew);
+        if self.is_void() || loses_nothing {
+            return None;
+        }
+        match read.lineage.descent(read.revision(), self.stamp()) {
+            Descent::Conflicts(conflict) => Some(conflict),
+            Descent::Unknown if is_in_conflict => Some(Conflict::Diverged),
+            Descent::Unknown | Descent::Continues => None,
+        }
+    }
+
+    /// These pools, to be stored in place of `read`, so that the nodes that serve `lost` follow.
+    pub fn overruling(&self, read: &Self, lost: &Self) -> Self {
+        let mut lineage = read.lineage.clone();
+        lineage.overrule(lost.stamp(), &lost.lineage);
+        Self { revisions: read.revisions, lineage, ..self.clone() }
+    }
+
+    /// Whether the config key alone has been deleted.
+    fn lacks_config(&self) -> bool {
+        self.revisions[0] == 0 && self.revisions[1] != 0
     }
 
     pub fn has_config_of(&self, other: &Self) -> bool {
@@ -131,7 +166,7 @@ impl Shared {
         evicted.drain(..evicted.len().saturating_sub(EVICTIONS_KEPT));
         let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after) };
         let config = if self.config.is_empty() { key_line(after) } else { self.config.clone() };
-        Self { revisions: self.revisions, config, changes }
+        Self { revisions: self.revisions, config, changes, lineage: self.lineage.clone() }
     }
 
     /// With the services of `file`. `reset` drops the overrides, except drains.
@@ -164,13 +199,17 @@ impl Etcd {
                 (shared.config, shared.revisions[0]) =
                     (String::from_utf8_lossy(&pair.value).into(), pair.mod_revision);
             } else if pair.key == changes.as_bytes() {
-                let remedy = "delete that key, which drops the changes made by command, drains included";
+                let remedy = "delete that key, and run `lb config recover --keep node` on a node";
                 shared.changes = versioned::decode(&pair.value, &format!("etcd's key {changes}"), remedy)?;
                 shared.revisions[1] = pair.mod_revision;
+            } else if pair.key == self.key(LINEAGE_KEY).as_bytes() {
+                // Without it the revisions still decide, and the next write starts a new one.
+                shared.lineage = versioned::decode(&pair.value, LINEAGE_KEY, "").unwrap_or_default();
+                shared.lineage.stored_at(pair.mod_revision);
             }
         }
         // The two are first stored together, so changes alone are what a slip with etcdctl has left.
-        if shared.revisions[0] == 0 && shared.revisions[1] != 0 {
+        if shared.lacks_config() {
             shared.config = "the key is missing".into();
         }
         Ok((shared, listed.header.revision))
@@ -193,13 +232,53 @@ impl Etcd {
         let mut puts =
             vec![Put { key: changes, value: versioned::encode(&next.changes).to_string(), lease: 0 }];
         puts.extend(stores_config.then(|| Put { key: config, value: next.config.clone(), lease: 0 }));
+        // No node can have served pools without a config, and putting one back loses no change.
+        if !read.lacks_config() {
+            next.lineage.replace(read.stamp(), SystemTime::now());
+        }
+        let lineage = versioned::encode(&next.lineage).to_string();
+        puts.push(Put { key: self.key(LINEAGE_KEY), value: lineage, lease: 0 });
         let stored = self.put(conditions, puts).await.map_err(|problem| Problem {
             error: format!("{}, so the change may not have been stored; it is safe to repeat", problem.error),
             ..problem
         })?;
         Ok(stored.map(|revision| {
             next.revisions = [if stores_config { revision } else { read.revisions[0] }, revision];
+            next.lineage.stored_at(revision);
             next
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn released() -> Shared {
+        versioned::decode(include_bytes!("../../../tests/fixtures/fleet/1/fleet.json"), "", "").unwrap()
+    }
+
+    /// If this changed, upgraded nodes would take the others' writes for a conflict.
+    #[test]
+    fn the_digest_of_stored_pools_stays_the_same() {
+        assert_eq!(released().stamp().digest, 11_736_450_917_328_853_913);
+    }
+
+    #[test]
+    fn a_lower_revision_conflicts_only_if_it_holds_other_pools() {
+        let ours = released();
+        let same = Shared { revisions: [1, 1], ..ours.clone() };
+        assert_eq!(ours.conflict_with(&same, false), None);
+        let other = Shared { changes: Changes::default(), ..same };
+        assert_eq!(ours.conflict_with(&other, false), Some(Conflict::Older));
+        assert_eq!(ours.conflict_with(&other.overruling(&other, &ours), true), None);
+    }
+
+    #[test]
+    fn a_write_by_an_older_lb_does_not_end_a_conflict() {
+        let ours = released();
+        let later = Shared { revisions: [1, 1000], changes: Changes::default(), ..ours.clone() };
+        assert_eq!(ours.conflict_with(&later, false), None);
+        assert_eq!(ours.conflict_with(&later, true), Some(Conflict::Diverged));
     }
 }

@@ -64,6 +64,11 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         status.ready,
     );
     text.single("node_drained", "1 after lb node drain.", status.drained);
+    text.single(
+        "state_saved",
+        "1 if the state directory holds what the daemon serves.",
+        status.store_error.is_none(),
+    );
     text.single("flow_table_max_flows", "The flows that the flow table is sized for.", table.max_flows);
     text.single("flow_table_entries", "Entries that the flow table has.", table.entries);
     text.single("flow_table_used_entries", "Entries of the flow table that are in use.", table.used);
@@ -94,6 +99,11 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
             "fleet_following",
             "1 if this node reaches etcd and has applied its pools.",
             fleet.error.is_none(),
+        );
+        text.single(
+            "fleet_conflict",
+            "1 if this node refuses etcd's pools because they lack changes that it has.",
+            fleet.conflict.is_some(),
         );
     }
     text.histogram(

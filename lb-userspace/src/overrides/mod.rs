@@ -113,6 +113,16 @@ impl Overrides {
         !self.file_services.is_empty()
     }
 
+    /// The services of the file that they were made on.
+    pub fn file_services(&self) -> impl Iterator<Item = (&ServiceName, &[Vip])> {
+        self.file_services.iter().map(|it| (&it.name, &*it.vips))
+    }
+
+    /// Whether a command added this service.
+    pub fn adds(&self, name: &ServiceName) -> bool {
+        self.services.iter().any(|it| it.name == *name && it.added.is_some())
+    }
+
     /// The config in force. The overrides must have been rebased on `file`.
     pub fn apply(&self, file: &Config) -> Config {
         let mut config = file.clone();

@@ -5,9 +5,11 @@ use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::config::read_text;
 use crate::problem::Problem;
 use crate::versioned::{self, Versioned};
+
+/// No change may grow a file past this, since each change rewrites it. Reading has no limit.
+const MAX_BYTES: u64 = 64 << 20;
 
 /// What has a file of its own in the state directory.
 pub trait Stored: Versioned {
@@ -55,17 +57,38 @@ impl Store {
         }
         let what = format!("the state file {}", path.display());
         let remedy = format!("move it away to start {}", T::WITHOUT);
-        let text = read_text(&path)
-            .map_err(|problem| versioned::damaged(&what, problem.cause.unwrap_or(problem.error), &remedy))?;
-        versioned::decode(text.as_bytes(), &what, &remedy).map(Some)
+        if fs::metadata(&path).is_ok_and(|it| !it.is_file()) {
+            return Err(versioned::damaged(&what, "it is not a regular file", &remedy));
+        }
+        let bytes = fs::read(&path).map_err(|error| versioned::damaged(&what, error, &remedy))?;
+        versioned::decode(&bytes, &what, &remedy).map(Some)
+    }
+
+    pub fn remove<T: Stored>(&self) {
+        if fs::remove_file(self.folder.join(T::FILE)).is_ok() {
+            self.handle.sync_all().ok();
+        }
+    }
+
+    /// Renames the file, so that no start reads it.
+    pub fn set_aside<T: Stored>(&self) {
+        fs::rename(self.folder.join(T::FILE), self.folder.join(format!("{}.old", T::FILE))).ok();
     }
 
     /// Returns once the value would survive a power cut. On failure the old file stands.
     pub fn write<T: Stored>(&self, value: &T) -> Result<(), Problem> {
         let (path, draft) = (self.folder.join(T::FILE), self.folder.join(format!("{}.new", T::FILE)));
+        let text = format!("{:#}\n", versioned::encode(value));
+        if outgrows(fs::metadata(&path).map_or(0, |it| it.len()), text.len() as u64) {
+            return Err(Problem::new(format!("cannot store the change in {}, so it was not made", path.display()))
+                .because(format!("the file would pass its limit of {} MiB", MAX_BYTES >> 20))
+                .help("`lb status` lists the overrides; `lb backend enable` ends the drain of a backend that has gone"));
+        }
         let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(format!("{:#}\n", versioned::encode(value)).as_bytes())?;
+            // Opening whatever has that name could block, as a FIFO does.
+            fs::remove_file(&draft).ok();
+            let mut file = File::create_new(&draft)?;
+            file.write_all(text.as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
             self.handle.sync_all()
@@ -76,5 +99,20 @@ impl Store {
                 .because(error)
                 .help("free some space there, or check that the filesystem can be written to, and try again")
         })
+    }
+}
+
+fn outgrows(before: u64, after: u64) -> bool {
+    after > MAX_BYTES.max(before)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_past_the_limit_may_shrink_but_not_grow() {
+        assert!(!outgrows(0, MAX_BYTES) && outgrows(0, MAX_BYTES + 1));
+        assert!(!outgrows(MAX_BYTES + 9, MAX_BYTES + 8) && outgrows(MAX_BYTES + 9, MAX_BYTES + 10));
     }
 }

@@ -89,3 +89,24 @@ fn the_state_file_of_each_version_opens_whole() {
         assert_eq!(bench.lb("config export"), fs::read_to_string(fixture.join("in-force.toml")).unwrap());
     }
 }
+
+#[test]
+fn a_state_file_that_is_larger_than_any_config_is_read_and_written() {
+    let mut bench = Bench::serving(Family::V4, 2, 2, "");
+    bench.lb("backend drain 10.0.1.1");
+    bench.stop(Signal::SIGUSR2);
+    let path = bench.balancer.file("state/state.json");
+    let mut state: serde_json::Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    // Drains that wait for services and backends that have gone.
+    let drain = |it| serde_json::json!({ "address": format!("fd00:1234:5678:9abc:1111:2222:3333:{it}"), "drain": true });
+    for service in 0..500 {
+        let backends: Vec<_> = (1000..1200).map(drain).collect();
+        let gone = serde_json::json!({ "name": format!("s{service}"), "vips": [], "backends": backends });
+        state["overrides"].as_array_mut().unwrap().push(gone);
+    }
+    fs::write(&path, format!("{state:#}")).unwrap();
+    bench.start();
+    bench.lb("backend weight 10.0.1.2 3");
+    assert!(fs::metadata(&path).unwrap().len() > 8 << 20);
+    assert_eq!(bench.takers(), [1]);
+}
