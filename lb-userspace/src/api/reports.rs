@@ -127,6 +127,9 @@ pub struct BackendStatus {
     /// Why some packets cannot reach it.
     pub warning: Option<String>,
     pub next_hop: Option<NextHop>,
+    /// Whether it has been enabled, and has passed no check since.
+    #[serde(default)]
+    pub awaits_check: bool,
     /// How far `slow_start` has come, in percent.
     pub ramp: Option<u8>,
     pub slots: u32,

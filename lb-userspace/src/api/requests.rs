@@ -28,7 +28,7 @@ pub struct BackendRequest {
     pub weight: Option<Weight>,
     #[serde(default)]
     pub force: bool,
-    /// Refuse a drain whose end could not be seen.
+    /// The client will wait: refuse a drain whose end could not be seen, and check an enabled backend afresh.
     #[serde(default)]
     pub wait: bool,
 }

@@ -89,9 +89,11 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
             BackendRequest { force, wait, ..request(target) },
             wait.then_some((wait::Goal::Drained, timeout)),
         ),
-        Verb::Enable { target, wait, timeout } => {
-            ("enable", request(target), wait.then_some((wait::Goal::Serving, timeout)))
-        }
+        Verb::Enable { target, wait, timeout } => (
+            "enable",
+            BackendRequest { wait, ..request(target) },
+            wait.then_some((wait::Goal::Serving, timeout)),
+        ),
         Verb::Weight { target, weight } => {
             ("weight", BackendRequest { weight: Some(weight), ..request(target) }, None)
         }

@@ -32,7 +32,9 @@ pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
     let &Verb::Drain { dry_run } = verb else {
         return common.output().receipt(&client.post("node/enable", &())?);
     };
-    let mut node: NodeReport = client.get("node", &())?;
+    // Drain first, or the count would miss the flows that begin in between.
+    let receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
+    let node: NodeReport = client.get("node", &())?;
     if !common.json {
         let saved = match node.second_chance_flows {
             0 => String::new(),
@@ -44,8 +46,6 @@ pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
             count(node.flows, "live flow")
         ))?;
     }
-    let receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
-    node.drained |= !dry_run;
     warn(&receipt.warnings);
     common.output().report(&Drained { node, receipt }, |it| {
         if dry_run { "dry run: nothing changed".into() } else { lines(&it.receipt.changes, "") }

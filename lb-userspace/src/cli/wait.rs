@@ -37,6 +37,10 @@ impl Goal {
             if backends.iter().any(|backend| backend.state != BackendState::Draining) {
                 return Err(undone("enabled"));
             }
+            // As while a restarted daemon still has the table from before the drain.
+            if backends.iter().any(|backend| backend.slots > 0) {
+                return Ok(Progress::Waiting("it still gets new flows".into()));
+            }
             let (mut live, mut idle) = backends
                 .iter()
                 .fold((0_u32, 0_u32), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
@@ -93,7 +97,10 @@ impl Goal {
                 .help("give it one with `lb backend weight`"));
         }
         let mut active = backends.iter().filter(|backend| backend.state == BackendState::Active);
-        let obstacle = active.find_map(|backend| backend.reason.clone().or_else(|| backend.failure.clone()));
+        let obstacle = active.find_map(|backend| {
+            let unproven = backend.awaits_check.then(|| "waiting for it to pass a new health check".into());
+            backend.reason.clone().or_else(|| backend.failure.clone()).or(unproven)
+        });
         Ok(obstacle.map_or_else(|| Progress::Done("taking flows".into()), Progress::Waiting))
     }
 }

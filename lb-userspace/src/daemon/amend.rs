@@ -23,7 +23,8 @@ impl Owner {
         };
         let is_amendment = self.progress.is_ready
             && Arc::ptr_eq(&desired.file, &self.desired.file)
-            && [self.roster.pools.len(), self.progress.placed.len()] == [roster.pools.len(); 2]
+            && self.progress.placed.is_some()
+            && self.roster.pools.len() == roster.pools.len()
             && pairs().all(is_alike);
         is_amendment
             .then(|| pairs().enumerate().filter(|(_, pair)| differs(pair)).map(|(index, _)| index).collect())
@@ -34,7 +35,8 @@ impl Owner {
         let has_others =
             indexes.iter().any(|&it| addresses(&self.roster.pools[it]) != addresses(&roster.pools[it]));
         (self.desired, self.roster) = (desired, roster);
-        let (mut placed, before) = (std::mem::take(&mut self.progress.placed).to_vec(), self.writer.round());
+        let (mut placed, before) =
+            (self.progress.placed.take().unwrap_or_default().to_vec(), self.writer.round());
         if has_others {
             self.observer.follow(&self.roster, &self.desired.config, false)?;
         }
@@ -44,7 +46,7 @@ impl Owner {
         let amended = self.writer.amend(&indexes.iter().map(plan).collect::<Vec<_>>())?;
         placed.iter_mut().filter(|it| it.round == before).for_each(|it| it.round = self.writer.round());
         indexes.iter().zip(amended).for_each(|(&index, amended)| placed[index] = amended);
-        self.progress.placed = placed.into();
+        self.progress.placed = Some(placed.into());
         self.progress.sweeper.hasten();
         let synced = self.sync_routes();
         self.progress.is_network_stale |= synced.is_err();

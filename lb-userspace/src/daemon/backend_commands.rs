@@ -1,10 +1,14 @@
 //! What each `lb backend` verb changes, and when it refuses.
 
+use std::time::Instant;
+
+use anyhow::Result;
+
 use super::commands::Draft;
 use super::owner::Owner;
 use crate::api::{BackendRequest, BackendVerb, Change};
 use crate::config::Tracking;
-use crate::plan::{Member, Pool};
+use crate::plan::{Member, Pool, Recheck};
 use crate::problem::{Kind, Problem, count};
 
 impl Owner {
@@ -85,6 +89,22 @@ impl Owner {
             }
         }
         Ok(())
+    }
+
+    /// `enable --wait` needs a new result, also of a backend that was enabled already. That one keeps taking flows.
+    pub fn recheck(&mut self, changes: &[Change]) -> Result<()> {
+        let since = Instant::now();
+        for change in changes {
+            let pools =
+                self.roster.pools.iter_mut().filter(|it| Some(&it.service.name) == change.service.as_ref());
+            for member in pools.flat_map(|pool| &mut pool.members) {
+                if Some(member.backend.address) == change.backend {
+                    let withholds_flows = member.recheck.is_some_and(|it| it.withholds_flows);
+                    member.recheck = Some(Recheck { since, withholds_flows });
+                }
+            }
+        }
+        self.reconcile(false)
     }
 
     fn add(&self, draft: &mut Draft, pool: &Pool, request: &BackendRequest) -> Result<String, Problem> {
@@ -176,12 +196,14 @@ impl Owner {
         request: &BackendRequest,
     ) -> Result<String, Problem> {
         let (service, address) = (&pool.service, member.backend.address);
-        let flows = self
-            .flows_of(&service.name)?
-            .into_iter()
-            .find(|(it, _)| *it == address)
-            .unwrap_or((address, <_>::default()))
-            .1;
+        let counts = self.flows_of(draft, &service.name)?;
+        if counts.is_none() && !request.force {
+            return Err(Problem::new(format!("cannot count the flows of backend {address}"))
+                .because("the last write to the data path failed")
+                .help("see the daemon's log for why, and try again; or use --force"));
+        }
+        let flows =
+            counts.into_iter().flatten().find(|(it, _)| *it == address).map(|it| it.1).unwrap_or_default();
         if flows.live > 0 && !request.force {
             return Err(Problem::new(format!(
                 "backend {address} has {} in service {}",
@@ -196,6 +218,9 @@ impl Owner {
         if !request.force && service.keeps_flows() && (self.desired.shared.is_some() || service.second_chance)
         {
             return Ok("deleted; it goes when its flows end".into());
+        }
+        if !request.force && service.keeps_flows() {
+            draft.unused.push((service.name.clone(), address));
         }
         draft.evicted.push((service.name.clone(), address));
         Ok(match flows.live + flows.idle {

@@ -1,14 +1,18 @@
 //! Carries out a command: all of it, or none.
 
+use std::cell::OnceCell;
+use std::time::Instant;
+
 use anyhow::Result;
 
 use super::admission;
 use super::desired::{Blank, Desired};
 use super::owner::Owner;
 use super::preview::{self, Moves};
+use super::removal::Step;
 use crate::api::{AddService, Change, Edit, Receipt, Reload};
 use crate::config::{BackendAddress, Service, ServiceName};
-use crate::dataplane::{FlowCount, Round};
+use crate::dataplane::{Census, FlowCount, Round};
 use crate::net::Topology;
 use crate::overrides::Overrides;
 use crate::plan::Roster;
@@ -19,7 +23,11 @@ pub struct Draft {
     pub overrides: Overrides,
     /// Backends that go at once, without draining.
     pub evicted: Vec<(ServiceName, BackendAddress)>,
+    /// Those of them that may go only if they have no flows.
+    pub unused: Vec<(ServiceName, BackendAddress)>,
     pub receipt: Receipt,
+    /// One scan of the flow table serves the whole command.
+    census: OnceCell<Census>,
 }
 
 /// What a command did, with the work that need not hold up the owner.
@@ -32,8 +40,19 @@ pub struct Outcome {
 }
 
 impl Owner {
-    pub fn edit(&mut self, edit: &Edit) -> Result<Outcome, Problem> {
-        let (draft, desired, roster) = self.draft(edit)?;
+    pub fn edit(&mut self, edit: &Edit) -> Result<Step, Problem> {
+        let drafted = self.draft(edit)?;
+        if drafted.0.unused.is_empty() {
+            self.finish_edit(drafted).map(Step::Done)
+        } else {
+            self.remove_if_unused(edit, drafted.0.unused)
+        }
+    }
+
+    pub fn finish_edit(
+        &mut self,
+        (draft, desired, roster): (Draft, Desired, Roster),
+    ) -> Result<Outcome, Problem> {
         self.commit(desired, roster)?;
         log(&draft.receipt.changes);
         Ok(Outcome { receipt: draft.receipt, round: self.writer.round(), moves: None })
@@ -44,7 +63,9 @@ impl Owner {
         let mut draft = Draft {
             overrides: Overrides::clone(&self.desired.overrides),
             evicted: Vec::new(),
+            unused: Vec::new(),
             receipt: Receipt::default(),
+            census: OnceCell::new(),
         };
         match edit {
             Edit::Backend(verb, request) => self.draft_backend(&mut draft, *verb, request)?,
@@ -53,6 +74,7 @@ impl Owner {
         }
         let desired = self.desired.with(std::mem::take(&mut draft.overrides))?;
         let mut roster = desired.roster(&self.roster)?;
+        roster.recheck_returned(&self.roster, Instant::now());
         for (service, backend) in &draft.evicted {
             roster.evict(service, *backend);
         }
@@ -98,7 +120,8 @@ impl Owner {
             draft.receipt.changes.push(Change { service: None, backend: None, change });
             return Ok(());
         };
-        let flows: u32 = self.flows_of(&service.name)?.iter().map(|(_, flows)| flows.live).sum();
+        let flows: u32 =
+            self.flows_of(draft, &service.name)?.iter().flatten().map(|(_, flows)| flows.live).sum();
         draft.overrides.remove_service(&self.desired.file, service);
         draft
             .receipt
@@ -107,16 +130,19 @@ impl Owner {
         Ok(())
     }
 
-    pub fn flows_of(&self, service: &ServiceName) -> Result<Vec<(BackendAddress, FlowCount)>> {
-        let census = self.data_path.maps.census(self.data_path.clock.now()?);
-        let pools = self
-            .roster
-            .pools
-            .iter()
-            .zip(self.progress.placed.iter())
-            .filter(|(pool, _)| pool.service.name == *service);
+    /// None after a failed write, when the backends' ids are unknown.
+    pub fn flows_of(
+        &self,
+        draft: &Draft,
+        service: &ServiceName,
+    ) -> Result<Option<Vec<(BackendAddress, FlowCount)>>> {
+        let Some(placed) = &self.progress.placed else { return Ok(None) };
+        let now = self.data_path.clock.now()?;
+        let census = draft.census.get_or_init(|| self.data_path.maps.census(now));
+        let pools =
+            self.roster.pools.iter().zip(placed.iter()).filter(|(pool, _)| pool.service.name == *service);
         let members = pools.flat_map(|(pool, placed)| pool.members.iter().zip(&placed.backends));
-        Ok(members.map(|(member, placed)| (member.backend.address, census.of(placed.id))).collect())
+        Ok(Some(members.map(|(member, placed)| (member.backend.address, census.of(placed.id))).collect()))
     }
 
     pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {

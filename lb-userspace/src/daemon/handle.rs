@@ -88,11 +88,15 @@ impl Handle {
     pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
         let reports_usability =
             matches!(command, Command::Edit(Edit::Backend(BackendVerb::Add | BackendVerb::Enable, _)));
+        let awaited = match &command {
+            Command::Edit(Edit::Backend(verb, request)) if request.wait => Some(*verb),
+            _ => None,
+        };
         let is_edit = matches!(command, Command::Edit(_));
         let Outcome { mut receipt, round, moves } = match (command, &self.follower) {
             (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
             (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
-            (Command::Edit(edit), None) => self.ask(move |owner| owner.edit(&edit)).await?,
+            (Command::Edit(edit), None) => self.edit(edit).await?,
             (Command::Recover(recover), Some(follower)) => follower.recover(self, recover).await?,
             (Command::Push(_) | Command::Recover(_), None) => return Err(Follower::absent()),
             (Command::Reload(reload), _) => self.ask(move |owner| Ok(owner.reload(reload)?)).await?,
@@ -105,7 +109,13 @@ impl Handle {
             |view| if is_edit { view.has_built(&receipt.changes, round) } else { view.has_reached(round) },
         )
         .await?;
-        if reports_usability {
+        if awaited == Some(BackendVerb::Drain) {
+            // The client counts next, and a packet that still reads the old table may begin a flow.
+            self.read(|view| Ok(view.maps.grace.wait().map_err(anyhow::Error::from)?)).await?;
+        } else if awaited == Some(BackendVerb::Enable) {
+            let changes = receipt.changes.clone();
+            self.ask(move |owner| Ok(owner.recheck(&changes)?)).await?;
+        } else if reports_usability {
             timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
             let round = self.view(|_| true).await?.round;
             let view = self.view(|view| view.has_built(&receipt.changes, round)).await?;

@@ -19,6 +19,7 @@ mod preview;
 mod privileges;
 mod program;
 mod push;
+mod removal;
 mod reporter;
 mod resume;
 mod routes;

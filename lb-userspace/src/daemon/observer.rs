@@ -127,6 +127,9 @@ impl Observer {
                 }
                 let before = member.health;
                 (member.health, member.failure) = health::verdict(probes, before);
+                if let Some(recheck) = member.recheck {
+                    member.weigh_recheck(health::results_since(probes, recheck.since));
+                }
                 if member.health != before {
                     log_health(&pool.service, member);
                     if member.health == Health::Down {

@@ -61,8 +61,8 @@ pub struct Progress {
     pub is_ready: bool,
     /// Nothing was adopted, so a failure before readiness can undo everything.
     is_fresh: bool,
-    /// Where the roster's pools lie in the maps.
-    pub placed: Arc<[Placed]>,
+    /// Where the roster's pools lie in the maps. None while that is unknown, as after a failed write.
+    pub placed: Option<Arc<[Placed]>>,
     /// When every backend first had its results.
     settled: Option<Round>,
     /// When the fleet's pools were last applied.
@@ -86,7 +86,7 @@ impl Progress {
             started: now,
             is_ready: false,
             is_fresh,
-            placed: Arc::default(),
+            placed: None,
             served,
             settled: None,
             followed: Round::default(),
@@ -156,6 +156,7 @@ impl Owner {
         let mut is_stale = events.health_changed
             || events.table_built
             || has_failed
+            || self.progress.placed.is_none()
             || !self.progress.is_ready
             || self.roster.is_ramping();
         if !(events.sightings.is_empty() && events.too_big.is_empty()) {
@@ -198,8 +199,9 @@ impl Owner {
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
     fn finish_sweep(&mut self, finished: &Finished) -> Result<bool> {
         self.writer.finish_sweep(&finished.swept);
+        let Some(placed) = self.progress.placed.clone() else { return Ok(true) };
         let mut any = false;
-        for (pool, placed) in self.roster.pools.iter_mut().zip(self.progress.placed.iter()) {
+        for (pool, placed) in self.roster.pools.iter_mut().zip(placed.iter()) {
             // Until a slow table came in, the old one may have given them flows.
             let is_counted = self.progress.is_ready && placed.caught_up.is_none_or(|at| at < finished.began);
             let (mut placed, linger) = (placed.backends.iter(), pool.service.linger());
@@ -217,7 +219,7 @@ impl Owner {
             });
         }
         if any {
-            self.progress.placed = Arc::default();
+            self.progress.placed = None;
             self.observer.follow(&self.roster, &self.desired.config, false)?;
         }
         if self.desired.config.services.iter().any(|service| service.max_load.is_some()) {
@@ -240,7 +242,11 @@ impl Owner {
         self.write()?;
         if is_settled && !self.progress.is_ready {
             let round = *self.progress.settled.get_or_insert(self.writer.round());
-            is_settled = self.progress.placed.iter().all(|placed| placed.round >= round);
+            is_settled = self
+                .progress
+                .placed
+                .as_ref()
+                .is_some_and(|all| all.iter().all(|placed| placed.round >= round));
         }
         let announced = if is_settled { self.announce() } else { Ok(()) };
         let gets_ready =
@@ -258,8 +264,11 @@ impl Owner {
         if must_hold { announced } else { Ok(()) }
     }
 
+    /// After a failed write the last view stands, which is nearer the truth than one with no services.
     pub fn publish(&self) {
-        self.views.send_replace(Some(Arc::new(View::of(self))));
+        if let Some(placed) = &self.progress.placed {
+            self.views.send_replace(Some(Arc::new(View::of(self, Arc::clone(placed)))));
+        }
     }
 
     fn write(&mut self) -> Result<()> {
@@ -272,8 +281,8 @@ impl Owner {
         let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
         let plan =
             Plan::new(&self.roster, &config.hash_key, &held & &config.vip_addresses(), topology.doors(), nat);
-        self.progress.placed = Arc::default();
-        self.progress.placed = self.writer.apply(&plan)?.into();
+        self.progress.placed = None;
+        self.progress.placed = Some(self.writer.apply(&plan)?.into());
         self.progress.sweeper.hasten();
         self.set_nat(plan.nat.is_some())
     }

@@ -49,6 +49,8 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
         members.filter(|(_, (member, _))| member.backend.drain || member.leaving.is_some()).peekable();
     let mut draining = Vec::new();
     if members.peek().is_some() {
+        // A packet that still reads the old table may begin a flow.
+        view.maps.grace.wait()?;
         let census = view.maps.census(view.clock.now()?);
         draining.extend(members.map(|(pool, (member, placed))| DrainingBackend {
             service: pool.service.name.clone(),

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 
 use super::owner::Owner;
 use crate::config::Announce;
+use crate::dataplane::Placed;
 use crate::net::VipRoute;
 
 pub struct Routes {
@@ -28,6 +29,22 @@ impl Routes {
     pub fn vips(&self) -> BTreeSet<IpAddr> {
         self.present.iter().map(|it| it.vip).collect()
     }
+
+    /// `ifindex` is None if the node must announce nothing. `servable` is None after a failed write to the maps:
+    /// those still forward, so the routes stay.
+    fn wanted(
+        &self,
+        table: u32,
+        ifindex: Option<u32>,
+        servable: Option<BTreeSet<IpAddr>>,
+    ) -> BTreeSet<VipRoute> {
+        let Some(ifindex) = ifindex else { return BTreeSet::new() };
+        servable
+            .unwrap_or_else(|| self.vips())
+            .into_iter()
+            .map(|vip| VipRoute { table, vip, ifindex })
+            .collect()
+    }
 }
 
 impl Owner {
@@ -45,12 +62,11 @@ impl Owner {
                 VipRoute::all(Some(table)).context("cannot list the routes")?.into_iter().collect();
             self.routes.present.retain(|route| route.table != table || found.contains(route));
         }
-        let wanted: BTreeSet<_> = match ifindex {
-            Some(ifindex) => {
-                self.servable()?.into_iter().map(|vip| VipRoute { table, vip, ifindex }).collect()
-            }
-            None => BTreeSet::new(),
+        let servable = match self.progress.placed.clone() {
+            Some(placed) if ifindex.is_some() => Some(self.servable(&placed)?),
+            _ => None,
         };
+        let wanted = self.routes.wanted(table, ifindex, servable);
         for route in &wanted - &self.routes.present {
             route
                 .add(&mut self.observer.netlink)
@@ -69,8 +85,8 @@ impl Owner {
     }
 
     /// The VIPs with a service that takes new flows, and the announced ones whose drained backends still have flows.
-    fn servable(&mut self) -> Result<BTreeSet<IpAddr>> {
-        let pools = || self.roster.pools.iter().zip(self.progress.placed.iter());
+    fn servable(&mut self, placed: &[Placed]) -> Result<BTreeSet<IpAddr>> {
+        let pools = || self.roster.pools.iter().zip(placed);
         let taking = pools().filter(|(_, placed)| placed.backends.iter().any(|it| it.slots > 0));
         let mut vips: BTreeSet<_> =
             taking.flat_map(|(pool, _)| &pool.service.vips).map(|vip| vip.address).collect();
@@ -83,6 +99,10 @@ impl Owner {
             for (_, backend) in
                 members.filter(|(member, _)| member.observed_bar(&pool.service, false).is_none())
             {
+                if census.is_none() {
+                    // A packet that still reads the old table may begin a flow.
+                    self.data_path.maps.grace.wait().context("cannot wait for a grace period")?;
+                }
                 let now = self.data_path.clock.now()?;
                 if census.get_or_insert_with(|| self.data_path.maps.census(now)).of(backend.id).live > 0 {
                     vips.extend(&own);
@@ -91,5 +111,19 @@ impl Owner {
             }
         }
         Ok(vips)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_withdraws_no_route_but_a_drained_node_does() {
+        let present = BTreeSet::from([VipRoute { table: 108, vip: [203, 0, 113, 1].into(), ifindex: 2 }]);
+        let routes = Routes { present: present.clone(), is_in_doubt: false, awaits_flows: false };
+        assert!(routes.wanted(108, Some(2), None) == present);
+        assert!(routes.wanted(108, Some(2), Some(BTreeSet::new())).is_empty());
+        assert!(routes.wanted(108, None, None).is_empty());
     }
 }

@@ -1,6 +1,7 @@
 //! The owner's part in a fleet: it applies the shared pools, and works out changes to them.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::commands::{Outcome, log};
 use super::owner::Owner;
@@ -31,8 +32,12 @@ impl Owner {
             return Err(conflict.problem(self.applied().revision(), shared.revision()));
         }
         if shared != self.applied() {
+            let is_by_command = shared.has_config_of(&self.applied());
             let (revision, desired) = (shared.revision(), self.desired.at(shared)?);
-            let roster = desired.roster(&self.roster)?;
+            let mut roster = desired.roster(&self.roster)?;
+            if is_by_command {
+                roster.recheck_returned(&self.roster, Instant::now());
+            }
             self.admit_host(&desired)?;
             let changes = preview::changes((&self.desired.config, &self.roster), (&desired.config, &roster));
             self.progress.followed = self.writer.round().next();

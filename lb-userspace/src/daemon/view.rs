@@ -38,7 +38,7 @@ pub struct View {
 }
 
 impl View {
-    pub(super) fn of(owner: &Owner) -> Self {
+    pub(super) fn of(owner: &Owner, placed: Arc<[Placed]>) -> Self {
         let (config, topology) = (&owner.desired.config, &owner.observer.topology);
         let interface = |name| {
             let link = topology.named(name).ok();
@@ -54,7 +54,7 @@ impl View {
         Self {
             desired: owner.desired.clone(),
             roster: owner.roster.clone(),
-            placed: Arc::clone(&owner.progress.placed),
+            placed,
             interfaces: config.interfaces.iter().map(interface).collect(),
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route).then(|| owner.routes.vips().into_iter().collect()),
@@ -78,6 +78,11 @@ impl View {
     pub(super) fn has_built(&self, changes: &[Change], round: Round) -> bool {
         let mut lagging = self.pools().filter(|(_, placed)| placed.round < round);
         !lagging.any(|(pool, _)| changes.iter().any(|it| it.service.as_ref() == Some(&pool.service.name)))
+    }
+
+    /// Whether a table has yet to be built without a backend that is being removed.
+    pub(super) fn feeds_fenced(&self) -> bool {
+        super::removal::feeds_fenced(&self.roster, &self.placed, self.round)
     }
 
     pub(super) fn unreadiness(&self) -> Option<&'static str> {
@@ -181,6 +186,7 @@ impl View {
                     mtu: hop.mtu,
                 }),
                 warning: plan::flaw(service, member),
+                awaits_check: member.recheck.is_some(),
                 ramp: member.ramp_percent(),
                 slots: placed.slots,
                 flows: flows.live,

@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 pub use self::probe::Probe;
 use self::probe::{Question, Tools};
 use crate::config::{BackendAddress, Check, CheckKind, Service};
-use crate::plan::Health;
+use crate::plan::{Fresh, Health};
 use crate::wire::Wrapping;
 
 pub struct Checker {
@@ -97,4 +97,16 @@ pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Arc<str
         }
     }
     (all, reason)
+}
+
+/// What the attempts that began after `since` say. All must pass.
+pub fn results_since(probes: &[Arc<Probe>], since: std::time::Instant) -> Fresh {
+    let mut all = Fresh::Passed;
+    for probe in probes {
+        match (probe.result_since(since.into()), &all) {
+            (Fresh::Passed, _) | (_, Fresh::Failed(_)) => {}
+            (worse, _) => all = worse,
+        }
+    }
+    all
 }

@@ -16,7 +16,7 @@ use super::tls::Connectors;
 use super::{datagram, http, tcp};
 use crate::config::{Check, CheckKind};
 use crate::net::{Hop, Reach};
-use crate::plan::Health;
+use crate::plan::{Fresh, Health};
 use crate::wire::Wrapping;
 
 /// Probes are spread over their interval in steps of this, so that several share a wake-up.
@@ -89,6 +89,10 @@ struct State {
     tally: Tally,
     /// When the attempt began that was last counted.
     counted: Option<Instant>,
+    /// Whether that attempt passed.
+    last_passed: bool,
+    /// Until an attempt that began after this has passed, every result is reported.
+    demanded: Option<Instant>,
     has_passed: bool,
     reason: Option<Arc<str>>,
     reach: Reach,
@@ -107,6 +111,8 @@ impl Probe {
         let state = State {
             tally: Tally::from(Health::Pending),
             counted: None,
+            last_passed: false,
+            demanded: None,
             has_passed: false,
             reason: None,
             reach: Reach::Resolving,
@@ -128,6 +134,20 @@ impl Probe {
         let state = self.state.lock();
         let is_hearsay = state.tally.health == Health::Up && !state.has_passed && before != Health::Unchecked;
         (if is_hearsay { before } else { state.tally.health }, state.reason.clone())
+    }
+
+    /// The result of an attempt that began after `since`. The first call starts one.
+    pub(super) fn result_since(self: &Arc<Self>, since: Instant) -> Fresh {
+        let mut state = self.state.lock();
+        let is_fresh = state.counted >= Some(since);
+        if is_fresh && state.last_passed {
+            return Fresh::Passed;
+        }
+        if state.demanded < Some(since) {
+            state.demanded = Some(since);
+            tokio::spawn(Arc::clone(self).attempt());
+        }
+        if is_fresh { Fresh::Failed(state.reason.clone()) } else { Fresh::Awaited }
     }
 
     /// Says how the backend is reached. One that has just been found is tried at once.
@@ -172,11 +192,20 @@ impl Probe {
         state.tally.count(reason.is_none(), &check.timing);
         let is_first_pass = reason.is_none() && !state.has_passed;
         (state.counted, state.has_passed) = (Some(began), state.has_passed || is_first_pass);
+        state.last_passed = reason.is_none();
+        let is_demanded = state.demanded.is_some_and(|since| began >= since);
+        if is_demanded && state.last_passed {
+            state.demanded = None;
+        }
         let is_new_reason = reason.is_some() && reason != state.reason;
         if is_new_reason {
             state.reason = reason;
         }
-        if state.tally.health != before || is_first_pass || is_new_reason && before == Health::Down {
+        if state.tally.health != before
+            || is_first_pass
+            || is_demanded
+            || is_new_reason && before == Health::Down
+        {
             (self.tools.on_change)();
         }
     }

@@ -33,11 +33,30 @@ impl fmt::Display for Health {
     }
 }
 
+/// A demand for a check that begins after a command. The server may have been stopped since the last one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Recheck {
+    pub since: Instant,
+    /// Whether the backend counts as pending until then.
+    pub withholds_flows: bool,
+}
+
+/// What the checks have said since a `Recheck` was demanded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fresh {
+    Awaited,
+    Failed(Option<Arc<str>>),
+    Passed,
+}
+
 #[derive(Clone, Debug)]
 pub struct Member {
     pub backend: Backend,
     /// Since when it has been out of the config. It goes once its flows have ended.
     pub leaving: Option<Instant>,
+    /// It gets no new flows while a removal counts its present ones.
+    pub is_fenced: bool,
+    pub recheck: Option<Recheck>,
     pub health: Health,
     pub failure: Option<Arc<str>>,
     pub reach: Reach,
@@ -53,13 +72,14 @@ pub struct Member {
 pub enum Bar {
     Leaving,
     Draining,
+    Fenced,
     NoWeight,
     Resolving,
     NoNextHop(Arc<str>),
     BehindGateway(IpAddr),
     Pending,
-    /// This host cannot send its check.
-    Unsendable(Arc<str>),
+    /// It has no verdict: this host cannot send its check, or that has failed since it was enabled.
+    Unproven(Arc<str>),
     Down(Option<Arc<str>>),
 }
 
@@ -68,6 +88,7 @@ impl fmt::Display for Bar {
         match self {
             Self::Leaving => f.write_str("deleted from the config; it goes when its flows end"),
             Self::Draining => f.write_str("draining"),
+            Self::Fenced => f.write_str("it is being removed"),
             Self::NoWeight => f.write_str("its weight is 0"),
             Self::Resolving => f.write_str("no next hop yet"),
             Self::NoNextHop(why) => write!(f, "no next hop: {why}"),
@@ -75,7 +96,7 @@ impl fmt::Display for Bar {
                 write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
             }
             Self::Pending => f.write_str("waiting for its first health check"),
-            Self::Unsendable(why) => f.write_str(why),
+            Self::Unproven(why) => f.write_str(why),
             Self::Down(why) => {
                 f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks"))
             }
@@ -88,6 +109,8 @@ impl Member {
         Self {
             backend,
             leaving: None,
+            is_fenced: false,
+            recheck: None,
             health: Health::Pending,
             failure: None,
             reach: Reach::Resolving,
@@ -107,6 +130,7 @@ impl Member {
         match self.backend {
             _ if self.leaving.is_some() => Some(Bar::Leaving),
             Backend { drain: true, .. } => Some(Bar::Draining),
+            _ if self.is_fenced => Some(Bar::Fenced),
             Backend { weight, .. } => (weight.0 == 0).then_some(Bar::NoWeight),
         }
     }
@@ -119,7 +143,7 @@ impl Member {
             (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
                 hop.way.gateway.map(Bar::BehindGateway)
             }
-            (_, Health::Pending) => Some(self.failure.clone().map_or(Bar::Pending, Bar::Unsendable)),
+            (_, Health::Pending) => Some(self.failure.clone().map_or(Bar::Pending, Bar::Unproven)),
             (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
             _ => None,
         }
@@ -134,12 +158,32 @@ impl Member {
         !matches!(self.observed_bar(service, false), Some(Bar::Resolving | Bar::Pending))
     }
 
+    /// Call this after `health` has been set from the checks' running verdict.
+    pub fn weigh_recheck(&mut self, fresh: Fresh) {
+        let withholds_flows = self.recheck.is_some_and(|it| it.withholds_flows);
+        match fresh {
+            // One that is down must pass `rise` new checks anyway.
+            _ if self.health == Health::Down => self.recheck = None,
+            Fresh::Passed => self.recheck = None,
+            // Not down, which could reset its flows before `fall` checks have failed.
+            Fresh::Failed(why) if withholds_flows => (self.health, self.failure) = (Health::Pending, why),
+            Fresh::Awaited if withholds_flows && self.health == Health::Up => {
+                (self.health, self.failure) = (Health::Pending, None);
+            }
+            Fresh::Failed(_) | Fresh::Awaited => {}
+        }
+    }
+
     pub fn ramp_percent(&self) -> Option<u8> {
         (self.ramp < RAMP_STEPS).then(|| self.ramp * (100 / RAMP_STEPS))
     }
 
     /// Starts or advances `slow_start`. A backend that is usable from the start of the daemon skips it.
     pub fn ramp_up(&mut self, service: &Service, now: Instant, is_starting: bool) {
+        // A removal that is refused must not start the ramp again.
+        if self.is_fenced {
+            return;
+        }
         let is_usable = self.bar(service, false).is_none();
         if is_usable && !self.was_usable.unwrap_or(is_starting) {
             self.ramp_start = Some(now);

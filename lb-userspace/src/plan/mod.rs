@@ -19,7 +19,7 @@ use lb_common::load;
 use lb_common::path::{Path, Wrap};
 use lb_common::service::Settings;
 
-pub use self::member::{Bar, Health, Member};
+pub use self::member::{Bar, Fresh, Health, Member, Recheck};
 pub use self::nat::{FamilyPlan, NatPlan};
 pub use self::recipe::{Past, Recipe};
 pub use self::roster::{Pool, PoolKey, Roster};

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use lb_common::backend::MAX_BACKENDS;
 use lb_common::service::{SERVICE_IDS, ServiceId};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Bar, Health, Member, Past};
+use super::{Bar, Health, Member, Past, Recheck};
 use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip, WhenAllDown};
 use crate::dataplane::AdoptedService;
 use crate::net::Reach;
@@ -140,6 +140,42 @@ impl Roster {
     pub fn evict(&mut self, service: &ServiceName, backend: BackendAddress) {
         for pool in self.pools.iter_mut().filter(|pool| pool.service.name == *service) {
             pool.members.retain(|member| member.leaving.is_none() || member.backend.address != backend);
+        }
+    }
+
+    /// Returns whether that changed any backend.
+    pub fn set_fenced(&mut self, backends: &[(ServiceName, BackendAddress)], is_fenced: bool) -> bool {
+        // Lifting goes by address alone, since a reload may have renamed the service meanwhile.
+        let wanted: FxHashSet<_> =
+            backends.iter().map(|(name, address)| (is_fenced.then_some(name), *address)).collect();
+        let mut has_changed = false;
+        for pool in &mut self.pools {
+            let name = is_fenced.then_some(&pool.service.name);
+            for member in pool.members.iter_mut().filter(|it| it.is_fenced != is_fenced) {
+                if wanted.contains(&(name, member.backend.address)) {
+                    (member.is_fenced, has_changed) = (is_fenced, true);
+                }
+            }
+        }
+        has_changed
+    }
+
+    /// A backend that was drained or leaving in `before` gets flows again only once it passes a new check.
+    pub fn recheck_returned(&mut self, before: &Self, now: Instant) {
+        let is_out = |member: &Member| member.backend.drain || member.leaving.is_some();
+        let before = before.by_key();
+        for pool in &mut self.pools {
+            let Some(old) = before.get(&pool.key).filter(|old| !Arc::ptr_eq(&old.service, &pool.service))
+            else {
+                continue;
+            };
+            let were_out: FxHashSet<_> =
+                old.members.iter().filter(|it| is_out(it)).map(|it| it.backend.address).collect();
+            for member in
+                pool.members.iter_mut().filter(|it| !is_out(it) && were_out.contains(&it.backend.address))
+            {
+                member.recheck = Some(Recheck { since: now, withholds_flows: true });
+            }
         }
     }
 

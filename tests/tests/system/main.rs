@@ -20,6 +20,7 @@ mod nginx;
 mod packaging;
 mod paths;
 mod pool_changes;
+mod races;
 mod recovery;
 mod refusals;
 mod reload;
