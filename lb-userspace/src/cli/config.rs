@@ -67,7 +67,9 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
 }
 
 fn check(file: &Path, common: &Common) -> Result<(), Problem> {
-    let config = config::read(file)?;
+    let text = config::read_text(file)?;
+    config::refuse_blank(&text).map_err(|problem| problem.at(file.display()))?;
+    let config = config::parse(&text, file)?;
     let (services, warnings) = (config.services.len(), config.warnings());
     let backends: usize = config.services.iter().map(|service| service.backends.len()).sum();
     warn(&warnings);

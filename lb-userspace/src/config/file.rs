@@ -75,6 +75,15 @@ pub fn read_text(path: &Path) -> Result<String, Problem> {
     })
 }
 
+pub fn refuse_blank(text: &str) -> Result<(), Problem> {
+    if text.trim_start_matches('\u{feff}').trim().is_empty() {
+        return Err(Problem::new("the config file is empty")
+            .because("applying it would remove every service, and it may just be half written")
+            .help("if that is meant, put a comment in it"));
+    }
+    Ok(())
+}
+
 fn line_of(bytes: &[u8], offset: usize) -> usize {
     bytes[..offset.min(bytes.len())].split(|&byte| byte == b'\n').count()
 }

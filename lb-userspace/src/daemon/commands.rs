@@ -165,6 +165,8 @@ impl Owner {
             self.observer.forget_host_ports();
             self.commit(desired, roster)?;
             log(&outcome.receipt.changes);
+            // After a SIGHUP nobody else sees them.
+            outcome.receipt.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(changes = outcome.receipt.changes.len(), "reloaded");
             outcome.round = self.writer.round();
         }

@@ -29,10 +29,8 @@ impl Source {
         let config = match self {
             Self::File(path, interfaces) => {
                 let text = config::read_text(path)?;
-                if blank == Blank::Refuse && text.trim().is_empty() {
-                    return Err(Problem::new("the config file is empty")
-                        .because("applying it would remove every service, and it may just be half written")
-                        .help("if that is meant, put a comment in it"));
+                if blank == Blank::Refuse {
+                    config::refuse_blank(&text)?;
                 }
                 let file = config::parse(&text, path)?;
                 if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }

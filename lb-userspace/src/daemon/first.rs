@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::desired::{Blank, Desired, Source};
 use super::resume::{self, FirstPools, FleetCopy, Origin};
-use super::{Options, saving};
+use super::{Options, preview, saving};
 use crate::dataplane::Pins;
 use crate::fleet::{Conflict, Shared};
 use crate::overrides::{Overrides, Store};
@@ -16,6 +16,8 @@ pub struct First {
     pub conflict: Option<Conflict>,
     /// What `state.json` holds.
     pub stored: Overrides,
+    /// The changes made by command that this start puts out of force.
+    pub warnings: Vec<String>,
 }
 
 /// `read` is what etcd gave, with `--etcd`. `adopted` is what a running data path serves.
@@ -41,9 +43,15 @@ pub fn first(
     } else {
         let is_guarded = (serves || stored.lie_on_services()) && !options.replace_services;
         let blank = if is_guarded { Blank::Refuse } else { Blank::Accept };
-        (Desired::load(&options.source, blank, stored.clone(), options.reset)?, None)
+        let mut overrides = stored.clone();
+        if options.replace_services {
+            overrides.stop_waiting(&options.source.load(blank)?);
+        }
+        (Desired::load(&options.source, blank, overrides, options.reset)?, None)
     };
-    let first = First { desired, conflict, stored };
+    let before = if desired.shared.is_some() { copy.pools().map(Shared::overrides) } else { Some(&stored) };
+    let warnings = before.map(|before| preview::override_losses(before, &desired)).unwrap_or_default();
+    let first = First { desired, conflict, stored, warnings };
     if !options.replace_services {
         keep_services(options, &first, adopted, (&copy, was_in_fleet))?;
     }

@@ -10,6 +10,7 @@ mod explain;
 mod first;
 mod follower;
 mod handle;
+mod histories;
 mod inbox;
 mod listing;
 mod node;

@@ -8,8 +8,10 @@ use rustc_hash::FxHashMap;
 
 use super::commands::Outcome;
 use super::desired::Desired;
+use super::histories::Histories;
 use crate::api::{Change, Receipt};
 use crate::config::{Config, Service, ServiceName};
+use crate::overrides::Overrides;
 use crate::plan::{Pool, Recipe, Roster};
 use crate::table::Table;
 
@@ -63,29 +65,39 @@ pub fn changes(before: State, after: State) -> Vec<Change> {
     changes
 }
 
+const NO_SERVICES: &str = "the config has no services now; if the file was cut off, put it back and reload";
+
+/// The changes made by command that are out of force under `after`, because their service is.
+pub fn override_losses(before: &Overrides, after: &Desired) -> Vec<String> {
+    let ended = before.ended_with_service(&after.overrides, &after.config).into_iter();
+    let waiting = after.overrides.waiting(&after.config).into_iter();
+    (ended.map(|it| format!("this change made by command ends with its service: {it}")))
+        .chain(waiting.map(|it| format!("this change made by command waits for its service: {it}")))
+        .collect()
+}
+
+pub fn lost_history(name: &ServiceName) -> String {
+    format!(
+        "service {name} loses the history of its slots, which ends the connections that only a second chance kept"
+    )
+}
+
 /// What a reload ends that the operator may not expect.
 fn losses(before: &Desired, after: &Desired) -> Vec<String> {
-    let remaining = after.overrides.describe(&after.config);
-    let is_lost = |it: &Change| it.service.as_ref().is_some_and(|name| after.config.service(name).is_none());
-    let stays = |it: &Change| {
-        remaining.iter().any(|other| other.backend == it.backend && other.change.starts_with(&it.change))
-    };
-    let ended = before
-        .overrides
-        .describe(&before.config)
-        .into_iter()
-        .filter(|it| is_lost(it) && it.backend.is_some() && !stays(it));
     let sources = before
         .config
         .nat
         .sources
         .difference(&after.config.nat.sources)
         .filter(|_| before.config.translates());
-    (ended.map(|it| format!("this change made by command ends with its service: {it}")))
+    override_losses(&before.overrides, after)
+        .into_iter()
+        .chain(
+            (after.file.services.is_empty() && !before.file.services.is_empty())
+                .then(|| NO_SERVICES.to_owned()),
+        )
         .chain(sources.copied().map(lost_source))
-        .chain(forgetful(&before.config, &after.config).map(|name| {
-            format!("service {name} loses the history of its slots, which ends the connections that only a second chance kept")
-        }))
+        .chain(Histories::of(&before.config).lost_under(&after.config).map(lost_history))
         .collect()
 }
 
@@ -97,6 +109,7 @@ pub fn start_losses(
     let kept = after.0.by_key();
     let removed = before.0.pools.iter().filter(|pool| !kept.contains_key(&pool.key));
     (removed.map(|pool| format!("service {} is removed, which ends its flows", pool.service.name)))
+        .chain((after.0.pools.is_empty() && !before.0.pools.is_empty()).then(|| NO_SERVICES.to_owned()))
         .chain(switches(before.0, after.0))
         .chain(before.1.difference(after.1).copied().map(lost_source))
         .collect()
@@ -115,22 +128,6 @@ fn switches(before: &Roster, after: &Roster) -> Vec<String> {
         format!("service {} changes to or from mode \"fullnat\", which ends its flows", pool.service.name)
     };
     after.pools.iter().filter(switches).map(warning).collect()
-}
-
-/// The services with a second chance whose flows fall in other slots now, or came from another service.
-fn forgetful<'a>(before: &'a Config, after: &'a Config) -> impl Iterator<Item = &'a ServiceName> {
-    let pairs = after.succession(before);
-    let forgets = |(new, predecessor): &(&Service, Option<usize>)| {
-        let mut sources = before.services.iter().enumerate().filter(|(_, it)| it.second_chance);
-        new.second_chance
-            && sources.any(|(index, old)| {
-                let is_kept = *predecessor == Some(index)
-                    && old.affinity == new.affinity
-                    && before.hash_key == after.hash_key;
-                !is_kept && old.vips.iter().any(|vip| new.vips.contains(vip))
-            })
-    };
-    pairs.filter(forgets).map(|(service, _)| &service.name)
 }
 
 fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {

@@ -4,7 +4,9 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use super::desired::Desired;
+use super::histories::Histories;
 use super::owner::Owner;
+use crate::config::Config;
 use crate::dataplane::Pins;
 use crate::fleet::Shared;
 use crate::problem::Problem;
@@ -33,7 +35,18 @@ impl Owner {
             self.store.write(&*desired.overrides)?;
             self.progress.unsaved = None;
         }
+        self.save_histories(&Histories::of(&self.desired.config), &desired.config);
         Ok(())
+    }
+
+    /// Only a warning depends on this file, so none is better than an outdated one.
+    pub fn save_histories(&self, before: &Histories, config: &Config) {
+        let histories = Histories::of(config);
+        if histories != *before
+            && (histories == Histories::default() || self.store.write(&histories).is_err())
+        {
+            self.store.remove::<Histories>();
+        }
     }
 
     /// A full disk must not keep a balancer from starting, or make a node differ from its fleet.

@@ -11,6 +11,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::desired::{Blank, Source};
 use super::first::{First, first};
+use super::histories::Histories;
 use super::inbox::{Exit, Inbox};
 use super::observer::Observer;
 use super::owner::{Owner, Progress};
@@ -109,7 +110,7 @@ fn start(
     let node = Store::read(&options.places.state_dir)?.unwrap_or_default();
     let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
     let adopted = Roster::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
-    let First { desired, conflict, stored } = first(&options, shared, pins.as_ref(), &adopted)?;
+    let First { desired, conflict, stored, mut warnings } = first(&options, shared, pins.as_ref(), &adopted)?;
     let Options { source, places, xdp_mode, socket_group, load, .. } = options;
     let config = Arc::clone(&desired.config);
 
@@ -174,9 +175,13 @@ fn start(
     first.inspect_err(|_| drop(undo(&owner.pins, &mut owner.links)))?;
     let remaining =
         if config.translates() { owner.data_path.maps.nat_sources() } else { nat_sources.clone() };
-    for loss in preview::start_losses((&adopted, &nat_sources), (&owner.roster, &remaining)) {
-        tracing::warn!("{loss}");
+    warnings.extend(preview::start_losses((&adopted, &nat_sources), (&owner.roster, &remaining)));
+    let histories: Histories = Store::read(&places.state_dir).ok().flatten().unwrap_or_default();
+    if !is_fresh {
+        warnings.extend(histories.lost_under(&config).map(preview::lost_history));
     }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    owner.save_histories(&histories, &config);
     if owner.desired.shared.is_none() {
         owner.retire_copy();
     }

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::path::Path;
 use std::time::SystemTime;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Etcd;
@@ -158,7 +159,15 @@ impl Shared {
         (before, after): (&Config, &Config),
         evicted: &[(ServiceName, BackendAddress)],
     ) -> Self {
-        let earlier = self.changes.evicted.iter().filter(|it| !evicted.contains(it));
+        let successors = after.succession(before);
+        let new_names: FxHashMap<_, _> = successors
+            .filter_map(|(service, index)| Some((&before.services[index?].name, &service.name)))
+            .collect();
+        let renamed = |(name, backend): &(ServiceName, BackendAddress)| {
+            Some(((*new_names.get(name)?).clone(), *backend))
+        };
+        let earlier: Vec<_> = self.changes.evicted.iter().filter_map(renamed).collect();
+        let earlier = earlier.iter().filter(|it| !evicted.contains(it));
         let is_out = |(name, backend): &&(ServiceName, BackendAddress)| {
             after.service(name).is_some_and(|service| service.backend(*backend).is_none())
         };

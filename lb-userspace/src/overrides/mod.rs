@@ -75,6 +75,23 @@ enum Edit {
     Removed,
 }
 
+impl BackendOverride {
+    fn describe(&self, has_service: bool, has_backend: bool) -> impl Iterator<Item = String> + use<> {
+        let later = if has_service { "" } else { ", should its service return" };
+        let edit = self.edit.map(|edit| match edit {
+            Edit::Added { weight } => format!("added, with weight {weight}{later}"),
+            Edit::Reweighted { weight, in_file } => format!("weight {weight}, not {in_file}{later}"),
+            Edit::Removed => format!("removed{later}"),
+        });
+        let drain = self.drain.map(|drain| match (drain, has_backend) {
+            (false, _) => format!("enabled{later}"),
+            (true, true) => "drained".into(),
+            (true, false) => "drained, should it return".into(),
+        });
+        edit.into_iter().chain(drain)
+    }
+}
+
 impl ServiceOverride {
     /// The file's service that the backends' overrides lie on.
     fn base<'a>(&self, file: &'a Config) -> Option<&'a Service> {
@@ -237,6 +254,44 @@ impl Overrides {
         }
     }
 
+    /// Those for services that `config` lacks, which come back with the services.
+    pub fn waiting(&self, config: &Config) -> Vec<Change> {
+        let is_waiting = |it: &&ServiceOverride| {
+            it.needs_its_service() && config.service(&it.name).is_none() && !it.removed
+        };
+        Self { services: self.services.iter().filter(is_waiting).cloned().collect(), ..Self::default() }
+            .describe(config)
+    }
+
+    /// Those on backends that have ended because their service has, now that these have become `after`.
+    pub fn ended_with_service(&self, after: &Self, config: &Config) -> Vec<Change> {
+        let successors = self.successors(config);
+        let mut ended = Vec::new();
+        let is_gone = |it: &&ServiceOverride| match it.added {
+            Some(_) => !config
+                .services
+                .iter()
+                .any(|new| new.name == it.name || Vip::any_overlap(&new.vips, &it.vips)),
+            None => !it.removed && !successors.contains_key(&it.name),
+        };
+        for service in self.services.iter().filter(is_gone) {
+            let kept = after.services.iter().find(|it| it.name == service.name && it.vips == service.vips);
+            for backend in &service.backends {
+                let stays = |it: &&BackendOverride| it.address == backend.address;
+                let kept = kept.and_then(|it| it.backends.iter().find(stays));
+                let lost = BackendOverride {
+                    address: backend.address,
+                    edit: backend.edit.filter(|_| kept.is_none_or(|it| it.edit.is_none())),
+                    drain: backend.drain.filter(|_| kept.is_none_or(|it| it.drain.is_none())),
+                };
+                ended.extend(
+                    lost.describe(true, true).map(|it| Change::of_backend(&service.name, lost.address, it)),
+                );
+            }
+        }
+        ended
+    }
+
     pub fn describe(&self, config: &Config) -> Vec<Change> {
         let mut lines = Vec::new();
         for service in &self.services {
@@ -251,18 +306,11 @@ impl Overrides {
                 None => {}
             }
             let in_force = config.service(&service.name);
-            for &BackendOverride { address, edit, drain } in &service.backends {
-                let edit = edit.map(|edit| match edit {
-                    Edit::Added { weight } => format!("added, with weight {weight}"),
-                    Edit::Reweighted { weight, in_file } => format!("weight {weight}, not {in_file}"),
-                    Edit::Removed => "removed".into(),
-                });
-                let drain = drain.map(|drain| match in_force.and_then(|service| service.backend(address)) {
-                    _ if !drain => "enabled".into(),
-                    Some(_) => "drained".into(),
-                    None => "drained, should it return".into(),
-                });
-                edit.into_iter().chain(drain).for_each(|change| say(Some(address), change));
+            for backend in &service.backends {
+                let has_backend = in_force.is_some_and(|it| it.backend(backend.address).is_some());
+                backend
+                    .describe(in_force.is_some(), has_backend)
+                    .for_each(|it| say(Some(backend.address), it));
             }
         }
         lines

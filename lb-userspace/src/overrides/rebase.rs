@@ -1,52 +1,112 @@
 //! An override ends when the file catches up with it or changes that field. A drain never ends that way.
+//!
+//! A file that lacks only its last services may have been cut off, so their overrides wait for them.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{BackendOverride, Edit, FileService, Overrides, ServiceOverride};
 use crate::config::{self, Backend, Config, Service, ServiceName};
 
+/// For each service of the new file, the name that it had in the old.
+type Predecessors = FxHashMap<ServiceName, ServiceName>;
+
+impl FileService {
+    fn all(file: &Config) -> Vec<Self> {
+        file.services.iter().map(|it| Self { name: it.name.clone(), vips: it.vips.clone() }).collect()
+    }
+}
+
 impl Overrides {
     pub fn rebase(&mut self, file: &Config) {
-        let hidden: Vec<_> = self.services.iter().filter(|it| it.removed).map(|it| it.name.clone()).collect();
-        let successors = self.successors(file);
-        let known = file.services.iter().take_while(|_| !self.services.is_empty());
-        let known: Vec<_> =
-            known.map(|it| FileService { name: it.name.clone(), vips: it.vips.clone() }).collect();
-        let bequeathing = self.services.iter().take_while(|_| known != self.file_services);
-        let copies: Vec<_> = bequeathing.flat_map(|service| service.drains_for_heirs(file)).collect();
+        if self.services.is_empty() {
+            self.file_services.clear();
+            return;
+        }
+        let known = FileService::all(file);
+        let cut_off = self.file_services.strip_prefix(&*known).unwrap_or_default();
+        let mut cut_off: FxHashSet<_> = cut_off.iter().map(|it| it.name.clone()).collect();
+        // A file that lacks only services that a command removed has caught up.
+        if cut_off.iter().all(|name| self.services.iter().any(|it| it.removed && it.name == *name)) {
+            cut_off.clear();
+            self.follow_services(file, known != self.file_services);
+        }
         for service in &mut self.services {
-            if service.added.is_some() || service.removed {
-                service.give_way(file, &hidden);
-            } else {
-                service.follow(successors.get(&service.name).copied());
+            if cut_off.contains(&service.name) && service.added.is_none() {
+                continue;
             }
-        }
-        self.services.extend(copies);
-        let mut merged: Vec<ServiceOverride> = Vec::new();
-        for mut service in self.services.drain(..) {
-            match merged.iter_mut().find(|other| other.name == service.name) {
-                Some(other) => other.absorb(&mut service),
-                None => merged.push(service),
-            }
-        }
-        for service in &mut merged {
             let base = service.base(file);
             let exists = base.is_some() || service.added.is_some();
             for backend in &mut service.backends {
                 backend.rebase(base.and_then(|base| base.backend(backend.address)), exists);
             }
+        }
+        for service in &mut self.services {
             service.backends.retain(|backend| backend.edit.is_some() || backend.drain.is_some());
         }
-        merged.retain(|it| it.removed || it.added.is_some() || !it.backends.is_empty());
-        self.file_services = if merged.is_empty() { Vec::new() } else { known };
-        self.services = merged;
+        self.services.retain(|it| it.removed || it.added.is_some() || !it.backends.is_empty());
+        if self.services.is_empty() {
+            self.file_services.clear();
+        } else if !self.services.iter().any(|it| cut_off.contains(&it.name) && it.needs_its_service()) {
+            self.file_services = known;
+        }
+    }
+
+    /// Ends the overrides that would wait for services that `file` lacks, except drains.
+    pub fn stop_waiting(&mut self, file: &Config) {
+        if self.file_services.len() > file.services.len() {
+            self.follow_services(file, true);
+            self.file_services = FileService::all(file);
+            self.rebase(file);
+        }
+    }
+
+    /// Moves each override to the service of `file` that continues its own.
+    fn follow_services(&mut self, file: &Config, has_changed: bool) {
+        let successors = self.successors(file);
+        let continued = |(old, new): (&ServiceName, &&Service)| (new.name.clone(), old.clone());
+        let predecessors: Predecessors = successors.iter().map(continued).collect();
+        let bequeathing = self.services.iter().take_while(|_| has_changed);
+        let copies: Vec<_> = bequeathing.flat_map(|it| it.drains_for_heirs(file, &predecessors)).collect();
+        let added: FxHashSet<_> =
+            self.services.iter().filter(|it| it.added.is_some()).map(|it| it.name.clone()).collect();
+        // A removal is of the file's service, and so parts from a service that was added under the same name.
+        let mut parts: Vec<_> = self.services.drain(..).flat_map(ServiceOverride::split).collect();
+        for part in parts.iter_mut().filter(|it| it.added.is_none()) {
+            let successor = successors.get(&part.name).copied();
+            if part.removed {
+                let old = self
+                    .file_services
+                    .iter()
+                    .find(|it| it.name == part.name)
+                    .map_or(&part.vips, |it| &it.vips);
+                let is_renamed =
+                    |it: &Service| !added.contains(&it.name) && it.vips.iter().any(|vip| old.contains(vip));
+                part.follow(successor.filter(|it| it.name == part.name || is_renamed(it)), &predecessors);
+            } else {
+                part.follow(successor, &predecessors);
+            }
+        }
+        let hidden: Vec<_> = parts.iter().filter(|it| it.removed).map(|it| it.name.clone()).collect();
+        for part in parts.iter_mut().filter(|it| it.added.is_some()) {
+            part.give_way(file, &hidden, &predecessors);
+        }
+        let mut indexes: FxHashMap<_, usize> = FxHashMap::default();
+        for mut part in parts.into_iter().chain(copies) {
+            if let Some(&index) = indexes.get(&part.name) {
+                self.services[index].absorb(&mut part);
+            } else {
+                indexes.insert(part.name.clone(), self.services.len());
+                self.services.push(part);
+            }
+        }
     }
 
     /// The service of `file` that continues each earlier one, as the roster sees it.
-    fn successors<'a>(&self, file: &'a Config) -> FxHashMap<ServiceName, &'a Service> {
+    pub(super) fn successors<'a>(&self, file: &'a Config) -> FxHashMap<ServiceName, &'a Service> {
         let mut old: Vec<_> = self.file_services.iter().map(|it| (&it.name, &*it.vips)).collect();
         let is_unknown = |name: &ServiceName| self.file_services.iter().all(|it| it.name != *name);
-        let others = self.services.iter().filter(|it| it.added.is_none() && is_unknown(&it.name));
+        let others =
+            self.services.iter().filter(|it| (it.added.is_none() || it.removed) && is_unknown(&it.name));
         old.extend(others.map(|it| (&it.name, &*it.vips)));
         let pairs = config::predecessors(&old, &file.services).into_iter().zip(&file.services);
         pairs.filter_map(|(index, service)| Some((old[index?].0.clone(), service))).collect()
@@ -54,12 +114,33 @@ impl Overrides {
 }
 
 impl ServiceOverride {
-    /// A copy of its drains for each of the file's services that has its name or one of its VIPs.
-    fn drains_for_heirs(&self, file: &Config) -> Vec<Self> {
+    /// Whether it holds more than drains, which outlast their service in any case.
+    pub(super) fn needs_its_service(&self) -> bool {
+        let is_more = |it: &BackendOverride| it.edit.is_some() || it.drain == Some(false);
+        self.removed || self.added.is_none() && self.backends.iter().any(is_more)
+    }
+
+    /// Whether the file has given its name to a service that had another.
+    fn has_lost_name(&self, predecessors: &Predecessors) -> bool {
+        predecessors.get(&self.name).is_some_and(|old| *old != self.name)
+    }
+
+    fn split(self) -> Vec<Self> {
+        if !(self.removed && self.added.is_some()) {
+            return vec![self];
+        }
+        let removal = Self { added: None, backends: Vec::new(), ..self.clone() };
+        vec![Self { removed: false, ..self }, removal]
+    }
+
+    /// A copy of its drains for each of the file's services that has one of its VIPs, or is new and has its name.
+    fn drains_for_heirs(&self, file: &Config, predecessors: &Predecessors) -> Vec<Self> {
+        let has_lost_name = self.has_lost_name(predecessors);
         let drained: Vec<_> = self.backends.iter().filter(|it| it.drain == Some(true)).collect();
         let heirs = file.services.iter().take_while(|_| !drained.is_empty() && !self.removed);
-        let heirs = heirs
-            .filter(|heir| heir.name == self.name || heir.vips.iter().any(|vip| self.vips.contains(vip)));
+        let heirs = heirs.filter(|heir| {
+            heir.name == self.name && !has_lost_name || heir.vips.iter().any(|vip| self.vips.contains(vip))
+        });
         let copy = |heir: &Service| {
             let present = drained.iter().filter(|it| heir.backend(it.address).is_some());
             let backends = present.map(|&&it| BackendOverride { edit: None, ..it }).collect();
@@ -68,38 +149,39 @@ impl ServiceOverride {
         heirs.map(copy).collect()
     }
 
-    /// With no successor, only its drains stay.
-    fn follow(&mut self, successor: Option<&Service>) {
+    /// With no successor, only its drains stay; and not even those if they would fall to another service.
+    fn follow(&mut self, successor: Option<&Service>, predecessors: &Predecessors) {
         if let Some(service) = successor {
             (self.name, self.vips) = (service.name.clone(), service.vips.clone());
-        } else {
-            self.backends
-                .iter_mut()
-                .for_each(|it| (it.edit, it.drain) = (None, it.drain.filter(|&drain| drain)));
+            return;
         }
+        self.removed = false;
+        if self.has_lost_name(predecessors) {
+            self.backends.clear();
+        }
+        self.backends.iter_mut().for_each(|it| (it.edit, it.drain) = (None, it.drain.filter(|&drain| drain)));
     }
 
-    /// A service that was added gives way to the file's with its VIP or its name. A removal ends with its service.
-    fn give_way(&mut self, file: &Config, hidden: &[ServiceName]) {
-        let namesake = file.service(&self.name);
-        self.removed &= namesake.is_some();
+    /// A service that was added gives way to the file's with its VIP, or to a new one with its name. One that the
+    /// file renames to that name is another service, and clashes with it.
+    fn give_way(&mut self, file: &Config, hidden: &[ServiceName], predecessors: &Predecessors) {
         let is_visible = |service: &&Service| !hidden.contains(&service.name);
         let has_vip = |service: &&Service| service.vips.iter().any(|vip| self.vips.contains(vip));
-        let namesake = namesake.filter(is_visible);
+        let namesake = file.service(&self.name).filter(is_visible);
         let found = namesake
             .filter(has_vip)
             .or_else(|| file.services.iter().filter(is_visible).find(has_vip))
-            .or(namesake);
-        match found {
-            Some(service) if !self.removed => {
-                (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None);
-            }
-            Some(_) => self.added = None,
-            None => {}
+            .or(namesake.filter(|_| !self.has_lost_name(predecessors)));
+        if let Some(service) = found {
+            (self.name, self.vips, self.added) = (service.name.clone(), service.vips.clone(), None);
         }
     }
 
     fn absorb(&mut self, other: &mut Self) {
+        self.removed |= other.removed;
+        if other.added.is_some() {
+            (self.added, self.vips) = (other.added, std::mem::take(&mut other.vips));
+        }
         for backend in other.backends.drain(..) {
             match self.backends.iter_mut().find(|it| it.address == backend.address) {
                 Some(ours) => {

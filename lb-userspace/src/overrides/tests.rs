@@ -95,3 +95,69 @@ fn edits_follow_their_flows_when_two_services_swap_names() {
     assert_eq!(in_force(&mut overrides, &before), "1x1 9x1 1x1");
     assert_eq!(in_force(&mut overrides, &services(&[("b", "80"), ("a", "81")])), "1x1 9x1 1x1");
 }
+
+fn names(overrides: &mut Overrides, file: &Config) -> Vec<String> {
+    overrides.rebase(file);
+    let config = overrides.apply(file);
+    config.services.iter().map(|it| format!("{}:{}", it.name, it.vips[0].ports.first)).collect()
+}
+
+#[test]
+fn a_removal_follows_its_service_through_a_rename_and_a_swap() {
+    let (before, mut overrides) = (services(&[("a", "80"), ("b", "81")]), Overrides::default());
+    overrides.remove_service(&before, &before.services[0]);
+    assert_eq!(names(&mut overrides, &before), ["b:81"]);
+    assert_eq!(names(&mut overrides, &services(&[("b", "80"), ("a", "81")])), ["a:81"]);
+    assert_eq!(names(&mut overrides, &services(&[("c", "80"), ("a", "81")])), ["a:81"]);
+}
+
+#[test]
+fn a_file_that_catches_up_with_a_replaced_service_is_not_hidden() {
+    let (before, mut overrides) = (services(&[("old", "80")]), Overrides::default());
+    let after = services(&[("new", "80")]);
+    overrides.remove_service(&before, &before.services[0]);
+    overrides.add_service(&after.services[0]);
+    assert_eq!(names(&mut overrides, &before), ["new:80"]);
+    assert_eq!((in_force(&mut overrides, &after).as_str(), overrides), ("1x1", Overrides::default()));
+}
+
+#[test]
+fn a_drain_does_not_pass_to_a_service_that_takes_the_name() {
+    for (after, wanted) in [(&[("b", "80"), ("a", "81")][..], "1x1d 1x1"), (&[("a", "81")], "1x1")] {
+        let (before, mut overrides) = (services(&[("a", "80"), ("b", "81")]), Overrides::default());
+        overrides.set_drain(&before, &before.services[0], address(1), true);
+        overrides.rebase(&before);
+        assert_eq!(in_force(&mut overrides, &services(after)), wanted);
+    }
+}
+
+#[test]
+fn a_rename_to_the_name_of_an_added_service_clashes() {
+    let (before, mut overrides) = (services(&[("a", "80")]), Overrides::default());
+    overrides.add_service(&services(&[("b", "81")]).services[0]);
+    overrides.rebase(&before);
+    assert_eq!(names(&mut overrides, &services(&[("b", "80")])), ["b:80", "b:81"]);
+}
+
+#[test]
+fn overrides_wait_for_services_that_were_cut_off_until_the_list_changes_otherwise() {
+    let (whole, mut overrides) = (services(&[("a", "80"), ("b", "81"), ("c", "82")]), Overrides::default());
+    overrides.set_weight(&whole, &whole.services[1], address(1), Weight(7));
+    overrides.remove_service(&whole, &whole.services[2]);
+    overrides.rebase(&whole);
+    assert_eq!(in_force(&mut overrides, &services(&[("a", "80")])), "1x1");
+    assert_eq!(in_force(&mut overrides, &Config::default()), "");
+    assert_eq!(in_force(&mut overrides, &whole), "1x1 1x7");
+    overrides.rebase(&services(&[("a", "80")]));
+    overrides.rebase(&services(&[("a", "80"), ("d", "83")]));
+    assert_eq!(overrides, Overrides::default());
+}
+
+#[test]
+fn a_removal_ends_when_the_file_drops_its_last_service_too() {
+    let (before, mut overrides) = (services(&[("a", "80"), ("b", "81")]), Overrides::default());
+    overrides.remove_service(&before, &before.services[1]);
+    overrides.rebase(&before);
+    overrides.rebase(&services(&[("a", "80")]));
+    assert_eq!(overrides, Overrides::default());
+}

@@ -17,6 +17,7 @@ mod metrics;
 mod nat;
 mod next_hops;
 mod nginx;
+mod overrides;
 mod packaging;
 mod paths;
 mod pool_changes;
