@@ -13,6 +13,8 @@ pub enum Kind {
     Usage,
     NotFound,
     Timeout,
+    /// The daemon is dead or silent. Only a client makes this.
+    NoDaemon,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! HTTP and JSON on the Unix socket. Fields and routes may be added, and never change or go.
 
 mod client;
+mod connections;
 mod fleet;
 mod reports;
 mod requests;

@@ -30,7 +30,7 @@ type Asked<T> = Result<Query<T>, QueryRejection>;
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = match self.kind {
-            Kind::Failure => StatusCode::CONFLICT,
+            Kind::Failure | Kind::NoDaemon => StatusCode::CONFLICT,
             Kind::Usage => StatusCode::BAD_REQUEST,
             Kind::NotFound => StatusCode::NOT_FOUND,
             Kind::Timeout => StatusCode::GATEWAY_TIMEOUT,
@@ -45,6 +45,7 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
     };
     let unknown = || async { malformed("there is no such route or method").kind(Kind::NotFound) };
     let router = Router::new()
+        .route("/v1/ping", get(|| async { Json(serde_json::json!({})) }))
         .route("/v1/status", get(status))
         .route("/v1/table", get(table))
         .route("/v1/explain", get(explain))
@@ -80,7 +81,7 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .with_state(daemon.clone());
     // Clients wait in the backlog, so that none sees the state before the first results are in.
     daemon.opened().await;
-    axum::serve(listener, router).await.ok();
+    super::connections::serve(listener, router).await;
 }
 
 fn malformed(cause: impl std::fmt::Display) -> Problem {

@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -24,6 +24,13 @@ fn failure(path: &Path, cause: impl std::fmt::Display) -> Problem {
         .help("give --socket another path, of under 108 bytes")
 }
 
+/// Does not wait: a stopped daemon's backlog may be full.
+fn has_listener(path: &Path) -> bool {
+    let connect =
+        || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?.connect(&SockAddr::unix(path)?);
+    connect().err().is_none_or(|error| error.kind() == io::ErrorKind::WouldBlock)
+}
+
 impl ControlSocket {
     /// By name or number.
     pub fn group(name: &str) -> Result<Gid, Problem> {
@@ -39,7 +46,7 @@ impl ControlSocket {
         SockAddr::unix(path).map_err(|error| failure(path, error))?;
         match fs::symlink_metadata(path) {
             Ok(found) if !found.file_type().is_socket() => Err(failure(path, "something else has that name")),
-            Ok(_) if UnixStream::connect(path).is_ok() => Err(Problem::in_use(path)),
+            Ok(_) if has_listener(path) => Err(Problem::in_use(path)),
             _ => Ok(()),
         }
     }

@@ -8,7 +8,6 @@ use lb_common::path::GUE_PORT;
 
 use super::Common;
 use super::parse::{network, words};
-use super::run::start_log;
 use crate::agent::{self, Options};
 use crate::config::{InterfaceName, XdpMode, parse_ip};
 use crate::dataplane::Unwrapping;
@@ -47,7 +46,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
             Problem::new(format!("an agent takes up to {MAX_VIPS} VIPs and {MAX_NETWORKS} networks"));
         return Err(problem.help("give fewer, or wider networks").kind(Kind::Usage));
     }
-    start_log(common.json);
+    crate::log::start(common.json);
     let unwrapping = Unwrapping { vips, from, gue_port };
     Ok(agent::run(Options { interfaces, unwrapping, xdp_mode: xdp, pin_dir: common.pin_dir.clone() })?)
 }

@@ -1,6 +1,6 @@
 //! `lb backend`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Common, wait};
 use crate::api::{BackendRequest, Receipt, StatusQuery};
@@ -100,6 +100,8 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
         Verb::Remove { target, force } => ("remove", BackendRequest { force, ..request(target) }, None),
     };
     let client = common.client()?;
+    let started = Instant::now();
+    client.set_deadline(goal.and_then(|(_, timeout)| started.checked_add(timeout?)));
     let mut receipt: Receipt = client.post(&format!("backend/{route}"), &request)?;
     if let Some((wait::Goal::Serving, _)) = goal {
         // The wait shows what stands in the way, for as long as it does.
@@ -107,5 +109,5 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     }
     common.output().receipt(&receipt)?;
     let query = StatusQuery { service: request.service, backend: Some(request.address) };
-    goal.map_or(Ok(()), |(goal, timeout)| wait::until(goal, &client, &query, timeout))
+    goal.map_or(Ok(()), |(goal, timeout)| wait::until(goal, &client, &query, (started, timeout)))
 }

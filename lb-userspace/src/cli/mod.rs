@@ -153,10 +153,13 @@ pub fn main() -> ExitCode {
         Command::Generate(args) => manuals::run(&args, <Cli as clap::CommandFactory>::command()),
         Command::Demo(args) => crate::demo::run(&args, common.json).map_err(Problem::from),
     };
+    if let Err(problem) = &outcome {
+        output::note(format_args!("error: {problem}"));
+    }
+    crate::log::flush();
     let Err(problem) = outcome else { return ExitCode::SUCCESS };
-    output::note(format_args!("error: {problem}"));
     ExitCode::from(match problem.kind {
-        Kind::Failure | Kind::NotFound => 1,
+        Kind::Failure | Kind::NotFound | Kind::NoDaemon => 1,
         Kind::Usage => 2,
         Kind::Timeout => 3,
     })

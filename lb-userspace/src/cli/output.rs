@@ -32,7 +32,7 @@ pub fn stream(text: &str) -> Result<bool, Problem> {
 }
 
 pub fn note(text: impl Display) {
-    writeln!(io::stderr().lock(), "{text}").ok();
+    crate::log::write_line(&text.to_string());
 }
 
 pub fn warn(warnings: &[String]) {

@@ -1,6 +1,5 @@
 //! `lb run` and `lb detach`.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -71,19 +70,6 @@ fn listening_address(text: &str) -> Result<SocketAddr, Problem> {
     text.trim().parse().map_err(|_| Problem::new("this is not an address with a port").help(help))
 }
 
-/// One line for each event, on stderr.
-pub fn start_log(is_json: bool) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
-    let log = log.with_target(false).log_internal_errors(false);
-    if is_json {
-        log.json().flatten_event(true).init();
-    } else if std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal() {
-        log.with_ansi(false).without_time().init();
-    } else {
-        log.with_ansi(std::io::stderr().is_terminal()).init();
-    }
-}
-
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let source = if let Some(path) = args.config {
         Source::File(path, args.interfaces)
@@ -101,7 +87,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let name = args
         .node_name
         .unwrap_or_else(|| nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into());
-    start_log(common.json);
+    crate::log::start(common.json);
     Ok(daemon::run(Options {
         source,
         places: common.places(),

@@ -1,10 +1,14 @@
 //! `lb status`.
 
+use std::path::Path;
+
 use super::Common;
 use super::output::{columns, lines, short};
 use crate::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
 use crate::config::{Affinity, Tracking};
-use crate::problem::Problem;
+use crate::dataplane::{Links, Pins, Role};
+use crate::net::{Link, Netlink};
+use crate::problem::{Kind, Problem};
 use crate::table::SLOTS;
 
 #[derive(clap::Args)]
@@ -19,11 +23,51 @@ pub struct Args {
 
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let client = common.client()?;
-    let mut status = client.status(&StatusQuery { service: args.service, backend: None })?;
+    let mut status = client
+        .status(&StatusQuery { service: args.service, backend: None })
+        .map_err(|problem| with_data_path(problem, &common.pin_dir))?;
     if args.fleet {
         status.fleet = Some(client.get("fleet", &())?);
     }
     common.output().report(&status, text)
+}
+
+/// With no daemon to ask, what matters most is whether packets still flow.
+fn with_data_path(problem: Problem, pin_dir: &Path) -> Problem {
+    if problem.kind != Kind::NoDaemon {
+        return problem;
+    }
+    let folder = pin_dir.display();
+    let state = match forwarding_interfaces(pin_dir) {
+        Ok(Some(names)) if names.is_empty() => {
+            format!("the data path in {folder} is on no interface of this network namespace")
+        }
+        Ok(Some(names)) => {
+            format!("the data path still forwards on {}, but nothing checks its backends", names.join(", "))
+        }
+        Ok(None) => format!("nothing is forwarded: there is no data path in {folder}"),
+        Err(error) => format!("cannot tell whether a data path in {folder} forwards: {error}"),
+    };
+    let cause = problem.cause.iter().chain([&state]).cloned().collect::<Vec<_>>().join("\n");
+    problem.because(cause)
+}
+
+/// None if no balancer has its pins there.
+fn forwarding_interfaces(pin_dir: &Path) -> std::io::Result<Option<Vec<String>>> {
+    if pin_dir.try_exists()? {
+        // Without the right to look inside, the pins would seem to be missing.
+        std::fs::read_dir(pin_dir)?;
+    }
+    if Pins::role_in(pin_dir) != Some(Role::Balancer) {
+        return Ok(None);
+    }
+    let mut names = Vec::new();
+    for link in Link::all(&mut Netlink::open()?)? {
+        if link.xdp.is_some() && Links::is_pinned(pin_dir, &link)? {
+            names.push(link.name);
+        }
+    }
+    Ok(Some(names))
 }
 
 fn text(status: &Status) -> String {

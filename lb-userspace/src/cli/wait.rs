@@ -117,10 +117,10 @@ pub fn until(
     goal: Goal,
     client: &Client,
     query: &StatusQuery,
-    timeout: Option<Duration>,
+    (started, timeout): (Instant, Option<Duration>),
 ) -> Result<(), Problem> {
-    let (started, mut line) = (Instant::now(), ProgressLine::default());
-    let (mut answered, mut awaited) = (started, BTreeMap::new());
+    let mut line = ProgressLine::default();
+    let (mut answered, mut awaited) = (Instant::now(), BTreeMap::new());
     loop {
         let asked = Instant::now();
         let state = match client.status(query) {
@@ -141,7 +141,11 @@ pub fn until(
                     }
                 }
             }
-            Err(problem) if problem.kind == Kind::Failure && answered.elapsed() < ABSENCE => {
+            Err(problem)
+                if problem.kind == Kind::Timeout
+                    || matches!(problem.kind, Kind::Failure | Kind::NoDaemon)
+                        && answered.elapsed() < ABSENCE =>
+            {
                 "the daemon is not answering".into()
             }
             Err(problem) => return Err(problem),

@@ -11,7 +11,7 @@ use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::file::read_text;
+use super::file::read_at_once;
 use super::node::{Node, Parsed, Section};
 use super::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
 use crate::problem::{Problem, Quoted};
@@ -147,7 +147,7 @@ fn tls(section: Section, folder: &Path) -> Parsed<Tls> {
     }
     let path = folder.join(node.text()?);
     let path = std::path::absolute(&path).unwrap_or(path);
-    let pem = read_text(&path).map_err(|problem| node.fail(problem))?;
+    let pem = read_at_once(&path).map_err(|problem| node.fail(problem))?;
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
     if RootCertStore::empty().add_parsable_certificates(certificates.clone()).0 == 0 {
         let problem = Problem::new(format!("{} holds no certificate", path.display()));

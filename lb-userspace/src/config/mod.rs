@@ -23,7 +23,7 @@ use std::net::IpAddr;
 pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
 pub use export::text as quoted;
-pub use file::{parse, read, read_text, refuse_blank};
+pub use file::{parse, read, read_at_once, read_text, refuse_blank};
 pub(crate) use keyword::serde_as_text;
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;

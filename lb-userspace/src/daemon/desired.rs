@@ -28,7 +28,7 @@ impl Source {
     pub fn load(&self, blank: Blank) -> Result<Config, Problem> {
         let config = match self {
             Self::File(path, interfaces) => {
-                let text = config::read_text(path)?;
+                let text = config::read_at_once(path)?;
                 if blank == Blank::Refuse {
                     config::refuse_blank(&text)?;
                 }

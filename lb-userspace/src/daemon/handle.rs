@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -14,12 +15,16 @@ use super::owner::Owner;
 use super::tracer::Trace;
 use super::view::View;
 use crate::api::{BackendVerb, Command, Edit, FlowQuery, Receipt, Status, StatusQuery, TraceQuery};
-use crate::problem::Problem;
+use crate::problem::{Kind, Problem};
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
 /// How long the owner may be busy before the daemon counts as stuck.
 const STUCK: Duration = Duration::from_secs(10);
+/// How long the owner may be busy with other work before a command that waits for its turn is refused.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a command that has begun may take, and how long its tables may.
+const WORK_TIMEOUT: Duration = Duration::from_mins(5);
 /// Batches of lines that wait for a slow reader.
 const BACKLOG: usize = 16;
 
@@ -37,16 +42,23 @@ fn stopping<E>(_: E) -> Problem {
     Problem::new("the daemon is stopping").help("try again once it has restarted; a change is safe to repeat")
 }
 
+fn unfinished<E>(_: E) -> Problem {
+    Problem::new(format!("the daemon has not finished after {}", humantime::format_duration(WORK_TIMEOUT)))
+        .help("see its log; the change may still be made, and is safe to repeat")
+        .kind(Kind::Timeout)
+}
+
 impl Handle {
     pub(super) async fn view(&self, is_wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Problem> {
         let mut views = self.views.clone();
-        let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted)).await.map_err(stopping)?;
+        let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted));
+        let view = timeout(WORK_TIMEOUT, view).await.map_err(unfinished)?.map_err(stopping)?;
         view.clone().ok_or_else(|| stopping(()))
     }
 
     /// Returns once the first results are in, or have been waited for long enough.
     pub async fn opened(&self) {
-        self.view(|_| true).await.ok();
+        self.views.clone().wait_for(Option::is_some).await.ok();
     }
 
     pub fn is_stuck(&self) -> bool {
@@ -79,9 +91,32 @@ impl Handle {
         &self,
         job: impl FnOnce(&mut Owner) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
-        let (reply, answer) = oneshot::channel();
-        self.inbox.post(|events| events.commands.push_back(Box::new(|owner| drop(reply.send(job(owner))))));
-        answer.await.map_err(stopping)?
+        let (reply, mut answer) = oneshot::channel();
+        // Whoever takes the job out decides: the owner to run it, or this to withdraw it.
+        let job = Arc::new(Mutex::new(Some(job)));
+        let queued = Arc::clone(&job);
+        let run = move |owner: &mut Owner| {
+            let job = queued.lock().take();
+            // A client that has given up must not have its change made long after.
+            if let Some(job) = job.filter(|_| !reply.is_closed()) {
+                reply.send(job(owner)).ok();
+            }
+        };
+        self.inbox.post(|events| events.commands.push_back(Box::new(run)));
+        loop {
+            if let Ok(answer) = timeout(Duration::from_secs(1), &mut answer).await {
+                return answer.map_err(stopping)?;
+            }
+            let busy = self.inbox.neglect();
+            if busy > QUEUE_TIMEOUT && job.lock().take().is_some() {
+                return Err(Problem::new("the daemon is stuck, so the command was not begun")
+                    .because(format!("it has been busy with one task for {} s", busy.as_secs()))
+                    .help("try again; or kill it and start it again, through which the data path keeps forwarding"));
+            }
+            if busy > WORK_TIMEOUT {
+                return Err(unfinished(()));
+            }
+        }
     }
 
     /// Returns once the data path has the change.

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use lb_common::clock::Seconds;
 use lb_common::slow_path::PROMISE;
-use sd_notify::NotifyState;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -27,6 +26,7 @@ use crate::net::{self, address::HostAddress};
 use crate::overrides::Store;
 use crate::plan::{Plan, Roster};
 use crate::problem::Problem;
+use crate::supervisor::Supervisor;
 
 const TICK: Duration = Duration::from_secs(1);
 const RAMP_TICK: Duration = Duration::from_millis(100);
@@ -51,6 +51,7 @@ pub struct Owner {
     pub readers: JoinSet<()>,
     pub writer: Writer,
     pub inbox: Inbox,
+    pub supervisor: Supervisor,
     pub views: watch::Sender<Option<Arc<View>>>,
     pub progress: Progress,
 }
@@ -146,7 +147,7 @@ impl Owner {
             self.retry_save_if_due();
             self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
             if watchdog.is_some() {
-                sd_notify::notify(&[NotifyState::Watchdog]).ok();
+                self.supervisor.feed_watchdog();
             }
         }
     }
@@ -255,7 +256,7 @@ impl Owner {
         let announced = announced.and(self.sync_routes());
         if gets_ready {
             tracing::info!(services = self.roster.pools.len(), "ready");
-            sd_notify::notify(&[NotifyState::Ready]).ok();
+            self.supervisor.ready();
         }
         if is_settled || !is_patient {
             self.publish();

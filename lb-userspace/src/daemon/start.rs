@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nix::unistd::Gid;
-use sd_notify::NotifyState;
 use tokio::sync::{oneshot, watch};
 
 use super::desired::{Blank, Source};
@@ -27,6 +26,7 @@ use crate::net::Topology;
 use crate::overrides::Store;
 use crate::plan::Roster;
 use crate::problem::Problem;
+use crate::supervisor::Supervisor;
 
 /// What tells one instance from another on a machine.
 #[derive(Clone, Debug)]
@@ -82,7 +82,7 @@ pub fn run(options: Options) -> Result<()> {
     });
 
     let exit = owner.serve();
-    sd_notify::notify(&[NotifyState::Stopping]).ok();
+    owner.supervisor.stopping();
     drop(socket);
     if exit.as_ref().is_ok_and(|&exit| exit == Exit::KeepForwarding) {
         owner.end_trace();
@@ -114,6 +114,7 @@ fn start(
     let Options { source, places, xdp_mode, socket_group, load, .. } = options;
     let config = Arc::clone(&desired.config);
 
+    let supervisor = Supervisor::start().context("cannot start threads")?;
     let mut observer = Observer::start(inbox)?;
     observer.read_topology(&config)?;
     let topology = observer.topology.clone();
@@ -166,6 +167,7 @@ fn start(
         readers,
         writer,
         inbox,
+        supervisor,
         views,
         progress,
     };

@@ -69,6 +69,11 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         "1 if the state directory holds what the daemon serves.",
         status.store_error.is_none(),
     );
+    text.single(
+        "log_dropped_lines_total",
+        "Lines of the log that were dropped because stderr was not being read.",
+        crate::log::dropped_lines(),
+    );
     text.single("flow_table_max_flows", "The flows that the flow table is sized for.", table.max_flows);
     text.single("flow_table_entries", "Entries that the flow table has.", table.entries);
     text.single("flow_table_used_entries", "Entries of the flow table that are in use.", table.used);

@@ -31,6 +31,7 @@ mod second_chance;
 mod shared_pools;
 mod simulate;
 mod soak;
+mod stalls;
 mod stored;
 mod succession;
 mod supervision;
