@@ -76,11 +76,11 @@ impl Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.error)?;
-        if let Some(cause) = &self.cause {
-            write!(f, "\n  {}", cause.replace('\n', "\n  "))?;
+        f.write_str(&escaped(&self.error))?;
+        for line in self.cause.iter().flat_map(|cause| cause.split('\n')) {
+            write!(f, "\n  {}", escaped(line))?;
         }
-        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {help}"))
+        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {}", escaped(help)))
     }
 }
 
@@ -109,6 +109,24 @@ impl fmt::Display for Quoted<'_> {
 /// Names of interfaces and files, and what backends answer, may hold escape sequences.
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, "?")
+}
+
+/// Writes out the characters that a terminal would act on, as in `\u{1b}`.
+pub fn escaped(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            shown.extend(character.escape_debug());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+/// The same, for a text of several lines.
+pub fn escaped_lines(text: &str) -> String {
+    text.split('\n').map(escaped).collect::<Vec<_>>().join("\n")
 }
 
 /// "1 flow", "2 flows".

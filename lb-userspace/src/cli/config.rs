@@ -6,7 +6,7 @@ use super::Common;
 use super::output::{lines, warn};
 use crate::api::{Export, Keep, Push, Receipt, Recover, Reload};
 use crate::fleet::{self, Access};
-use crate::problem::{Problem, count};
+use crate::problem::{Problem, count, escaped};
 use crate::table::SLOTS;
 use crate::{config, daemon};
 
@@ -76,7 +76,7 @@ fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     let report = serde_json::json!({ "valid": true, "services": services, "backends": backends, "warnings": warnings });
     let summary = format!(
         "{} is valid: {}, {}",
-        file.display(),
+        escaped(&file.to_string_lossy()),
         count(services, "service"),
         count(backends, "backend")
     );

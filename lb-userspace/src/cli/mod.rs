@@ -21,13 +21,14 @@ mod wait;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::error::ContextValue;
 use clap::{Parser, Subcommand};
 
 pub use self::output::{Output, columns, lines, note, print, short, warn};
 pub use self::parse::words;
 use crate::api::Client;
 use crate::daemon::Places;
-use crate::problem::{Kind, Problem};
+use crate::problem::{Kind, Problem, escaped};
 
 const FIRST_MINUTE: &str = "\
 To see it work, in private namespaces:
@@ -130,8 +131,23 @@ enum Command {
     Generate(manuals::Args),
 }
 
+/// clap repeats a wrong argument as it was given.
+fn quoting_safely(mut error: clap::Error) -> clap::Error {
+    let given: Vec<_> = error.context().map(|(kind, value)| (kind, value.clone())).collect();
+    let has_control = std::env::args_os().any(|it| it.to_string_lossy().contains(char::is_control));
+    for (kind, value) in given.into_iter().filter(|_| has_control) {
+        match value {
+            ContextValue::String(text) => _ = error.insert(kind, ContextValue::String(escaped(&text))),
+            // Its tips repeat the argument too.
+            ContextValue::StyledStrs(_) => _ = error.remove(kind),
+            _ => {}
+        }
+    }
+    error
+}
+
 pub fn main() -> ExitCode {
-    let Cli { command, common } = Cli::parse();
+    let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| quoting_safely(error).exit());
     let outcome = match command {
         Command::Run(args) => run::run(args, &common),
         Command::Backend(verb) => backend::run(verb, &common),

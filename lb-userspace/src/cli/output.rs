@@ -7,7 +7,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
 use crate::api::Receipt;
-use crate::problem::Problem;
+use crate::problem::{Problem, escaped_lines};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -32,7 +32,7 @@ pub fn stream(text: &str) -> Result<bool, Problem> {
 }
 
 pub fn note(text: impl Display) {
-    crate::log::write_line(&text.to_string());
+    crate::log::write_line(&escaped_lines(&text.to_string()));
 }
 
 pub fn warn(warnings: &[String]) {
@@ -47,7 +47,7 @@ impl Output {
                     .map_err(|error| Problem::new("cannot write JSON").because(error))?,
             )
         } else {
-            print(as_text(report).trim_end())
+            print(escaped_lines(as_text(report).trim_end()))
         }
     }
 

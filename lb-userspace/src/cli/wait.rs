@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::output::note;
 use crate::api::{BackendState, Client, DrainingBackend, FleetStatus, Status, StatusQuery};
-use crate::problem::{Kind, Problem, count};
+use crate::problem::{Kind, Problem, count, escaped};
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the daemon may be away, as it is during a restart.
@@ -179,7 +179,7 @@ impl ProgressLine {
             return;
         }
         if is_terminal {
-            write!(std::io::stderr(), "\r\x1b[K{state}").ok();
+            write!(std::io::stderr(), "\r\x1b[K{}", escaped(&state)).ok();
         } else {
             note(&state);
         }

@@ -6,8 +6,9 @@ use std::time::Duration;
 use super::{Backend, Check, CheckKind, Config, Keyword, Service, Tls, Weight};
 
 pub fn text(value: impl Display) -> String {
-    // JSON's escapes are TOML's too, and keep any text on one line. Only DEL needs adding.
-    serde_json::Value::from(value.to_string()).to_string().replace('\x7f', "\\u007f")
+    // JSON's escapes are TOML's too, and keep any text on one line. They leave out DEL and the C1 controls.
+    let escape = |it: char| if it.is_control() { format!("\\u{:04x}", u32::from(it)) } else { it.into() };
+    serde_json::Value::from(value.to_string()).to_string().chars().map(escape).collect()
 }
 
 fn duration(duration: Duration) -> String {

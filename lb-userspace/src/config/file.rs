@@ -13,7 +13,7 @@ use toml::de::DeTable;
 
 use super::node::{Located, Node, Parsed, Section};
 use super::validate::{Flaw, Part};
-use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file};
+use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file, invisible, limits};
 use crate::problem::Problem;
 
 const MAX_BYTES: u64 = 8 << 20;
@@ -107,11 +107,14 @@ pub fn parse(text: &str, path: &Path) -> Result<Config, Problem> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let folder = path.parent().unwrap_or(Path::new(""));
     document(text, folder).map_err(|Located(offset, problem)| {
-        problem.at(format!("{}:{}", path.display(), line_of(text.as_bytes(), offset)))
+        let number = line_of(text.as_bytes(), offset);
+        let line = text.split('\n').nth(number - 1).unwrap_or_default();
+        invisible::point_out(problem, line).at(format!("{}:{number}", path.display()))
     })
 }
 
 fn document(text: &str, folder: &Path) -> Parsed<Config> {
+    limits::admit(text)?;
     let table = DeTable::parse(text).map_err(|error| {
         let problem = Problem::new("this is not valid TOML").because(error.message());
         let help = "put text and addresses in quotes, give each key once, and close every bracket";

@@ -10,6 +10,9 @@ use super::node::{Node, Parsed, Section};
 use super::{PortRange, parse_ip};
 use crate::problem::{Problem, Quoted};
 
+/// Leaves room for repeats, which are harmless but each cost their whole network.
+const MAX_ITEMS: usize = 4 * MAX_SOURCES;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Nat {
     /// A family with none uses the balancer's own address.
@@ -20,7 +23,12 @@ pub struct Nat {
 impl Nat {
     pub(super) fn read(root: Section) -> Parsed<Self> {
         let mut sources = BTreeSet::new();
-        for node in root.items("nat_sources") {
+        let items = root.items("nat_sources");
+        if let Some(node) = items.get(MAX_ITEMS) {
+            let problem = Problem::new(format!("nat_sources has more than {MAX_ITEMS} entries"));
+            return Err(node.fail(problem.help("list each address or network once")));
+        }
+        for node in items {
             sources.extend(addresses(node)?);
             if [true, false]
                 .iter()

@@ -2,12 +2,18 @@
 
 mod queue;
 
+use std::fmt;
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use tracing::field::Field;
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::format::{Writer, debug_fn};
+
 use self::queue::Queue;
+use crate::problem::escaped;
 
 /// For the last lines to be read when the process ends.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -32,6 +38,17 @@ impl Write for Stderr {
     }
 }
 
+/// Any field may hold a path, or what a backend or etcd has said.
+fn write_field(line: &mut Writer, field: &Field, value: &dyn fmt::Debug) -> fmt::Result {
+    let value = escaped(&format!("{value:?}"));
+    match field.name() {
+        "message" => line.write_str(&value),
+        // Where a record of the `log` crate came from.
+        name if name.starts_with("log.") => Ok(()),
+        name => write!(line, "{name}={value}"),
+    }
+}
+
 pub fn start(is_json: bool) {
     let stderr = io::stderr().as_fd().try_clone_to_owned().map(std::fs::File::from);
     if let Ok(stderr) = stderr
@@ -46,7 +63,10 @@ pub fn start(is_json: bool) {
     let log = log.with_target(false).log_internal_errors(false);
     if is_json {
         log.json().flatten_event(true).init();
-    } else if std::env::var_os("JOURNAL_STREAM").is_some() && !io::stderr().is_terminal() {
+        return;
+    }
+    let log = log.fmt_fields(debug_fn(write_field).delimited(" "));
+    if std::env::var_os("JOURNAL_STREAM").is_some() && !io::stderr().is_terminal() {
         log.with_ansi(false).without_time().init();
     } else {
         log.with_ansi(io::stderr().is_terminal()).init();

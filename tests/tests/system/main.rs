@@ -3,6 +3,7 @@
 mod addresses;
 mod agent;
 mod algorithms;
+mod bad_input;
 mod bench;
 mod checks;
 mod commands;

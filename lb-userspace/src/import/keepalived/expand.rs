@@ -25,6 +25,7 @@ struct Expander<'a> {
     open: Vec<(PathBuf, Option<PathBuf>)>,
     parameters: FxHashMap<String, String>,
     files: usize,
+    lookups: usize,
     spent: usize,
     lines: Vec<Line>,
 }
@@ -34,7 +35,8 @@ pub fn lines(path: &Path, config_id: Option<&str>, notes: &mut Notes) -> Result<
     let parameters =
         given.into_iter().filter_map(|(name, value)| Some((name.into(), value?.into()))).collect();
     let (reader, open, lines) = Default::default();
-    let mut expander = Expander { config_id, notes, reader, open, parameters, files: 0, spent: 0, lines };
+    let mut expander =
+        Expander { config_id, notes, reader, open, parameters, files: 0, lookups: 0, spent: 0, lines };
     let lines = expander.reader.lines(path)?;
     expander.file(path, &lines, 0)?;
     Ok(expander.lines)
@@ -183,7 +185,9 @@ impl Expander<'_> {
     }
 
     fn include(&mut self, line: &Line, keyword: &str, pattern: &str, depth: usize) -> Result<(), Problem> {
-        let paths = include::files(self.folder(), pattern).map_err(|problem| problem.at(line))?;
+        let folder = self.folder().to_owned();
+        let paths =
+            include::files(&folder, pattern, &mut self.lookups).map_err(|problem| problem.at(line))?;
         if paths.is_empty() {
             if include::must_match(keyword, pattern) {
                 let help = "copy the included files too; a relative path starts at the including file";

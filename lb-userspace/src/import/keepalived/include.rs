@@ -1,6 +1,7 @@
 //! Finds the files that an `include` names.
 
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use glob::Pattern;
 
@@ -8,6 +9,8 @@ use crate::problem::{Problem, Quoted};
 
 pub const KEYWORDS: [&str; 6] = ["include", "includer", "includem", "includew", "includeb", "includea"];
 const MAX_ALTERNATIVES: usize = 256;
+/// For all the includes of one import. Links can give a few folders any number of paths.
+const MAX_LOOKUPS: usize = 100_000;
 
 /// Whether keepalived takes it as an error that no file matches.
 pub fn must_match(keyword: &str, pattern: &str) -> bool {
@@ -22,7 +25,8 @@ pub fn must_match(keyword: &str, pattern: &str) -> bool {
 }
 
 /// Regular files only, since a pipe or a device may never end. In the order of the alternatives, then of the names.
-pub fn files(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, Problem> {
+/// `lookups` counts the paths looked at so far.
+pub fn files(folder: &Path, pattern: &str, lookups: &mut usize) -> Result<Vec<PathBuf>, Problem> {
     let invalid = |cause: &str| {
         Problem::new(format!("cannot include {}", Quoted(pattern)))
             .because(cause)
@@ -48,10 +52,14 @@ pub fn files(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, Problem> {
         let is_hidden =
             |path: &Path| path.file_name().is_some_and(|it| it.as_encoded_bytes().starts_with(b"."));
         let takes_hidden = is_hidden(Path::new(&pattern));
-        let whole = Path::new(&Pattern::escape(&folder.to_string_lossy())).join(&pattern);
-        for found in glob::glob(&whole.to_string_lossy()).map_err(|error| invalid(error.msg))? {
-            let path =
-                found.map_err(|error| invalid(&error.to_string()).help("check the folder's permissions"))?;
+        let found = walk(folder, &pattern, lookups).map_err(|failure| match failure {
+            Failure::Syntax(cause) => invalid(cause),
+            Failure::Unreadable(path, error) => invalid(&format!("cannot list {}: {error}", path.display()))
+                .help("check the folder's permissions"),
+            Failure::TooWide => invalid(&format!("the includes look at more than {MAX_LOOKUPS} paths"))
+                .help("narrow the pattern, and look for links that form a loop"),
+        })?;
+        for path in found {
             if path.is_file() && (takes_hidden || !is_hidden(&path)) {
                 // A bare `-` would be standard input.
                 files.push(if path == Path::new("-") { "./-".into() } else { path });
@@ -59,6 +67,48 @@ pub fn files(folder: &Path, pattern: &str) -> Result<Vec<PathBuf>, Problem> {
         }
     }
     Ok(files)
+}
+
+enum Failure {
+    Syntax(&'static str),
+    Unreadable(PathBuf, io::Error),
+    TooWide,
+}
+
+/// The paths that `pattern` may name. `glob::glob` finds the same, but its work cannot be bounded.
+fn walk(folder: &Path, pattern: &str, lookups: &mut usize) -> Result<Vec<PathBuf>, Failure> {
+    let mut spend = || {
+        *lookups += 1;
+        if *lookups > MAX_LOOKUPS { Err(Failure::TooWide) } else { Ok(()) }
+    };
+    let mut paths = vec![folder.to_owned()];
+    for part in Path::new(pattern).components() {
+        let part = part.as_os_str().to_string_lossy();
+        if !part.contains(['*', '?', '[']) {
+            for path in &mut paths {
+                spend()?;
+                path.push(&*part);
+            }
+            continue;
+        }
+        let wanted = Pattern::new(&part).map_err(|error| Failure::Syntax(error.msg))?;
+        for parent in std::mem::take(&mut paths) {
+            let listed = if parent.as_os_str().is_empty() { Path::new(".") } else { &parent };
+            if !listed.is_dir() {
+                continue;
+            }
+            let (unreadable, first) = (|error| Failure::Unreadable(listed.to_owned(), error), paths.len());
+            for entry in fs::read_dir(listed).map_err(unreadable)? {
+                spend()?;
+                let name = entry.map_err(unreadable)?.file_name();
+                if name.to_str().is_some_and(|name| wanted.matches(name)) {
+                    paths.push(parent.join(name));
+                }
+            }
+            paths[first..].sort();
+        }
+    }
+    Ok(paths)
 }
 
 /// Expands the first `{a,b}`, if there is one. Stops once there are too many.
