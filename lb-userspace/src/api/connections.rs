@@ -1,6 +1,7 @@
 //! Bounds the API's connections, so that idle clients cannot use up the descriptors that health checks need.
 
 use std::convert::Infallible;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use hyper::service::{Service, service_fn};
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use tokio::net::{UnixListener, UnixStream};
@@ -57,6 +59,9 @@ pub async fn serve(listener: UnixListener, router: Router) {
             sleep(RETRY).await;
             continue;
         };
+        if has_hung_up(&stream) {
+            continue;
+        }
         loop {
             connections.retain(|it| !it.task.is_finished());
             if connections.len() < limit {
@@ -79,6 +84,13 @@ pub async fn serve(listener: UnixListener, router: Router) {
         let task = tokio::spawn(converse(stream, router.clone(), idle_since.clone()));
         connections.push(Connection { task, idle_since });
     }
+}
+
+/// A client that gave up in the backlog, as while the daemon was stopped, must not have its change made long after.
+fn has_hung_up(stream: &UnixStream) -> bool {
+    let mut polled = [PollFd::new(stream.as_fd(), PollFlags::empty())];
+    poll(&mut polled, PollTimeout::ZERO).is_ok()
+        && polled[0].revents().is_some_and(|events| events.contains(PollFlags::POLLHUP))
 }
 
 async fn converse(stream: UnixStream, router: Router, idle_since: IdleSince) {

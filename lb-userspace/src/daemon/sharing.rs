@@ -50,7 +50,7 @@ impl Owner {
     }
 
     fn set_conflict(&mut self, conflict: Option<Conflict>) {
-        if std::mem::replace(&mut self.progress.conflict, conflict) != conflict {
+        if std::mem::replace(&mut self.progress.conflict, conflict) != conflict && self.progress.is_ready {
             self.publish();
         }
     }

@@ -54,7 +54,7 @@ pub fn start(is_json: bool) {
     if let Ok(stderr) = stderr
         && !stderr.metadata().is_ok_and(|it| it.is_file())
         && let Ok(queue) = Queue::start(stderr, |lines| {
-            tracing::warn!(lines, "dropped lines of the log, which was not being read")
+            tracing::warn!(lines, "dropped lines of the log, which was not being read");
         })
     {
         QUEUE.set(queue).ok();

@@ -126,6 +126,10 @@ fn commands_give_up_on_a_stopped_daemon() {
         }
         assert!(status.log().contains("still forwards on eth0") && reload.log().contains("safe to repeat"));
         assert_eq!(crowd.count_broken(), 0);
+        bench.daemon.as_ref().unwrap().signal(Signal::SIGCONT).unwrap();
+        // It queues behind the commands that gave up.
+        bench.lb("backend weight 10.0.1.2 2");
+        assert!(!bench.log().contains("reloaded") && !bench.log().contains("already enabled"));
     });
 }
 
