@@ -13,6 +13,8 @@ pub enum Kind {
     Usage,
     NotFound,
     Timeout,
+    /// The daemon is dead or silent. Only a client makes this.
+    NoDaemon,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +48,11 @@ impl Problem {
         Self { error: format!("{place}: {}", self.error), ..self }
     }
 
+    /// The error and its cause, on one line.
+    pub fn with_cause(&self) -> String {
+        self.cause.as_ref().map_or_else(|| self.error.clone(), |cause| format!("{} ({cause})", self.error))
+    }
+
     pub fn in_use(path: &std::path::Path) -> Self {
         Self::new(format!("another lb is already running, and uses {}", path.display()))
             .help("stop it first; a second instance needs its own --socket, --state-dir and --pin-dir")
@@ -69,11 +76,11 @@ impl Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.error)?;
-        if let Some(cause) = &self.cause {
-            write!(f, "\n  {}", cause.replace('\n', "\n  "))?;
+        f.write_str(&escaped(&self.error))?;
+        for line in self.cause.iter().flat_map(|cause| cause.split('\n')) {
+            write!(f, "\n  {}", escaped(line))?;
         }
-        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {help}"))
+        self.help.as_ref().map_or(Ok(()), |help| write!(f, "\n  help: {}", escaped(help)))
     }
 }
 
@@ -102,6 +109,24 @@ impl fmt::Display for Quoted<'_> {
 /// Names of interfaces and files, and what backends answer, may hold escape sequences.
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, "?")
+}
+
+/// Writes out the characters that a terminal would act on, as in `\u{1b}`.
+pub fn escaped(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            shown.extend(character.escape_debug());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+/// The same, for a text of several lines.
+pub fn escaped_lines(text: &str) -> String {
+    text.split('\n').map(escaped).collect::<Vec<_>>().join("\n")
 }
 
 /// "1 flow", "2 flows".

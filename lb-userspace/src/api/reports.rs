@@ -68,6 +68,8 @@ pub struct Status {
     pub routes: Option<Vec<IpAddr>>,
     /// Only with `--etcd`.
     pub fleet: Option<FleetStatus>,
+    /// Why the state directory is behind what the daemon serves.
+    pub store_error: Option<String>,
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,
@@ -125,6 +127,9 @@ pub struct BackendStatus {
     /// Why some packets cannot reach it.
     pub warning: Option<String>,
     pub next_hop: Option<NextHop>,
+    /// Whether it has been enabled, and has passed no check since.
+    #[serde(default)]
+    pub awaits_check: bool,
     /// How far `slow_start` has come, in percent.
     pub ramp: Option<u8>,
     pub slots: u32,

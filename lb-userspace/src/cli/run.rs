@@ -1,6 +1,5 @@
 //! `lb run` and `lb detach`.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -46,6 +45,9 @@ pub struct Args {
     /// Drop the stored changes made by command, except drains
     #[arg(long)]
     reset: bool,
+    /// Start even if that drops services that came from a config file or from etcd
+    #[arg(long)]
+    replace_services: bool,
     /// A group whose members may control the daemon
     #[arg(long, value_name = "GROUP", env = "LB_SOCKET_GROUP")]
     socket_group: Option<String>,
@@ -67,19 +69,6 @@ fn listening_address(text: &str) -> Result<SocketAddr, Problem> {
     text.trim().parse().map_err(|_| Problem::new("this is not an address with a port").help(help))
 }
 
-/// One line for each event, on stderr.
-pub fn start_log(is_json: bool) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr);
-    let log = log.with_target(false).log_internal_errors(false);
-    if is_json {
-        log.json().flatten_event(true).init();
-    } else if std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal() {
-        log.with_ansi(false).without_time().init();
-    } else {
-        log.with_ansi(std::io::stderr().is_terminal()).init();
-    }
-}
-
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let source = if let Some(path) = args.config {
         Source::File(path, args.interfaces)
@@ -97,13 +86,14 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let name = args
         .node_name
         .unwrap_or_else(|| nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into());
-    start_log(common.json);
+    crate::log::start(common.json);
     Ok(daemon::run(Options {
         source,
         places: common.places(),
         xdp_mode: args.xdp,
         socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
         reset: args.reset,
+        replace_services: args.replace_services,
         logs_drops: args.log_drops,
         metrics: args.metrics,
         follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),

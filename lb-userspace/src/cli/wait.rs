@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::output::note;
 use crate::api::{BackendState, Client, DrainingBackend, FleetStatus, Status, StatusQuery};
-use crate::problem::{Kind, Problem, count};
+use crate::problem::{Kind, Problem, count, escaped};
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the daemon may be away, as it is during a restart.
@@ -36,6 +36,10 @@ impl Goal {
         if self == Self::Drained {
             if backends.iter().any(|backend| backend.state != BackendState::Draining) {
                 return Err(undone("enabled"));
+            }
+            // As while a restarted daemon still has the table from before the drain.
+            if backends.iter().any(|backend| backend.slots > 0) {
+                return Ok(Progress::Waiting("it still gets new flows".into()));
             }
             let (mut live, mut idle) = backends
                 .iter()
@@ -93,7 +97,10 @@ impl Goal {
                 .help("give it one with `lb backend weight`"));
         }
         let mut active = backends.iter().filter(|backend| backend.state == BackendState::Active);
-        let obstacle = active.find_map(|backend| backend.reason.clone().or_else(|| backend.failure.clone()));
+        let obstacle = active.find_map(|backend| {
+            let unproven = backend.awaits_check.then(|| "waiting for it to pass a new health check".into());
+            backend.reason.clone().or_else(|| backend.failure.clone()).or(unproven)
+        });
         Ok(obstacle.map_or_else(|| Progress::Done("taking flows".into()), Progress::Waiting))
     }
 }
@@ -110,10 +117,10 @@ pub fn until(
     goal: Goal,
     client: &Client,
     query: &StatusQuery,
-    timeout: Option<Duration>,
+    (started, timeout): (Instant, Option<Duration>),
 ) -> Result<(), Problem> {
-    let (started, mut line) = (Instant::now(), ProgressLine::default());
-    let (mut answered, mut awaited) = (started, BTreeMap::new());
+    let mut line = ProgressLine::default();
+    let (mut answered, mut awaited) = (Instant::now(), BTreeMap::new());
     loop {
         let asked = Instant::now();
         let state = match client.status(query) {
@@ -134,7 +141,11 @@ pub fn until(
                     }
                 }
             }
-            Err(problem) if problem.kind == Kind::Failure && answered.elapsed() < ABSENCE => {
+            Err(problem)
+                if problem.kind == Kind::Timeout
+                    || matches!(problem.kind, Kind::Failure | Kind::NoDaemon)
+                        && answered.elapsed() < ABSENCE =>
+            {
                 "the daemon is not answering".into()
             }
             Err(problem) => return Err(problem),
@@ -168,7 +179,7 @@ impl ProgressLine {
             return;
         }
         if is_terminal {
-            write!(std::io::stderr(), "\r\x1b[K{state}").ok();
+            write!(std::io::stderr(), "\r\x1b[K{}", escaped(&state)).ok();
         } else {
             note(&state);
         }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::num::NonZeroU16;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use toml::de::DeTable;
 
 use super::node::{Located, Node, Parsed, Section};
 use super::validate::{Flaw, Part};
-use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file};
+use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file, invisible, limits};
 use crate::problem::Problem;
 
 const MAX_BYTES: u64 = 8 << 20;
@@ -56,12 +57,25 @@ pub fn read(path: &Path) -> Result<Config, Problem> {
     parse(&read_text(path)?, path)
 }
 
+/// For what the daemon reads while it runs: a pipe or a terminal would keep it waiting.
+pub fn read_at_once(path: &Path) -> Result<String, Problem> {
+    if std::fs::metadata(path).is_ok_and(|it| it.file_type().is_fifo()) {
+        return Err(Problem::new(format!("cannot read {}", path.display()))
+            .because("it is a pipe, and a reload must be able to read it again")
+            .help("give a regular file"));
+    }
+    read_opened(File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path), path)
+}
+
 /// A file of bounded size, as text.
 pub fn read_text(path: &Path) -> Result<String, Problem> {
+    read_opened(File::open(path), path)
+}
+
+fn read_opened(file: std::io::Result<File>, path: &Path) -> Result<String, Problem> {
     let failure = || Problem::new(format!("cannot read {}", path.display()));
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+    file.and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| failure().because(error).help("check the path and its permissions"))?;
     if bytes.len() as u64 > MAX_BYTES {
         let problem = failure().because(format!("it is larger than the limit of {} MiB", MAX_BYTES >> 20));
@@ -75,6 +89,15 @@ pub fn read_text(path: &Path) -> Result<String, Problem> {
     })
 }
 
+pub fn refuse_blank(text: &str) -> Result<(), Problem> {
+    if text.trim_start_matches('\u{feff}').trim().is_empty() {
+        return Err(Problem::new("the config file is empty")
+            .because("applying it would remove every service, and it may just be half written")
+            .help("if that is meant, put a comment in it"));
+    }
+    Ok(())
+}
+
 fn line_of(bytes: &[u8], offset: usize) -> usize {
     bytes[..offset.min(bytes.len())].split(|&byte| byte == b'\n').count()
 }
@@ -84,11 +107,14 @@ pub fn parse(text: &str, path: &Path) -> Result<Config, Problem> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let folder = path.parent().unwrap_or(Path::new(""));
     document(text, folder).map_err(|Located(offset, problem)| {
-        problem.at(format!("{}:{}", path.display(), line_of(text.as_bytes(), offset)))
+        let number = line_of(text.as_bytes(), offset);
+        let line = text.split('\n').nth(number - 1).unwrap_or_default();
+        invisible::point_out(problem, line).at(format!("{}:{number}", path.display()))
     })
 }
 
 fn document(text: &str, folder: &Path) -> Parsed<Config> {
+    limits::admit(text)?;
     let table = DeTable::parse(text).map_err(|error| {
         let problem = Problem::new("this is not valid TOML").because(error.message());
         let help = "put text and addresses in quotes, give each key once, and close every bracket";

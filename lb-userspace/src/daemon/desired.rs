@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use crate::config::{self, Config, InterfaceName};
 use crate::fleet::Shared;
-use crate::overrides::{Overrides, Store};
+use crate::overrides::Overrides;
 use crate::plan::Roster;
 use crate::problem::{Kind, Problem};
 
@@ -28,11 +28,9 @@ impl Source {
     pub fn load(&self, blank: Blank) -> Result<Config, Problem> {
         let config = match self {
             Self::File(path, interfaces) => {
-                let text = config::read_text(path)?;
-                if blank == Blank::Refuse && text.trim().is_empty() {
-                    return Err(Problem::new("the config file is empty")
-                        .because("applying it would remove every service, and it may just be half written")
-                        .help("if that is meant, put a comment in it"));
+                let text = config::read_at_once(path)?;
+                if blank == Blank::Refuse {
+                    config::refuse_blank(&text)?;
                 }
                 let file = config::parse(&text, path)?;
                 if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }
@@ -108,16 +106,6 @@ impl Desired {
         Ok(roster)
     }
 
-    /// Stores what differs from `before`.
-    pub fn store(&self, before: &Self, store: &Store) -> Result<(), Problem> {
-        match &self.shared {
-            Some(shared) if self.shared != before.shared => keep_copy(shared, store),
-            None if self.overrides != before.overrides => store.write(&*self.overrides)?,
-            _ => {}
-        }
-        Ok(())
-    }
-
     /// From a file that has just been read. `reset` drops the overrides, except drains.
     pub fn load(
         source: &Source,
@@ -129,12 +117,5 @@ impl Desired {
             overrides.reset();
         }
         Self::new(Arc::new(source.load(blank)?), overrides).map_err(Overrides::clash)
-    }
-}
-
-/// A full disk must not make a node differ from its fleet.
-pub fn keep_copy(shared: &Shared, store: &Store) {
-    if let Err(problem) = store.write(shared) {
-        tracing::warn!(cause = problem.cause, "cannot update the copy of the fleet's pools");
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -14,12 +15,16 @@ use super::owner::Owner;
 use super::tracer::Trace;
 use super::view::View;
 use crate::api::{BackendVerb, Command, Edit, FlowQuery, Receipt, Status, StatusQuery, TraceQuery};
-use crate::problem::Problem;
+use crate::problem::{Kind, Problem};
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
 /// How long the owner may be busy before the daemon counts as stuck.
 const STUCK: Duration = Duration::from_secs(10);
+/// How long the owner may be busy with other work before a command that waits for its turn is refused.
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a command that has begun may take, and how long its tables may.
+const WORK_TIMEOUT: Duration = Duration::from_mins(5);
 /// Batches of lines that wait for a slow reader.
 const BACKLOG: usize = 16;
 
@@ -37,16 +42,23 @@ fn stopping<E>(_: E) -> Problem {
     Problem::new("the daemon is stopping").help("try again once it has restarted; a change is safe to repeat")
 }
 
+fn unfinished<E>(_: E) -> Problem {
+    Problem::new(format!("the daemon has not finished after {}", humantime::format_duration(WORK_TIMEOUT)))
+        .help("see its log; the change may still be made, and is safe to repeat")
+        .kind(Kind::Timeout)
+}
+
 impl Handle {
     pub(super) async fn view(&self, is_wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Problem> {
         let mut views = self.views.clone();
-        let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted)).await.map_err(stopping)?;
+        let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted));
+        let view = timeout(WORK_TIMEOUT, view).await.map_err(unfinished)?.map_err(stopping)?;
         view.clone().ok_or_else(|| stopping(()))
     }
 
     /// Returns once the first results are in, or have been waited for long enough.
     pub async fn opened(&self) {
-        self.view(|_| true).await.ok();
+        self.views.clone().wait_for(Option::is_some).await.ok();
     }
 
     pub fn is_stuck(&self) -> bool {
@@ -79,21 +91,49 @@ impl Handle {
         &self,
         job: impl FnOnce(&mut Owner) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
-        let (reply, answer) = oneshot::channel();
-        self.inbox.post(|events| events.commands.push_back(Box::new(|owner| drop(reply.send(job(owner))))));
-        answer.await.map_err(stopping)?
+        let (reply, mut answer) = oneshot::channel();
+        // Whoever takes the job out decides: the owner to run it, or this to withdraw it.
+        let job = Arc::new(Mutex::new(Some(job)));
+        let queued = Arc::clone(&job);
+        let run = move |owner: &mut Owner| {
+            let job = queued.lock().take();
+            // A client that has given up must not have its change made long after.
+            if let Some(job) = job.filter(|_| !reply.is_closed()) {
+                reply.send(job(owner)).ok();
+            }
+        };
+        self.inbox.post(|events| events.commands.push_back(Box::new(run)));
+        loop {
+            if let Ok(answer) = timeout(Duration::from_secs(1), &mut answer).await {
+                return answer.map_err(stopping)?;
+            }
+            let busy = self.inbox.neglect();
+            if busy > QUEUE_TIMEOUT && job.lock().take().is_some() {
+                return Err(Problem::new("the daemon is stuck, so the command was not begun")
+                    .because(format!("it has been busy with one task for {} s", busy.as_secs()))
+                    .help("try again; or kill it and start it again, through which the data path keeps forwarding"));
+            }
+            if busy > WORK_TIMEOUT {
+                return Err(unfinished(()));
+            }
+        }
     }
 
     /// Returns once the data path has the change.
     pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
         let reports_usability =
             matches!(command, Command::Edit(Edit::Backend(BackendVerb::Add | BackendVerb::Enable, _)));
+        let awaited = match &command {
+            Command::Edit(Edit::Backend(verb, request)) if request.wait => Some(*verb),
+            _ => None,
+        };
         let is_edit = matches!(command, Command::Edit(_));
         let Outcome { mut receipt, round, moves } = match (command, &self.follower) {
             (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
             (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
-            (Command::Edit(edit), None) => self.ask(move |owner| owner.edit(&edit)).await?,
-            (Command::Push(_), None) => return Err(Follower::absent()),
+            (Command::Edit(edit), None) => self.edit(edit).await?,
+            (Command::Recover(recover), Some(follower)) => follower.recover(self, recover).await?,
+            (Command::Push(_) | Command::Recover(_), None) => return Err(Follower::absent()),
             (Command::Reload(reload), _) => self.ask(move |owner| Ok(owner.reload(reload)?)).await?,
             (Command::Node(verb), _) => self.ask(move |owner| owner.drain_node(verb)).await?,
         };
@@ -104,7 +144,13 @@ impl Handle {
             |view| if is_edit { view.has_built(&receipt.changes, round) } else { view.has_reached(round) },
         )
         .await?;
-        if reports_usability {
+        if awaited == Some(BackendVerb::Drain) {
+            // The client counts next, and a packet that still reads the old table may begin a flow.
+            self.read(|view| Ok(view.maps.grace.wait().map_err(anyhow::Error::from)?)).await?;
+        } else if awaited == Some(BackendVerb::Enable) {
+            let changes = receipt.changes.clone();
+            self.ask(move |owner| Ok(owner.recheck(&changes)?)).await?;
+        } else if reports_usability {
             timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
             let round = self.view(|_| true).await?.round;
             let view = self.view(|view| view.has_built(&receipt.changes, round)).await?;

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use lb_common::clock::Seconds;
 use lb_common::slow_path::PROMISE;
-use sd_notify::NotifyState;
 use tokio::sync::watch;
 
 use super::desired::{Desired, Source};
@@ -15,15 +14,18 @@ use super::inbox::{Events, Exit, Inbox};
 use super::node::Node;
 use super::observer::Observer;
 use super::routes::Routes;
+use super::saving::Unsaved;
 use super::sweeper::{Finished, Sweeper};
 use super::tracer::Trace;
 use super::view::View;
 use crate::config::XdpMode;
 use crate::dataplane::{DataPath, Links, Pins, Placed, Round, Writer};
+use crate::fleet::Conflict;
 use crate::net::{self, address::HostAddress};
 use crate::overrides::Store;
 use crate::plan::{Plan, Roster};
 use crate::problem::Problem;
+use crate::supervisor::Supervisor;
 
 const TICK: Duration = Duration::from_secs(1);
 const RAMP_TICK: Duration = Duration::from_millis(100);
@@ -47,6 +49,7 @@ pub struct Owner {
     pub data_path: DataPath,
     pub writer: Writer,
     pub inbox: Inbox,
+    pub supervisor: Supervisor,
     pub views: watch::Sender<Option<Arc<View>>>,
     pub progress: Progress,
 }
@@ -57,12 +60,15 @@ pub struct Progress {
     pub is_ready: bool,
     /// Nothing was adopted, so a failure before readiness can undo everything.
     is_fresh: bool,
-    /// Where the roster's pools lie in the maps.
-    pub placed: Arc<[Placed]>,
+    /// Where the roster's pools lie in the maps. None while that is unknown, as after a failed write.
+    pub placed: Option<Arc<[Placed]>>,
     /// When every backend first had its results.
     settled: Option<Round>,
     /// When the fleet's pools were last applied.
     pub followed: Round,
+    /// Why etcd's pools are refused.
+    pub conflict: Option<Conflict>,
+    pub unsaved: Option<Unsaved>,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     pub sweeper: Sweeper,
@@ -79,10 +85,12 @@ impl Progress {
             started: now,
             is_ready: false,
             is_fresh,
-            placed: Arc::default(),
+            placed: None,
             served,
             settled: None,
             followed: Round::default(),
+            conflict: None,
+            unsaved: None,
             sweeper: Sweeper::new(),
             next_lookup: now,
             is_network_stale: false,
@@ -134,9 +142,10 @@ impl Owner {
             self.progress.last_error = outcome.err();
             rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
             events.commands.into_iter().for_each(|job| job(self));
+            self.retry_save_if_due();
             self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
             if watchdog.is_some() {
-                sd_notify::notify(&[NotifyState::Watchdog]).ok();
+                self.supervisor.feed_watchdog();
             }
         }
     }
@@ -146,6 +155,7 @@ impl Owner {
         let mut is_stale = events.health_changed
             || events.table_built
             || has_failed
+            || self.progress.placed.is_none()
             || !self.progress.is_ready
             || self.roster.is_ramping();
         if !(events.sightings.is_empty() && events.too_big.is_empty()) {
@@ -188,8 +198,9 @@ impl Owner {
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
     fn finish_sweep(&mut self, finished: &Finished) -> Result<bool> {
         self.writer.finish_sweep(&finished.swept);
+        let Some(placed) = self.progress.placed.clone() else { return Ok(true) };
         let mut any = false;
-        for (pool, placed) in self.roster.pools.iter_mut().zip(self.progress.placed.iter()) {
+        for (pool, placed) in self.roster.pools.iter_mut().zip(placed.iter()) {
             // Until a slow table came in, the old one may have given them flows.
             let is_counted = self.progress.is_ready && placed.caught_up.is_none_or(|at| at < finished.began);
             let (mut placed, linger) = (placed.backends.iter(), pool.service.linger());
@@ -207,7 +218,7 @@ impl Owner {
             });
         }
         if any {
-            self.progress.placed = Arc::default();
+            self.progress.placed = None;
             self.observer.follow(&self.roster, &self.desired.config, false)?;
         }
         if self.desired.config.services.iter().any(|service| service.max_load.is_some()) {
@@ -230,7 +241,11 @@ impl Owner {
         self.write()?;
         if is_settled && !self.progress.is_ready {
             let round = *self.progress.settled.get_or_insert(self.writer.round());
-            is_settled = self.progress.placed.iter().all(|placed| placed.round >= round);
+            is_settled = self
+                .progress
+                .placed
+                .as_ref()
+                .is_some_and(|all| all.iter().all(|placed| placed.round >= round));
         }
         let announced = if is_settled { self.announce() } else { Ok(()) };
         let gets_ready =
@@ -239,7 +254,7 @@ impl Owner {
         let announced = announced.and(self.sync_routes());
         if gets_ready {
             tracing::info!(services = self.roster.pools.len(), "ready");
-            sd_notify::notify(&[NotifyState::Ready]).ok();
+            self.supervisor.ready();
         }
         if is_settled || !is_patient {
             self.publish();
@@ -248,8 +263,11 @@ impl Owner {
         if must_hold { announced } else { Ok(()) }
     }
 
+    /// After a failed write the last view stands, which is nearer the truth than one with no services.
     pub fn publish(&self) {
-        self.views.send_replace(Some(Arc::new(View::of(self))));
+        if let Some(placed) = &self.progress.placed {
+            self.views.send_replace(Some(Arc::new(View::of(self, Arc::clone(placed)))));
+        }
     }
 
     fn write(&mut self) -> Result<()> {
@@ -267,8 +285,8 @@ impl Owner {
             topology.ingresses(),
             nat,
         );
-        self.progress.placed = Arc::default();
-        self.progress.placed = self.writer.apply(&plan)?.into();
+        self.progress.placed = None;
+        self.progress.placed = Some(self.writer.apply(&plan)?.into());
         self.progress.sweeper.hasten();
         self.set_nat(plan.nat.is_some())
     }

@@ -49,6 +49,8 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
         members.filter(|(_, (member, _))| member.backend.drain || member.leaving.is_some()).peekable();
     let mut draining = Vec::new();
     if members.peek().is_some() {
+        // A packet that still reads the old table may begin a flow.
+        view.maps.grace.wait()?;
         let census = view.maps.census(view.clock.now()?);
         draining.extend(members.map(|(pool, (member, placed))| DrainingBackend {
             service: pool.service.name.clone(),
@@ -62,7 +64,8 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
     let state = NodeState {
         name: follower.name.clone(),
         version: env!("CARGO_PKG_VERSION").into(),
-        revision: status.revision,
+        // Its revision means nothing in this etcd, and a wait must not take it for one that has a drain.
+        revision: if status.conflict.is_some() { 0 } else { status.revision },
         ready: view.is_ready,
         drained: view.is_drained,
         error: status.error,

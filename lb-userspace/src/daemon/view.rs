@@ -13,6 +13,7 @@ use crate::api::{
 };
 use crate::config::{Announce, Config, Keyword, XdpMode};
 use crate::dataplane::{Census, Clock, Maps, Placed, PlacedBackend, Round};
+use crate::fleet::Conflict;
 use crate::metrics::Histogram;
 use crate::plan::{self, Health, Member, Pool, Roster};
 use crate::problem::Problem;
@@ -29,13 +30,15 @@ pub struct View {
     pub(super) round: Round,
     /// When the fleet's pools were last applied.
     pub(super) followed: Round,
+    pub(super) conflict: Option<Conflict>,
+    store_error: Option<String>,
     pub build_times: Histogram,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
 }
 
 impl View {
-    pub(super) fn of(owner: &Owner) -> Self {
+    pub(super) fn of(owner: &Owner, placed: Arc<[Placed]>) -> Self {
         let (config, topology) = (&owner.desired.config, &owner.observer.topology);
         let interface = |name| {
             let link = topology.named(name).ok();
@@ -51,7 +54,7 @@ impl View {
         Self {
             desired: owner.desired.clone(),
             roster: owner.roster.clone(),
-            placed: Arc::clone(&owner.progress.placed),
+            placed,
             interfaces: config.interfaces.iter().map(interface).collect(),
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route).then(|| owner.routes.vips().into_iter().collect()),
@@ -59,6 +62,8 @@ impl View {
             is_drained: owner.node.drained,
             round: owner.writer.round(),
             followed: owner.progress.followed,
+            conflict: owner.progress.conflict,
+            store_error: owner.progress.unsaved.as_ref().map(|it| it.reason.clone()),
             build_times: owner.writer.build_times(),
             maps: Arc::clone(&owner.data_path.maps),
             clock: Arc::clone(&owner.data_path.clock),
@@ -73,6 +78,11 @@ impl View {
     pub(super) fn has_built(&self, changes: &[Change], round: Round) -> bool {
         let mut lagging = self.pools().filter(|(_, placed)| placed.round < round);
         !lagging.any(|(pool, _)| changes.iter().any(|it| it.service.as_ref() == Some(&pool.service.name)))
+    }
+
+    /// Whether a table has yet to be built without a backend that is being removed.
+    pub(super) fn feeds_fenced(&self) -> bool {
+        super::removal::feeds_fenced(&self.roster, &self.placed, self.round)
     }
 
     pub(super) fn unreadiness(&self) -> Option<&'static str> {
@@ -129,6 +139,7 @@ impl View {
             drained: self.is_drained,
             routes: self.routes.clone(),
             fleet: None,
+            store_error: self.store_error.clone(),
             interfaces: self.interfaces.clone(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
@@ -175,6 +186,7 @@ impl View {
                     mtu: hop.mtu,
                 }),
                 warning: plan::flaw(service, member),
+                awaits_check: member.recheck.is_some(),
                 ramp: member.ramp_percent(),
                 slots: placed.slots,
                 flows: flows.live,

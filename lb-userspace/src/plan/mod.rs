@@ -19,7 +19,7 @@ use lb_common::second_chance;
 use lb_common::service::Settings;
 use lb_common::vip_map::Ingress;
 
-pub use self::member::{Bar, Health, Member};
+pub use self::member::{Bar, Fresh, Health, Member, Recheck};
 pub use self::nat::{FamilyPlan, NatPlan};
 pub use self::recipe::{Past, Recipe};
 pub use self::roster::{Pool, PoolKey, Roster};
