@@ -1,33 +1,17 @@
 //! The userspace half of `lb`, a layer-4 load balancer on XDP. The [`table`] builders are its only public API.
+//!
+//! This crate holds the commands, and may use every crate under `crates/`.
 
-mod agent;
-mod api;
 mod bench;
 mod cli;
-mod config;
-mod daemon;
-mod dataplane;
+mod client;
+mod console;
 mod demo;
-mod descriptors;
 mod doctor;
-mod fleet;
-mod health;
-mod import;
 mod lab;
-mod log;
-mod metrics;
-mod net;
-mod overrides;
-mod plan;
-mod problem;
-mod readable;
 mod simulate;
-mod summary;
-mod supervisor;
 pub mod table;
 mod top;
-mod versioned;
-mod wire;
 
 /// For the `lb` binary and the workspace's tests. Anything here may change in any release.
 #[doc(hidden)]
@@ -39,15 +23,17 @@ pub mod internal {
     }
 
     pub mod api {
-        pub use crate::api::*;
-        pub use crate::plan::Health;
+        pub use lb_model::api::*;
+        pub use lb_model::plan::Health;
+
+        pub use crate::client::Client;
     }
 
     pub mod dataplane {
-        pub use crate::dataplane::*;
+        pub use lb_dataplane::*;
     }
 
     pub mod net {
-        pub use crate::net::*;
+        pub use lb_host::net::*;
     }
 }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use lb_common::bench::MIN_FRAME;
+use lb_model::config::{Config, Mode, Tracking};
+use lb_model::problem::{Kind, Problem, Quoted};
 use serde::Serialize;
 
 use super::subject::Setup;
@@ -12,10 +14,8 @@ use super::trial::{Case, Outcome, Trial};
 use super::wire::NEAR_MAC;
 use super::workload::{MAX_ROUNDS, Workload};
 use super::{Progress, generator};
-use crate::cli::{Output, columns};
-use crate::config::{Config, Mode, Tracking};
+use crate::console::{Output, columns};
 use crate::lab::{Family, Interrupt, VIP};
-use crate::problem::{Kind, Problem, Quoted};
 
 /// A start or a pool change sends slots the slower way until a sweep, which begins within 2 s. No report shows its end.
 const SWEEP_WAIT: Duration = Duration::from_secs(3);

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
+use lb_model::api::Receipt;
+use lb_model::config::parse_duration;
 use nix::sys::signal::Signal;
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use serde::Serialize;
 
-use crate::api::{Client, Receipt};
-use crate::cli::{note, print};
-use crate::config::parse_duration;
+use crate::client::Client;
+use crate::console::{note, print};
 use crate::lab::{Addresses, Balancer, Interrupt, Server, Site, VIP};
 
 /// One host of the lab answers for each of these networks. The first is on the balancer's link.

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result};
 use lb_common::bench::Stream;
+use lb_dataplane::bench::FrameWriter;
 
 use super::generator::{Generator, pin_to, until_signal};
 use super::traffic::Traffic;
 use super::wire::{FAR_END, Wire};
-use crate::dataplane::bench::FrameWriter;
 use crate::lab::Host;
 
 pub struct LiveFrames {

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use lb_common::bench::{SEED_PREFIX, Stream};
+use lb_host::net::{EtherType, PacketSocket};
+use lb_model::hop::Mac;
 use nix::poll::{PollTimeout, poll};
 
 use super::generator::{Generator, MOST_PER_SECOND, pin_to};
 use super::traffic::Traffic;
 use super::wire::{NEAR_END, Wire};
-use crate::net::{EtherType, Mac, PacketSocket};
 
 /// Frames in flight on each CPU: a full batch of NAPI.
 const WINDOW: usize = 64;

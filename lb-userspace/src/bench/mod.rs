@@ -17,9 +17,9 @@ mod workload;
 
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
+use lb_daemon::{Capability, require};
 
-use crate::cli::{Output, note};
-use crate::daemon::{Capability, require};
+use crate::console::{Output, note};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]

@@ -8,11 +8,11 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use lb_common::bench::PORTS;
+use lb_model::problem::Problem;
 
 use super::generator::{Generator, until_signal};
 use super::traffic::{FIRST_CLIENT, FIRST_CLIENT_PORT, Protocol, Traffic};
 use crate::lab::Host;
-use crate::problem::Problem;
 
 const FOLDER: &str = "/proc/thread-self/net/pktgen";
 /// It cannot vary an IPv6 source address, so each flow needs a port.

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use lb_common::backend::MAX_BACKENDS;
-use lb_common::bucket::Client;
 use lb_common::entry::Entry;
 use lb_common::nat::{IndexEntry, Record};
+use lb_model::api::{NatTableStatus, Receipt};
+use lb_model::config::{Config, Mode, Tracking, parse_duration};
+use lb_model::problem::{Kind, Problem};
 
 use super::generator::{self, Generator, burst};
 use super::live::LiveFrames;
@@ -18,11 +20,9 @@ use super::subject::{self, Lb, Setup};
 use super::traffic::{self, MAX_FLOWS, MAX_FRAME, Protocol, Traffic, family_of};
 use super::wire::{self, FAR_END, NEAR_MAC, Wire};
 use super::{Progress, median};
-use crate::api::{Client as Api, NatTableStatus, Receipt};
-use crate::cli::{Output, words};
-use crate::config::{Config, Mode, Tracking, parse_duration};
+use crate::client::{Client as Api, Client};
+use crate::console::{Output, words};
 use crate::lab::{Family, Interrupt, VIP, wait_for};
-use crate::problem::{Kind, Problem};
 
 /// The subjects take turns of at most this, so that a noisy moment hits them alike.
 const TURN: Duration = Duration::from_secs(1);

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use lb_model::config::Mode;
+use lb_model::problem::count;
 use serde::Serialize;
 
 use super::traffic::Protocol;
-use crate::cli::{columns, short};
-use crate::config::Mode;
-use crate::problem::count;
+use crate::console::{columns, short};
 
 #[derive(Serialize)]
 pub struct Report {

@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use lb_common::flow::Protocol as VipProtocol;
+use lb_host::net::{Netlink, Topology};
+use lb_model::config::{InterfaceName, Vip};
+use lb_model::hop::Mac;
+use lb_model::problem::{Kind, Problem};
 use serde::Serialize;
 
 use super::generator::{self, burst};
 use super::pktgen::Pktgen;
 use super::traffic::{self, MAX_FLOWS, Protocol, Traffic, family_of};
 use super::{Progress, rates};
-use crate::cli::{Output, short};
-use crate::config::{InterfaceName, Vip};
+use crate::console::{Output, short};
 use crate::lab::Interrupt;
-use crate::net::{Mac, Netlink, Topology};
-use crate::problem::{Kind, Problem};
 
 /// pktgen is set up again after each, which takes a moment.
 const STRETCH: Duration = Duration::from_secs(10);

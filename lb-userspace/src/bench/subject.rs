@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lb_common::bench::Stream;
+use lb_dataplane::bench::{self, FrameWriter};
+use lb_dataplane::sys;
+use lb_model::config::{Config, Mode, Tracking};
+use lb_model::problem::Problem;
 use nix::time::ClockId;
 
 use super::generator::pin_to;
 use super::traffic::{Protocol, Traffic, family_of};
 use super::wire::{self, NEAR_END, Wire};
-use crate::config::{Config, Mode, Tracking};
-use crate::dataplane::bench::{self, FrameWriter};
-use crate::dataplane::sys;
 use crate::lab::{Balancer, Offload, Process};
-use crate::problem::Problem;
 
 /// A timed run ends after this many packets, or after the first batch that ends later than this.
 const PACKETS: u32 = 1 << 20;

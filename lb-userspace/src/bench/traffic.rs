@@ -6,9 +6,9 @@ use std::ops::Range;
 use anyhow::Result;
 use etherparse::PacketBuilder;
 use lb_common::bench::{MIN_FRAME, Stream};
+use lb_model::hop::Mac;
 
 use crate::lab::{Addresses, Family};
-use crate::net::Mac;
 
 /// In the ranges for benchmarks (RFC 2544, RFC 5180).
 pub const FIRST_CLIENT: Addresses =

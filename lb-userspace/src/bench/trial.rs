@@ -1,14 +1,14 @@
 //! One case of `lb bench costs`, in a lab of its own.
 
 use anyhow::{Result, ensure};
+use lb_model::api::{BackendStatus, Status};
+use lb_model::config::Mode;
 use serde::Serialize;
 
 use super::median;
 use super::subject::{Lb, Setup};
 use super::wire::Wire;
 use super::workload::Workload;
-use crate::api::{BackendStatus, Status};
-use crate::config::Mode;
 
 #[derive(Clone, Copy)]
 pub struct Case {

@@ -6,6 +6,11 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use lb_common::bench::BACKEND_PREFIX;
+use lb_dataplane::bench::Sink;
+use lb_dataplane::sys;
+use lb_host::net::Netlink;
+use lb_host::net::address::family;
+use lb_model::hop::Mac;
 use netlink_packet_core::NLM_F_CREATE;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{InfoData, InfoKind, InfoVeth, LinkAttribute, LinkInfo, LinkMessage};
@@ -13,11 +18,7 @@ use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
 
-use crate::dataplane::bench::Sink;
-use crate::dataplane::sys;
 use crate::lab::{Addresses, Family, Host, Offload};
-use crate::net::address::family;
-use crate::net::{Mac, Netlink};
 
 pub const NEAR_END: &str = "eth0";
 pub const FAR_END: &str = "wire";

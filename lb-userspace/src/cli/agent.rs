@@ -5,13 +5,13 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use lb_common::agent::{MAX_NETWORKS, MAX_VIPS};
 use lb_common::path::GUE_PORT;
+use lb_daemon::agent::{self, Options};
+use lb_dataplane::Unwrapping;
+use lb_model::config::{InterfaceName, XdpMode, parse_ip};
+use lb_model::problem::{Kind, Problem};
 
-use super::Common;
-use super::parse::{network, words};
-use crate::agent::{self, Options};
-use crate::config::{InterfaceName, XdpMode, parse_ip};
-use crate::dataplane::Unwrapping;
-use crate::problem::{Kind, Problem};
+use crate::console::Common;
+use crate::console::parse::{network, words};
 
 #[derive(clap::Args)]
 #[command(
@@ -46,7 +46,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
             Problem::new(format!("an agent takes up to {MAX_VIPS} VIPs and {MAX_NETWORKS} networks"));
         return Err(problem.help("give fewer, or wider networks").kind(Kind::Usage));
     }
-    crate::log::start(common.json);
+    lb_daemon::log::start(common.json);
     let unwrapping = Unwrapping { vips, from, gue_port };
     Ok(agent::run(Options { interfaces, unwrapping, xdp_mode: xdp, pin_dir: common.pin_dir.clone() })?)
 }

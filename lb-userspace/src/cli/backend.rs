@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Common, wait};
-use crate::api::{BackendRequest, Receipt, StatusQuery};
-use crate::config::{BackendAddress, Weight, parse_duration};
-use crate::problem::Problem;
+use lb_model::api::{BackendRequest, Receipt, StatusQuery};
+use lb_model::config::{BackendAddress, Weight, parse_duration};
+use lb_model::problem::Problem;
+
+use super::wait;
+use crate::console::Common;
 
 #[derive(clap::Args)]
 pub struct Target {

@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Common;
-use super::output::{lines, warn};
-use crate::api::{Export, Keep, Push, Receipt, Recover, Reload};
-use crate::fleet::{self, Access};
-use crate::problem::{Problem, count, escaped};
-use crate::table::SLOTS;
-use crate::{config, daemon};
+use lb_model::api::{Export, Keep, Push, Receipt, Recover, Reload};
+use lb_model::problem::{Problem, count, escaped};
+use lb_model::{config, fleet};
+use lb_sources::etcd::Access;
+use lb_table::SLOTS;
+
+use crate::console::Common;
+use crate::console::output::{lines, warn};
 
 #[derive(clap::Subcommand)]
 pub enum Verb {
@@ -38,7 +39,7 @@ pub enum Verb {
         dry_run: bool,
     },
     /// Convert a keepalived.conf, or the output of ipvsadm-save
-    Import(crate::import::Args),
+    Import(super::import::Args),
 }
 
 #[derive(clap::Args)]
@@ -59,7 +60,7 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
             let receipt = common.client()?.post("config/recover", &Recover { keep, dry_run })?;
             show(&receipt, dry_run, "recovered", common)
         }
-        Verb::Import(args) => crate::import::run(&args, common),
+        Verb::Import(args) => super::import::run(&args, common),
         Verb::Export => {
             common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
         }
@@ -93,7 +94,7 @@ fn push(path: &Path, args: &ReloadArgs, access: &Access, common: &Common) -> Res
     let mut receipt: Receipt = match access.etcd()? {
         Some(etcd) => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            runtime.map_err(anyhow::Error::from)?.block_on(daemon::push(&etcd, &file, reset, dry_run))?
+            runtime.map_err(anyhow::Error::from)?.block_on(lb_daemon::push(&etcd, &file, reset, dry_run))?
         }
         None => common.client()?.post("config/push", &Push { config: file.to_string(), dry_run, reset })?,
     };

@@ -2,10 +2,11 @@
 
 use std::net::SocketAddr;
 
-use super::Common;
-use crate::api::{ExplainQuery, Explanation};
-use crate::config::{BackendAddress, Vip};
-use crate::problem::Problem;
+use lb_model::api::{ExplainQuery, Explanation};
+use lb_model::config::{BackendAddress, Vip};
+use lb_model::problem::Problem;
+
+use crate::console::Common;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,8 +1,9 @@
 //! The part of `lb status` about the fleet.
 
-use super::output::{columns, lines};
-use crate::api::{FleetNode, FleetStatus};
-use crate::problem::count;
+use lb_model::api::{FleetNode, FleetStatus};
+use lb_model::problem::count;
+
+use crate::console::output::{columns, lines};
 
 /// Beyond this many services, a node's digests are shown as one.
 const DIGESTS_SHOWN: usize = 2;

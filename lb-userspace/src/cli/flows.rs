@@ -3,13 +3,13 @@
 use std::fmt::Write;
 
 use ipnet::IpNet;
+use lb_model::api::{FlowQuery, FlowReport};
+use lb_model::config::BackendAddress;
+use lb_model::problem::{Problem, count};
 
-use super::Common;
-use super::output::{note, stream};
-use super::parse::network;
-use crate::api::{FlowQuery, FlowReport};
-use crate::config::BackendAddress;
-use crate::problem::{Problem, count};
+use crate::console::Common;
+use crate::console::output::{note, stream};
+use crate::console::parse::network;
 
 #[derive(clap::Args)]
 pub struct Filters {

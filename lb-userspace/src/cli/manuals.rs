@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
+use lb_model::problem::Problem;
 
-use super::output::print;
-use crate::problem::Problem;
+use crate::console::output::print;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,10 +7,9 @@ mod config;
 mod explain;
 mod fleet;
 mod flows;
+mod import;
 mod manuals;
 mod node;
-mod output;
-mod parse;
 mod run;
 mod service;
 mod status;
@@ -18,17 +17,13 @@ mod table;
 mod trace;
 mod wait;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::ContextValue;
 use clap::{Parser, Subcommand};
+use lb_model::problem::{Kind, Problem, escaped};
 
-pub use self::output::{Output, columns, lines, note, print, short, warn};
-pub use self::parse::words;
-use crate::api::Client;
-use crate::daemon::Places;
-use crate::problem::{Kind, Problem, escaped};
+use crate::console::{Common, output};
 
 const FIRST_MINUTE: &str = "\
 To see it work, in private namespaces:
@@ -48,41 +43,6 @@ struct Cli {
     command: Command,
     #[command(flatten)]
     common: Common,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Common options")]
-pub struct Common {
-    /// Print JSON
-    #[arg(long, global = true)]
-    json: bool,
-    /// The daemon's control socket
-    #[arg(long, global = true, env = "LB_SOCKET", value_name = "PATH", default_value = "/run/lb/lb.sock")]
-    socket: PathBuf,
-    /// Where changes made by command are stored
-    #[arg(long, global = true, env = "LB_STATE_DIR", value_name = "DIR", default_value = "/var/lib/lb")]
-    state_dir: PathBuf,
-    /// Where the data path is pinned, in a BPF filesystem
-    #[arg(long, global = true, env = "LB_PIN_DIR", value_name = "DIR", default_value = "/sys/fs/bpf/lb")]
-    pin_dir: PathBuf,
-}
-
-impl Common {
-    pub fn client(&self) -> Result<Client, Problem> {
-        Client::new(&self.socket)
-    }
-
-    pub fn places(&self) -> Places {
-        Places {
-            socket: self.socket.clone(),
-            state_dir: self.state_dir.clone(),
-            pin_dir: self.pin_dir.clone(),
-        }
-    }
-
-    pub fn output(&self) -> Output {
-        Output { is_json: self.json }
-    }
 }
 
 #[derive(Subcommand)]
@@ -172,7 +132,7 @@ pub fn main() -> ExitCode {
     if let Err(problem) = &outcome {
         output::note(format_args!("error: {problem}"));
     }
-    crate::log::flush();
+    lb_daemon::log::flush();
     let Err(problem) = outcome else { return ExitCode::SUCCESS };
     ExitCode::from(match problem.kind {
         Kind::Failure | Kind::NotFound | Kind::NoDaemon => 1,

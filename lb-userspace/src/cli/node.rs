@@ -1,11 +1,11 @@
 //! `lb node`.
 
+use lb_model::api::{NodeReport, Receipt};
+use lb_model::problem::{Problem, count};
 use serde::Serialize;
 
-use super::Common;
-use super::output::{lines, print, warn};
-use crate::api::{NodeReport, Receipt};
-use crate::problem::{Problem, count};
+use crate::console::Common;
+use crate::console::output::{lines, print, warn};
 
 #[derive(clap::Subcommand)]
 pub enum Verb {

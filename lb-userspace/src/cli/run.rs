@@ -3,14 +3,17 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use super::Common;
-use super::parse::words;
-use crate::api::ControlSocket;
-use crate::config::{Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode};
-use crate::daemon::{self, Capability, Follower, Options, Source};
-use crate::fleet::Access;
-use crate::problem::Problem;
-use crate::table::Algorithm;
+use lb_daemon::api::ControlSocket;
+use lb_daemon::{Capability, Follower, Options, Source};
+use lb_model::config::{
+    Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode,
+};
+use lb_model::problem::Problem;
+use lb_sources::etcd::Access;
+use lb_table::Algorithm;
+
+use crate::console::Common;
+use crate::console::parse::words;
 
 #[derive(clap::Args)]
 #[command(
@@ -86,8 +89,8 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let name = args
         .node_name
         .unwrap_or_else(|| nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into());
-    crate::log::start(common.json);
-    Ok(daemon::run(Options {
+    lb_daemon::log::start(common.json);
+    Ok(lb_daemon::run(Options {
         source,
         places: common.places(),
         xdp_mode: args.xdp,
@@ -101,8 +104,8 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
 }
 
 pub fn detach(common: &Common) -> Result<(), Problem> {
-    daemon::require("detach", &[Capability::NET_ADMIN, Capability::BPF])?;
-    let interfaces = daemon::detach(&common.places())?;
+    lb_daemon::require("detach", &[Capability::NET_ADMIN, Capability::BPF])?;
+    let interfaces = lb_daemon::detach(&common.places())?;
     common.output().report(&serde_json::json!({ "detached": interfaces }), |_| match interfaces.as_slice() {
         [] => format!("nothing is attached from {}", common.pin_dir.display()),
         names => format!("detached from {}", names.join(", ")),

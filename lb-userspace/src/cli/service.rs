@@ -1,11 +1,12 @@
 //! `lb service`.
 
-use super::Common;
-use super::parse::words;
-use crate::api::{AddService, RemoveService};
-use crate::config::{Mode, ServiceName, Vip};
-use crate::problem::Problem;
-use crate::table::Algorithm;
+use lb_model::api::{AddService, RemoveService};
+use lb_model::config::{Mode, ServiceName, Vip};
+use lb_model::problem::Problem;
+use lb_table::Algorithm;
+
+use crate::console::Common;
+use crate::console::parse::words;
 
 #[derive(clap::Subcommand)]
 pub enum Verb {

@@ -2,14 +2,15 @@
 
 use std::path::Path;
 
-use super::Common;
-use super::output::{columns, lines, short};
-use crate::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
-use crate::config::{Affinity, Tracking};
-use crate::dataplane::{Links, Pins, Role};
-use crate::net::{Link, Netlink};
-use crate::problem::{Kind, Problem};
-use crate::table::SLOTS;
+use lb_dataplane::{Links, Pins, Role};
+use lb_host::net::{Link, Netlink};
+use lb_model::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
+use lb_model::config::{Affinity, Tracking};
+use lb_model::problem::{Kind, Problem};
+use lb_table::SLOTS;
+
+use crate::console::Common;
+use crate::console::output::{columns, lines, short};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Common;
-use super::output::columns;
-use crate::api::{TableQuery, TableReport};
-use crate::config;
-use crate::plan::Recipe;
-use crate::problem::Problem;
+use lb_model::api::{TableQuery, TableReport};
+use lb_model::config;
+use lb_model::plan::Recipe;
+use lb_model::problem::Problem;
+
+use crate::console::Common;
+use crate::console::output::columns;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,13 +4,14 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use super::Common;
+use lb_model::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
+use lb_model::config::parse_duration;
+use lb_model::problem::{Kind, Problem, count};
+
 use super::capture::Capture;
 use super::flows::Filters;
-use super::output::{note, stream};
-use crate::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
-use crate::config::parse_duration;
-use crate::problem::{Kind, Problem, count};
+use crate::console::Common;
+use crate::console::output::{note, stream};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
-use super::output::note;
-use crate::api::{BackendState, Client, DrainingBackend, FleetStatus, Status, StatusQuery};
-use crate::problem::{Kind, Problem, count, escaped};
+use lb_model::api::{BackendState, DrainingBackend, FleetStatus, Status, StatusQuery};
+use lb_model::problem::{Kind, Problem, count, escaped};
+
+use crate::client::Client;
+use crate::console::output::note;
 
 const POLL: Duration = Duration::from_millis(200);
 /// How long the daemon may be away, as it is during a restart.

@@ -27,7 +27,7 @@ pub fn play(story: &mut Story) -> Result<Stage> {
     );
     story.say(format_args!(
         "\nOn each balancer, lb.toml:\n{}",
-        crate::cli::lines(service.lines(), "  ").trim_end()
+        crate::console::lines(service.lines(), "  ").trim_end()
     ))?;
     let start = || {
         let start = |node: &Balancer| {

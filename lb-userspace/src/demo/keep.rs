@@ -9,13 +9,13 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use lb_model::problem::Problem;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, dup2_stderr, dup2_stdout};
 
 use super::story::{Stage, vip};
-use crate::cli::{note, print};
+use crate::console::{note, print};
 use crate::lab::{Addresses, Interrupt, wait_for};
-use crate::problem::Problem;
 
 /// Locked while the holder lives.
 const PID_FILE: &str = "holder.pid";

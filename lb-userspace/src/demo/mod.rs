@@ -8,9 +8,9 @@ mod story;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use lb_daemon::{Capability, require};
 
 use self::story::Story;
-use crate::daemon::{Capability, require};
 use crate::lab::Interrupt;
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use crate::cli::print;
+use crate::console::print;
 use crate::lab::{Addresses, Balancer, Crowd, Family, Interrupt, Process, Server, Site, VIP};
 
 const NEW_CONNECTIONS: usize = 300;

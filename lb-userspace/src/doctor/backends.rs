@@ -4,16 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use lb_common::path::GUE_PORT;
+use lb_host::net::Topology;
+use lb_host::net::route::Route;
+use lb_host::nic::finding::{Finding, Severity, word};
+use lb_model::config::{CheckKind, Config, Mode, Service, Wrapping};
+use lb_model::plan::overhead;
 use rustc_hash::FxHashMap;
 
 use super::daemon::Daemon;
-use super::finding::{Finding, Severity, word};
 use super::survey::{Condition, Seen};
-use crate::config::{CheckKind, Config, Mode, Service};
-use crate::net::Topology;
-use crate::net::route::Route;
-use crate::plan::overhead;
-use crate::wire::Wrapping;
 
 /// Backends that a finding's text and commands name.
 const SHOWN: usize = 4;

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
+use lb_host::nic::finding::{Finding, word};
+use lb_model::api::{Export, Status, StatusQuery};
+use lb_model::config::{self, Config};
+use lb_model::problem::Problem;
 use nix::sys::socket::{getsockopt, sockopt};
 
-use super::finding::{Finding, word};
-use crate::api::{Client, Export, Status, StatusQuery};
-use crate::config::{self, Config};
-use crate::problem::Problem;
+use crate::client::Client;
 
 /// A daemon that has just started answers once its first checks are in.
 const PATIENCE: Duration = Duration::from_secs(15);

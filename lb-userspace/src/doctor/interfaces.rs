@@ -2,13 +2,12 @@
 
 use std::path::Path;
 
-use super::finding::{Finding, word};
-use super::nic::Nic;
-use super::{frames, native};
-use crate::api::Status;
-use crate::config::{InterfaceName, XdpMode};
-use crate::dataplane::{Links, Pins, Role};
-use crate::net::Link;
+use lb_dataplane::{Links, Pins, Role};
+use lb_host::net::Link;
+use lb_host::nic::finding::{Finding, word};
+use lb_host::nic::{Nic, frames, native};
+use lb_model::api::Status;
+use lb_model::config::{InterfaceName, XdpMode};
 
 /// `has_daemon` also if it would not answer.
 pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &Path) -> Vec<Finding> {
@@ -26,7 +25,7 @@ pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &P
         );
     }
     let role = Pins::role_in(pin_dir);
-    findings.extend(frames::hazards_for(role, nic));
+    findings.extend(frames::hazards_for(role == Some(Role::Agent), nic));
     if !runs_on(status, link) {
         findings.extend(occupant(link, pin_dir, has_daemon || role == Some(Role::Agent)));
     }

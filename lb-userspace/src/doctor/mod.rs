@@ -1,15 +1,9 @@
 //! `lb doctor`. It gathers facts, changing nothing, and judges them apart from that.
 
-mod abilities;
 mod backends;
 mod daemon;
-mod finding;
-mod frames;
 mod interfaces;
-mod native;
 mod neighbours;
-mod nic;
-mod peer;
 mod survey;
 mod system;
 #[cfg(test)]
@@ -18,20 +12,18 @@ mod tests;
 use std::io;
 use std::path::PathBuf;
 
+use lb_daemon::{Capability, Places};
+use lb_host::net::route::Route;
+use lb_host::net::{Link, Netlink, Topology};
+use lb_host::nic::Nic;
+use lb_host::nic::finding::{Finding, Report, Severity};
+use lb_model::config::{self, Config, InterfaceName};
+use lb_model::problem::{Problem, count};
 use rustc_hash::FxHashMap;
 
 use self::backends::Pools;
 use self::daemon::Daemon;
-use self::finding::{Finding, Report, Severity};
-pub use self::frames::warn_of_lost_frames;
-pub use self::native::explain_refusal;
-use self::nic::Nic;
-use crate::cli::Common;
-use crate::config::{self, Config, InterfaceName};
-use crate::daemon::{Capability, Places};
-use crate::net::route::Route;
-use crate::net::{Link, Netlink, Topology};
-use crate::problem::{Problem, count};
+use crate::console::Common;
 
 #[derive(clap::Args)]
 #[command(
@@ -136,7 +128,8 @@ fn elsewhere(Daemon { status, pid, .. }: &Daemon, topology: &Topology) -> Option
             .because("it runs in another network namespace");
         match pid {
             0 => finding.help("run `lb doctor` there"),
-            _ => finding.fix(format!("nsenter --net=/proc/{pid}/ns/net {}", finding::this_command())),
+            _ => finding
+                .fix(format!("nsenter --net=/proc/{pid}/ns/net {}", lb_host::nic::finding::this_command())),
         }
     })
 }

@@ -3,14 +3,15 @@
 use std::net::IpAddr;
 use std::path::Path;
 
+use lb_host::net::Netlink;
+use lb_host::nic::finding::{Finding, Severity};
+use lb_model::config::CheckKind;
+use lb_model::hop::Neighbour;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::neighbour_table::{NeighbourTableAttribute, NeighbourTableMessage};
 use rustc_hash::FxHashMap;
 
 use super::backends::Pools;
-use super::finding::{Finding, Severity};
-use crate::config::CheckKind;
-use crate::net::{Neighbour, Netlink};
 
 /// `gc_thresh3`. All namespaces share it, and only netlink shows it in all of them.
 fn limit(netlink: &mut Netlink, ipv4: bool) -> Option<u32> {

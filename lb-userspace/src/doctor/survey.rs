@@ -3,15 +3,14 @@
 use std::io;
 use std::time::Duration;
 
+use lb_host::health::{self, Checker, Checks};
+use lb_host::net::{Hops, Neighbours, Netlink, Topology};
+use lb_model::api::{BackendState, BackendStatus, Status};
+use lb_model::config::{BackendAddress, Config, Service};
+use lb_model::plan::{Bar, Health, Member};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
-
-use crate::api::{BackendState, BackendStatus, Status};
-use crate::config::{BackendAddress, Config, Service};
-use crate::health::{self, Checker, Checks};
-use crate::net::{Hops, Neighbours, Netlink, Topology};
-use crate::plan::{Bar, Health, Member};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 
@@ -57,7 +56,7 @@ pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
 
 pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<Seen<'a>>> {
     // Checks take a descriptor each.
-    crate::descriptors::raise_limit().ok();
+    lb_host::descriptors::raise_limit().ok();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let seen = |(service, member): (&'a Service, Member)| Seen {
         service,

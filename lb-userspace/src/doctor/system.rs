@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::finding::{Finding, word};
-use crate::daemon::Capability;
-use crate::dataplane::{Pins, sys};
+use lb_daemon::Capability;
+use lb_dataplane::{Pins, sys};
+use lb_host::nic::finding::{Finding, word};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 

@@ -3,12 +3,12 @@
 use std::io;
 
 use lb_common::counters::DropReason;
+use lb_host::net::Link;
+use lb_host::nic::abilities::Abilities;
+use lb_host::nic::finding::Severity;
+use lb_host::nic::{Nic, frames, native};
 
-use super::abilities::Abilities;
-use super::finding::Severity;
-use super::nic::Nic;
-use super::{frames, native, neighbours, system};
-use crate::net::Link;
+use super::{neighbours, system};
 
 fn nic(driver: &str, change: impl FnOnce(&mut Nic)) -> Nic {
     let link = Link { name: "eth0".into(), mtu: 1500, is_up: true, is_running: true, ..Link::default() };

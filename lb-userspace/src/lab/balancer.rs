@@ -7,13 +7,14 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use lb_model::api::{Status, StatusQuery};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::bpffs::Bpffs;
 use super::{Family, Host, VIP, wait_for};
-use crate::api::{Client, Status, StatusQuery};
+use crate::client::Client;
 
 const PATIENCE: Duration = Duration::from_mins(1);
 

@@ -11,6 +11,8 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
+use lb_host::net::address::{Holder, HostAddress};
+use lb_host::net::{Link, Netlink, route};
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
@@ -24,8 +26,6 @@ use nix::sys::signal::Signal;
 use parking_lot::Mutex;
 
 use super::Offload;
-use crate::net::address::{Holder, HostAddress};
-use crate::net::{Link, Netlink, route};
 
 #[derive(Clone)]
 pub struct Host {

@@ -21,7 +21,7 @@ pub use server::Server;
 pub use site::{Addresses, CLIENT, Family, ROUTER, Site, VIP};
 use tokio::runtime::Runtime;
 
-pub use crate::net::ethtool::Offload;
+pub use lb_host::net::ethtool::Offload;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread()

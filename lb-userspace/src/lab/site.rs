@@ -99,7 +99,7 @@ impl Host {
 impl Site {
     /// The router sends the VIPs' networks to the first balancer.
     pub fn new(balancers: usize, backends: usize) -> Result<Self> {
-        crate::descriptors::raise_limit()?;
+        lb_host::descriptors::raise_limit()?;
         let mut site =
             Self { client: Host::new()?, router: Host::new()?, balancers: Vec::new(), backends: Vec::new() };
         site.router.set_forwarding(true)?;

@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 use std::str::FromStr;
 
+use lb_model::config::{Backend, BackendAddress, Weight};
+use lb_model::problem::{Kind, Problem, Quoted, count};
+use lb_table::MAX_MEMBERS;
+
 use super::pool::{Pool, made_up_addresses};
-use crate::config::{Backend, BackendAddress, Weight};
-use crate::problem::{Kind, Problem, Quoted, count};
-use crate::table::MAX_MEMBERS;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The change, made in this order")]
@@ -125,7 +126,7 @@ fn add(which: Which, pool: &mut Pool, before: &Pool) -> Result<(), Problem> {
         Which::Address(address) => pool.0.push(Backend::new(address)),
     }
     if pool.0.len() > MAX_MEMBERS {
-        let error = crate::table::Error::TooManyMembers(pool.0.len());
+        let error = lb_table::Error::TooManyMembers(pool.0.len());
         return Err(Problem::new(error.to_string()).help("add fewer, or start with fewer").kind(Kind::Usage));
     }
     Ok(())

@@ -5,11 +5,11 @@ use std::time::Instant;
 
 use indicatif::ProgressBar;
 use lb_common::flow::split_mix;
+use lb_model::config::Keyword;
+use lb_table::{Algorithm, Builder, Error, SLOTS, Table, seed_of};
 use serde::Serialize;
 
 use super::pool::Pool;
-use crate::config::Keyword;
-use crate::table::{Algorithm, Builder, Error, SLOTS, Table, seed_of};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Method {

@@ -14,15 +14,15 @@ use std::num::NonZeroU16;
 use std::path::PathBuf;
 
 use indicatif::ProgressBar;
+use lb_model::config::{self, Keyword, Weight};
+use lb_model::problem::{Kind, Problem, count};
+use lb_table::{Algorithm, DEFAULT_KEY, DEFAULT_VNODES, MAX_MEMBERS};
 
 use self::change::Change;
 use self::measure::{Method, Scenario};
 use self::pool::Pool;
 use self::report::Report;
-use crate::cli::{Common, words};
-use crate::config::{self, Keyword, Weight};
-use crate::problem::{Kind, Problem, count};
-use crate::table::{Algorithm, DEFAULT_KEY, DEFAULT_VNODES, MAX_MEMBERS};
+use crate::console::{Common, words};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -1,10 +1,11 @@
 //! Draws a report as bars. It leaves out build times, so one command always gives one picture.
 
+use lb_table::Algorithm;
+
 use super::measure::{Figures, Method, Scenario};
 use super::report::{Report, percent};
 use super::ring_picture;
 use super::svg::{INK, Style, Svg, WIDTH};
-use crate::table::Algorithm;
 
 const MARGIN: f64 = 24.0;
 const NAMES: f64 = 110.0;

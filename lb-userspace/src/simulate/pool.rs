@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use crate::config::{Backend, BackendAddress, Weight};
-use crate::table::Member;
+use lb_model::config::{Backend, BackendAddress, Weight};
+use lb_table::Member;
 
 #[derive(Clone, PartialEq)]
 pub struct Pool(pub Vec<Backend>);

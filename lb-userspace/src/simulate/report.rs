@@ -1,12 +1,12 @@
 //! What `lb simulate` prints.
 
 use indicatif::ProgressBar;
+use lb_model::problem::count;
+use lb_table::SLOTS;
 use serde::Serialize;
 
 use super::measure::{Figures, Method, Scenario};
-use crate::cli::{columns, lines};
-use crate::problem::count;
-use crate::table::SLOTS;
+use crate::console::{columns, lines};
 
 #[derive(Serialize)]
 pub struct Report {

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use lb_table::{Algorithm, SLOTS, Table};
+
 use super::measure::{Method, Scenario};
 use super::report::percent;
 use super::svg::{INK, Style, Svg};
-use crate::table::{Algorithm, SLOTS, Table};
 
 const COLOURS: [&str; 12] = [
     "#4e79a7", "#f28e2b", "#59a14f", "#e15759", "#b07aa1", "#edc948", "#76b7b2", "#ff9da7", "#9c755f",

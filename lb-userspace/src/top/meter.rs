@@ -3,11 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
+use lb_model::api::{BackendState, BackendStatus, Status};
+use lb_model::config::{BackendAddress, ServiceName};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
-
-use crate::api::{BackendState, BackendStatus, Status};
-use crate::config::{BackendAddress, ServiceName};
 
 /// Intervals that a sparkline can show.
 pub const MEMORY: usize = 120;

@@ -12,11 +12,13 @@ mod view;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
+use lb_model::api::{Status, StatusQuery};
+use lb_model::config::parse_duration;
+use lb_model::problem::{Kind, Problem};
+
 use self::meter::Meter;
-use crate::api::{Client, Status, StatusQuery};
-use crate::cli::{Common, warn};
-use crate::config::parse_duration;
-use crate::problem::{Kind, Problem};
+use crate::client::Client;
+use crate::console::{Common, warn};
 
 #[derive(clap::Args)]
 #[command(

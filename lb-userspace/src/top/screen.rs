@@ -1,5 +1,8 @@
 //! Lays out one screen. As it shrinks, the table is the last to go.
 
+use lb_model::api::InterfaceStatus;
+use lb_model::plan::Health;
+use lb_model::problem::printable;
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
 
@@ -7,9 +10,6 @@ use super::figures::{figure, fit, sparkline};
 use super::meter::{Meter, Row};
 use super::table::Table;
 use super::view::View;
-use crate::api::InterfaceStatus;
-use crate::plan::Health;
-use crate::problem::printable;
 
 /// `outage` is why the figures are old, if they are.
 pub fn lines(

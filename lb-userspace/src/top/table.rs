@@ -1,13 +1,13 @@
 //! The table in the middle of the screen: backends, or drop reasons.
 
 use lb_common::counters::DropReason;
+use lb_table::SLOTS;
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
 
 use super::figures::{cells, figure, fit, sparkline};
 use super::meter::{Drops, MEMORY, Meter, Row};
 use super::view::{Column, State, View};
-use crate::table::SLOTS;
 
 const MIN_SPARKLINE: usize = 6;
 

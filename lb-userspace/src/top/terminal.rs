@@ -5,6 +5,8 @@ use std::mem::ManuallyDrop;
 use std::sync::mpsc::{self, SyncSender};
 use std::time::{Duration, Instant};
 
+use lb_model::api::Status;
+use lb_model::problem::Problem;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, KeyEvent};
 use ratatui::text::Text;
@@ -13,8 +15,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::meter::Meter;
 use super::view::View;
 use super::{Readings, screen};
-use crate::api::Status;
-use crate::problem::Problem;
 
 /// How late an answer may be before the figures are marked as old.
 const GRACE: Duration = Duration::from_secs(2);

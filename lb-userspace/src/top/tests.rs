@@ -1,12 +1,12 @@
 use std::time::{Duration, Instant};
 
+use lb_model::api::Status;
 use serde_json::json;
 
 use super::figures::{figure, fit, sparkline};
 use super::meter::{History, Meter, Rates};
 use super::screen;
 use super::view::View;
-use crate::api::Status;
 
 /// Each backend is the last number of its address, and its packets. Those with an odd number drain.
 fn status(backends: &[(u8, u64)]) -> Status {

@@ -1,10 +1,10 @@
 //! What the user has chosen to see, and the keys that choose it.
 
+use lb_model::api::BackendState;
+use lb_model::plan::Health;
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use super::meter::{Meter, Row};
-use crate::api::BackendState;
-use crate::plan::Health;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Column {

@@ -1,0 +1,105 @@
+//! The settings and addresses that the agent changes on its host.
+
+use std::fs;
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use lb_dataplane::{Deed, Journal, Pins};
+use lb_host::net::address::{Holder, HostAddress};
+use lb_host::net::{Netlink, Topology};
+use lb_model::problem::Problem;
+
+/// The index of `lo` in every namespace.
+pub const LOOPBACK: u32 = 1;
+/// The values of `arp_ignore` with which no interface answers for an address on `lo`.
+const HIDES_LO: [i32; 3] = [1, 2, 8];
+
+fn path(setting: &str) -> String {
+    format!("/proc/sys/net/ipv4/conf/{setting}")
+}
+
+fn read(setting: &str) -> Result<i32> {
+    let text = fs::read_to_string(path(setting)).with_context(|| format!("cannot read {}", path(setting)))?;
+    Ok(text.trim().parse()?)
+}
+
+fn on_loopback(vip: IpAddr) -> HostAddress {
+    HostAddress { ifindex: LOOPBACK, net: vip.into(), holder: Holder::Agent }
+}
+
+/// Each is written down before it is made, so that any later process can undo it.
+pub struct Changes(Journal);
+
+impl Changes {
+    pub fn open(pins: &Pins) -> Result<Self> {
+        Journal::open(pins).map(Self)
+    }
+
+    pub fn make(&mut self, netlink: &mut Netlink, topology: &Topology, vips: &[IpAddr]) -> Result<()> {
+        if vips.iter().any(IpAddr::is_ipv4) {
+            // The kernel heeds the greater of an interface's value and that of `all`.
+            self.set_if("all/arp_ignore", 1, |value| !HIDES_LO.contains(&value))?;
+            self.set_if("all/arp_announce", 2, |value| value < 2)?;
+            let filters_all = read("all/rp_filter")?;
+            for name in topology.served_links().map(|link| &link.name) {
+                self.set_if(&format!("{name}/arp_ignore"), 1, |value| {
+                    value != 0 && !HIDES_LO.contains(&value)
+                })?;
+                // Clients' packets come in here even if the route back to them leaves elsewhere.
+                self.set_if(&format!("{name}/rp_filter"), 2, |value| value.max(filters_all) == 1)?;
+            }
+        }
+        // An agent whose pins died left these, and no record of them.
+        for orphan in
+            topology.addresses.iter().filter(|it| it.holder == Holder::Agent && vips.contains(&it.ip()))
+        {
+            self.0.record(&Deed::Held(orphan.ip()))?;
+        }
+        for &vip in vips.iter().filter(|&&vip| topology.addresses.iter().all(|it| it.ip() != vip)) {
+            self.0.record(&Deed::Held(vip))?;
+            on_loopback(vip).add(netlink).map_err(|error| {
+                Problem::new(format!("cannot add the VIP {vip} to lo"))
+                    .because(error)
+                    .help("check that lo has this IP family on")
+            })?;
+            tracing::info!(%vip, "holding an address");
+        }
+        self.undo(netlink, |deed| matches!(deed, Deed::Held(vip) if !vips.contains(vip)))
+    }
+
+    fn set_if(&mut self, setting: &str, value: i32, is_wrong: impl Fn(i32) -> bool) -> Result<()> {
+        let before = read(setting)?;
+        if is_wrong(before) {
+            if !self
+                .0
+                .deeds()
+                .any(|deed| matches!(deed, Deed::Set { setting: known, .. } if known == setting))
+            {
+                self.0.record(&Deed::Set { setting: setting.to_owned(), before })?;
+            }
+            fs::write(path(setting), value.to_string()).map_err(|error| {
+                let help = format!("set it to {value} from outside, as with a container's --sysctl");
+                Problem::new(format!("cannot write {}", path(setting))).because(error).help(help)
+            })?;
+            tracing::info!(setting, before, now = value, "changed a setting");
+        }
+        Ok(())
+    }
+
+    /// Addresses go first, or the host would answer ARP for them in between.
+    pub fn undo(&mut self, netlink: &mut Netlink, is_meant: impl Fn(&Deed) -> bool) -> Result<()> {
+        let mut deeds: Vec<_> = self.0.deeds().filter(is_meant).collect();
+        deeds.sort_by_key(|deed| matches!(deed, Deed::Set { .. }));
+        for deed in deeds {
+            match &deed {
+                Deed::Held(vip) => on_loopback(*vip)
+                    .remove(netlink)
+                    .with_context(|| format!("cannot remove {vip} from lo"))?,
+                // It fails if the interface is gone, or if it failed the first time too.
+                Deed::Set { setting, before } => drop(fs::write(path(setting), before.to_string())),
+            }
+            self.0.strike(&deed);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! The slow half of the second chance: sends on a packet for a peer that the program has no path to, and finds one.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use bytemuck::Zeroable;
+use etherparse::IpSlice;
+use lb_common::agent::MAX_PEERS;
+use lb_common::path::Path;
+use lb_dataplane::Unwrapper;
+use lb_host::net::{Hops, Neighbours, Netlink, Sighting, Topology};
+use lb_model::hop::Reach;
+use rustc_hash::{FxHashMap, FxHashSet};
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+
+/// After this a peer is forgotten, until a packet asks for it again.
+const MEMORY: Duration = Duration::from_mins(10);
+
+pub struct Relay {
+    /// For IPv4 and IPv6. A host may lack one.
+    sockets: [Option<Socket>; 2],
+    hops: Hops,
+    sightings: UnboundedReceiver<Sighting>,
+    peers: FxHashMap<IpAddr, Instant>,
+    netlink: Netlink,
+    pub topology: Topology,
+    pub unwrapper: Option<Unwrapper>,
+}
+
+impl Relay {
+    pub fn start() -> Result<Self> {
+        let (sighted, sightings) = unbounded_channel();
+        let neighbours =
+            Neighbours::start(move |it| _ = sighted.send(it)).context("cannot open a packet socket")?;
+        let open = |domain| {
+            Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW))).ok()
+        };
+        Ok(Self {
+            sockets: [Domain::IPV4, Domain::IPV6].map(open),
+            hops: Hops::new(neighbours),
+            sightings,
+            peers: FxHashMap::default(),
+            netlink: Netlink::open()?,
+            topology: Topology::default(),
+            unwrapper: None,
+        })
+    }
+
+    /// Handles one event. It may be cancelled.
+    pub async fn serve(&mut self) -> Result<()> {
+        let Some(unwrapper) = &mut self.unwrapper else { return std::future::pending().await };
+        tokio::select! {
+            Some((_, packet)) = unwrapper.strays.next::<Path>() => self.send(&packet),
+            Some(sighting) = self.sightings.recv() => {
+                self.hops.record(&[sighting], &[], &self.topology);
+                self.follow(false)
+            }
+        }
+    }
+
+    fn send(&mut self, packet: &[u8]) -> Result<()> {
+        let Ok(peer) = IpSlice::from_slice(packet).map(|ip| ip.destination_addr()) else { return Ok(()) };
+        // A send that fails is a lost packet, as on any full queue.
+        let socket = self.sockets[usize::from(peer.is_ipv6())].as_ref();
+        socket.map(|socket| socket.send_to(packet, &SocketAddr::new(peer, 0).into()));
+        if self.peers.len() < MAX_PEERS && !self.peers.contains_key(&peer) {
+            self.peers.insert(peer, Instant::now());
+            self.follow(false)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the program the path to each peer. Routes are looked up for the new ones, or with `anew` for all.
+    pub fn follow(&mut self, anew: bool) -> Result<()> {
+        let Some(unwrapper) = &mut self.unwrapper else { return Ok(()) };
+        self.peers
+            .extract_if(|_, since| since.elapsed() > MEMORY)
+            .for_each(|(peer, _)| unwrapper.set_path(peer, None));
+        let peers: FxHashSet<_> = self.peers.keys().copied().collect();
+        self.hops.follow(&peers, anew, &mut self.netlink, &self.topology, &<_>::default())?;
+        for peer in peers {
+            let path = if let Reach::Found(hop) = self.hops.reach(peer) {
+                let macs = bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]);
+                Some(Path { macs, vlan: hop.way.vlan, ifindex: hop.way.ifindex, ..Path::zeroed() })
+            } else {
+                None
+            };
+            unwrapper.set_path(peer, path);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! The routes.
+
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::{DefaultBodyLimit, Path, Query, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use lb_model::api::{
+    BackendVerb, Command, Edit, ExplainQuery, Explanation, Export, FlowQuery, NodeVerb, Receipt, Status,
+    StatusQuery, TableQuery, TableReport, TraceQuery,
+};
+use lb_model::problem::{Kind, Problem};
+use serde::de::DeserializeOwned;
+use tokio::net::UnixListener;
+use tokio::sync::mpsc::Receiver;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
+
+use crate::{Handle, View};
+
+const MAX_REQUEST_KIB: usize = 256;
+/// etcd itself takes less, unless it is told otherwise.
+const MAX_PUSH_KIB: usize = 8192;
+
+type Reply<T> = Result<Json<T>, Failure>;
+type Body = Result<Bytes, BytesRejection>;
+type Asked<T> = Result<Query<T>, QueryRejection>;
+
+/// A problem, as an HTTP response.
+struct Failure(Problem);
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self(problem)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let status = match self.0.kind {
+            Kind::Failure | Kind::NoDaemon => StatusCode::CONFLICT,
+            Kind::Usage => StatusCode::BAD_REQUEST,
+            Kind::NotFound => StatusCode::NOT_FOUND,
+            Kind::Timeout => StatusCode::GATEWAY_TIMEOUT,
+        };
+        (status, Json(self.0)).into_response()
+    }
+}
+
+pub async fn serve(listener: UnixListener, daemon: Handle) {
+    let command = |daemon: State<Handle>, command: Result<Command, Problem>| async move {
+        daemon.command(command?).await.map(Json).map_err(Failure)
+    };
+    let unknown = || async { Failure(malformed("there is no such route or method").kind(Kind::NotFound)) };
+    let router =
+        Router::new()
+            .route("/v1/ping", get(|| async { Json(serde_json::json!({})) }))
+            .route("/v1/status", get(status))
+            .route("/v1/table", get(table))
+            .route("/v1/explain", get(explain))
+            .route("/v1/config", get(export))
+            .route("/v1/flows", get(flows))
+            .route("/v1/trace", get(trace))
+            .route(
+                "/v1/node",
+                get(|daemon: State<Handle>| async move {
+                    daemon.read(View::node).await.map(Json).map_err(Failure)
+                }),
+            )
+            .route(
+                "/v1/fleet",
+                get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json).map_err(Failure) }),
+            )
+            .route("/v1/node/{verb}", post(node))
+            .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
+            .route(
+                "/v1/config/recover",
+                post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
+            )
+            .route("/v1/backend/{verb}", post(backend))
+            .route(
+                "/v1/service/add",
+                post(move |daemon, body| {
+                    command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))
+                }),
+            )
+            .route(
+                "/v1/service/remove",
+                post(move |daemon, body| {
+                    command(daemon, parse(body).map(Edit::RemoveService).map(Command::Edit))
+                }),
+            )
+            .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
+            .fallback(unknown)
+            .method_not_allowed_fallback(unknown)
+            .layer(DefaultBodyLimit::max(MAX_REQUEST_KIB << 10))
+            .with_state(daemon.clone());
+    // Clients wait in the backlog, so that none sees the state before the first results are in.
+    daemon.opened().await;
+    super::connections::serve(listener, router).await;
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Problem {
+    Problem::new("the daemon does not understand the request")
+        .because(cause)
+        .help("use an lb of the daemon's version, or see the API in docs/commands.md")
+        .kind(Kind::Usage)
+}
+
+fn parse<T: DeserializeOwned>(body: Body) -> Result<T, Problem> {
+    parse_within(body, MAX_REQUEST_KIB)
+}
+
+fn parse_within<T: DeserializeOwned>(body: Body, kib: usize) -> Result<T, Problem> {
+    let body = body.map_err(|rejection| match rejection.status() {
+        StatusCode::PAYLOAD_TOO_LARGE => malformed(format!("it is larger than the limit of {kib} KiB")),
+        _ => malformed(rejection),
+    })?;
+    serde_json::from_slice(if body.is_empty() { b"{}" } else { &body }).map_err(malformed)
+}
+
+async fn backend(
+    daemon: State<Handle>,
+    verb: Result<Path<BackendVerb>, PathRejection>,
+    body: Body,
+) -> Reply<Receipt> {
+    daemon
+        .command(Command::Edit(Edit::Backend(verb.map_err(malformed)?.0, parse(body)?)))
+        .await
+        .map(Json)
+        .map_err(Failure)
+}
+
+async fn node(daemon: State<Handle>, verb: Result<Path<NodeVerb>, PathRejection>) -> Reply<Receipt> {
+    daemon.command(Command::Node(verb.map_err(malformed)?.0)).await.map(Json).map_err(Failure)
+}
+
+async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
+    daemon.command(Command::Push(parse_within(body, MAX_PUSH_KIB)?)).await.map(Json).map_err(Failure)
+}
+
+fn stream(lines: Receiver<Vec<u8>>) -> Response {
+    let body =
+        axum::body::Body::from_stream(ReceiverStream::new(lines).map(Ok::<_, std::convert::Infallible>));
+    ([(axum::http::header::CONTENT_TYPE, "application/x-ndjson")], body).into_response()
+}
+
+async fn flows(daemon: State<Handle>, query: Asked<FlowQuery>) -> Result<Response, Failure> {
+    daemon.flows(query.map_err(malformed)?.0).await.map(stream).map_err(Failure)
+}
+
+async fn trace(daemon: State<Handle>, query: Asked<TraceQuery>) -> Result<Response, Failure> {
+    daemon.trace(query.map_err(malformed)?.0).await.map(stream).map_err(Failure)
+}
+
+async fn status(daemon: State<Handle>, query: Asked<StatusQuery>) -> Reply<Status> {
+    daemon.status(query.map_err(malformed)?.0).await.map(Json).map_err(Failure)
+}
+
+async fn table(daemon: State<Handle>, query: Asked<TableQuery>) -> Reply<TableReport> {
+    let query = query.map_err(malformed)?;
+    daemon.read(move |view| view.table(&query)).await.map(Json).map_err(Failure)
+}
+
+async fn explain(daemon: State<Handle>, query: Asked<ExplainQuery>) -> Reply<Explanation> {
+    let query = query.map_err(malformed)?;
+    daemon.read(move |view| view.explain(&query)).await.map(Json).map_err(Failure)
+}
+
+async fn export(daemon: State<Handle>) -> Reply<Export> {
+    daemon.read(|view| Ok(Export { config: view.config().to_string() })).await.map(Json).map_err(Failure)
+}

@@ -1,0 +1,7 @@
+//! `--metrics`: Prometheus metrics, and the two probes of an orchestrator.
+
+mod families;
+mod server;
+mod text;
+
+pub use server::{listen, serve};

@@ -1,0 +1,105 @@
+//! Answers anyone who can reach the port, so it changes nothing, and bounds what a client can make it do.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::{Method, Request, Response, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use lb_model::api::StatusQuery;
+use lb_model::problem::Problem;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
+
+use super::families;
+use crate::Handle;
+
+/// One more ends the oldest, so that idle ones cannot lock a probe out.
+const MAX_CONNECTIONS: usize = 64;
+const CONNECTION_LIMIT: Duration = Duration::from_secs(30);
+/// Metrics cost a scan of the flow table, so they are made no more often than this.
+const FRESH: Duration = Duration::from_secs(1);
+
+struct Server {
+    daemon: Handle,
+    last: Mutex<Option<(Instant, Bytes)>>,
+}
+
+pub fn listen(address: SocketAddr) -> Result<TcpListener, Problem> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(128)
+    };
+    listen().map_err(|error| {
+        Problem::new(format!("cannot serve metrics on {address}"))
+            .because(error)
+            .help("give --metrics an address of this host and a free port, such as 127.0.0.1:9464")
+    })
+}
+
+pub async fn serve(listener: TcpListener, daemon: Handle) {
+    let server = Arc::new(Server { daemon, last: Mutex::default() });
+    let mut connections: Vec<JoinHandle<_>> = Vec::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(FRESH / 10).await;
+            continue;
+        };
+        connections.retain(|it| !it.is_finished());
+        if connections.len() >= MAX_CONNECTIONS {
+            connections.remove(0).abort();
+        }
+        let server = Arc::clone(&server);
+        let answer = hyper::service::service_fn(move |request| Arc::clone(&server).answer(request));
+        let mut http = hyper::server::conn::http1::Builder::new();
+        let connection =
+            http.keep_alive(false).max_buf_size(16 << 10).serve_connection(TokioIo::new(stream), answer);
+        connections.push(tokio::spawn(tokio::time::timeout(CONNECTION_LIMIT, connection)));
+    }
+}
+
+impl Server {
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> Result<Response<Full<Bytes>>, Infallible> {
+        let probe = |failure: Option<&str>| match failure {
+            Some(failure) => (StatusCode::SERVICE_UNAVAILABLE, format!("{failure}\n").into()),
+            None => (StatusCode::OK, "ok\n".into()),
+        };
+        let (status, body) = match request.uri().path() {
+            _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
+                (StatusCode::METHOD_NOT_ALLOWED, "this port is read-only\n".into())
+            }
+            "/healthz" => probe(self.daemon.is_stuck().then_some("stuck")),
+            "/readyz" => probe(self.daemon.unreadiness()),
+            // In a task of its own, or clients that hang up could start scan after scan.
+            "/metrics" => match tokio::spawn(self.metrics()).await {
+                Ok(Ok(text)) => (StatusCode::OK, text),
+                _ => probe(Some("cannot read the data path")),
+            },
+            _ => (StatusCode::NOT_FOUND, "ask for /metrics, /healthz or /readyz\n".into()),
+        };
+        let mut response = Response::new(Full::new(body));
+        *response.status_mut() = status;
+        let kind = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+        response.headers_mut().insert(header::CONTENT_TYPE, kind);
+        Ok(response)
+    }
+
+    async fn metrics(self: Arc<Self>) -> Result<Bytes, Problem> {
+        let mut last = self.last.lock().await;
+        if let Some((_, text)) = last.as_ref().filter(|(made, _)| made.elapsed() < FRESH) {
+            return Ok(text.clone());
+        }
+        let status = self.daemon.status(StatusQuery::default()).await?;
+        let text = self.daemon.read(move |view| Ok(families::render(&status, &view.build_times))).await?;
+        Ok(last.insert((Instant::now(), text.into())).1.clone())
+    }
+}

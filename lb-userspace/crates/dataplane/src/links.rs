@@ -1,0 +1,165 @@
+//! The pinned XDP links, one for each interface.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use lb_host::net::Link;
+use lb_host::nic::{frames, native};
+use lb_model::config::XdpMode;
+use lb_model::problem::Problem;
+
+use super::pins::{Pins, Role};
+use super::sys;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    pub ifindex: u32,
+    pub is_native: bool,
+}
+
+#[derive(Default)]
+pub struct Links {
+    held: Vec<(Attachment, OwnedFd)>,
+}
+
+fn pin_name(ifindex: u32) -> String {
+    format!("link_{ifindex}")
+}
+
+impl Links {
+    /// Opens the links that an earlier process pinned. `all` are this namespace's interfaces.
+    pub fn adopt(pins: &Pins, all: &[Link]) -> Result<Self> {
+        let mut held = Vec::new();
+        for ifindex in pins.numbered("link")? {
+            let fd = sys::open_pin(&pins.path(&pin_name(ifindex))).context("cannot open a pinned link")?;
+            let info = sys::link_info(fd.as_fd())?;
+            if info.ifindex == 0 {
+                pins.remove(&pin_name(ifindex))?;
+                continue;
+            }
+            let attached = all.iter().find(|link| link.index == ifindex).and_then(|link| link.xdp);
+            let Some(attached) = attached.filter(|attached| attached.program_id == info.program_id) else {
+                let error = format!(
+                    "the data path in {} belongs to another network namespace",
+                    pins.folder().display()
+                );
+                return Err(Problem::new(error)
+                    .help("run this there, or give this instance its own --pin-dir")
+                    .into());
+            };
+            held.push((Attachment { ifindex, is_native: attached.is_native }, fd));
+        }
+        Ok(Self { held })
+    }
+
+    /// Whether `folder` has the link of this interface. Takes no lock and holds no link.
+    pub fn is_pinned(folder: &Path, link: &Link) -> std::io::Result<bool> {
+        Pins::path_in(folder, &pin_name(link.index)).try_exists()
+    }
+
+    pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
+        self.held.iter().map(|(attachment, _)| attachment)
+    }
+
+    fn attachment(&self, link: &Link) -> Option<&Attachment> {
+        self.attachments().find(|attachment| attachment.ifindex == link.index)
+    }
+
+    /// What can be known to be wrong without trying.
+    pub fn admit(&self, link: &Link, mode: XdpMode) -> Result<(), Problem> {
+        let name = &link.name;
+        match (self.attachment(link), link.xdp) {
+            (Some(ours), _) if mode != XdpMode::Auto && ours.is_native != (mode == XdpMode::Native) => {
+                Err(Problem::new(format!("the running data path on {name} is not in {mode} mode"))
+                    .because("the mode cannot change without detaching")
+                    .help("use --xdp auto to keep it, or run `lb detach` first, which ends its connections"))
+            }
+            (None, Some(other)) => Err(Problem::new(format!("{name} already has an XDP program"))
+                .because(format!("program {} is attached, and an interface takes only one", other.program_id))
+                .help(format!(
+                    "stop what attached it, or run `ip link set {name} {} off`; for a dead lb, run `lb detach` with its --pin-dir",
+                    if other.is_native { "xdp" } else { "xdpgeneric" }
+                ))),
+            _ if link.mac.is_none() => Err(Problem::new(format!("{name} is not an Ethernet interface"))
+                .help("name the interface that the clients' packets arrive on")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Attaches to those of `wanted` that lack the program: to all, or to none. Returns their indexes.
+    pub fn attach(
+        &mut self,
+        pins: &Pins,
+        program: BorrowedFd,
+        wanted: &[&Link],
+        mode: XdpMode,
+    ) -> Result<Vec<u32>> {
+        let mut fresh = Vec::new();
+        for link in wanted.iter().filter(|link| self.attachment(link).is_none()) {
+            self.admit(link, mode)?;
+            let (attachment, fd) = attach(program, link, mode)?;
+            if attachment.is_native {
+                frames::warn_of_lost_frames(link, pins.role() == Some(Role::Agent));
+            }
+            fresh.push((attachment, fd));
+        }
+        let indexes: Vec<_> = fresh.iter().map(|(attachment, _)| attachment.ifindex).collect();
+        let pinned = fresh.iter().try_for_each(|(it, fd)| sys::pin(fd, &pins.path(&pin_name(it.ifindex))));
+        self.held.append(&mut fresh);
+        if let Err(error) = pinned {
+            self.retain(pins, |ifindex| !indexes.contains(&ifindex))?;
+            return Err(error).context("cannot pin an XDP link");
+        }
+        Ok(indexes)
+    }
+
+    /// Leaves alone the links that have this program already.
+    pub fn replace_program(&self, program: BorrowedFd) -> Result<()> {
+        let replace = |(_, link): &(Attachment, OwnedFd)| {
+            let is_current = sys::link_info(link.as_fd())?.program_id == sys::program_id(program)?;
+            if is_current { Ok(()) } else { sys::replace_program(link.as_fd(), program) }
+        };
+        self.held.iter().try_for_each(replace).context("cannot replace the XDP program")
+    }
+
+    /// Detaches from the other interfaces, and forgets those that are gone.
+    pub fn retain(&mut self, pins: &Pins, keep: impl Fn(u32) -> bool) -> Result<()> {
+        let is_gone = |link: &OwnedFd| sys::link_info(link.as_fd()).is_ok_and(|info| info.ifindex == 0);
+        for (attachment, link) in self.held.extract_if(.., |(it, link)| !keep(it.ifindex) || is_gone(link)) {
+            // Unpinning alone would detach a moment later.
+            sys::detach(link.as_fd()).context("cannot detach the XDP program")?;
+            pins.remove(&pin_name(attachment.ifindex))?;
+        }
+        Ok(())
+    }
+}
+
+fn attach(program: BorrowedFd, link: &Link, mode: XdpMode) -> Result<(Attachment, OwnedFd), Problem> {
+    let name = &link.name;
+    let try_mode = |is_native| {
+        sys::attach_xdp(program, link.index, is_native)
+            .map(|fd| (Attachment { ifindex: link.index, is_native }, fd))
+    };
+    let generic = || {
+        try_mode(false).map_err(|error| {
+            Problem::new(format!("cannot attach to {name}"))
+                .because(error)
+                .help("check that no other XDP program is on it, or on a bond that it is part of")
+        })
+    };
+    if mode == XdpMode::Generic {
+        return generic();
+    }
+    try_mode(true).or_else(|error| {
+        let (why, help) = native::explain_refusal(link, &error);
+        if mode == XdpMode::Native {
+            return Err(Problem::new(format!("cannot attach to {name} in native mode"))
+                .because(why)
+                .help(format!("{help}; or use --xdp generic, which is several times slower")));
+        }
+        let attached = generic()?;
+        tracing::warn!(interface = %name, reason = why, help, "using generic XDP, which is several times slower than native");
+        Ok(attached)
+    })
+}

@@ -1,0 +1,103 @@
+//! Brings the data path up, or takes over one that is running.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use lb_common::bucket::BucketCount;
+use lb_common::nat::RecordCount;
+use lb_host::net::Link;
+use lb_model::config::{Capacity, Config, XdpMode};
+
+use super::flows::FlowTable;
+use super::nat::NatTable;
+use super::{Clock, Links, Maps, Pins, Program, migrate, resize};
+
+pub struct DataPath {
+    pub maps: Arc<Maps>,
+    pub program: Program,
+    pub clock: Arc<Clock>,
+}
+
+impl DataPath {
+    /// On failure, a fresh start leaves nothing behind, and an adopted data path keeps forwarding.
+    pub fn start(
+        pins: &Pins,
+        adopted: Option<Maps>,
+        links: &mut Links,
+        wanted: (&[&Link], XdpMode),
+        config: &Config,
+    ) -> Result<Self> {
+        let capacity = config.capacity;
+        let is_fresh = adopted.is_none();
+        let start = || {
+            let mut maps = adopted.map_or_else(|| Maps::create(pins, capacity), Ok)?;
+            if config.translates() {
+                resize::fit_nat(pins, &maps, capacity)?;
+            }
+            let clock = Clock::load()?;
+            let program = take_over(pins, &mut maps, links, capacity, &clock)?;
+            links.attach(pins, program.fd(), wanted.0, wanted.1)?;
+            Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock) })
+        };
+        start().inspect_err(|_| {
+            if is_fresh {
+                pins.clear().ok();
+            }
+        })
+    }
+
+    /// Switches NAT on with a new table, or off. The attached program stays.
+    pub fn set_nat(&mut self, pins: &Pins, size: Option<RecordCount>) -> Result<()> {
+        let table = size.map(|size| NatTable::create(pins, size)).transpose()?;
+        if table.is_none() {
+            // Packets that have read the last VIP map may still be on their way to NAT's stages.
+            self.maps.grace.wait()?;
+        }
+        let before = std::mem::replace(&mut *self.maps.nat.write(), table.map(Arc::new));
+        let followed = self.program.follow_nat(&self.maps).inspect_err(|_| *self.maps.nat.write() = before);
+        if self.maps.nat().is_none() {
+            NatTable::unpin(pins)?;
+        }
+        followed
+    }
+}
+
+/// Switches the links to a program for maps of this release's layout and the config's sizes. Each step leaves pins from
+/// which the next start can go on.
+fn take_over(
+    pins: &Pins,
+    maps: &mut Maps,
+    links: &Links,
+    capacity: Capacity,
+    clock: &Clock,
+) -> Result<Program> {
+    let size = BucketCount::for_flows(capacity.max_flows);
+    resize::fit_tables(pins, maps, capacity)?;
+    loop {
+        let previous = pins.numbered("flows")?.into_iter().rfind(|&number| number < maps.flows.number);
+        let old = previous.map(|number| FlowTable::open(pins, number)).transpose()?;
+        if old.is_none() && maps.flows.size() != size {
+            resize::admit_flows(maps, clock.now()?, capacity)?;
+            maps.flows = FlowTable::create(pins, maps.flows.number + 1, size)?;
+            continue;
+        }
+        migrate::prepare(pins, maps)?;
+        let mut program = Program::load(pins, maps, old.as_ref())?;
+        links.replace_program(program.fd())?;
+        if links.attachments().next().is_some() {
+            maps.grace.wait()?;
+        }
+        if migrate::finish(pins, maps)? {
+            program.follow_nat(maps)?;
+        }
+        program.unpin_others(pins)?;
+        for number in pins.numbered("tables")?.into_iter().filter(|&number| number != maps.tables_number) {
+            pins.remove(&format!("tables_{number}"))?;
+        }
+        let Some(old) = old else {
+            return Ok(program);
+        };
+        resize::move_flows(maps, &old, clock.now()?);
+        FlowTable::unpin(pins, old.number)?;
+    }
+}

@@ -1,0 +1,55 @@
+//! Writes a service's backends.
+
+use anyhow::{Context, Result};
+use bytemuck::Zeroable;
+use lb_common::backend::BackendId;
+use lb_common::path::Path;
+use lb_model::plan::ServicePlan;
+
+use super::{Writer, Written};
+use crate::labels::BackendLabel;
+
+impl Writer {
+    /// Returns their ids, in the plan's order.
+    pub(super) fn write_backends(
+        &mut self,
+        written: &mut Written,
+        plan: &ServicePlan,
+    ) -> Result<Vec<BackendId>> {
+        let history = self.place_history(written, plan)?;
+        let mut ids = Vec::with_capacity(plan.backends.len());
+        for backend in &plan.backends {
+            let path = backend.path.map(|path| Path { history, ..path });
+            let id = if let Some(&id) = written.backends.get(&backend.address) {
+                id
+            } else {
+                let id = self.fresh_id(&path.unwrap_or_else(Path::zeroed))?;
+                written.backends.insert(backend.address, id);
+                id
+            };
+            let mut word = self.maps.backends.get(id.index());
+            // With no next hop now, present flows take their chance on the last one.
+            if let Some(path) = path.filter(|path| *path != self.maps.paths.get(word.path_index(id))) {
+                self.outlast(self.path_switches.get(&id).copied())?;
+                word = word.flipped();
+                self.maps.paths.set(word.path_index(id), &path);
+                self.path_switches.insert(id, self.epoch);
+            }
+            self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
+            self.maps.backends.set(id.index(), &word.in_service(written.id, backend.flow_policy));
+            self.maps.set_quota(id, backend.quota);
+            ids.push(id);
+        }
+        Ok(ids)
+    }
+
+    fn fresh_id(&mut self, path: &Path) -> Result<BackendId> {
+        if self.backend_ids.is_exhausted() {
+            self.sweep_now()?;
+        }
+        let id = self.backend_ids.take().context("no backend id is free")?;
+        self.maps.cpus.clear_traffic(id);
+        self.maps.paths.set(self.maps.backends.get(id.index()).path_index(id), path);
+        Ok(id)
+    }
+}

@@ -1,0 +1,413 @@
+//! Makes the maps match a plan, such that no packet sees a half-made change.
+//!
+//! Backends are written first, then the table into a spare place, then the service's word, then the VIP map. What
+//! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
+
+mod backends;
+mod builds;
+mod history;
+mod moves;
+mod tables;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use bytemuck::Zeroable;
+use lb_common::backend::BackendId;
+use lb_common::flow::HashKey;
+use lb_common::service::{Service, ServiceId, TableIndex};
+use lb_model::config::BackendAddress;
+use lb_model::plan::{Plan, PoolKey, ServicePlan};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use self::builds::Builds;
+use self::moves::Moves;
+use self::tables::{Switch, TableState};
+use super::labels::ServiceLabel;
+use super::recycle::{Epoch, Recycler};
+use super::vip_map::{self, Contents};
+use super::{Clock, Maps, Sweep, Swept, mapped};
+use crate::Histogram;
+
+pub use self::builds::Round;
+
+/// Services whose tables are built together.
+const BATCH: usize = 32;
+
+/// Where a planned service lies in the maps.
+#[derive(Clone)]
+pub struct Placed {
+    pub id: ServiceId,
+    pub digest: Arc<str>,
+    /// The last plan that its table answers to. It lags while a slow one is being built.
+    pub round: Round,
+    /// When such a table last came in.
+    pub caught_up: Option<Instant>,
+    /// In the plan's order.
+    pub backends: Vec<PlacedBackend>,
+}
+
+#[derive(Clone, Copy)]
+pub struct PlacedBackend {
+    pub id: BackendId,
+    pub slots: u32,
+}
+
+struct Written {
+    id: ServiceId,
+    backends: FxHashMap<BackendAddress, BackendId>,
+    table: TableState,
+    /// Its place among the histories.
+    history: Option<u16>,
+}
+
+impl Written {
+    /// `name` is as a table has it.
+    fn id_of(&self, name: &str) -> Option<BackendId> {
+        self.backends.get(&name.parse().ok()?).copied()
+    }
+}
+
+pub struct Writer {
+    maps: Arc<Maps>,
+    clock: Arc<Clock>,
+    services: FxHashMap<PoolKey, Written>,
+    contents: Option<Contents>,
+    slot_key: HashKey,
+    epoch: Epoch,
+    /// No packet still uses what was replaced before this.
+    settled: Epoch,
+    service_ids: Recycler<ServiceId>,
+    backend_ids: Recycler<BackendId>,
+    places: Recycler<TableIndex>,
+    /// Empty between calls, unless one has failed.
+    switches: Vec<Switch>,
+    path_switches: FxHashMap<BackendId, Epoch>,
+    vip_map_switch: Option<Epoch>,
+    must_repair: bool,
+    round: Round,
+    builds: Builds,
+}
+
+impl Writer {
+    /// Takes its ids from whatever the maps hold. After `on_built`, applying a plan brings a slow table in.
+    pub fn new(maps: Arc<Maps>, clock: Arc<Clock>, on_built: impl Fn() + Send + 'static) -> Result<Self> {
+        let mut writer = Self {
+            services: FxHashMap::default(),
+            contents: None,
+            slot_key: maps.vip_map().slot_key,
+            epoch: Epoch::default(),
+            settled: Epoch::default(),
+            service_ids: Recycler::new(ServiceId::all()),
+            backend_ids: Recycler::new(BackendId::all()),
+            places: Recycler::new((0..maps.tables.len() as u16).map(TableIndex)),
+            switches: Vec::new(),
+            path_switches: FxHashMap::default(),
+            vip_map_switch: None,
+            must_repair: false,
+            round: Round::default(),
+            builds: Builds::start(on_built)?,
+            maps,
+            clock,
+        };
+        for service in writer.maps.adopted() {
+            writer.service_ids.claim(service.id);
+            let backends: FxHashMap<_, _> = service.backends.iter().map(|it| (it.address, it.id)).collect();
+            for &id in backends.values() {
+                writer.backend_ids.claim(id);
+            }
+            let place =
+                writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
+            let table = TableState::adopted(&writer.maps, place);
+            let history = writer.maps.history_of(service.id).map(|place| place.index);
+            writer
+                .services
+                .insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table, history });
+        }
+        // The last process may have died between retiring an id and sweeping it.
+        writer.clear_unused();
+        writer.tidy_histories();
+        writer.resume_moves()?;
+        writer.sweep_now()?;
+        Ok(writer)
+    }
+
+    /// Has the next `apply` check the tables and the VIP map against the maps, not against its own memory.
+    pub fn distrust_maps(&mut self) {
+        self.must_repair = true;
+    }
+
+    pub fn round(&self) -> Round {
+        self.round
+    }
+
+    pub fn build_times(&self) -> Histogram {
+        self.builds.times.clone()
+    }
+
+    pub fn apply(&mut self, plan: &Plan) -> Result<Vec<Placed>> {
+        self.round = self.round.next();
+        self.builds.collect(|key| self.services.contains_key(key));
+        if self.must_repair {
+            self.maps.restore_secret();
+            self.clear_unused();
+            self.contents = None;
+        }
+        if self.is_crowded(plan) {
+            self.retire_absent(plan);
+        }
+        // A service that gains a second chance may need the place of one that loses it.
+        if plan.services.iter().any(|it| it.past.is_some()) {
+            let kept: FxHashSet<_> =
+                plan.services.iter().filter(|it| it.past.is_some()).map(|it| it.key).collect();
+            let ended = self.services.iter_mut().filter(|(key, _)| !kept.contains(key));
+            ended
+                .filter_map(|(_, it)| it.history.take())
+                .for_each(|index| self.maps.history(index).give_to(None));
+        }
+        let placed = self.write_services(&plan.services, plan.slot_key != self.slot_key)?;
+        self.write_vip_map(plan, &placed)?;
+        if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
+            table.set_sources(&nat.families);
+        }
+        self.retire_absent(plan);
+        self.must_repair = false;
+        Ok(placed)
+    }
+
+    /// For some services of the last plan, of which only the backends differ.
+    pub fn amend(&mut self, services: &[ServicePlan]) -> Result<Vec<Placed>> {
+        self.round = self.round.next();
+        self.builds.collect(|key| self.services.contains_key(key));
+        let placed = self.write_services(services, false)?;
+        let absent = self.take_absent_backends(services);
+        self.retire(&absent);
+        Ok(placed)
+    }
+
+    fn write_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
+        self.commit_switches()?;
+        let placed = self.prepare_services(services, is_rekeyed);
+        self.commit_switches().and(placed)
+    }
+
+    fn prepare_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
+        let mut placed = Vec::with_capacity(services.len());
+        for batch in services.chunks(BATCH) {
+            let is_built = |it: &ServicePlan| {
+                self.services.get(&it.key).is_some_and(|old| old.table.is_built_from(&it.recipe))
+            };
+            let due = batch.iter().filter(|it| !it.holds_table && !is_built(it) && it.recipe.is_quick());
+            self.builds.prepare(&due.map(|it| &it.recipe).collect::<Vec<_>>(), self.round);
+            for service in batch {
+                placed.push(self.write_service(service, is_rekeyed)?);
+            }
+        }
+        Ok(placed)
+    }
+
+    /// Whether the old services and the new cannot all be in the maps at once.
+    fn is_crowded(&self, plan: &Plan) -> bool {
+        let new = plan.services.iter().filter(|service| !self.services.contains_key(&service.key)).count();
+        let backends: usize = plan.services.iter().map(|service| service.backends.len()).sum();
+        let new_backends = || {
+            let is_new =
+                |key, address| self.services.get(key).is_none_or(|it| !it.backends.contains_key(address));
+            plan.services
+                .iter()
+                .map(|it| it.backends.iter().filter(|b| is_new(&it.key, &b.address)).count())
+                .sum::<usize>()
+        };
+        let ids = self.backend_ids.available();
+        self.services.len() + new >= self.maps.tables.len() || backends > ids && new_backends() > ids
+    }
+
+    fn write_service(&mut self, plan: &ServicePlan, is_rekeyed: bool) -> Result<Placed> {
+        let mut written = if let Some(written) = self.services.remove(&plan.key) {
+            written
+        } else {
+            if self.service_ids.is_exhausted() {
+                self.wait_for_packets()?;
+            }
+            let id = self.service_ids.take().context("no service id is free")?;
+            Written { id, backends: FxHashMap::default(), table: TableState::default(), history: None }
+        };
+        self.maps.service_labels.set(written.id.index(), &ServiceLabel::new(&plan.name));
+        let mut write = || {
+            let ids = self.write_backends(&mut written, plan)?;
+            self.catch_up(&written, plan)?;
+            self.write_table(&mut written, plan, is_rekeyed)?;
+            let backends =
+                ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
+            let TableState { round, caught_up, .. } = written.table;
+            Ok(Placed { id: written.id, digest: written.table.digest(), round, caught_up, backends })
+        };
+        let placed = write();
+        self.services.insert(plan.key, written);
+        placed
+    }
+
+    fn write_vip_map(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
+        let vips = plan
+            .services
+            .iter()
+            .zip(placed)
+            .flat_map(|(it, placed)| it.vips.iter().map(|&vip| (vip, placed.id)));
+        let contents = Contents {
+            vips: vips.collect(),
+            local_vips: plan.local_vips.clone(),
+            nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
+            ingresses: plan.ingresses.clone(),
+            slot_key: plan.slot_key,
+        };
+        if self.contents.as_ref() == Some(&contents) {
+            return Ok(());
+        }
+        let vip_map = vip_map::encode(&contents)?;
+        let word = self.maps.side().load(Ordering::Relaxed);
+        let side = word & 1;
+        if word | 1 != vip_map.multiplier
+            || !mapped::equals(self.maps.vip_map_words(side), bytemuck::bytes_of(&*vip_map))
+        {
+            self.outlast(self.vip_map_switch)?;
+            mapped::store(self.maps.vip_map_words(side ^ 1), bytemuck::bytes_of(&*vip_map));
+            let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
+            self.mark_changed_vips(&before, &after)?;
+            let moves = Moves::between(&before, &after);
+            moves.iter().for_each(|moves| self.lend(moves, true));
+            self.maps.side().store(vip_map.multiplier ^ side, Ordering::Release);
+            self.vip_map_switch = Some(self.epoch);
+            if let Some(moves) = moves {
+                self.finish_moves(&moves, &vip_map)?;
+            }
+        }
+        (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
+        Ok(())
+    }
+
+    fn take_absent_backends(&mut self, services: &[ServicePlan]) -> Vec<BackendId> {
+        let mut absent = Vec::new();
+        for service in services {
+            let Some(written) = self.services.get_mut(&service.key) else { continue };
+            let is_planned = |service: &ServicePlan| {
+                service.backends.iter().all(|it| written.backends.contains_key(&it.address))
+            };
+            if written.backends.len() != service.backends.len() || !is_planned(service) {
+                let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
+                // A backend outlasts the slow table that still names it.
+                let is_awaited = |id: BackendId| !service.recipe.is_quick() && written.table.slots_of(id) > 0;
+                let gone =
+                    written.backends.extract_if(|address, id| !planned.contains(address) && !is_awaited(*id));
+                absent.extend(gone.map(|(_, id)| id));
+                written.table.forget_recipe_if_it_has(&absent);
+            }
+        }
+        absent
+    }
+
+    fn retire_absent(&mut self, plan: &Plan) {
+        let mut absent = self.take_absent_backends(&plan.services);
+        let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
+        for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
+            written.history.inspect(|&index| self.maps.history(index).give_to(None));
+            // Without its label, a restart takes the rest of the service for leftovers.
+            self.maps.service_labels.set(written.id.index(), &ServiceLabel::zeroed());
+            self.maps.services.set(written.id.index(), &Service::default());
+            self.service_ids.retire(written.id, self.epoch);
+            if let Some(place) = written.table.place() {
+                self.places.retire(place, self.epoch);
+            }
+            absent.extend(written.backends.into_values());
+        }
+        self.retire(&absent);
+    }
+
+    fn retire(&mut self, absent: &[BackendId]) {
+        for &id in absent {
+            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
+            self.backend_ids.retire(id, self.epoch);
+        }
+        if !absent.is_empty() {
+            self.tidy_histories();
+        }
+    }
+
+    fn clear_unused(&self) {
+        for id in self.backend_ids.unused() {
+            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
+        }
+        for id in self.service_ids.unused() {
+            self.maps.service_labels.set(id.index(), &ServiceLabel::zeroed());
+            self.maps.services.set(id.index(), &Service::default());
+        }
+    }
+
+    fn next_epoch(&mut self) -> Epoch {
+        self.epoch.0 += 1;
+        self.epoch
+    }
+
+    /// Returns once no packet still acts on anything written before.
+    pub fn wait_for_packets(&mut self) -> Result<()> {
+        self.commit_switches()?;
+        let epoch = self.next_epoch();
+        self.maps.grace.wait().context("cannot wait for a grace period")?;
+        self.settle(epoch);
+        Ok(())
+    }
+
+    /// Waits, if need be, until the side that a switch left is unused.
+    fn outlast(&mut self, switch: Option<Epoch>) -> Result<()> {
+        if switch.is_some_and(|switch| switch >= self.settled) { self.wait_for_packets() } else { Ok(()) }
+    }
+
+    fn settle(&mut self, epoch: Epoch) {
+        self.settled = self.settled.max(epoch);
+        self.service_ids.release(epoch);
+        self.places.release(epoch);
+        self.path_switches.retain(|_, switch| *switch >= epoch);
+    }
+
+    pub fn start_sweep(&mut self) -> Sweep {
+        let epoch = self.next_epoch();
+        let vips = self.contents.as_ref().map_or(&[][..], |contents| &contents.vips);
+        // Until a switch is made, the old table goes on placing flows.
+        let may_clear_marks = self.contents.is_some() && self.switches.is_empty();
+        let mut marked: FxHashMap<_, _> = (self.services.values())
+            .filter(|_| may_clear_marks)
+            .filter_map(|written| Some((written.id, written.table.marked()?)))
+            .collect();
+        for (vip, service) in vips {
+            if let Some(marked) = marked.get_mut(service).filter(|it| !it.vips.contains(&vip.address.into()))
+            {
+                marked.vips.push(vip.address.into());
+            }
+        }
+        Sweep {
+            maps: Arc::clone(&self.maps),
+            clock: Arc::clone(&self.clock),
+            epoch,
+            slot_key: self.slot_key,
+            marked,
+        }
+    }
+
+    pub fn finish_sweep(&mut self, swept: &Swept) {
+        self.settle(swept.epoch);
+        self.backend_ids.release(swept.epoch);
+        for written in self.services.values_mut() {
+            if let Some(marked) = swept.marked.get(&written.id) {
+                written.table.keep_marks(&self.maps, marked, swept.epoch);
+            }
+        }
+    }
+
+    pub fn sweep_now(&mut self) -> Result<()> {
+        self.commit_switches()?;
+        let swept = self.start_sweep().run()?;
+        self.finish_sweep(&swept);
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! Health checks. Each distinct probe runs once, however many services ask for it.
+
+mod datagram;
+mod failure;
+mod http;
+mod probe;
+mod syn;
+mod tally;
+mod tcp;
+mod tls;
+
+use std::io;
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::sync::{Arc, Weak};
+
+use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
+use lb_model::plan::{Fresh, Health};
+use rustc_hash::FxHashMap;
+
+use self::probe::{Question, Tools};
+
+pub use self::probe::Probe;
+
+pub struct Checker {
+    tools: Arc<Tools>,
+    probes: FxHashMap<Question, Weak<Probe>>,
+}
+
+/// A service's checks, ready to be asked of each backend.
+pub struct Checks<'a> {
+    service: &'a Service,
+    checks: Vec<Arc<Check>>,
+}
+
+impl<'a> Checks<'a> {
+    pub fn of(service: &'a Service) -> Self {
+        Self { service, checks: service.checks_in_force().into_iter().map(Arc::new).collect() }
+    }
+
+    fn questions(&self, backend: BackendAddress) -> Vec<Question> {
+        let mut questions = Vec::new();
+        for check in &self.checks {
+            let question = |target, wrapping| Question {
+                check: Arc::clone(check),
+                backend: backend.ip,
+                target,
+                wrapping,
+            };
+            if check.kind == CheckKind::Syn {
+                let vips = self.service.syn_targets(check);
+                questions.extend(vips.into_iter().map(|vip| question(vip, self.service.wrapping())));
+            } else if let Some(port) =
+                check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
+            {
+                questions.push(question(SocketAddr::new(backend.ip, port), Wrapping::Nothing));
+            }
+        }
+        questions
+    }
+}
+
+impl Checker {
+    /// `on_change` is called whenever a probe changes its verdict or its reason.
+    pub fn start(on_change: impl Fn() + Send + Sync + 'static) -> io::Result<Self> {
+        Ok(Self { tools: Arc::new(Tools::new(Box::new(on_change))?), probes: FxHashMap::default() })
+    }
+
+    /// A backend's probes, which run for as long as they are held. New ones start from `health`.
+    pub fn probes(&mut self, checks: &Checks, backend: BackendAddress, health: Health) -> Arc<[Arc<Probe>]> {
+        let probe = |question: Question| {
+            let probe = self.probes.get(&question).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let probe = Probe::start(question.clone(), Arc::clone(&self.tools));
+                self.probes.insert(question, Arc::downgrade(&probe));
+                probe
+            });
+            probe.vouch(health);
+            probe
+        };
+        checks.questions(backend).into_iter().map(probe).collect()
+    }
+
+    pub fn forget_ended(&mut self) {
+        self.probes.retain(|_, probe| probe.strong_count() > 0);
+    }
+}
+
+/// All must pass. Also gives the reason of the first that does not.
+pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Arc<str>>) {
+    let mut all = if probes.is_empty() { Health::Unchecked } else { Health::Up };
+    let mut reason = None;
+    for probe in probes {
+        match probe.verdict(before) {
+            down @ (Health::Down, _) => return down,
+            (Health::Pending, why) => (all, reason) = (Health::Pending, reason.or(why)),
+            _ => {}
+        }
+    }
+    (all, reason)
+}
+
+/// What the attempts that began after `since` say. All must pass.
+pub fn results_since(probes: &[Arc<Probe>], since: std::time::Instant) -> Fresh {
+    let mut all = Fresh::Passed;
+    for probe in probes {
+        match (probe.result_since(since.into()), &all) {
+            (Fresh::Passed, _) | (_, Fresh::Failed(_)) => {}
+            (worse, _) => all = worse,
+        }
+    }
+    all
+}

@@ -1,0 +1,256 @@
+//! One check of one backend, repeated.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use lb_model::config::{Check, CheckKind, Wrapping};
+use lb_model::hop::{Hop, Reach};
+use lb_model::plan::{Fresh, Health};
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+
+use super::failure::{Failure, Outcome};
+use super::syn::SynProber;
+use super::tally::Tally;
+use super::tls::Connectors;
+use super::{datagram, http, tcp};
+
+/// Probes are spread over their interval in steps of this, so that several share a wake-up.
+const STEP: Duration = Duration::from_millis(10);
+/// The gap between first attempts, which are otherwise made at once.
+const FIRST_ATTEMPT_GAP: Duration = Duration::from_micros(50);
+const WARNING_GAP: Duration = Duration::from_secs(10);
+
+/// Probes with equal questions are shared.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub check: Arc<Check>,
+    pub backend: IpAddr,
+    /// For `syn` a VIP, and otherwise the backend's own address.
+    pub target: SocketAddr,
+    /// For `syn`, how the probe is forwarded.
+    pub wrapping: Wrapping,
+}
+
+/// What all probes share.
+pub struct Tools {
+    on_change: Box<dyn Fn() + Send + Sync>,
+    syn: Arc<SynProber>,
+    tls: Connectors,
+    epoch: Instant,
+    last_first_attempt: Mutex<Instant>,
+    last_warning: Mutex<Option<Instant>>,
+}
+
+impl Tools {
+    pub fn new(on_change: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
+        let epoch = Instant::now();
+        let (last_first_attempt, last_warning) = (Mutex::new(epoch), Mutex::default());
+        Ok(Self {
+            on_change,
+            syn: SynProber::start()?,
+            tls: Connectors::default(),
+            epoch,
+            last_first_attempt,
+            last_warning,
+        })
+    }
+
+    fn first_attempt(&self) -> Instant {
+        let mut last = self.last_first_attempt.lock();
+        *last = Instant::now().max(*last + FIRST_ATTEMPT_GAP);
+        *last
+    }
+
+    /// A random step within `interval` after `start`.
+    fn phase(&self, start: Instant, interval: Duration) -> Instant {
+        let offset = start - self.epoch + interval.mul_f64(fastrand::f64());
+        let steps = offset.as_nanos().div_ceil(STEP.as_nanos());
+        self.epoch + Duration::from_nanos((steps * STEP.as_nanos()) as u64)
+    }
+
+    fn warn(&self, example: &str) {
+        let mut last = self.last_warning.lock();
+        if last.is_none_or(|last| last.elapsed() > WARNING_GAP) {
+            *last = Some(Instant::now());
+            tracing::warn!(
+                example,
+                "this host cannot send some health checks; those backends keep their health"
+            );
+        }
+    }
+}
+
+struct State {
+    tally: Tally,
+    /// When the attempt began that was last counted.
+    counted: Option<Instant>,
+    /// Whether that attempt passed.
+    last_passed: bool,
+    /// Until an attempt that began after this has passed, every result is reported.
+    demanded: Option<Instant>,
+    has_passed: bool,
+    reason: Option<Arc<str>>,
+    reach: Reach,
+    task: Option<AbortHandle>,
+}
+
+pub struct Probe {
+    question: Question,
+    tools: Arc<Tools>,
+    state: Mutex<State>,
+}
+
+impl Probe {
+    /// It makes no attempt until it is aimed.
+    pub(super) fn start(question: Question, tools: Arc<Tools>) -> Arc<Self> {
+        let state = State {
+            tally: Tally::from(Health::Pending),
+            counted: None,
+            last_passed: false,
+            demanded: None,
+            has_passed: false,
+            reason: None,
+            reach: Reach::Resolving,
+            task: None,
+        };
+        Arc::new(Self { question, tools, state: Mutex::new(state) })
+    }
+
+    /// Until it has results, it counts from the best health that one of its services knew.
+    pub(super) fn vouch(&self, health: Health) {
+        let mut state = self.state.lock();
+        if state.counted.is_none() && health != Health::Pending && state.tally.health != Health::Up {
+            state.tally = Tally::from(health);
+        }
+    }
+
+    /// For a backend whose health has been `before`. Another service's word does not bring it up.
+    pub(super) fn verdict(&self, before: Health) -> (Health, Option<Arc<str>>) {
+        let state = self.state.lock();
+        let is_hearsay = state.tally.health == Health::Up && !state.has_passed && before != Health::Unchecked;
+        (if is_hearsay { before } else { state.tally.health }, state.reason.clone())
+    }
+
+    /// The result of an attempt that began after `since`. The first call starts one.
+    pub(super) fn result_since(self: &Arc<Self>, since: Instant) -> Fresh {
+        let mut state = self.state.lock();
+        let is_fresh = state.counted >= Some(since);
+        if is_fresh && state.last_passed {
+            return Fresh::Passed;
+        }
+        if state.demanded < Some(since) {
+            state.demanded = Some(since);
+            tokio::spawn(Arc::clone(self).attempt());
+        }
+        if is_fresh { Fresh::Failed(state.reason.clone()) } else { Fresh::Awaited }
+    }
+
+    /// Says how the backend is reached. One that has just been found is tried at once.
+    pub fn aim(self: &Arc<Self>, reach: &Reach) {
+        let mut state = self.state.lock();
+        let is_found = state.reach.hop().is_none() && reach.hop().is_some();
+        state.reach = reach.clone();
+        if is_found || state.task.is_none() && matches!(reach, Reach::Lost(_)) {
+            let first = self.tools.first_attempt();
+            let interval = self.question.check.timing.interval;
+            let task = tokio::spawn(repeat(
+                Arc::downgrade(self),
+                first,
+                self.tools.phase(first, interval),
+                interval,
+            ));
+            state.task.replace(task.abort_handle()).inspect(AbortHandle::abort);
+        }
+    }
+
+    async fn attempt(self: Arc<Self>) {
+        let (reach, began) = (self.state.lock().reach.clone(), Instant::now());
+        let outcome = match reach {
+            Reach::Found(hop) => self.ask(&hop).await,
+            Reach::Lost(why) => Err(Failure::backend(&*why)),
+            _ => return,
+        };
+        let Question { check, target, .. } = &self.question;
+        let reason = match outcome {
+            Ok(()) => None,
+            Err(Failure::Backend(why)) => {
+                Some(format!("the {} check of {target} failed: {why}", check.kind.word()).into())
+            }
+            Err(Failure::Local(error)) => return self.excuse(&error),
+        };
+        let mut state = self.state.lock();
+        // The timeouts of attempts from before a recovery must not undo it.
+        if matches!(state.reach, Reach::Stalled(_)) || state.counted > Some(began) {
+            return;
+        }
+        let before = state.tally.health;
+        state.tally.count(reason.is_none(), &check.timing);
+        let is_first_pass = reason.is_none() && !state.has_passed;
+        (state.counted, state.has_passed) = (Some(began), state.has_passed || is_first_pass);
+        state.last_passed = reason.is_none();
+        let is_demanded = state.demanded.is_some_and(|since| began >= since);
+        if is_demanded && state.last_passed {
+            state.demanded = None;
+        }
+        let is_new_reason = reason.is_some() && reason != state.reason;
+        if is_new_reason {
+            state.reason = reason;
+        }
+        if state.tally.health != before
+            || is_first_pass
+            || is_demanded
+            || is_new_reason && before == Health::Down
+        {
+            (self.tools.on_change)();
+        }
+    }
+
+    /// A backend with a verdict keeps it. One without is told why it gets none.
+    fn excuse(&self, error: &io::Error) {
+        let Question { check, target, .. } = &self.question;
+        let reason = format!("this host cannot send the {} check of {target}: {error}", check.kind.word());
+        self.tools.warn(&reason);
+        let mut state = self.state.lock();
+        if state.tally.health == Health::Pending && state.reason.replace(reason.into()).is_none() {
+            (self.tools.on_change)();
+        }
+    }
+
+    async fn ask(&self, hop: &Hop) -> Outcome {
+        let Question { check, target, .. } = &self.question;
+        let (limit, source) = (check.timing.timeout, hop.way.source);
+        let outcome = match &check.kind {
+            CheckKind::Syn => return self.tools.syn.check(&self.question, hop).await,
+            CheckKind::Tcp => timeout(limit, tcp::check(source, *target)).await,
+            // Boxed, or every attempt of any kind would carry the state of a TLS session.
+            CheckKind::Http(it) => {
+                timeout(limit, Box::pin(http::check(it, source, *target, &self.tools.tls))).await
+            }
+            CheckKind::Dns(it) => timeout(limit, datagram::check_dns(it, source, *target)).await,
+            CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, source, *target)).await,
+        };
+        outcome.unwrap_or_else(|_| {
+            Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit))))
+        })
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.state.get_mut().task.take().inspect(AbortHandle::abort);
+    }
+}
+
+/// Attempts may overlap, so that a slow one does not delay the verdict.
+async fn repeat(probe: Weak<Probe>, first: Instant, second: Instant, interval: Duration) {
+    tokio::time::sleep_until(first).await;
+    let mut ticks = interval_at(second, interval);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    while probe.upgrade().map(|probe| tokio::spawn(probe.attempt())).is_some() {
+        ticks.tick().await;
+    }
+}

@@ -1,0 +1,105 @@
+//! TLS settings for the `https` check.
+
+use std::io;
+use std::sync::Arc;
+
+use lb_model::config::Tls;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustls::client::Resumption;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use tokio_rustls::TlsConnector;
+
+/// Bounds what a long series of reloads with new CA files can pile up.
+const KEPT: usize = 1024;
+
+#[derive(Default)]
+pub struct Connectors(Mutex<FxHashMap<Tls, TlsConnector>>);
+
+impl Connectors {
+    pub fn get(&self, tls: &Tls) -> io::Result<TlsConnector> {
+        let mut made = self.0.lock();
+        if let Some(connector) = made.get(tls) {
+            return Ok(connector.clone());
+        }
+        if made.len() == KEPT {
+            made.clear();
+        }
+        let connector = TlsConnector::from(Arc::new(settings(tls)?));
+        made.insert(tls.clone(), connector.clone());
+        Ok(connector)
+    }
+}
+
+fn settings(tls: &Tls) -> io::Result<ClientConfig> {
+    #[expect(deprecated, reason = "it lacks post-quantum key exchange, and a check sends no secret")]
+    let provider = rustls::crypto::ring::default_provider();
+    let algorithms = provider.signature_verification_algorithms;
+    let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(io::Error::other)?;
+    let mut roots = RootCertStore::empty();
+    let mut settings = match tls {
+        Tls::Unverified => {
+            builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate(algorithms)))
+        }
+        Tls::CaFile { certificates, .. } => {
+            roots
+                .add_parsable_certificates(certificates.iter().map(|it| CertificateDer::from(it.as_slice())));
+            builder.with_root_certificates(roots)
+        }
+        Tls::SystemRoots => {
+            let mut found = rustls_native_certs::load_native_certs();
+            if let Some(error) = found.errors.pop().filter(|_| found.certs.is_empty()) {
+                return Err(io::Error::other(error));
+            }
+            roots.add_parsable_certificates(found.certs);
+            builder.with_root_certificates(roots)
+        }
+    }
+    .with_no_client_auth();
+    // A resumed session would show no certificate, and so hide one that has expired.
+    settings.resumption = Resumption::disabled();
+    Ok(settings)
+}
+
+/// For `verify = false`.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, certificate, signature, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

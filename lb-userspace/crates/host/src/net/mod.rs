@@ -1,0 +1,27 @@
+//! The host's network: its interfaces, routes and neighbours, and the addresses that lb adds.
+
+pub mod address;
+mod announce;
+mod discovery;
+pub mod ethtool;
+mod hops;
+mod host_ports;
+mod link;
+mod neighbours;
+mod netlink;
+mod packet_socket;
+pub mod route;
+mod too_big;
+mod topology;
+mod vip_routes;
+
+pub use announce::{refuse_conflicts, rehearse, sync_addresses};
+pub use hops::Hops;
+pub use host_ports::read_host_ports;
+pub use link::{Link, PeerEnd};
+pub use neighbours::{Neighbours, Sighting};
+pub use netlink::{Netlink, watch_changes};
+pub use packet_socket::{EtherType, Filter, PacketSocket};
+pub use too_big::{TooBig, watch_too_big};
+pub use topology::Topology;
+pub use vip_routes::VipRoute;

@@ -1,0 +1,11 @@
+//! The API's requests and answers. Fields may be added, and never change or go. Uses `config`, `plan` and `fleet`.
+
+mod fleet;
+mod reports;
+mod requests;
+mod streams;
+
+pub use fleet::*;
+pub use reports::*;
+pub use requests::*;
+pub use streams::*;

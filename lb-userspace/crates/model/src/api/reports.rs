@@ -1,0 +1,190 @@
+//! What the daemon answers, and `--json` prints.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
+
+use lb_table::Table;
+use serde::{Deserialize, Serialize};
+
+use super::FleetStatus;
+use crate::change::Change;
+use crate::config::{
+    Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
+};
+use crate::plan::Health;
+
+/// What a command did.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Receipt {
+    pub changes: Vec<Change>,
+    pub warnings: Vec<String>,
+    /// Of a reload: the slots that get another owner, by service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slots_moved: Option<BTreeMap<ServiceName, usize>>,
+    /// Of a reload: the changes made by command that stay in force.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub overrides: Option<Vec<Change>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub ready: bool,
+    /// By `lb node drain`.
+    pub drained: bool,
+    /// The VIPs that `announce = "route"` has a route to now.
+    pub routes: Option<Vec<IpAddr>>,
+    /// Only with `--etcd`.
+    pub fleet: Option<FleetStatus>,
+    /// Why the state directory is behind what the daemon serves.
+    pub store_error: Option<String>,
+    pub interfaces: Vec<InterfaceStatus>,
+    pub services: Vec<ServiceStatus>,
+    pub flow_table: FlowTableStatus,
+    /// Only while a service has mode `fullnat`.
+    pub nat_table: Option<NatTableStatus>,
+    pub drops: BTreeMap<String, u64>,
+    pub overrides: Vec<Change>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InterfaceStatus {
+    pub name: String,
+    /// None while the interface is missing.
+    pub xdp_mode: Option<XdpMode>,
+    pub program_id: Option<u32>,
+    pub up: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServiceStatus {
+    pub name: ServiceName,
+    pub vips: Vec<Vip>,
+    pub mode: Mode,
+    pub algorithm: String,
+    pub affinity: Affinity,
+    pub tracking: Tracking,
+    pub second_chance: bool,
+    pub on_down: OnDown,
+    pub when_all_down: WhenAllDown,
+    /// Whether `when_all_down = "try-all"` is in effect now.
+    pub trying_all: bool,
+    pub checks: Vec<String>,
+    pub table_digest: String,
+    pub backends: Vec<BackendStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BackendState {
+    Active,
+    Draining,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BackendStatus {
+    pub address: IpAddr,
+    pub port: Option<NonZeroU16>,
+    pub weight: Weight,
+    pub state: BackendState,
+    pub health: Health,
+    /// Why it has no slots.
+    pub reason: Option<String>,
+    /// Why it is down, whatever its state.
+    pub failure: Option<String>,
+    /// Why some packets cannot reach it.
+    pub warning: Option<String>,
+    pub next_hop: Option<NextHop>,
+    /// Whether it has been enabled, and has passed no check since.
+    #[serde(default)]
+    pub awaits_check: bool,
+    /// How far `slow_start` has come, in percent.
+    pub ramp: Option<u8>,
+    pub slots: u32,
+    pub flows: u32,
+    pub idle_flows: u32,
+    pub new_flows: u64,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl BackendStatus {
+    pub fn backend(&self) -> BackendAddress {
+        BackendAddress { ip: self.address, port: self.port }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextHop {
+    pub interface: String,
+    pub gateway: Option<IpAddr>,
+    pub mac: String,
+    pub mtu: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FlowTableStatus {
+    pub max_flows: u32,
+    pub entries: u64,
+    pub used: u64,
+    /// Packets whose flow found no room.
+    pub untracked: u64,
+    pub skipped_syns: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NatTableStatus {
+    pub records: u64,
+    /// By flows, and by ports that are held after theirs.
+    pub used: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableReport {
+    pub service: ServiceName,
+    pub digest: String,
+    pub backends: Vec<String>,
+    pub slots: Vec<u16>,
+}
+
+impl TableReport {
+    pub fn new(service: ServiceName, table: &Table) -> Self {
+        Self {
+            service,
+            digest: table.digest(),
+            backends: table.backends().to_vec(),
+            slots: table.slots().to_vec(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    pub service: ServiceName,
+    pub slot: usize,
+    /// Where the flow's next packet goes. None: it is dropped or answered with a reset.
+    pub backend: Option<BackendAddress>,
+    /// Where a new connection with these addresses and ports goes.
+    pub slot_owner: Option<BackendAddress>,
+    pub flow: Option<TrackedFlow>,
+    pub why: String,
+    /// If asked for: where a new flow goes now, and then as each of these fails.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owners: Option<Vec<BackendAddress>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TrackedFlow {
+    pub backend: BackendAddress,
+    pub state: String,
+    /// What the backend sees as the client.
+    pub nat_source: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Export {
+    /// The text of a config file.
+    pub config: String,
+}

@@ -1,0 +1,37 @@
+//! One line of a report on what has changed.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{BackendAddress, ServiceName};
+
+/// One thing that differs from before, or from the config file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub service: Option<ServiceName>,
+    pub backend: Option<BackendAddress>,
+    pub change: String,
+}
+
+impl Change {
+    pub fn of_service(service: &ServiceName, change: impl Into<String>) -> Self {
+        Self { service: Some(service.clone()), backend: None, change: change.into() }
+    }
+
+    pub fn of_backend(service: &ServiceName, backend: BackendAddress, change: impl Into<String>) -> Self {
+        Self { backend: Some(backend), ..Self::of_service(service, change) }
+    }
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.service, self.backend) {
+            (Some(service), Some(backend)) => {
+                write!(f, "service {service}, backend {backend}: {}", self.change)
+            }
+            (Some(service), None) => write!(f, "service {service}: {}", self.change),
+            (None, _) => f.write_str(&self.change),
+        }
+    }
+}

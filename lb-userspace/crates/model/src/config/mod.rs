@@ -1,0 +1,129 @@
+//! What the operator asks for, parsed into types.
+
+mod address;
+mod chance;
+mod check;
+mod check_file;
+mod export;
+mod file;
+mod invisible;
+mod keyword;
+mod limits;
+mod nat;
+mod node;
+mod service;
+mod succession;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod values;
+mod vip;
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use keyword::serde_as_text;
+use lb_table::DEFAULT_KEY;
+
+use crate::problem::{Kind, Problem};
+
+pub use address::{BackendAddress, parse_ip};
+pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+pub use export::text as quoted;
+pub use file::{parse, read, read_at_once, read_text, refuse_blank};
+pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
+pub use nat::Nat;
+pub use service::{Backend, Service, Wrapping};
+pub use succession::predecessors;
+pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
+pub use vip::{PortRange, Vip, protocol_word};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub interfaces: Vec<InterfaceName>,
+    pub announce: Announce,
+    /// The kernel's routing table that `Announce::Route` fills.
+    pub route_table: u32,
+    pub capacity: Capacity,
+    pub hash_key: String,
+    pub nat: Nat,
+    pub services: Vec<Service>,
+}
+
+/// The limits that cost memory, and so are set at start-up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    pub max_flows: u32,
+    pub max_services: u16,
+    pub max_nat_flows: u32,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            interfaces: Vec::new(),
+            announce: Announce::default(),
+            route_table: 108,
+            capacity: Capacity { max_flows: 4_000_000, max_services: 1024, max_nat_flows: 1_000_000 },
+            hash_key: DEFAULT_KEY.to_owned(),
+            nat: Nat::default(),
+            services: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn service(&self, name: &ServiceName) -> Option<&Service> {
+        self.services.iter().find(|service| service.name == *name)
+    }
+
+    pub fn translates(&self) -> bool {
+        self.services.iter().any(Service::translates)
+    }
+
+    /// The addresses that lb adds to the host, if it lacks them.
+    pub fn held_addresses(&self) -> BTreeSet<IpAddr> {
+        let mut held =
+            if self.announce == Announce::Address { self.vip_addresses() } else { BTreeSet::new() };
+        if self.translates() {
+            held.extend(&self.nat.sources);
+        }
+        held
+    }
+
+    pub fn vip_addresses(&self) -> BTreeSet<IpAddr> {
+        self.services.iter().flat_map(|service| &service.vips).map(|vip| vip.address).collect()
+    }
+
+    /// The service with this name, or with this VIP.
+    pub fn select(&self, selector: &str) -> Result<&Service, Problem> {
+        let vip = selector.parse::<Vip>().ok();
+        let is_it = |service: &&Service| {
+            service.name.as_str() == selector || vip.is_some_and(|vip| service.vips.contains(&vip))
+        };
+        self.services.iter().find(is_it).ok_or_else(|| {
+            let names: Vec<_> = self.services.iter().map(|service| service.name.as_str()).collect();
+            let unknown = Problem::unknown("service", selector, &names);
+            let unknown = if names.is_empty() {
+                unknown.help("add one with `lb service add NAME VIP`")
+            } else {
+                unknown
+            };
+            unknown.kind(Kind::NotFound)
+        })
+    }
+
+    /// The selected service, or the only one.
+    pub fn select_or_only(&self, selector: Option<&str>) -> Result<&Service, Problem> {
+        match (selector, self.services.as_slice()) {
+            (Some(selector), _) => self.select(selector),
+            (None, [only]) => Ok(only),
+            (None, []) => {
+                Err(Problem::new("there is no service").help("add one with `lb service add NAME VIP`"))
+            }
+            (None, several) => Err(Problem::new(format!("there are {} services", several.len()))
+                .help(format!("pick one, as in --service {}", several[0].name))
+                .kind(Kind::Usage)),
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! A service and its pool.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use lb_common::clock::Seconds;
+use lb_common::flow::Protocol;
+use lb_common::path::GUE_PORT;
+use lb_common::service::Settings;
+use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
+
+use super::{
+    Affinity, BackendAddress, Check, CheckKind, Mode, OnDown, ServiceName, Timing, Tracking, Vip, Weight,
+    WhenAllDown,
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub name: ServiceName,
+    pub vips: Vec<Vip>,
+    pub mode: Mode,
+    pub gue_port: Option<NonZeroU16>,
+    pub algorithm: Algorithm,
+    pub vnodes: Option<NonZeroU16>,
+    pub affinity: Affinity,
+    pub tracking: Tracking,
+    /// None: each protocol's default.
+    pub idle_timeout: Option<Duration>,
+    pub on_down: OnDown,
+    pub when_all_down: WhenAllDown,
+    pub slow_start: Option<Duration>,
+    pub max_load: Option<f64>,
+    pub second_chance: bool,
+    /// As listed. None: the default; empty: no checks.
+    pub checks: Option<Vec<Check>>,
+    pub backends: Vec<Backend>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Backend {
+    pub address: BackendAddress,
+    pub weight: Weight,
+    pub drain: bool,
+}
+
+/// How a packet gets to a backend that holds the VIP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Wrapping {
+    Nothing,
+    Ipip,
+    Gue { port: u16 },
+}
+
+impl Backend {
+    pub fn new(address: BackendAddress) -> Self {
+        Self { address, weight: Weight::default(), drain: false }
+    }
+}
+
+impl Service {
+    pub fn new(name: ServiceName, vips: Vec<Vip>) -> Self {
+        Self {
+            name,
+            vips,
+            mode: Mode::default(),
+            gue_port: None,
+            algorithm: Algorithm::default(),
+            vnodes: None,
+            affinity: Affinity::default(),
+            tracking: Tracking::default(),
+            idle_timeout: None,
+            on_down: OnDown::default(),
+            when_all_down: WhenAllDown::default(),
+            slow_start: None,
+            max_load: None,
+            second_chance: false,
+            checks: None,
+            backends: Vec::new(),
+        }
+    }
+
+    pub fn backend(&self, address: BackendAddress) -> Option<&Backend> {
+        self.backends.iter().find(|backend| backend.address == address)
+    }
+
+    pub fn translates(&self) -> bool {
+        self.mode == Mode::Fullnat
+    }
+
+    /// Whether a backend that is deleted can keep its flows.
+    pub fn keeps_flows(&self) -> bool {
+        self.tracking == Tracking::Flows || self.second_chance
+    }
+
+    /// How long a deleted backend stays at least, for flows that only a second chance leads to it.
+    pub fn linger(&self) -> Duration {
+        Duration::from_secs(if self.second_chance { self.settings().tcp_timeout.0.into() } else { 0 })
+    }
+
+    pub fn wrapping(&self) -> Wrapping {
+        match self.mode {
+            Mode::L2 | Mode::Fullnat => Wrapping::Nothing,
+            Mode::Ipip => Wrapping::Ipip,
+            Mode::Gue => Wrapping::Gue { port: self.gue_port.map_or(GUE_PORT, NonZeroU16::get) },
+        }
+    }
+
+    pub fn builder(&self, hash_key: &str) -> Builder {
+        Builder::new(self.algorithm).key(hash_key).vnodes(self.vnodes.unwrap_or(DEFAULT_VNODES))
+    }
+
+    pub fn settings(&self) -> Settings {
+        let timeout = |default| {
+            Seconds(self.idle_timeout.map_or(default, |timeout| timeout.as_secs_f64().ceil() as u32))
+        };
+        Settings {
+            translates: self.translates(),
+            is_bounded: self.max_load.is_some(),
+            second_chance: self.second_chance,
+            tracked: self.tracking == Tracking::Flows,
+            by_client: self.affinity == Affinity::Client,
+            tcp_timeout: timeout(15 * 60),
+            udp_timeout: timeout(30),
+        }
+    }
+
+    /// The first port that the service has by itself, not in a range.
+    pub fn single_port(&self, protocol: Protocol) -> Option<u16> {
+        self.vips.iter().filter(|vip| vip.protocol == protocol).find_map(|vip| vip.ports.single())
+    }
+
+    /// The checks that run: those listed, with `syn` beside them where there is a port for it. NAT has no `syn`,
+    /// and `tcp` by default.
+    pub fn checks_in_force(&self) -> Vec<Check> {
+        let mut checks = match &self.checks {
+            Some(listed) if listed.is_empty() => return Vec::new(),
+            listed => listed.clone().unwrap_or_default(),
+        };
+        if self.translates() {
+            let tcp = Check { kind: CheckKind::Tcp, port: None, timing: Timing::default() };
+            checks
+                .extend(Some(tcp).filter(|_| checks.is_empty() && self.single_port(Protocol::Tcp).is_some()));
+            return checks;
+        }
+        let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
+        let syn = Check { kind: CheckKind::Syn, port: None, timing };
+        if !checks.iter().any(|check| check.kind == CheckKind::Syn) && !self.syn_targets(&syn).is_empty() {
+            checks.insert(0, syn);
+        }
+        checks
+    }
+
+    /// What a `syn` check connects to: the check's port, or else each single port, on every TCP VIP.
+    pub fn syn_targets(&self, check: &Check) -> Vec<SocketAddr> {
+        let tcp = self.vips.iter().filter(|vip| vip.protocol == Protocol::Tcp);
+        let port = |vip: &Vip| check.port.map(NonZeroU16::get).or(vip.ports.single());
+        let mut targets: Vec<_> =
+            tcp.filter_map(|vip| Some(SocketAddr::new(vip.address, port(vip)?))).collect();
+        targets.sort_unstable();
+        targets.dedup();
+        targets
+    }
+
+    /// The port on a backend's own address that any other check goes to.
+    pub fn check_port(&self, check: &Check) -> Option<u16> {
+        check.port.map(NonZeroU16::get).or_else(|| match check.kind {
+            CheckKind::Dns(_) => self.single_port(Protocol::Udp).or(Some(53)),
+            CheckKind::Udp(_) => self.single_port(Protocol::Udp),
+            _ => self.single_port(Protocol::Tcp),
+        })
+    }
+}

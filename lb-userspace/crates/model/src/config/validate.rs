@@ -1,0 +1,274 @@
+//! The rules that span more than one value. They hold for a file, for flags and for every command.
+
+use lb_common::backend::MAX_BACKENDS;
+use lb_common::flow::Protocol;
+use lb_common::vip_map::MAX_VIPS;
+use lb_table::Algorithm;
+use rustc_hash::FxHashSet;
+
+use super::{CheckKind, Config, Mode, OnDown, Service, Tracking};
+use crate::problem::Problem;
+
+pub const MAX_INTERFACES: usize = 16;
+
+/// Where in a service, or at the top of the config, a flaw lies.
+#[derive(Clone, Copy)]
+pub enum Part {
+    Key(&'static str),
+    Item(&'static str, usize),
+}
+
+pub struct Flaw {
+    pub service: Option<usize>,
+    pub part: Part,
+    pub problem: Box<Problem>,
+}
+
+fn flaw(service: Option<usize>, part: Part, error: String, help: impl Into<String>) -> Result<(), Flaw> {
+    Err(Flaw { service, part, problem: Box::new(Problem::new(error).help(help)) })
+}
+
+impl Config {
+    pub fn validate(&self) -> Result<(), Problem> {
+        self.find_flaw().map_err(|flaw| *flaw.problem)
+    }
+
+    /// What is allowed, but likely not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let unchecked = self.services.iter().filter(|s| s.checks.is_none() && s.checks_in_force().is_empty());
+        let warning = |service: &Service| {
+            format!(
+                "service {} has no single TCP port, so its backends are unchecked; add a check, or set check = \"none\"",
+                service.name
+            )
+        };
+        let caveat = |service: &Service| {
+            let weights: Vec<_> = service.backends.iter().map(|backend| backend.weight.0).collect();
+            Some(format!("service {}: {}", service.name, service.builder(&self.hash_key).caveat(&weights)?))
+        };
+        unchecked.map(warning).chain(self.services.iter().filter_map(caveat)).collect()
+    }
+
+    pub(super) fn find_flaw(&self) -> Result<(), Flaw> {
+        for (index, name) in self.interfaces.iter().enumerate() {
+            let part = Part::Item("interfaces", index);
+            if index == MAX_INTERFACES {
+                flaw(
+                    None,
+                    part,
+                    format!("there are more than {MAX_INTERFACES} interfaces"),
+                    "run a second instance",
+                )?;
+            }
+            if self.interfaces[..index].contains(name) {
+                flaw(None, part, format!("interface {name} is listed twice"), "list it once")?;
+            }
+        }
+        if (253..=255).contains(&self.route_table) {
+            let error = format!("route_table {} is one of the kernel's own", self.route_table);
+            flaw(None, Part::Key("route_table"), error, "use a number that no `ip rule` names")?;
+        }
+        let mut names = FxHashSet::default();
+        let (mut vips, mut backends) = (0, 0);
+        for (index, service) in self.services.iter().enumerate() {
+            let here = Some(index);
+            let limit = self.capacity.max_services;
+            if index == usize::from(limit) {
+                let error = format!("there are more than {limit} services");
+                flaw(
+                    here,
+                    Part::Key("name"),
+                    error,
+                    format!("raise max_services (up to {MAX_VIPS}) and restart"),
+                )?;
+            }
+            if !names.insert(&service.name) {
+                flaw(
+                    here,
+                    Part::Key("name"),
+                    format!("two services are named {}", service.name),
+                    "rename one",
+                )?;
+            }
+            vips += service.vips.len();
+            if vips > MAX_VIPS {
+                flaw(
+                    here,
+                    Part::Key("vip"),
+                    format!("there are more than {MAX_VIPS} VIPs"),
+                    "use port ranges",
+                )?;
+            }
+            backends += service.backends.len();
+            if backends > MAX_BACKENDS {
+                let error = format!("the services have more than {MAX_BACKENDS} backends in all");
+                flaw(here, Part::Key("backends"), error, "let VIPs with the same pool share one service")?;
+            }
+            settings(service, here)?;
+            self.pool(service, here)?;
+            checks(service, here)?;
+            if service.second_chance {
+                let part = Part::Key("second_chance");
+                self.admit_second_chance(index).map_err(|it| Flaw {
+                    service: here,
+                    part,
+                    problem: Box::new(it),
+                })?;
+            }
+        }
+        self.overlaps()
+    }
+
+    fn pool(&self, service: &Service, here: Option<usize>) -> Result<(), Flaw> {
+        let name = &service.name;
+        let mut seen = FxHashSet::default();
+        for (index, backend) in service.backends.iter().enumerate() {
+            let (part, address) = (Part::Item("backends", index), backend.address);
+            if !seen.insert(address) {
+                let error = format!("backend {address} is listed twice in service {name}");
+                flaw(here, part, error, "list it once, and give it a weight")?;
+            }
+            if service.translates()
+                && service.vips.iter().any(|vip| vip.address.is_ipv4() != address.ip.is_ipv4())
+            {
+                let error =
+                    format!("backend {address} and a VIP of service {name} are of different IP families");
+                flaw(here, part, error, "in mode \"fullnat\", give each family a service of its own")?;
+            }
+            if self.nat.sources.contains(&address.ip) {
+                flaw(
+                    here,
+                    part,
+                    format!("backend {address} is in nat_sources"),
+                    "give NAT addresses that no other host has",
+                )?;
+            }
+            if address.port.is_some() && !service.translates() {
+                let error =
+                    format!("backend {address} has a port, which mode \"{}\" cannot change", service.mode);
+                flaw(
+                    here,
+                    part,
+                    error,
+                    format!(
+                        "write {}, and have it listen on the VIP's port; or use mode = \"fullnat\"",
+                        address.ip
+                    ),
+                )?;
+            }
+            if service.vips.iter().any(|vip| vip.address == address.ip) {
+                flaw(
+                    here,
+                    part,
+                    format!("backend {address} is the VIP of service {name}"),
+                    "give the backend's own address",
+                )?;
+            }
+        }
+        let weights: Vec<_> = service.backends.iter().map(|backend| backend.weight.0).collect();
+        service.builder(&self.hash_key).admit(&weights).or_else(|error| {
+            flaw(here, Part::Key("backends"), format!("service {name}: {error}"), error.remedy())
+        })
+    }
+
+    /// Two VIPs may share ports only if one is narrower.
+    fn overlaps(&self) -> Result<(), Flaw> {
+        let mut all: Vec<_> = (self.services.iter().enumerate())
+            .flat_map(|(service, it)| {
+                it.vips.iter().enumerate().map(move |(index, vip)| (vip, service, index))
+            })
+            .collect();
+        all.sort_by_key(|(vip, ..)| (vip.address, vip.protocol, vip.ports.width(), vip.ports.first));
+        for pair in all.windows(2) {
+            let [(one, ..), (other, ..)] = [pair[0], pair[1]];
+            let is_alike = (one.address, one.protocol, one.ports.width())
+                == (other.address, other.protocol, other.ports.width());
+            if is_alike && one.ports.contains(other.ports.first) {
+                let mut pair = [pair[0], pair[1]];
+                pair.sort_by_key(|&(_, service, index)| (service, index));
+                let [(taken, owner, _), (vip, service, index)] = pair;
+                let owner = &self.services[owner].name;
+                let (error, help) = if taken == vip {
+                    (format!("VIP {vip} is already in service {owner}"), "give each VIP once")
+                } else {
+                    (
+                        format!("VIP {vip} overlaps {taken} of service {owner}, and neither is narrower"),
+                        "change one range",
+                    )
+                };
+                flaw(Some(service), Part::Item("vip", index), error, help)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
+    let name = &service.name;
+    if service.vips.is_empty() {
+        flaw(
+            here,
+            Part::Key("vip"),
+            format!("service {name} has no VIP"),
+            "give one such as \"203.0.113.10:80\"",
+        )?;
+    }
+    let untracked = service.tracking == Tracking::None;
+    if untracked && service.translates() {
+        flaw(
+            here,
+            Part::Key("tracking"),
+            format!("service {name} has mode \"fullnat\", which must track flows"),
+            "remove tracking = \"none\"",
+        )?;
+    }
+    let pointless = [
+        ("max_load", service.max_load.is_some() && untracked, "tracking = \"flows\""),
+        ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
+        ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
+        ("idle_timeout", service.idle_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),
+        ("on_down", service.on_down == OnDown::Reset && untracked, "tracking = \"flows\""),
+    ];
+    match pointless.into_iter().find(|&(_, is_pointless, _)| is_pointless) {
+        Some((key, _, needed)) => flaw(
+            here,
+            Part::Key(key),
+            format!("{key} does nothing in service {name}"),
+            format!("remove it, or set {needed}"),
+        ),
+        None => Ok(()),
+    }
+}
+
+fn checks(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
+    for (index, check) in service.checks.iter().flatten().enumerate() {
+        let (part, kind, name) = (Part::Item("check", index), check.kind.word(), &service.name);
+        let has_port = match check.kind {
+            CheckKind::Syn if service.translates() => {
+                let error =
+                    format!("the syn check asks for the VIP, which backends of service {name} do not have");
+                return flaw(here, part, error, "in mode \"fullnat\", use a tcp check");
+            }
+            CheckKind::Syn if service.vips.iter().all(|vip| vip.protocol != Protocol::Tcp) => {
+                let error = format!("the syn check needs a TCP VIP, and service {name} has none");
+                return flaw(here, part, error, "use a dns, udp, tcp or http check");
+            }
+            CheckKind::Syn => !service.syn_targets(check).is_empty(),
+            _ => service.check_port(check).is_some(),
+        };
+        if !has_port {
+            let error =
+                format!("the {kind} check has no port, and service {name} has no single one to lend it");
+            flaw(here, part, error, format!("write check = {{ kind = \"{kind}\", port = 80 }}"))?;
+        }
+        if check.timing.timeout > check.timing.interval * 100 {
+            flaw(
+                here,
+                part,
+                format!("the {kind} check's timeout is over 100 intervals"),
+                "shorten the timeout",
+            )?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,8 @@
+//! The pools that the nodes of a fleet share, and how to tell an older version from a newer. Uses `overrides` and `plan`.
+
+mod lineage;
+mod past;
+mod pools;
+
+pub use lineage::Conflict;
+pub use pools::{Encoded, KeyValue, Shared, unshared_keys};

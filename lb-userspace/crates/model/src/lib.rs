@@ -1,0 +1,14 @@
+//! The control plane's types and decisions: the config, overrides, edits and the plan.
+//!
+//! It may use `lb-common` and `lb-table`. It needs no root, no network and no runtime. Only `config` does I/O: it reads
+//! the config file, and the CA files that the config names.
+
+pub mod api;
+pub mod change;
+pub mod config;
+pub mod fleet;
+pub mod hop;
+pub mod overrides;
+pub mod plan;
+pub mod problem;
+pub mod versioned;

@@ -1,0 +1,200 @@
+//! A backend in a pool: what the operator asked for, and what has been observed.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{Backend, Mode, Service};
+use crate::hop::{Hop, Reach};
+
+/// `slow_start` raises a share in this many steps.
+pub const RAMP_STEPS: u8 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Pending,
+    Up,
+    Down,
+    Unchecked,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Pending => "pending",
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Unchecked => "unchecked",
+        })
+    }
+}
+
+/// A demand for a check that begins after a command. The server may have been stopped since the last one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Recheck {
+    pub since: Instant,
+    /// Whether the backend counts as pending until then.
+    pub withholds_flows: bool,
+}
+
+/// What the checks have said since a `Recheck` was demanded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fresh {
+    Awaited,
+    Failed(Option<Arc<str>>),
+    Passed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub backend: Backend,
+    /// Since when it has been out of the config. It goes once its flows have ended.
+    pub leaving: Option<Instant>,
+    /// It gets no new flows while a removal counts its present ones.
+    pub is_fenced: bool,
+    pub recheck: Option<Recheck>,
+    pub health: Health,
+    pub failure: Option<Arc<str>>,
+    pub reach: Reach,
+    /// Whether it could take flows when last looked at. None before its first results.
+    pub(super) was_usable: Option<bool>,
+    pub(super) ramp_start: Option<Instant>,
+    /// Its share of its slots, in `RAMP_STEPS`.
+    pub ramp: u8,
+}
+
+/// Why a backend gets no new flows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Bar {
+    Leaving,
+    Draining,
+    Fenced,
+    NoWeight,
+    Resolving,
+    NoNextHop(Arc<str>),
+    BehindGateway(IpAddr),
+    Pending,
+    /// It has no verdict: this host cannot send its check, or that has failed since it was enabled.
+    Unproven(Arc<str>),
+    Down(Option<Arc<str>>),
+}
+
+impl fmt::Display for Bar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Leaving => f.write_str("deleted from the config; it goes when its flows end"),
+            Self::Draining => f.write_str("draining"),
+            Self::Fenced => f.write_str("it is being removed"),
+            Self::NoWeight => f.write_str("its weight is 0"),
+            Self::Resolving => f.write_str("no next hop yet"),
+            Self::NoNextHop(why) => write!(f, "no next hop: {why}"),
+            Self::BehindGateway(gateway) => {
+                write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
+            }
+            Self::Pending => f.write_str("waiting for its first health check"),
+            Self::Unproven(why) => f.write_str(why),
+            Self::Down(why) => {
+                f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks"))
+            }
+        }
+    }
+}
+
+impl Member {
+    pub fn new(backend: Backend) -> Self {
+        Self {
+            backend,
+            leaving: None,
+            is_fenced: false,
+            recheck: None,
+            health: Health::Pending,
+            failure: None,
+            reach: Reach::Resolving,
+            was_usable: None,
+            ramp_start: None,
+            ramp: RAMP_STEPS,
+        }
+    }
+
+    /// None also if the service's mode cannot use it.
+    pub fn hop(&self, service: &Service) -> Option<&Hop> {
+        self.reach.hop().map(|hop| &**hop).filter(|hop| service.mode != Mode::L2 || hop.way.gateway.is_none())
+    }
+
+    /// What the operator has done to keep flows away.
+    pub fn chosen_bar(&self) -> Option<Bar> {
+        match self.backend {
+            _ if self.leaving.is_some() => Some(Bar::Leaving),
+            Backend { drain: true, .. } => Some(Bar::Draining),
+            _ if self.is_fenced => Some(Bar::Fenced),
+            Backend { weight, .. } => (weight.0 == 0).then_some(Bar::NoWeight),
+        }
+    }
+
+    /// What keeps flows away whatever the operator wants.
+    pub fn observed_bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
+        match (&self.reach, self.health) {
+            (Reach::Resolving, _) => Some(Bar::Resolving),
+            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
+            (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
+                hop.way.gateway.map(Bar::BehindGateway)
+            }
+            (_, Health::Pending) => Some(self.failure.clone().map_or(Bar::Pending, Bar::Unproven)),
+            (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
+        self.chosen_bar().or_else(|| self.observed_bar(service, ignores_failure))
+    }
+
+    /// Whether its next hop and its checks have given their first results.
+    pub fn is_settled(&self, service: &Service) -> bool {
+        !matches!(self.observed_bar(service, false), Some(Bar::Resolving | Bar::Pending))
+    }
+
+    /// Call this after `health` has been set from the checks' running verdict.
+    pub fn weigh_recheck(&mut self, fresh: Fresh) {
+        let withholds_flows = self.recheck.is_some_and(|it| it.withholds_flows);
+        match fresh {
+            // One that is down must pass `rise` new checks anyway.
+            _ if self.health == Health::Down => self.recheck = None,
+            Fresh::Passed => self.recheck = None,
+            // Not down, which could reset its flows before `fall` checks have failed.
+            Fresh::Failed(why) if withholds_flows => (self.health, self.failure) = (Health::Pending, why),
+            Fresh::Awaited if withholds_flows && self.health == Health::Up => {
+                (self.health, self.failure) = (Health::Pending, None);
+            }
+            Fresh::Failed(_) | Fresh::Awaited => {}
+        }
+    }
+
+    pub fn ramp_percent(&self) -> Option<u8> {
+        (self.ramp < RAMP_STEPS).then(|| self.ramp * (100 / RAMP_STEPS))
+    }
+
+    /// Starts or advances `slow_start`. A backend that is usable from the start of the daemon skips it.
+    pub fn ramp_up(&mut self, service: &Service, now: Instant, is_starting: bool) {
+        // A removal that is refused must not start the ramp again.
+        if self.is_fenced {
+            return;
+        }
+        let is_usable = self.bar(service, false).is_none();
+        if is_usable && !self.was_usable.unwrap_or(is_starting) {
+            self.ramp_start = Some(now);
+        }
+        if self.is_settled(service) {
+            self.was_usable = Some(is_usable);
+        }
+        let progress =
+            self.ramp_start.zip(service.slow_start).map(|(start, span)| (now - start).div_duration_f64(span));
+        let progress = progress.filter(|&progress| is_usable && progress < 1.0);
+        self.ramp_start = self.ramp_start.filter(|_| progress.is_some());
+        self.ramp = progress.map_or(RAMP_STEPS, |progress| 1 + (progress * f64::from(RAMP_STEPS - 1)) as u8);
+    }
+}

@@ -1,0 +1,16 @@
+//! What the nodes of a fleet share through etcd. Under the prefix:
+//!
+//! - `pools/config`: the services, as TOML;
+//! - `pools/changes`: what commands have changed on top of them, and each pool's past;
+//! - `pools/lineage`: which versions the last writes replaced;
+//! - `nodes/ID/state` and `nodes/ID/tables`: what a node says of itself, for as long as its lease lasts.
+
+mod access;
+mod client;
+mod nodes;
+mod pools;
+mod proto;
+
+pub use access::Access;
+pub use client::Etcd;
+pub use nodes::{Digests, Presence};
