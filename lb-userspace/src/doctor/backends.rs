@@ -9,6 +9,7 @@ use lb_host::net::route::Route;
 use lb_host::nic::finding::{Finding, Severity, word};
 use lb_model::config::{CheckKind, Config, Mode, Service, Wrapping};
 use lb_model::plan::overhead;
+use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
 
 use super::daemon::Daemon;
@@ -63,17 +64,20 @@ impl Group<'_> {
 
 impl Pools<'_> {
     pub fn examine(&self, all: &[Seen]) -> Vec<Finding> {
-        // A check's failure may name the backend, and is the same trouble for all that.
+        // The text of a failed check may hold the backend's address, which must not split a group.
         let trouble = |seen: &Seen| match &seen.condition {
             Condition::Sound => None,
-            Condition::Down(why) => Some(Condition::Down(why.replace(&seen.address.ip.to_string(), ""))),
+            Condition::Down(why) => Some(Condition::Down(Reason::new(
+                why.kind(),
+                why.text().replace(&seen.address.ip.to_string(), ""),
+            ))),
             Condition::Unknown(_) => Some(Condition::Unknown(String::new())),
             lost @ Condition::NoNextHop(_) => Some(lost.clone()),
         };
         let troubles = grouped(all, trouble).filter_map(|group| match &group.0[0].condition {
             Condition::Sound => None,
             Condition::NoNextHop(why) => Some(self.no_next_hop(&group, why)),
-            Condition::Down(why) if why.contains("lacks the VIP") => Some(self.no_vip(&group, why)),
+            Condition::Down(why) if why.kind() == ReasonKind::LacksVip => Some(self.no_vip(&group, why)),
             Condition::Down(why) => {
                 let finding = group.finding(Severity::Fault, "health", "down").because(why);
                 Some(finding.help("start or repair the server there; it comes back by itself"))
@@ -107,24 +111,23 @@ impl Pools<'_> {
         Some(verbs.into_iter().flatten().map(command).fold(finding, Finding::fix))
     }
 
-    fn no_next_hop(&self, group: &Group, why: &str) -> Finding {
+    fn no_next_hop(&self, group: &Group, why: &Reason) -> Finding {
         let mut finding = group.finding(Severity::Fault, "next_hop", "no next hop");
-        finding.why = Some(why.trim_start_matches("no next hop: ").to_owned()).filter(|why| !why.is_empty());
+        finding.why =
+            Some(why.text().trim_start_matches("no next hop: ").to_owned()).filter(|why| !why.is_empty());
         let Seen { service, address, .. } = group.0[0];
         let Some(first) = self.topology.attached_links().next() else {
             return finding.help("see the finding about the interfaces first");
         };
-        if let Some(link) =
-            self.topology.attached_links().find(|it| why.ends_with(&format!("{} is down", it.name)))
-        {
-            return finding.fix(format!("ip link set {} up", word(&link.name)));
-        }
         let Some(route) = self.routes.get(&address.ip) else {
             let name = word(&first.name);
             let finding = finding.help("if it is behind a router, add `via GATEWAY` to the route");
             return group.fix_each(finding, |it| format!("ip route add {} dev {name}", it.address.ip));
         };
         match self.topology.link(route.ifindex) {
+            Some(link) if why.kind() == ReasonKind::LinkDown => {
+                finding.fix(format!("ip link set {} up", word(&link.name)))
+            }
             _ if route.is_local => finding.help("run the backend on another machine, or in a container"),
             Some(link) if self.topology.carrier(link).is_none() => {
                 finding.help(format!("add {:?} to `interfaces` or --iface, and run `lb reload`", link.name))
@@ -135,7 +138,7 @@ impl Pools<'_> {
         }
     }
 
-    fn no_vip(&self, group: &Group, why: &str) -> Finding {
+    fn no_vip(&self, group: &Group, why: &Reason) -> Finding {
         let Seen { service, address, .. } = group.0[0];
         let list = |ips: BTreeSet<IpAddr>| ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         let mut agent = format!(

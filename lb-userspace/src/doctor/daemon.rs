@@ -15,7 +15,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use crate::client::Client;
 
 /// A daemon that has just started answers once its first checks are in.
-const PATIENCE: Duration = Duration::from_secs(15);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Daemon {
     pub status: Status,
@@ -30,12 +30,12 @@ impl Daemon {
     pub fn ask(socket: &Path) -> Result<Option<Self>, Box<Finding>> {
         let ((answer, answered), path) = (mpsc::channel(), socket.to_owned());
         std::thread::spawn(move || answer.send(Self::wait_for(&path)).ok());
-        answered.recv_timeout(PATIENCE).unwrap_or_else(|_| {
+        answered.recv_timeout(ANSWER_TIMEOUT).unwrap_or_else(|_| {
             let finding = Finding::fault(
                 "daemon",
                 format!("the daemon on {} does not answer", socket.display()),
             )
-            .because(format!("it kept silent for {} s", PATIENCE.as_secs()))
+            .because(format!("it kept silent for {} s", ANSWER_TIMEOUT.as_secs()))
             .help("unless it has just started, kill it and start it again; the data path keeps forwarding");
             Err(finding.into())
         })

@@ -8,17 +8,18 @@ use lb_host::net::{Hops, Neighbours, Netlink, Topology};
 use lb_model::api::{BackendState, BackendStatus, Status};
 use lb_model::config::{BackendAddress, Config, Service};
 use lb_model::plan::{Bar, Health, Member};
+use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
     Sound,
-    NoNextHop(String),
-    Down(String),
+    NoNextHop(Reason),
+    Down(Reason),
     /// There is no result yet.
     Unknown(String),
 }
@@ -36,14 +37,19 @@ pub struct Seen<'a> {
 pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
     let seen = |service, backend: &BackendStatus| {
         let is_resting = backend.state == BackendState::Draining || backend.weight.0 == 0;
-        let reason = backend.reason.clone().filter(|_| !is_resting);
+        let typed =
+            |text: Option<&str>, kind: Option<ReasonKind>| Some(Reason::new(kind.unwrap_or_default(), text?));
+        let reason = if is_resting { None } else { typed(backend.reason.as_deref(), backend.reason_kind) };
+        let failure = typed(backend.failure.as_deref(), backend.failure_kind);
         let condition = match (&backend.next_hop, backend.health, reason) {
-            (None, _, Some(why)) if why == Bar::Resolving.to_string() => Condition::Unknown(why),
-            (None, _, why) => {
-                Condition::NoNextHop(why.or_else(|| backend.failure.clone()).unwrap_or_default())
+            (None, _, Some(why)) if why.kind() == ReasonKind::Resolving => {
+                Condition::Unknown(why.to_string())
             }
-            (_, Health::Down, why) => Condition::Down(backend.failure.clone().or(why).unwrap_or_default()),
-            (_, Health::Pending, why) => Condition::Unknown(why.unwrap_or_else(|| Bar::Pending.to_string())),
+            (None, _, why) => Condition::NoNextHop(why.or(failure).unwrap_or_default()),
+            (_, Health::Down, why) => Condition::Down(failure.or(why).unwrap_or_default()),
+            (_, Health::Pending, why) => {
+                Condition::Unknown(why.unwrap_or_else(|| Bar::Pending.reason()).to_string())
+            }
             _ => Condition::Sound,
         };
         let path = backend.next_hop.as_ref().map(|hop| (hop.interface.clone(), hop.mtu));
@@ -64,8 +70,8 @@ pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec
         is_resting: member.chosen_bar().is_some(),
         condition: match member.observed_bar(service, false) {
             None => Condition::Sound,
-            Some(bar @ (Bar::NoNextHop(_) | Bar::BehindGateway(_))) => Condition::NoNextHop(bar.to_string()),
-            Some(bar @ Bar::Down(_)) => Condition::Down(bar.to_string()),
+            Some(bar @ (Bar::NoNextHop(_) | Bar::BehindGateway(_))) => Condition::NoNextHop(bar.reason()),
+            Some(bar @ Bar::Down(_)) => Condition::Down(bar.reason()),
             Some(bar) => Condition::Unknown(bar.to_string()),
         },
         path: member.hop(service).map(|hop| (hop.way.interface.to_string(), hop.mtu)),
@@ -76,7 +82,7 @@ pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec
 async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&'a Service, Member)>> {
     let (for_hops, mut news) = mpsc::unbounded_channel();
     let for_health = for_hops.clone();
-    let mut hops = Hops::new(Neighbours::start(move |sighting| _ = for_hops.send(Some(sighting)))?);
+    let mut hops = Hops::new(Neighbours::start(move |update| _ = for_hops.send(Some(update)))?);
     let mut checker = Checker::start(move || _ = for_health.send(None))?;
     let mut members = Vec::new();
     for service in &config.services {
@@ -92,7 +98,7 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
     let ips = members.iter().map(|(_, member, _)| member.backend.address.ip).collect();
     hops.follow(&ips, true, &mut Netlink::open()?, topology, &config.vip_addresses())?;
 
-    let (deadline, mut batch) = (Instant::now() + PATIENCE, Vec::new());
+    let (deadline, mut batch) = (Instant::now() + PROBE_TIMEOUT, Vec::new());
     loop {
         for (_, member, probes) in &mut members {
             let reach = hops.reach(member.backend.address.ip);

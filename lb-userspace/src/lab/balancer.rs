@@ -16,7 +16,7 @@ use super::bpffs::Bpffs;
 use super::{Family, Host, VIP, wait_for};
 use crate::client::Client;
 
-const PATIENCE: Duration = Duration::from_mins(1);
+const PROCESS_TIMEOUT: Duration = Duration::from_mins(1);
 
 /// Killed when dropped.
 pub struct Process {
@@ -40,7 +40,7 @@ impl Process {
     }
 
     pub fn wait(&mut self) -> Result<ExitStatus> {
-        wait_for("a process to end", PATIENCE, || Ok(self.child.try_wait()?))
+        wait_for("a process to end", PROCESS_TIMEOUT, || Ok(self.child.try_wait()?))
     }
 
     pub fn stop(mut self, signal: Signal) -> Result<ExitStatus> {
@@ -54,7 +54,7 @@ impl Process {
 
     /// Asks until there is an answer, and fails with the log if the process ends first.
     pub fn wait_for<T>(&mut self, what: &str, mut ask: impl FnMut() -> Option<T>) -> Result<T> {
-        wait_for(what, PATIENCE, || match self.child.try_wait()? {
+        wait_for(what, PROCESS_TIMEOUT, || match self.child.try_wait()? {
             Some(status) => bail!("the process ended with {status}"),
             None => Ok(ask()),
         })

@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 use super::Host;
 
 /// Long enough for several retransmissions on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Connection {
     pub stream: TcpStream,
@@ -26,10 +26,10 @@ impl Connection {
             socket.set_reuse_address(true)?;
             socket.bind(&from.into())?;
         }
-        socket.connect_timeout(&vip.into(), PATIENCE)?;
+        socket.connect_timeout(&vip.into(), REPLY_TIMEOUT)?;
         let mut connection = Self { stream: socket.into(), backend: 0 };
         connection.ask()?;
-        connection.backend = connection.hear(PATIENCE)?;
+        connection.backend = connection.hear(REPLY_TIMEOUT)?;
         Ok(connection)
     }
 
@@ -47,7 +47,7 @@ impl Connection {
     /// Fails if the connection is broken.
     pub fn exchange(&mut self) -> io::Result<usize> {
         self.ask()?;
-        self.hear(PATIENCE)
+        self.hear(REPLY_TIMEOUT)
     }
 }
 
@@ -62,7 +62,7 @@ impl Crowd {
 
     /// Sends a byte over each connection. Drops those that fail or are answered by another server, and counts them.
     pub fn count_broken(&mut self) -> usize {
-        let (before, deadline) = (self.0.len(), Instant::now() + PATIENCE);
+        let (before, deadline) = (self.0.len(), Instant::now() + REPLY_TIMEOUT);
         let mut working = Vec::with_capacity(before);
         // In batches, which the queues of veth can hold.
         while !self.0.is_empty() {

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 pub use balancer::{Balancer, Process};
+pub use bpffs::Bpffs;
 pub use crowd::{Connection, Crowd};
 pub use host::Host;
 pub use interrupt::Interrupt;

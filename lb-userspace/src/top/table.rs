@@ -1,6 +1,7 @@
 //! The table in the middle of the screen: backends, or drop reasons.
 
 use lb_common::counters::DropReason;
+use lb_model::reason::ReasonKind;
 use lb_table::SLOTS;
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
@@ -77,7 +78,9 @@ fn colour(row: &Row) -> Style {
 
 fn detail(row: &Row) -> String {
     let it = &row.backend;
-    let remark = [&it.failure, &it.reason, &it.warning].into_iter().flatten().find(|it| *it != "draining");
+    // Another column shows a drain already.
+    let reason = if it.reason_kind == Some(ReasonKind::Draining) { &None } else { &it.reason };
+    let remark = [&it.failure, reason, &it.warning].into_iter().flatten().next();
     let remark = remark.cloned().unwrap_or_else(|| {
         let hop = it.next_hop.as_ref().map(|hop| format!(", {} on {}", hop.mac, hop.interface));
         format!("{}, weight {}, {} idle{}", it.health, it.weight, it.idle_flows, hop.unwrap_or_default())

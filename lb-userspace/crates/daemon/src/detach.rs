@@ -7,8 +7,8 @@ use anyhow::Result;
 use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::{self, Link, Netlink, Topology, VipRoute};
 
-use super::Places;
 use crate::api::ControlSocket;
+use crate::options::Places;
 
 /// For routers to hear of a withdrawn route.
 const CONVERGENCE: Duration = Duration::from_secs(2);

@@ -1,121 +1,81 @@
-//! How the API, the metrics and the signals reach the owner of the state.
+//! What the API, the metrics and the signals can ask of the daemon.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lb_model::api::{BackendVerb, Command, Edit, FlowQuery, Receipt, Status, StatusQuery, TraceQuery};
-use lb_model::problem::{Kind, Problem};
-use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot, watch};
+use lb_model::api::{
+    BackendVerb, Command, Edit, FleetStatus, FlowQuery, Receipt, Status, StatusQuery, TraceQuery,
+};
+use lb_model::plan::MemberId;
+use lb_model::problem::Problem;
+use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::commands::Outcome;
-use super::follower::Follower;
-use super::inbox::Inbox;
-use super::owner::Owner;
-use super::tracer::Trace;
-use super::view::View;
+use crate::caller::{Caller, stopping};
+use crate::fleet::Follower;
+use crate::inbox::Inbox;
+use crate::owner::{Job, Outcome, Step};
+use crate::tracer::Trace;
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
-/// How long the owner may be busy before the daemon counts as stuck.
-const STUCK: Duration = Duration::from_secs(10);
-/// How long the owner may be busy with other work before a command that waits for its turn is refused.
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(20);
-/// How long a command that has begun may take, and how long its tables may.
-const WORK_TIMEOUT: Duration = Duration::from_mins(5);
 /// Batches of lines that wait for a slow reader.
 const BACKLOG: usize = 16;
 
-pub type Views = watch::Receiver<Option<Arc<View>>>;
-
 #[derive(Clone)]
 pub struct Handle {
-    pub(super) inbox: Inbox,
-    pub(super) views: Views,
+    pub owner: Caller,
     /// Only with `--etcd`.
-    pub(super) follower: Option<Arc<Follower>>,
+    pub follower: Option<Arc<Follower>>,
 }
 
-fn stopping<E>(_: E) -> Problem {
-    Problem::new("the daemon is stopping").help("try again once it has restarted; a change is safe to repeat")
+/// Gives fenced backends their new flows back when dropped, also if the client has gone.
+struct Fence {
+    backends: Vec<MemberId>,
+    inbox: Inbox<Job>,
 }
 
-fn unfinished<E>(_: E) -> Problem {
-    Problem::new(format!("the daemon has not finished after {}", humantime::format_duration(WORK_TIMEOUT)))
-        .help("see its log; the change may still be made, and is safe to repeat")
-        .kind(Kind::Timeout)
+impl Drop for Fence {
+    fn drop(&mut self) {
+        let backends = std::mem::take(&mut self.backends);
+        self.inbox.submit(Box::new(move |owner| owner.unfence(&backends)));
+    }
 }
 
 impl Handle {
-    pub(super) async fn view(&self, is_wanted: impl Fn(&View) -> bool) -> Result<Arc<View>, Problem> {
-        let mut views = self.views.clone();
-        let view = views.wait_for(|view| view.as_deref().is_some_and(&is_wanted));
-        let view = timeout(WORK_TIMEOUT, view).await.map_err(unfinished)?.map_err(stopping)?;
-        view.clone().ok_or_else(|| stopping(()))
-    }
-
-    /// Returns once the first results are in, or have been waited for long enough.
-    pub async fn opened(&self) {
-        self.views.clone().wait_for(Option::is_some).await.ok();
-    }
-
-    pub fn is_stuck(&self) -> bool {
-        self.inbox.neglect() > STUCK
-    }
-
-    /// Why this node should get no traffic.
-    pub fn unreadiness(&self) -> Option<&'static str> {
-        self.views.borrow().as_ref().map_or(Some("starting"), |view| view.unreadiness())
-    }
-
-    /// Reading may scan the flow table, so it gets a thread.
-    pub async fn read<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&View) -> Result<T, Problem> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let view = self.view(|_| true).await?;
-        spawn_blocking(move || read(&view)).await.map_err(stopping)?
-    }
-
     pub async fn status(&self, query: StatusQuery) -> Result<Status, Problem> {
         let follower = self.follower.clone();
-        self.read(move |view| {
-            Ok(Status { fleet: follower.map(|it| it.status(view)), ..view.status(&query)? })
-        })
-        .await
+        self.owner
+            .read(move |view| {
+                Ok(Status { fleet: follower.map(|it| it.status(view)), ..view.status(&query)? })
+            })
+            .await
     }
 
-    pub(super) async fn ask<T: Send + 'static>(
-        &self,
-        job: impl FnOnce(&mut Owner) -> Result<T, Problem> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let (reply, mut answer) = oneshot::channel();
-        // Whoever takes the job out decides: the owner to run it, or this to withdraw it.
-        let job = Arc::new(Mutex::new(Some(job)));
-        let queued = Arc::clone(&job);
-        let run = move |owner: &mut Owner| {
-            let job = queued.lock().take();
-            // A client that has given up must not have its change made long after.
-            if let Some(job) = job.filter(|_| !reply.is_closed()) {
-                reply.send(job(owner)).ok();
-            }
-        };
-        self.inbox.post(|events| events.commands.push_back(Box::new(run)));
+    /// With every node.
+    pub async fn fleet(&self) -> Result<FleetStatus, Problem> {
+        let follower = self.follower.as_ref().ok_or_else(Follower::absent)?;
+        let revision = follower.etcd.pools().await?.0.revision();
+        let nodes = Some(follower.etcd.nodes(revision).await?);
+        Ok(FleetStatus { nodes, ..follower.status(&*self.owner.view(|_| true).await?) })
+    }
+
+    async fn edit(&self, edit: Edit) -> Result<Outcome, Problem> {
+        let mut fences = Vec::new();
         loop {
-            if let Ok(answer) = timeout(Duration::from_secs(1), &mut answer).await {
-                return answer.map_err(stopping)?;
+            let (edit, inbox) = (edit.clone(), self.owner.inbox().clone());
+            // The fence is made in the job, so that it is dropped even if nobody takes the answer.
+            let step = self.owner.ask(move |owner| match owner.edit(&edit)? {
+                Step::Done(outcome) => Ok(ControlFlow::Break(outcome)),
+                Step::Fenced(backends) => Ok(ControlFlow::Continue(Fence { backends, inbox })),
+            });
+            match step.await? {
+                ControlFlow::Break(outcome) => return Ok(outcome),
+                ControlFlow::Continue(fence) => fences.push(fence),
             }
-            let busy = self.inbox.neglect();
-            if busy > QUEUE_TIMEOUT && job.lock().take().is_some() {
-                return Err(Problem::new("the daemon is stuck, so the command was not begun")
-                    .because(format!("it has been busy with one task for {} s", busy.as_secs()))
-                    .help("try again; or kill it and start it again, through which the data path keeps forwarding"));
-            }
-            if busy > WORK_TIMEOUT {
-                return Err(unfinished(()));
-            }
+            self.owner.view(|view| !view.feeds_fenced()).await?;
         }
     }
 
@@ -128,32 +88,37 @@ impl Handle {
             _ => None,
         };
         let is_edit = matches!(command, Command::Edit(_));
-        let Outcome { mut receipt, round, moves } = match (command, &self.follower) {
-            (Command::Edit(edit), Some(follower)) => follower.edit(self, edit).await?,
-            (Command::Push(push), Some(follower)) => follower.push(self, push).await?,
+        let Outcome { mut receipt, generation, moves } = match (command, &self.follower) {
+            (Command::Edit(edit), Some(follower)) => follower.edit(&self.owner, edit).await?,
+            (Command::Push(push), Some(follower)) => follower.push(&self.owner, push).await?,
             (Command::Edit(edit), None) => self.edit(edit).await?,
-            (Command::Recover(recover), Some(follower)) => follower.recover(self, recover).await?,
+            (Command::Recover(recover), Some(follower)) => follower.recover(&self.owner, recover).await?,
             (Command::Push(_) | Command::Recover(_), None) => return Err(Follower::absent()),
-            (Command::Reload(reload), _) => self.ask(move |owner| Ok(owner.reload(reload)?)).await?,
-            (Command::Node(verb), _) => self.ask(move |owner| owner.drain_node(verb)).await?,
+            (Command::Reload(reload), _) => self.owner.ask(move |owner| Ok(owner.reload(reload)?)).await?,
+            (Command::Node(verb), _) => self.owner.ask(move |owner| owner.drain_node(verb)).await?,
         };
         if let Some(moves) = moves {
             receipt.slots_moved = Some(spawn_blocking(|| moves.count()).await.map_err(stopping)??);
         }
-        self.view(
-            |view| if is_edit { view.has_built(&receipt.changes, round) } else { view.has_reached(round) },
-        )
-        .await?;
+        self.owner
+            .view(|view| {
+                if is_edit {
+                    view.has_built(&receipt.changes, generation)
+                } else {
+                    view.has_reached(generation)
+                }
+            })
+            .await?;
         if awaited == Some(BackendVerb::Drain) {
             // The client counts next, and a packet that still reads the old table may begin a flow.
-            self.read(|view| Ok(view.maps.grace.wait().map_err(anyhow::Error::from)?)).await?;
+            self.owner.read(|view| Ok(view.maps.grace.wait().map_err(anyhow::Error::from)?)).await?;
         } else if awaited == Some(BackendVerb::Enable) {
             let changes = receipt.changes.clone();
-            self.ask(move |owner| Ok(owner.recheck(&changes)?)).await?;
+            self.owner.ask(move |owner| Ok(owner.recheck(&changes)?)).await?;
         } else if reports_usability {
-            timeout(FIRST_RESULTS, self.view(|view| view.has_settled(&receipt.changes))).await.ok();
-            let round = self.view(|_| true).await?.round;
-            let view = self.view(|view| view.has_built(&receipt.changes, round)).await?;
+            timeout(FIRST_RESULTS, self.owner.view(|view| view.has_settled(&receipt.changes))).await.ok();
+            let generation = self.owner.view(|_| true).await?.generation;
+            let view = self.owner.view(|view| view.has_built(&receipt.changes, generation)).await?;
             receipt.warnings.extend(view.obstacles(&receipt.changes));
         }
         Ok(receipt)
@@ -161,7 +126,7 @@ impl Handle {
 
     /// A reader may take its time, so each has a thread of its own.
     pub async fn flows(&self, query: FlowQuery) -> Result<mpsc::Receiver<Vec<u8>>, Problem> {
-        let (view, (lines, taken)) = (self.view(|_| true).await?, mpsc::channel(BACKLOG));
+        let (view, (lines, taken)) = (self.owner.view(|_| true).await?, mpsc::channel(BACKLOG));
         view.admit(&query)?;
         let now = view.clock.now()?;
         let list = move || view.list_flows(&query, now, |batch| lines.blocking_send(batch).is_ok());
@@ -172,8 +137,8 @@ impl Handle {
     /// The trace lasts until the receiver is dropped.
     pub async fn trace(&self, query: TraceQuery) -> Result<mpsc::Receiver<Vec<u8>>, Problem> {
         let (lines, taken) = mpsc::channel(BACKLOG);
-        self.view(|_| true).await?.admit(&query.flows())?;
-        self.ask(|owner| Ok(owner.start_trace(Trace { query, lines })?)).await?;
+        self.owner.view(|_| true).await?.admit(&query.flows())?;
+        self.owner.ask(|owner| Ok(owner.start_trace(Trace { query, lines })?)).await?;
         Ok(taken)
     }
 }

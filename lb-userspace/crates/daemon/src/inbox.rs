@@ -4,71 +4,94 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lb_host::net::{Sighting, TooBig};
+use lb_dataplane::{FlowCounts, Swept};
+use lb_host::net::{NeighbourUpdate, TooBig};
 use parking_lot::{Condvar, Mutex};
 
-use super::owner::Owner;
-use super::sweeper::Finished;
+pub struct FinishedSweep {
+    pub swept: Swept,
+    pub counts: FlowCounts,
+    pub began: Instant,
+}
 
-pub type Job = Box<dyn FnOnce(&mut Owner) + Send>;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Detach,
     KeepForwarding,
 }
 
+/// What has happened since the owner last looked.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is an event of its own")]
 pub struct Events {
     pub health_changed: bool,
     pub network_changed: bool,
     pub table_built: bool,
-    pub sightings: Vec<Sighting>,
+    pub neighbour_updates: Vec<NeighbourUpdate>,
     pub too_big: Vec<TooBig>,
-    pub swept: Option<anyhow::Result<Finished>>,
-    pub commands: VecDeque<Job>,
+    pub swept: Option<anyhow::Result<FinishedSweep>>,
+    pub trace_ended: bool,
     pub exit: Option<Exit>,
-    /// When the owner last came for events.
-    emptied: Option<Instant>,
 }
 
 impl Events {
-    fn is_urgent(&self) -> bool {
-        self.exit.is_some() || !self.commands.is_empty()
-    }
-
     fn is_empty(&self) -> bool {
-        !(self.is_urgent() || self.health_changed || self.network_changed || self.table_built)
-            && self.sightings.is_empty()
+        !(self.health_changed || self.network_changed || self.table_built || self.trace_ended)
+            && self.neighbour_updates.is_empty()
             && self.too_big.is_empty()
             && self.swept.is_none()
     }
 }
 
-#[derive(Clone, Default)]
-pub struct Inbox(Arc<(Mutex<Events>, Condvar)>);
+struct Queue<Job> {
+    events: Events,
+    jobs: VecDeque<Job>,
+    /// When the owner last came for events.
+    emptied: Option<Instant>,
+}
 
-impl Inbox {
+impl<Job> Queue<Job> {
+    fn is_urgent(&self) -> bool {
+        self.events.exit.is_some() || !self.jobs.is_empty()
+    }
+}
+
+pub struct Inbox<Job>(Arc<(Mutex<Queue<Job>>, Condvar)>);
+
+impl<Job> Clone for Inbox<Job> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<Job: Send + 'static> Inbox<Job> {
+    pub fn new() -> Self {
+        let queue = Queue { events: Events::default(), jobs: VecDeque::new(), emptied: None };
+        Self(Arc::new((Mutex::new(queue), Condvar::new())))
+    }
+
     pub fn post(&self, add: impl FnOnce(&mut Events)) {
-        add(&mut self.0.0.lock());
+        add(&mut self.0.0.lock().events);
+        self.0.1.notify_one();
+    }
+
+    pub fn submit(&self, job: Job) {
+        self.0.0.lock().jobs.push_back(job);
         self.0.1.notify_one();
     }
 
     /// How long the owner has been away. It comes at least once a second unless it is stuck.
-    pub fn neglect(&self) -> Duration {
+    pub fn busy_for(&self) -> Duration {
         self.0.0.lock().emptied.map_or(Duration::ZERO, |emptied| emptied.elapsed())
     }
 
-    /// Waits for events until `deadline`. Before `rested`, only an operator's events end the wait. Gives one command
-    /// at a time.
-    pub fn take(&self, rested: Instant, deadline: Instant) -> Events {
-        let (events, posted) = &*self.0;
-        let mut events = events.lock();
-        posted.wait_while_until(&mut events, |events| !events.is_urgent(), rested);
-        posted.wait_while_until(&mut events, |events| events.is_empty(), deadline);
-        let mut taken = std::mem::take(&mut *events);
-        events.commands = taken.commands.split_off(taken.commands.len().min(1));
-        events.emptied = Some(Instant::now());
-        taken
+    /// Waits for events until `deadline`. Before `rested`, only a job or an exit ends the wait. Gives one job at a time.
+    pub fn take(&self, rested: Instant, deadline: Instant) -> (Events, Option<Job>) {
+        let (queue, posted) = &*self.0;
+        let mut queue = queue.lock();
+        posted.wait_while_until(&mut queue, |queue| !queue.is_urgent(), rested);
+        posted.wait_while_until(&mut queue, |queue| !queue.is_urgent() && queue.events.is_empty(), deadline);
+        queue.emptied = Some(Instant::now());
+        (std::mem::take(&mut queue.events), queue.jobs.pop_front())
     }
 }

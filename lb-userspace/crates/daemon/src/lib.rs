@@ -1,51 +1,39 @@
-//! `lb run`. One thread owns the state; every event goes to it, and it plans and writes what changed.
+//! `lb run` and `lb agent`. It may use every crate but `lb-userspace`.
 //!
-//! Also the API, the metrics and `lb agent`. It may use every crate but `lb-userspace`.
+//! One thread, the owner, holds the state. Every event goes to its inbox, and it plans and writes what changed.
+//! Imports point down this list:
+//!
+//! - `start` builds the rest;
+//! - `api` and `metrics` serve requests through a `handle`, which in a `fleet` sends changes by way of etcd;
+//! - `caller` puts a job on the owner's thread, and waits for its answer;
+//! - `owner` runs the loop and the commands, and publishes a `view` for questions;
+//! - `reconcile` makes the maps and the host match the state, and `storage` makes the state directory match it.
 
-mod admission;
 pub mod agent;
-mod amend;
 pub mod api;
-mod backend_commands;
-mod commands;
-mod desired;
+mod caller;
+mod clock;
 mod detach;
-mod explain;
-mod first;
-mod follower;
+mod fleet;
 mod handle;
-mod histories;
 mod inbox;
-mod listing;
 pub mod log;
 mod metrics;
-mod node;
-mod observer;
+mod options;
 mod owner;
-mod preview;
 mod privileges;
-mod program;
-mod push;
-mod removal;
-mod reporter;
-mod resume;
-mod routes;
-mod saving;
-mod sharing;
-mod signals;
-mod splitter;
+mod reconcile;
+mod source;
 mod start;
+mod storage;
 mod summary;
 mod supervisor;
-mod sweeper;
 mod tracer;
 mod view;
 
-pub use desired::Source;
 pub use detach::detach;
-pub use follower::Follower;
-pub use handle::Handle;
+pub use fleet::{Follower, push};
+pub use options::{Options, Places};
 pub use privileges::{Capability, require};
-pub use push::push;
-pub use start::{Options, Places, run};
-pub use view::View;
+pub use source::Source;
+pub use start::run;

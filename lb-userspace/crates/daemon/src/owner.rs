@@ -1,109 +1,157 @@
-//! The owner of the state, and the one path by which any event reaches the data path.
+//! The one thread that changes the state: its loop, and the commands that it carries out in full or not at all.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use lb_common::clock::Seconds;
 use lb_common::slow_path::PROMISE;
-use lb_dataplane::{DataPath, Links, Pins, Placed, Round, Writer};
-use lb_host::net;
-use lb_host::net::address::HostAddress;
-use lb_model::config::XdpMode;
-use lb_model::fleet::Conflict;
-use lb_model::plan::{Plan, Roster};
+use lb_dataplane::Generation;
+use lb_model::api::{BackendVerb, Edit, Keep, NodeVerb, Receipt, Reload};
+use lb_model::change::Change;
+use lb_model::config::{Announce, Config};
+use lb_model::desired::Desired;
+use lb_model::edit::{self, Edited};
+use lb_model::fleet::Shared;
+use lb_model::overrides::Overrides;
+use lb_model::plan::MemberId;
+use lb_model::preview::{self, Moves};
 use lb_model::problem::Problem;
-use lb_sources::store::Store;
+use lb_model::sharing::{self, Proposal, Unfollowed};
+use lb_model::state::State;
 use tokio::sync::watch;
 
-use super::desired::{Desired, Source};
-use super::inbox::{Events, Exit, Inbox};
-use super::node::Node;
-use super::observer::Observer;
-use super::routes::Routes;
-use super::saving::Unsaved;
-use super::sweeper::{Finished, Sweeper};
-use super::tracer::Trace;
-use super::view::View;
+use crate::clock::now;
+use crate::inbox::{Exit, Inbox};
+use crate::reconcile::{Kernel, Reconciler};
+use crate::source::{Blank, Source};
+use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
+use crate::tracer::{Trace, Tracer};
+use crate::view::{Notes, View};
 
 const TICK: Duration = Duration::from_secs(1);
-const RAMP_TICK: Duration = Duration::from_millis(100);
+const BUSY_TICK: Duration = Duration::from_millis(100);
 /// After work, the owner rests at least this long, so that a burst of events becomes one rebuild.
 const REST: Duration = Duration::from_millis(5);
-/// How long tables and the API wait at start-up for the last backends' first results.
-const PATIENCE: Duration = Duration::from_secs(3);
+
+pub type Job = Box<dyn FnOnce(&mut Owner) + Send>;
+
+/// What a command did, with the work that need not hold up the owner.
+#[derive(Default)]
+pub struct Outcome {
+    pub receipt: Receipt,
+    /// The data path has the change once every table has reached this.
+    pub generation: Generation,
+    pub moves: Option<Moves>,
+}
+
+/// How far the owner has come with an edit.
+pub enum Step {
+    Done(Outcome),
+    /// These backends are fenced, but a slow table still gives them flows. Try again once it does not, or unfence them.
+    Fenced(Vec<MemberId>),
+}
 
 pub struct Owner {
-    pub source: Source,
-    pub xdp_mode: XdpMode,
-    pub desired: Desired,
-    pub store: Store,
-    pub roster: Roster,
-    pub node: Node,
-    pub routes: Routes,
-    pub trace: Option<Trace>,
-    pub observer: Observer,
-    pub pins: Pins,
-    pub links: Links,
-    pub data_path: DataPath,
-    pub writer: Writer,
-    pub inbox: Inbox,
-    pub supervisor: Supervisor,
-    pub views: watch::Sender<Option<Arc<View>>>,
-    pub progress: Progress,
-}
-
-/// What the owner has done so far, and when it must act again.
-pub struct Progress {
-    started: Instant,
-    pub is_ready: bool,
-    /// Nothing was adopted, so a failure before readiness can undo everything.
-    is_fresh: bool,
-    /// Where the roster's pools lie in the maps. None while that is unknown, as after a failed write.
-    pub placed: Option<Arc<[Placed]>>,
-    /// When every backend first had its results.
-    settled: Option<Round>,
-    /// When the fleet's pools were last applied.
-    pub followed: Round,
-    /// Why etcd's pools are refused.
-    pub conflict: Option<Conflict>,
-    pub unsaved: Option<Unsaved>,
-    /// The interfaces that addresses may have been added to.
-    served: Vec<u32>,
-    pub sweeper: Sweeper,
-    /// Looking up every route is costly, so a busy routing table is not followed change by change.
-    next_lookup: Instant,
-    pub is_network_stale: bool,
-    last_error: Option<Problem>,
-}
-
-impl Progress {
-    pub fn new(served: Vec<u32>, is_fresh: bool) -> Self {
-        let now = Instant::now();
-        Self {
-            started: now,
-            is_ready: false,
-            is_fresh,
-            placed: None,
-            served,
-            settled: None,
-            followed: Round::default(),
-            conflict: None,
-            unsaved: None,
-            sweeper: Sweeper::new(),
-            next_lookup: now,
-            is_network_stale: false,
-            last_error: None,
-        }
-    }
+    source: Source,
+    storage: Storage,
+    reconciler: Reconciler,
+    tracer: Tracer,
+    inbox: Inbox<Job>,
+    supervisor: Supervisor,
+    views: watch::Sender<Option<Arc<View>>>,
+    notes: Notes,
+    has_reported_ready: bool,
 }
 
 impl Owner {
-    pub fn promise_to_read(&self, will_read: bool) {
-        if let Ok(now) = self.data_path.clock.now() {
-            self.data_path.maps.promise_to_read(if will_read {
+    pub fn new(
+        source: Source,
+        storage: Storage,
+        reconciler: Reconciler,
+        supervisor: Supervisor,
+        inbox: Inbox<Job>,
+        views: watch::Sender<Option<Arc<View>>>,
+        notes: Notes,
+    ) -> Self {
+        Self {
+            source,
+            storage,
+            reconciler,
+            tracer: Tracer::default(),
+            inbox,
+            supervisor,
+            views,
+            notes,
+            has_reported_ready: false,
+        }
+    }
+
+    pub fn kernel_mut(&mut self) -> &mut Kernel {
+        self.reconciler.kernel_mut()
+    }
+
+    /// Fails only if a fresh start cannot get ready.
+    pub fn serve(&mut self) -> Result<Exit, Problem> {
+        let exit = self.run_loop();
+        self.supervisor.stopping();
+        if exit == Ok(Exit::KeepForwarding) {
+            self.tracer.end(&mut self.reconciler.kernel_mut().data_path);
+            self.promise_to_read(false);
+        }
+        exit
+    }
+
+    fn run_loop(&mut self) -> Result<Exit, Problem> {
+        let watchdog = sd_notify::watchdog_enabled();
+        let (mut rested, mut last_error) = (Instant::now(), None);
+        loop {
+            self.publish();
+            let tick = if self.reconciler.is_busy() { BUSY_TICK } else { TICK };
+            let tick = tick.min(watchdog.map_or(TICK, |limit| limit / 4));
+            self.promise_to_read(true);
+            let (events, job) = self.inbox.take(rested, Instant::now() + tick);
+            if let Some(exit) = events.exit {
+                return Ok(exit);
+            }
+            if events.trace_ended {
+                self.tracer.end_if_unread(&mut self.reconciler.kernel_mut().data_path);
+            }
+            let began = Instant::now();
+            let error =
+                self.reconciler.react(events, last_error.is_some(), job.is_some()).err().map(Problem::from);
+            match &error {
+                Some(problem) if self.reconciler.readiness().may_give_up() => return Err(problem.clone()),
+                Some(problem) if error != last_error => {
+                    tracing::error!(
+                        error = problem.error,
+                        cause = problem.cause,
+                        help = problem.help,
+                        "will keep trying"
+                    );
+                }
+                _ => {}
+            }
+            last_error = error;
+            self.publish();
+            rested = Instant::now() + began.elapsed().clamp(REST, BUSY_TICK);
+            if let Some(job) = job {
+                job(self);
+            }
+            self.storage.retry_if_due(&self.reconciler.kernel().pins, &self.reconciler.state().desired);
+            self.reconciler.sweep_if_due(&self.inbox);
+            if watchdog.is_some() {
+                self.supervisor.feed_watchdog();
+            }
+        }
+    }
+
+    /// Tells the data path whether a daemon will read the packets that it hands to the slow path.
+    fn promise_to_read(&self, will_read: bool) {
+        let data_path = &self.reconciler.kernel().data_path;
+        if let Ok(now) = data_path.clock.now() {
+            data_path.maps.promise_to_read(if will_read {
                 now.after(PROMISE)
             } else {
                 now.before(Seconds(1))
@@ -111,205 +159,211 @@ impl Owner {
         }
     }
 
-    /// Fails only if a fresh start cannot get ready.
-    pub fn serve(&mut self) -> Result<Exit, Problem> {
-        let watchdog = sd_notify::watchdog_enabled();
-        let mut rested = Instant::now();
-        loop {
-            let is_hurried =
-                !self.progress.is_ready || self.progress.is_network_stale || self.roster.is_ramping();
-            let tick =
-                if is_hurried { RAMP_TICK } else { TICK }.min(watchdog.map_or(TICK, |limit| limit / 4));
-            self.promise_to_read(true);
-            let mut events = self.inbox.take(rested, Instant::now() + tick);
-            if let Some(exit) = events.exit {
-                return Ok(exit);
-            }
-            let began = Instant::now();
-            let outcome = self.react(&mut events).map_err(Problem::from);
-            if self.progress.is_fresh && !self.progress.is_ready {
-                outcome.clone()?;
-            }
-            if let Some(problem) =
-                outcome.as_ref().err().filter(|&it| Some(it) != self.progress.last_error.as_ref())
-            {
-                tracing::error!(
-                    error = problem.error,
-                    cause = problem.cause,
-                    help = problem.help,
-                    "will keep trying"
-                );
-            }
-            self.progress.last_error = outcome.err();
-            rested = Instant::now() + began.elapsed().clamp(REST, RAMP_TICK);
-            events.commands.into_iter().for_each(|job| job(self));
-            self.retry_save_if_due();
-            self.progress.sweeper.start_if_due(&mut self.writer, &self.data_path, &self.inbox);
-            if watchdog.is_some() {
-                self.supervisor.feed_watchdog();
-            }
-        }
-    }
-
-    fn react(&mut self, events: &mut Events) -> Result<()> {
-        let has_failed = self.progress.last_error.is_some();
-        let mut is_stale = events.health_changed
-            || events.table_built
-            || has_failed
-            || self.progress.placed.is_none()
-            || !self.progress.is_ready
-            || self.roster.is_ramping();
-        if !(events.sightings.is_empty() && events.too_big.is_empty()) {
-            self.observer.record(&events.sightings, &events.too_big);
-            is_stale = true;
-        }
-        self.progress.is_network_stale |= events.network_changed || has_failed || self.observer.is_outdated();
-        if let Some(finished) = events.swept.take() {
-            self.progress.sweeper.ended();
-            is_stale |= self.finish_sweep(&finished?)?;
-        }
-        let now = Instant::now();
-        let mut attached = Ok(());
-        if self.progress.is_network_stale && (now >= self.progress.next_lookup || !events.commands.is_empty())
-        {
-            (self.progress.is_network_stale, self.routes.is_in_doubt) = (false, true);
-            attached = self.attach();
-            self.observer.follow(&self.roster, &self.desired.config, true)?;
-            self.progress.next_lookup = Instant::now() + now.elapsed() * 10;
-            is_stale = true;
-        }
-        if is_stale {
-            self.reconcile(true)?;
-        }
-        attached
-    }
-
-    /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
-    pub fn attach(&mut self) -> Result<()> {
-        self.observer.read_topology(&self.desired.config)?;
-        self.links.retain(&self.pins, |_| true)?;
-        let topology = &self.observer.topology;
-        let wanted: Vec<_> = topology.attached_links().collect();
-        for index in self.links.attach(&self.pins, self.data_path.program.fd(), &wanted, self.xdp_mode)? {
-            tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");
-        }
-        Ok(())
-    }
-
-    /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
-    fn finish_sweep(&mut self, finished: &Finished) -> Result<bool> {
-        self.writer.finish_sweep(&finished.swept);
-        let Some(placed) = self.progress.placed.clone() else { return Ok(true) };
-        let mut any = false;
-        for (pool, placed) in self.roster.pools.iter_mut().zip(placed.iter()) {
-            // Until a slow table came in, the old one may have given them flows.
-            let is_counted = self.progress.is_ready && placed.caught_up.is_none_or(|at| at < finished.began);
-            let (mut placed, linger) = (placed.backends.iter(), pool.service.linger());
-            pool.members.retain(|member| {
-                let is_unused = placed.next().is_some_and(|it| it.slots == 0 && finished.census.of(it.id).live == 0);
-                let due = member.leaving.map(|since| since + linger);
-                let is_done = is_unused && is_counted && due.is_some_and(|due| due < finished.began);
-                if is_done {
-                    tracing::info!(service = %pool.service.name, backend = %member.backend.address, "backend has drained, and is gone");
-                } else if due.is_some_and(|due| due < Instant::now()) {
-                    self.progress.sweeper.hasten();
-                }
-                any |= is_done;
-                !is_done
-            });
-        }
-        if any {
-            self.progress.placed = None;
-            self.observer.follow(&self.roster, &self.desired.config, false)?;
-        }
-        if self.desired.config.services.iter().any(|service| service.max_load.is_some()) {
-            self.progress.sweeper.hasten();
-        }
-        Ok(self.observer.have_host_ports_changed() | any | self.routes.awaits_flows)
-    }
-
-    /// Makes the maps and the host's addresses match the roster.
-    /// Without `must_hold`, an address that cannot be added is left for the next try.
-    pub fn reconcile(&mut self, must_hold: bool) -> Result<()> {
-        self.observer.observe(&mut self.roster, !self.progress.is_ready, |_| true);
-        let is_patient = !self.progress.is_ready && self.progress.started.elapsed() < PATIENCE;
-        let mut is_settled = true;
-        for pool in self.roster.pools.iter_mut().filter(|_| !self.progress.is_ready) {
-            let has_results = pool.is_settled();
-            pool.holds_table = is_patient && !has_results;
-            is_settled &= has_results;
-        }
-        self.write()?;
-        if is_settled && !self.progress.is_ready {
-            let round = *self.progress.settled.get_or_insert(self.writer.round());
-            is_settled = self
-                .progress
-                .placed
-                .as_ref()
-                .is_some_and(|all| all.iter().all(|placed| placed.round >= round));
-        }
-        let announced = if is_settled { self.announce() } else { Ok(()) };
-        let gets_ready =
-            is_settled && (announced.is_ok() || !self.progress.is_fresh) && !self.progress.is_ready;
-        self.progress.is_ready |= gets_ready;
-        let announced = announced.and(self.sync_routes());
-        if gets_ready {
-            tracing::info!(services = self.roster.pools.len(), "ready");
+    /// Replaces the view if it is outdated. After a failed write the last view stays, as the maps still forward.
+    pub fn publish(&mut self) {
+        let reconciler = &self.reconciler;
+        if reconciler.readiness().is_ready() && !std::mem::replace(&mut self.has_reported_ready, true) {
+            tracing::info!(services = reconciler.state().pools.len(), "ready");
             self.supervisor.ready();
         }
-        if is_settled || !is_patient {
-            self.publish();
-        }
-        self.progress.is_network_stale |= announced.is_err() && !must_hold;
-        if must_hold { announced } else { Ok(()) }
-    }
-
-    /// After a failed write the last view stands, which is nearer the truth than one with no services.
-    pub fn publish(&self) {
-        if let Some(placed) = &self.progress.placed {
-            self.views.send_replace(Some(Arc::new(View::of(self, Arc::clone(placed)))));
+        self.notes.store_error = self.storage.error().map(str::to_owned);
+        let is_current =
+            |view: &Arc<View>| view.generation == reconciler.generation() && view.notes == self.notes;
+        if let Some(placement) = reconciler.placement()
+            && reconciler.readiness().may_answer()
+            && !self.views.borrow().as_ref().is_some_and(is_current)
+        {
+            let view = View::of(reconciler, Arc::clone(placement), self.notes.clone());
+            self.views.send_replace(Some(Arc::new(view)));
         }
     }
 
-    fn write(&mut self) -> Result<()> {
-        let config = Arc::clone(&self.desired.config);
-        let nat = config.translates().then(|| self.observer.plan_nat(&config)).transpose()?;
-        if nat.is_some() {
-            self.set_nat(true)?;
+    /// Stores the state, and then writes it to the maps. If that fails, both go back.
+    fn commit(&mut self, next: State, changes: &[Change]) -> Result<Generation> {
+        let before = self.reconciler.state().clone();
+        self.save(&next.desired)?;
+        if let Err(error) = self.reconciler.switch_to(next) {
+            let stored = self.save(&before.desired);
+            if let Err(error) = self.reconciler.switch_to(before).and(stored.map_err(Into::into)) {
+                tracing::error!(error = format!("{error:#}"), "cannot undo a change that failed");
+            }
+            return Err(error);
         }
-        let topology = &self.observer.topology;
-        let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
-        let plan = Plan::new(
-            &self.roster,
-            &config.hash_key,
-            &held & &config.vip_addresses(),
-            topology.ingresses(),
-            nat,
-        );
-        self.progress.placed = None;
-        self.progress.placed = Some(self.writer.apply(&plan)?.into());
-        self.progress.sweeper.hasten();
-        self.set_nat(plan.nat.is_some())
+        log(changes);
+        Ok(self.reconciler.generation())
     }
 
-    fn announce(&mut self) -> Result<()> {
-        let Observer { netlink, topology, .. } = &mut self.observer;
-        let changed = net::sync_addresses(
-            netlink,
-            topology,
-            &self.desired.config.held_addresses(),
-            &self.progress.served,
-        );
-        if changed.is_ok() {
-            self.progress.served = topology.served_links().map(|link| link.index).collect();
+    fn save(&mut self, desired: &Desired) -> Result<(), Problem> {
+        self.storage.save(&self.reconciler.kernel().pins, &self.reconciler.state().desired, desired)
+    }
+
+    /// What an edit would make of the state, if this host can serve that.
+    fn draft(&mut self, edit: &Edit) -> Result<Edited, Problem> {
+        let flows = if edit::needs_flows(edit) { self.reconciler.count_flows()? } else { None };
+        let edited = edit::apply(self.reconciler.state(), edit, flows.as_ref(), now())?;
+        self.reconciler.admit(&edited.state)?;
+        Ok(edited)
+    }
+
+    fn finish(&mut self, Edited { state, receipt, .. }: Edited) -> Result<Step, Problem> {
+        let generation = self.commit(state, &receipt.changes)?;
+        Ok(Step::Done(Outcome { receipt, generation, moves: None }))
+    }
+
+    /// An edit on a node that is in no fleet.
+    pub fn edit(&mut self, edit: &Edit) -> Result<Step, Problem> {
+        if matches!(edit, Edit::Backend(BackendVerb::Remove, request) if !request.force) {
+            // After this, a backend with no slots can gain no flow, so one count of its flows is enough.
+            self.reconciler.kernel_mut().writer.wait_for_packets()?;
         }
-        if self.links.attachments().any(|it| !topology.attached.contains(&it.ifindex)) {
-            self.links.retain(&self.pins, |ifindex| topology.attached.contains(&ifindex))?;
+        let edited = self.draft(edit)?;
+        if edited.found_unused.is_empty() || !self.reconciler.may_feed(&edited.found_unused) {
+            return self.finish(edited);
         }
-        if !matches!(changed, Ok(false)) {
-            self.observer.read_topology(&self.desired.config)?;
-            self.write()?;
+        // A flow may have begun since the count. So stop the backends' new flows, and count again.
+        let backends = edited.found_unused;
+        let step = match self.fence(&backends) {
+            Ok(false) => return Ok(Step::Fenced(backends)),
+            Ok(true) => self.draft(edit).and_then(|edited| self.finish(edited)),
+            Err(error) => Err(error.into()),
+        };
+        self.unfence(&backends);
+        step
+    }
+
+    /// Returns whether no packet can begin a flow with any of them now.
+    fn fence(&mut self, backends: &[MemberId]) -> Result<bool> {
+        self.reconciler.pools_mut().set_fenced(backends, true);
+        self.reconciler.reconcile(false)?;
+        if self.reconciler.may_feed(backends) {
+            return Ok(false);
         }
-        changed.map(drop)
+        self.reconciler.kernel_mut().writer.wait_for_packets()?;
+        Ok(true)
+    }
+
+    pub fn unfence(&mut self, backends: &[MemberId]) {
+        if self.reconciler.pools_mut().set_fenced(backends, false)
+            && self.reconciler.reconcile(false).is_err()
+        {
+            // The next turn of the loop writes again, and logs why it cannot.
+            self.reconciler.retry_soon();
+        }
+    }
+
+    /// `enable --wait` needs a new result, also of a backend that was enabled already.
+    pub fn recheck(&mut self, changes: &[Change]) -> Result<()> {
+        let since = Instant::now();
+        for (service, backend) in changes.iter().filter_map(|it| it.service.as_ref().zip(it.backend)) {
+            self.reconciler.pools_mut().recheck(service, backend, since);
+        }
+        self.reconciler.reconcile(false)
+    }
+
+    pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
+        let state = self.reconciler.state();
+        let desired = if let Some(shared) = &state.desired.shared {
+            Desired::load_shared(&self.source.load(Blank::Accept)?, Arc::clone(shared), reset)?
+        } else {
+            let blank = if state.desired.file.services.is_empty() { Blank::Accept } else { Blank::Refuse };
+            Desired::load(self.source.load(blank)?, Overrides::clone(&state.desired.overrides), reset)?
+        };
+        let next = state.reloaded(desired, now())?;
+        self.reconciler.admit(&next)?;
+        let (receipt, moves) = preview::of(self.reconciler.state(), &next);
+        let mut generation = Generation::default();
+        if !dry_run {
+            self.reconciler.repair()?;
+            generation = self.commit(next, &receipt.changes)?;
+            // After a SIGHUP there is no client to show them to.
+            receipt.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            tracing::info!(changes = receipt.changes.len(), "reloaded");
+        }
+        Ok(Outcome { receipt, generation, moves: Some(moves) })
+    }
+
+    pub fn drain_node(&mut self, verb: NodeVerb) -> Result<Outcome, Problem> {
+        let (was_drained, drained) = (self.reconciler.is_drained(), verb == NodeVerb::Drain);
+        if was_drained != drained {
+            self.storage.save_node(Node { drained })?;
+            self.reconciler.set_drained(drained);
+        }
+        self.reconciler.reconcile(false).inspect_err(|_| {
+            self.reconciler.set_drained(was_drained);
+            self.storage.save_node(Node { drained: was_drained }).ok();
+        })?;
+        let already = if was_drained == drained { "already " } else { "" };
+        let change = format!("this node is {already}{}", if drained { "drained" } else { "enabled" });
+        let mut receipt =
+            Receipt { changes: vec![Change { service: None, backend: None, change }], ..Receipt::default() };
+        let announce = self.reconciler.state().config().announce;
+        if drained && announce != Announce::Route {
+            receipt.warnings.push(format!("with announce = \"{announce}\" there is no route to withdraw; traffic leaves only if something watches /readyz"));
+        }
+        log(&receipt.changes);
+        Ok(Outcome { receipt, ..Outcome::default() })
+    }
+
+    pub fn start_trace(&mut self, trace: Trace) -> Result<()> {
+        let inbox = self.inbox.clone();
+        let on_end = move || inbox.post(|events| events.trace_ended = true);
+        self.tracer.start(trace, &mut self.reconciler.kernel_mut().data_path, self.views.subscribe(), on_end)
+    }
+
+    /// Serves the pools that were read from etcd. A backend that this node cannot reach is taken too, as others may reach it.
+    pub fn follow(&mut self, read: &Arc<Shared>) -> Result<Generation, Problem> {
+        let next =
+            sharing::follow(self.reconciler.state(), read, self.notes.conflict, now()).map_err(|it| {
+                self.notes.conflict = it.conflict;
+                it.problem
+            })?;
+        if let Some(next) = next {
+            self.reconciler.admit_host(&next)?;
+            let changes = preview::changes(self.reconciler.state(), &next);
+            self.notes.followed = self.reconciler.generation().next();
+            self.commit(next, &changes)?;
+            tracing::info!(revision = read.revision(), "applied the fleet's pools");
+        }
+        self.notes.conflict = None;
+        Ok(self.reconciler.generation())
+    }
+
+    fn try_to_follow(&mut self, read: &Arc<Shared>) -> Option<Unfollowed> {
+        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.notes.conflict })
+    }
+
+    pub fn propose_edit(&mut self, read: &Arc<Shared>, edit: &Edit) -> Result<Proposal, Problem> {
+        self.follow(read)?;
+        let edited = self.draft(edit)?;
+        Ok(sharing::edit(self.reconciler.state(), read, edited, now()))
+    }
+
+    pub fn propose_push(
+        &mut self,
+        read: &Arc<Shared>,
+        file: &Config,
+        reset: bool,
+    ) -> Result<Proposal, Problem> {
+        let unfollowed = self.try_to_follow(read);
+        let (proposal, next) =
+            sharing::push(self.reconciler.state(), (read, unfollowed), file, reset, now())?;
+        self.reconciler.admit(&next)?;
+        Ok(proposal)
+    }
+
+    pub fn propose_recovery(&mut self, read: &Arc<Shared>, keep: Keep) -> Result<Proposal, Problem> {
+        let unfollowed = self.try_to_follow(read);
+        let (proposal, next) = sharing::recover(self.reconciler.state(), (read, unfollowed), keep, now())?;
+        if let Some(next) = next {
+            self.reconciler.admit_host(&next)?;
+        }
+        Ok(proposal)
+    }
+}
+
+fn log(changes: &[Change]) {
+    for Change { service, backend, change } in changes {
+        let backend = backend.as_ref().map(tracing::field::display);
+        tracing::info!(service = service.as_ref().map(tracing::field::display), backend, "{change}");
     }
 }

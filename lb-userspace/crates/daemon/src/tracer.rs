@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
 use lb_common::counters::DropReason;
 use lb_common::trace::{Filter, NO_BACKEND, Record};
+use lb_dataplane::DataPath;
 use lb_dataplane::sys::{XDP_PASS, XDP_TX};
 use lb_model::api::{FlowQuery, PacketVerdict, TraceQuery, TracedPacket};
 use lb_model::config::{BackendAddress, ServiceName};
@@ -16,8 +17,7 @@ use nix::time::{ClockId, clock_gettime};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc::Sender;
 
-use super::owner::Owner;
-use super::view::View;
+use crate::view::{View, Views};
 
 #[derive(Clone)]
 pub struct Trace {
@@ -25,8 +25,20 @@ pub struct Trace {
     pub lines: Sender<Vec<u8>>,
 }
 
-impl Owner {
-    pub fn start_trace(&mut self, trace: Trace) -> Result<()> {
+#[derive(Default)]
+pub struct Tracer {
+    trace: Option<Trace>,
+}
+
+impl Tracer {
+    /// `on_end` is called once the reader has gone.
+    pub fn start(
+        &mut self,
+        trace: Trace,
+        data_path: &mut DataPath,
+        views: Views,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> Result<()> {
         if trace.query.rate.is_some_and(|rate| !(1..=TraceQuery::MAX_RATE).contains(&rate)) {
             let help = format!("use 1 to {}", TraceQuery::MAX_RATE);
             return Err(Problem::new("the rate is out of range").help(help).kind(Kind::Usage).into());
@@ -34,15 +46,21 @@ impl Owner {
         if self.trace.as_ref().is_some_and(|it| !it.lines.is_closed()) {
             return Err(Problem::new("another trace is running").help("end that `lb trace` first").into());
         }
-        tokio::spawn(self.read_trace(trace.clone())?);
+        tokio::spawn(read(trace.clone(), data_path, views, on_end)?);
         self.trace = Some(trace);
         tracing::info!("a trace has begun");
         Ok(())
     }
 
-    pub fn end_trace(&mut self) {
+    pub fn end_if_unread(&mut self, data_path: &mut DataPath) {
+        if self.trace.as_ref().is_some_and(|it| it.lines.is_closed()) {
+            self.end(data_path);
+        }
+    }
+
+    pub fn end(&mut self, data_path: &mut DataPath) {
         if self.trace.take().is_some() {
-            match self.data_path.end_trace() {
+            match data_path.end_trace() {
                 Ok(()) => tracing::info!("the trace has ended"),
                 Err(error) => {
                     tracing::error!(error = format!("{error:#}"), "cannot unload the stages of the trace");
@@ -50,37 +68,36 @@ impl Owner {
             }
         }
     }
+}
 
-    /// The filter is in place when this returns.
-    fn read_trace(&mut self, trace: Trace) -> Result<impl Future<Output = ()> + use<>> {
-        let (mut views, inbox) = (self.views.subscribe(), self.inbox.clone());
-        let mut names = Names::of(views.borrow_and_update().clone().context("the daemon is still starting")?);
-        let mut tap = self.data_path.start_trace(&filter(&names.view, &trace.query))?;
-        Ok(async move {
-            loop {
-                tokio::select! {
-                    biased;
-                    () = trace.lines.closed() => break,
-                    // Ids change with the pools.
-                    Ok(()) = views.changed() => {
-                        names = views.borrow().clone().map_or(names, Names::of);
-                        tap.set_filter(&filter(&names.view, &trace.query));
-                    }
-                    Some((record, frame)) = tap.next() => {
-                        let mut line = serde_json::to_vec(&names.describe(&record, &frame, &trace.query)).unwrap_or_default();
-                        line.push(b'\n');
-                        trace.lines.send(line).await.ok();
-                    }
+/// The filter is in place when this returns.
+fn read<F: FnOnce()>(
+    trace: Trace,
+    data_path: &mut DataPath,
+    mut views: Views,
+    on_end: F,
+) -> Result<impl Future<Output = ()> + use<F>> {
+    let mut names = Names::of(views.borrow_and_update().clone().context("the daemon is still starting")?);
+    let mut tap = data_path.start_trace(&filter(&names.view, &trace.query))?;
+    Ok(async move {
+        loop {
+            tokio::select! {
+                biased;
+                () = trace.lines.closed() => break,
+                // Ids change with the pools.
+                Ok(()) = views.changed() => {
+                    names = views.borrow().clone().map_or(names, Names::of);
+                    tap.set_filter(&filter(&names.view, &trace.query));
+                }
+                Some((record, frame)) = tap.next() => {
+                    let mut line = serde_json::to_vec(&names.describe(&record, &frame, &trace.query)).unwrap_or_default();
+                    line.push(b'\n');
+                    trace.lines.send(line).await.ok();
                 }
             }
-            let end = |owner: &mut Owner| {
-                if owner.trace.as_ref().is_some_and(|it| it.lines.is_closed()) {
-                    owner.end_trace();
-                }
-            };
-            inbox.post(|events| events.commands.push_back(Box::new(end)));
-        })
-    }
+        }
+        on_end();
+    })
 }
 
 fn filter(view: &View, query: &TraceQuery) -> Box<Filter> {

@@ -21,7 +21,7 @@ pub(super) fn jiffy_length() -> Result<(Symbol, Definition<'static>)> {
 }
 
 impl Clock {
-    pub(super) fn load() -> Result<Self> {
+    pub fn load() -> Result<Self> {
         object::load(&mut object::link(&mut EbpfLoader::new(), &vec![jiffy_length()?])?, "lb_clock").map(Self)
     }
 

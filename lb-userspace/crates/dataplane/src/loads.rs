@@ -6,7 +6,7 @@ use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_common::load::{self, LOADS};
 
-use super::{Census, Maps};
+use super::{FlowCounts, Maps};
 
 impl Maps {
     fn load_word(&self, index: usize) -> &AtomicU64 {
@@ -17,20 +17,20 @@ impl Maps {
         super::mapped::store(&self.loads.words(load::of_backend(backend))[1..], &quota.to_ne_bytes());
     }
 
-    /// Takes a census, and corrects the counts by it. Flows that start meanwhile stay counted.
-    pub fn recount(&self, now: Time) -> Census {
+    /// Counts the flows, and corrects the loads to match. Flows that start meanwhile stay counted.
+    pub fn recount(&self, now: Time) -> FlowCounts {
         let before: Vec<_> = (0..LOADS).map(|index| self.load_word(index).load(Ordering::Relaxed)).collect();
-        let (census, mut live) = (self.census(now), vec![0; LOADS]);
+        let (counts, mut live) = (self.count_flows(now), vec![0; LOADS]);
         // A backend that takes no flows has no part in the mean.
         for id in BackendId::all().filter(|&id| self.loads.get(load::of_backend(id)).quota > 0) {
             if let Some(service) = self.backends.get(id.index()).service() {
-                live[load::of_backend(id)] = census.of(id).live.into();
-                live[load::of_service(service)] += u64::from(census.of(id).live);
+                live[load::of_backend(id)] = counts.of(id).live.into();
+                live[load::of_service(service)] += u64::from(counts.of(id).live);
             }
         }
         for index in (0..LOADS).filter(|&index| live[index] != before[index]) {
             self.load_word(index).fetch_add(live[index].wrapping_sub(before[index]), Ordering::Relaxed);
         }
-        census
+        counts
     }
 }

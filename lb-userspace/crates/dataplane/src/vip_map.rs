@@ -26,7 +26,7 @@ pub(super) struct Contents {
 
 impl Maps {
     /// A copy of the VIP map in use.
-    pub(super) fn vip_map(&self) -> Box<VipMap> {
+    pub fn vip_map(&self) -> Box<VipMap> {
         let mut vip_map = bytemuck::zeroed_box();
         mapped::load(
             self.vip_map_words(self.side().load(Ordering::Acquire)),

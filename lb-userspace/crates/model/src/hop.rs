@@ -4,6 +4,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::reason::Reason;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
@@ -70,9 +72,9 @@ pub enum Reach {
     Found(Arc<Hop>),
     /// Our own link is down. That says nothing of the backend, so it keeps its slots and its health.
     Stalled(Arc<Hop>),
-    Lost(Arc<str>),
+    Lost(Reason),
     /// Our own link is down, and was when we first looked. That says nothing of the backend either.
-    Blind(Arc<str>),
+    Blind(Reason),
     /// The last process left a path in the maps, which stands until this one knows better.
     Inherited,
 }

@@ -6,9 +6,17 @@
 pub mod api;
 pub mod change;
 pub mod config;
+pub mod desired;
+pub mod edit;
 pub mod fleet;
+pub mod histories;
 pub mod hop;
 pub mod overrides;
 pub mod plan;
+pub mod preview;
 pub mod problem;
+pub mod reason;
+pub mod sharing;
+pub mod state;
+pub mod time;
 pub mod versioned;

@@ -21,7 +21,7 @@ use tokio::sync::Notify;
 
 use self::changes::{Changes, LOOPBACK};
 use self::relay::Relay;
-use crate::{Capability, require};
+use crate::privileges::{Capability, require};
 
 /// The pause after repairs, which keeps a busy routing table from keeping the agent busy too.
 const REST: Duration = Duration::from_millis(200);

@@ -9,7 +9,7 @@ use etherparse::IpSlice;
 use lb_common::agent::MAX_PEERS;
 use lb_common::path::Path;
 use lb_dataplane::Unwrapper;
-use lb_host::net::{Hops, Neighbours, Netlink, Sighting, Topology};
+use lb_host::net::{Hops, NeighbourUpdate, Neighbours, Netlink, Topology};
 use lb_model::hop::Reach;
 use rustc_hash::{FxHashMap, FxHashSet};
 use socket2::{Domain, Protocol, Socket, Type};
@@ -22,7 +22,7 @@ pub struct Relay {
     /// For IPv4 and IPv6. A host may lack one.
     sockets: [Option<Socket>; 2],
     hops: Hops,
-    sightings: UnboundedReceiver<Sighting>,
+    neighbour_updates: UnboundedReceiver<NeighbourUpdate>,
     peers: FxHashMap<IpAddr, Instant>,
     netlink: Netlink,
     pub topology: Topology,
@@ -31,7 +31,7 @@ pub struct Relay {
 
 impl Relay {
     pub fn start() -> Result<Self> {
-        let (sighted, sightings) = unbounded_channel();
+        let (sighted, neighbour_updates) = unbounded_channel();
         let neighbours =
             Neighbours::start(move |it| _ = sighted.send(it)).context("cannot open a packet socket")?;
         let open = |domain| {
@@ -40,7 +40,7 @@ impl Relay {
         Ok(Self {
             sockets: [Domain::IPV4, Domain::IPV6].map(open),
             hops: Hops::new(neighbours),
-            sightings,
+            neighbour_updates,
             peers: FxHashMap::default(),
             netlink: Netlink::open()?,
             topology: Topology::default(),
@@ -53,8 +53,8 @@ impl Relay {
         let Some(unwrapper) = &mut self.unwrapper else { return std::future::pending().await };
         tokio::select! {
             Some((_, packet)) = unwrapper.strays.next::<Path>() => self.send(&packet),
-            Some(sighting) = self.sightings.recv() => {
-                self.hops.record(&[sighting], &[], &self.topology);
+            Some(update) = self.neighbour_updates.recv() => {
+                self.hops.record(&[update], &[], &self.topology);
                 self.follow(false)
             }
         }

@@ -18,7 +18,8 @@ use tokio::sync::mpsc::Receiver;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::{Handle, View};
+use crate::handle::Handle;
+use crate::view::View;
 
 const MAX_REQUEST_KIB: usize = 256;
 /// etcd itself takes less, unless it is told otherwise.
@@ -54,51 +55,48 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         daemon.command(command?).await.map(Json).map_err(Failure)
     };
     let unknown = || async { Failure(malformed("there is no such route or method").kind(Kind::NotFound)) };
-    let router =
-        Router::new()
-            .route("/v1/ping", get(|| async { Json(serde_json::json!({})) }))
-            .route("/v1/status", get(status))
-            .route("/v1/table", get(table))
-            .route("/v1/explain", get(explain))
-            .route("/v1/config", get(export))
-            .route("/v1/flows", get(flows))
-            .route("/v1/trace", get(trace))
-            .route(
-                "/v1/node",
-                get(|daemon: State<Handle>| async move {
-                    daemon.read(View::node).await.map(Json).map_err(Failure)
-                }),
-            )
-            .route(
-                "/v1/fleet",
-                get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json).map_err(Failure) }),
-            )
-            .route("/v1/node/{verb}", post(node))
-            .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
-            .route(
-                "/v1/config/recover",
-                post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
-            )
-            .route("/v1/backend/{verb}", post(backend))
-            .route(
-                "/v1/service/add",
-                post(move |daemon, body| {
-                    command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))
-                }),
-            )
-            .route(
-                "/v1/service/remove",
-                post(move |daemon, body| {
-                    command(daemon, parse(body).map(Edit::RemoveService).map(Command::Edit))
-                }),
-            )
-            .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
-            .fallback(unknown)
-            .method_not_allowed_fallback(unknown)
-            .layer(DefaultBodyLimit::max(MAX_REQUEST_KIB << 10))
-            .with_state(daemon.clone());
+    let router = Router::new()
+        .route("/v1/ping", get(|| async { Json(serde_json::json!({})) }))
+        .route("/v1/status", get(status))
+        .route("/v1/table", get(table))
+        .route("/v1/explain", get(explain))
+        .route("/v1/config", get(export))
+        .route("/v1/flows", get(flows))
+        .route("/v1/trace", get(trace))
+        .route(
+            "/v1/node",
+            get(|daemon: State<Handle>| async move {
+                daemon.owner.read(View::node).await.map(Json).map_err(Failure)
+            }),
+        )
+        .route(
+            "/v1/fleet",
+            get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json).map_err(Failure) }),
+        )
+        .route("/v1/node/{verb}", post(node))
+        .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
+        .route(
+            "/v1/config/recover",
+            post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
+        )
+        .route("/v1/backend/{verb}", post(backend))
+        .route(
+            "/v1/service/add",
+            post(move |daemon, body| command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))),
+        )
+        .route(
+            "/v1/service/remove",
+            post(move |daemon, body| {
+                command(daemon, parse(body).map(Edit::RemoveService).map(Command::Edit))
+            }),
+        )
+        .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
+        .fallback(unknown)
+        .method_not_allowed_fallback(unknown)
+        .layer(DefaultBodyLimit::max(MAX_REQUEST_KIB << 10))
+        .with_state(daemon.clone());
     // Clients wait in the backlog, so that none sees the state before the first results are in.
-    daemon.opened().await;
+    daemon.owner.opened().await;
     super::connections::serve(listener, router).await;
 }
 
@@ -161,14 +159,19 @@ async fn status(daemon: State<Handle>, query: Asked<StatusQuery>) -> Reply<Statu
 
 async fn table(daemon: State<Handle>, query: Asked<TableQuery>) -> Reply<TableReport> {
     let query = query.map_err(malformed)?;
-    daemon.read(move |view| view.table(&query)).await.map(Json).map_err(Failure)
+    daemon.owner.read(move |view| view.table(&query)).await.map(Json).map_err(Failure)
 }
 
 async fn explain(daemon: State<Handle>, query: Asked<ExplainQuery>) -> Reply<Explanation> {
     let query = query.map_err(malformed)?;
-    daemon.read(move |view| view.explain(&query)).await.map(Json).map_err(Failure)
+    daemon.owner.read(move |view| view.explain(&query)).await.map(Json).map_err(Failure)
 }
 
 async fn export(daemon: State<Handle>) -> Reply<Export> {
-    daemon.read(|view| Ok(Export { config: view.config().to_string() })).await.map(Json).map_err(Failure)
+    daemon
+        .owner
+        .read(|view| Ok(Export { config: view.config().to_string() }))
+        .await
+        .map(Json)
+        .map_err(Failure)
 }

@@ -16,7 +16,7 @@ use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 
 use super::families;
-use crate::Handle;
+use crate::handle::Handle;
 
 /// One more ends the oldest, so that idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
@@ -77,8 +77,8 @@ impl Server {
             _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
                 (StatusCode::METHOD_NOT_ALLOWED, "this port is read-only\n".into())
             }
-            "/healthz" => probe(self.daemon.is_stuck().then_some("stuck")),
-            "/readyz" => probe(self.daemon.unreadiness()),
+            "/healthz" => probe(self.daemon.owner.is_stuck().then_some("stuck")),
+            "/readyz" => probe(self.daemon.owner.unreadiness()),
             // In a task of its own, or clients that hang up could start scan after scan.
             "/metrics" => match tokio::spawn(self.metrics()).await {
                 Ok(Ok(text)) => (StatusCode::OK, text),
@@ -99,7 +99,8 @@ impl Server {
             return Ok(text.clone());
         }
         let status = self.daemon.status(StatusQuery::default()).await?;
-        let text = self.daemon.read(move |view| Ok(families::render(&status, &view.build_times))).await?;
+        let text =
+            self.daemon.owner.read(move |view| Ok(families::render(&status, &view.build_times))).await?;
         Ok(last.insert((Instant::now(), text.into())).1.clone())
     }
 }

@@ -10,14 +10,8 @@ use super::{Writer, Written};
 use crate::labels::BackendLabel;
 
 impl Writer {
-    /// Returns their ids, in the plan's order.
-    pub(super) fn write_backends(
-        &mut self,
-        written: &mut Written,
-        plan: &ServicePlan,
-    ) -> Result<Vec<BackendId>> {
+    pub(super) fn write_backends(&mut self, written: &mut Written, plan: &ServicePlan) -> Result<()> {
         let history = self.place_history(written, plan)?;
-        let mut ids = Vec::with_capacity(plan.backends.len());
         for backend in &plan.backends {
             let path = backend.path.map(|path| Path { history, ..path });
             let id = if let Some(&id) = written.backends.get(&backend.address) {
@@ -28,9 +22,9 @@ impl Writer {
                 id
             };
             let mut word = self.maps.backends.get(id.index());
-            // With no next hop now, present flows take their chance on the last one.
+            // A backend that has lost its next hop keeps its last path, which may still work for its present flows.
             if let Some(path) = path.filter(|path| *path != self.maps.paths.get(word.path_index(id))) {
-                self.outlast(self.path_switches.get(&id).copied())?;
+                self.wait_for_readers(self.path_switches.get(&id).copied())?;
                 word = word.flipped();
                 self.maps.paths.set(word.path_index(id), &path);
                 self.path_switches.insert(id, self.epoch);
@@ -38,9 +32,8 @@ impl Writer {
             self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
             self.maps.backends.set(id.index(), &word.in_service(written.id, backend.flow_policy));
             self.maps.set_quota(id, backend.quota);
-            ids.push(id);
         }
-        Ok(ids)
+        Ok(())
     }
 
     fn fresh_id(&mut self, path: &Path) -> Result<BackendId> {

@@ -9,34 +9,25 @@ use lb_table::Table;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Histogram;
-
-/// Counts the plans that have been applied.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Round(u64);
-
-impl Round {
-    pub fn next(self) -> Self {
-        Self(self.0 + 1)
-    }
-}
+use crate::placement::Generation;
 
 pub(super) struct Built {
     pub recipe: Recipe,
     /// Of the plan that the recipe came from.
-    pub round: Round,
+    pub generation: Generation,
     pub table: Table,
     took: Duration,
 }
 
 impl Built {
-    fn new(recipe: Recipe, round: Round) -> Result<Self> {
+    fn new(recipe: Recipe, generation: Generation) -> Result<Self> {
         let began = Instant::now();
-        Ok(Self { table: recipe.build()?, took: began.elapsed(), recipe, round })
+        Ok(Self { table: recipe.build()?, took: began.elapsed(), recipe, generation })
     }
 }
 
 pub(super) struct Builds {
-    orders: Sender<(PoolKey, Recipe, Round)>,
+    orders: Sender<(PoolKey, Recipe, Generation)>,
     deliveries: Receiver<(PoolKey, Result<Built>)>,
     running: FxHashSet<PoolKey>,
     finished: FxHashMap<PoolKey, Result<Built>>,
@@ -48,8 +39,8 @@ impl Builds {
     pub fn start(on_finished: impl Fn() + Send + 'static) -> Result<Self> {
         let ((orders, taken), (deliver, deliveries)) = (channel(), channel());
         let work = move || {
-            for (key, recipe, round) in taken {
-                deliver.send((key, Built::new(recipe, round))).ok();
+            for (key, recipe, generation) in taken {
+                deliver.send((key, Built::new(recipe, generation))).ok();
                 on_finished();
             }
         };
@@ -77,21 +68,21 @@ impl Builds {
         Ok(self.finished.remove(&key).transpose()?.inspect(|built| self.times.add(built.took)))
     }
 
-    pub fn order(&mut self, key: PoolKey, recipe: &Recipe, round: Round) {
+    pub fn order(&mut self, key: PoolKey, recipe: &Recipe, generation: Generation) {
         if self.running.insert(key) {
-            self.orders.send((key, recipe.clone(), round)).ok();
+            self.orders.send((key, recipe.clone(), generation)).ok();
         }
     }
 
     /// Builds on several cores what `now` is about to be asked for.
-    pub fn prepare(&mut self, recipes: &[&Recipe], round: Round) {
+    pub fn prepare(&mut self, recipes: &[&Recipe], generation: Generation) {
         self.prepared.clear();
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(recipes.len() / 4);
         if cores < 2 {
             return;
         }
         let build = |share: &[&Recipe]| -> Vec<_> {
-            share.iter().flat_map(|&it| Built::new(it.clone(), round)).collect()
+            share.iter().flat_map(|&it| Built::new(it.clone(), generation)).collect()
         };
         std::thread::scope(|scope| {
             let start = |share| std::thread::Builder::new().spawn_scoped(scope, move || build(share));
@@ -100,11 +91,12 @@ impl Builds {
         });
     }
 
-    pub fn now(&mut self, recipe: &Recipe, round: Round) -> Result<Built> {
-        let prepared = self.prepared.iter().position(|it| it.recipe == *recipe && it.round == round);
+    pub fn now(&mut self, recipe: &Recipe, generation: Generation) -> Result<Built> {
+        let prepared =
+            self.prepared.iter().position(|it| it.recipe == *recipe && it.generation == generation);
         let prepared = prepared.map(|index| self.prepared.swap_remove(index));
         prepared
-            .map_or_else(|| Built::new(recipe.clone(), round), Ok)
+            .map_or_else(|| Built::new(recipe.clone(), generation), Ok)
             .inspect(|built| self.times.add(built.took))
     }
 }

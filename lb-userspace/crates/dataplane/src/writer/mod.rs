@@ -11,7 +11,6 @@ mod tables;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
@@ -31,29 +30,10 @@ use super::vip_map::{self, Contents};
 use super::{Clock, Maps, Sweep, Swept, mapped};
 use crate::Histogram;
 
-pub use self::builds::Round;
+use crate::placement::{Generation, Placed, PlacedBackend, Placement};
 
 /// Services whose tables are built together.
 const BATCH: usize = 32;
-
-/// Where a planned service lies in the maps.
-#[derive(Clone)]
-pub struct Placed {
-    pub id: ServiceId,
-    pub digest: Arc<str>,
-    /// The last plan that its table answers to. It lags while a slow one is being built.
-    pub round: Round,
-    /// When such a table last came in.
-    pub caught_up: Option<Instant>,
-    /// In the plan's order.
-    pub backends: Vec<PlacedBackend>,
-}
-
-#[derive(Clone, Copy)]
-pub struct PlacedBackend {
-    pub id: BackendId,
-    pub slots: u32,
-}
 
 struct Written {
     id: ServiceId,
@@ -61,6 +41,8 @@ struct Written {
     table: TableState,
     /// Its place among the histories.
     history: Option<u16>,
+    /// The plan that the maps match in full, with no table still to come. The same plan again needs no write.
+    done: Option<(Arc<ServicePlan>, Placed)>,
 }
 
 impl Written {
@@ -87,7 +69,7 @@ pub struct Writer {
     path_switches: FxHashMap<BackendId, Epoch>,
     vip_map_switch: Option<Epoch>,
     must_repair: bool,
-    round: Round,
+    generation: Generation,
     builds: Builds,
 }
 
@@ -107,7 +89,7 @@ impl Writer {
             path_switches: FxHashMap::default(),
             vip_map_switch: None,
             must_repair: false,
-            round: Round::default(),
+            generation: Generation::default(),
             builds: Builds::start(on_built)?,
             maps,
             clock,
@@ -122,9 +104,10 @@ impl Writer {
                 writer.maps.services.get(service.id.index()).table().filter(|&it| writer.places.claim(it));
             let table = TableState::adopted(&writer.maps, place);
             let history = writer.maps.history_of(service.id).map(|place| place.index);
-            writer
-                .services
-                .insert(PoolKey::adopted(service.id), Written { id: service.id, backends, table, history });
+            writer.services.insert(
+                PoolKey::adopted(service.id),
+                Written { id: service.id, backends, table, history, done: None },
+            );
         }
         // The last process may have died between retiring an id and sweeping it.
         writer.clear_unused();
@@ -139,24 +122,59 @@ impl Writer {
         self.must_repair = true;
     }
 
-    pub fn round(&self) -> Round {
-        self.round
+    pub fn generation(&self) -> Generation {
+        self.generation
     }
 
     pub fn build_times(&self) -> Histogram {
         self.builds.times.clone()
     }
 
-    pub fn apply(&mut self, plan: &Plan) -> Result<Vec<Placed>> {
-        self.round = self.round.next();
+    /// The one way to the maps. It skips the services whose plan is the very same as in the last call.
+    pub fn apply(&mut self, plan: &Plan) -> Result<Placement> {
+        if self.must_repair || plan.slot_key != self.slot_key {
+            self.forget_plans();
+        }
+        self.write(plan).inspect_err(|_| self.forget_plans())
+    }
+
+    fn forget_plans(&mut self) {
+        self.services.values_mut().for_each(|written| written.done = None);
+    }
+
+    /// Where the service lies, if the maps match this plan already.
+    fn done(&self, plan: &Arc<ServicePlan>) -> Option<&Placed> {
+        let (done, placed) = self.services.get(&plan.key)?.done.as_ref()?;
+        if Arc::ptr_eq(done, plan) { Some(placed) } else { None }
+    }
+
+    fn write(&mut self, plan: &Plan) -> Result<Placement> {
+        self.generation = self.generation.next();
         self.builds.collect(|key| self.services.contains_key(key));
         if self.must_repair {
             self.maps.restore_secret();
             self.clear_unused();
             self.contents = None;
         }
-        if self.is_crowded(plan) {
-            self.retire_absent(plan);
+        let (mut placement, mut changed) = (Placement::default(), Vec::new());
+        placement.0.reserve(plan.services.len());
+        for service in &plan.services {
+            match self.done(service) {
+                Some(placed) => {
+                    _ = placement
+                        .0
+                        .insert(service.key, Placed { generation: self.generation, ..placed.clone() });
+                }
+                None => changed.push(service),
+            }
+        }
+        for (key, written) in &mut self.services {
+            if placement.of(*key).is_some() {
+                written.table.generation = self.generation;
+            }
+        }
+        if self.is_crowded(&changed) {
+            self.retire_absent(plan, &changed);
         }
         // A service that gains a second chance may need the place of one that loses it.
         if plan.services.iter().any(|it| it.past.is_some()) {
@@ -167,64 +185,51 @@ impl Writer {
                 .filter_map(|(_, it)| it.history.take())
                 .for_each(|index| self.maps.history(index).give_to(None));
         }
-        let placed = self.write_services(&plan.services, plan.slot_key != self.slot_key)?;
-        self.write_vip_map(plan, &placed)?;
+        self.commit_switches()?;
+        let prepared = self.prepare_services(&changed, plan.slot_key != self.slot_key, &mut placement);
+        self.commit_switches().and(prepared)?;
+        self.write_vip_map(plan, &placement)?;
         if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
             table.set_sources(&nat.families);
         }
-        self.retire_absent(plan);
+        self.retire_absent(plan, &changed);
         self.must_repair = false;
-        Ok(placed)
+        Ok(placement)
     }
 
-    /// For some services of the last plan, of which only the backends differ.
-    pub fn amend(&mut self, services: &[ServicePlan]) -> Result<Vec<Placed>> {
-        self.round = self.round.next();
-        self.builds.collect(|key| self.services.contains_key(key));
-        let placed = self.write_services(services, false)?;
-        let absent = self.take_absent_backends(services);
-        self.retire(&absent);
-        Ok(placed)
-    }
-
-    fn write_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
-        self.commit_switches()?;
-        let placed = self.prepare_services(services, is_rekeyed);
-        self.commit_switches().and(placed)
-    }
-
-    fn prepare_services(&mut self, services: &[ServicePlan], is_rekeyed: bool) -> Result<Vec<Placed>> {
-        let mut placed = Vec::with_capacity(services.len());
+    fn prepare_services(
+        &mut self,
+        services: &[&Arc<ServicePlan>],
+        is_rekeyed: bool,
+        placement: &mut Placement,
+    ) -> Result<()> {
         for batch in services.chunks(BATCH) {
             let is_built = |it: &ServicePlan| {
                 self.services.get(&it.key).is_some_and(|old| old.table.is_built_from(&it.recipe))
             };
             let due = batch.iter().filter(|it| !it.holds_table && !is_built(it) && it.recipe.is_quick());
-            self.builds.prepare(&due.map(|it| &it.recipe).collect::<Vec<_>>(), self.round);
+            self.builds.prepare(&due.map(|it| &it.recipe).collect::<Vec<_>>(), self.generation);
             for service in batch {
-                placed.push(self.write_service(service, is_rekeyed)?);
+                placement.0.insert(service.key, self.write_service(service, is_rekeyed)?);
             }
         }
-        Ok(placed)
+        Ok(())
     }
 
     /// Whether the old services and the new cannot all be in the maps at once.
-    fn is_crowded(&self, plan: &Plan) -> bool {
-        let new = plan.services.iter().filter(|service| !self.services.contains_key(&service.key)).count();
-        let backends: usize = plan.services.iter().map(|service| service.backends.len()).sum();
-        let new_backends = || {
-            let is_new =
-                |key, address| self.services.get(key).is_none_or(|it| !it.backends.contains_key(address));
-            plan.services
-                .iter()
-                .map(|it| it.backends.iter().filter(|b| is_new(&it.key, &b.address)).count())
-                .sum::<usize>()
-        };
-        let ids = self.backend_ids.available();
-        self.services.len() + new >= self.maps.tables.len() || backends > ids && new_backends() > ids
+    fn is_crowded(&self, changed: &[&Arc<ServicePlan>]) -> bool {
+        let (mut new_services, mut new_backends) = (0, 0);
+        for service in changed {
+            let written = self.services.get(&service.key);
+            let is_new = |address| written.is_none_or(|it| !it.backends.contains_key(address));
+            new_services += usize::from(written.is_none());
+            new_backends += service.backends.iter().filter(|it| is_new(&it.address)).count();
+        }
+        self.services.len() + new_services >= self.maps.tables.len()
+            || new_backends > self.backend_ids.available()
     }
 
-    fn write_service(&mut self, plan: &ServicePlan, is_rekeyed: bool) -> Result<Placed> {
+    fn write_service(&mut self, plan: &Arc<ServicePlan>, is_rekeyed: bool) -> Result<Placed> {
         let mut written = if let Some(written) = self.services.remove(&plan.key) {
             written
         } else {
@@ -232,31 +237,44 @@ impl Writer {
                 self.wait_for_packets()?;
             }
             let id = self.service_ids.take().context("no service id is free")?;
-            Written { id, backends: FxHashMap::default(), table: TableState::default(), history: None }
+            Written {
+                id,
+                backends: FxHashMap::default(),
+                table: TableState::default(),
+                history: None,
+                done: None,
+            }
         };
         self.maps.service_labels.set(written.id.index(), &ServiceLabel::new(&plan.name));
-        let mut write = || {
-            let ids = self.write_backends(&mut written, plan)?;
+        let mut write = || -> Result<Placed> {
+            self.write_backends(&mut written, plan)?;
             self.catch_up(&written, plan)?;
             self.write_table(&mut written, plan, is_rekeyed)?;
-            let backends =
-                ids.into_iter().map(|id| PlacedBackend { id, slots: written.table.slots_of(id) }).collect();
-            let TableState { round, caught_up, .. } = written.table;
-            Ok(Placed { id: written.id, digest: written.table.digest(), round, caught_up, backends })
+            let place = |address| {
+                let id = *written.backends.get(&address)?;
+                Some((address, PlacedBackend { id, slots: written.table.slots_of(id) }))
+            };
+            let backends = Arc::new(plan.backends.iter().filter_map(|it| place(it.address)).collect());
+            let TableState { generation, caught_up, .. } = written.table;
+            Ok(Placed { id: written.id, digest: written.table.digest(), generation, caught_up, backends })
         };
         let placed = write();
+        written.done = match &placed {
+            Ok(placed) if placed.generation == self.generation => Some((Arc::clone(plan), placed.clone())),
+            _ => None,
+        };
         self.services.insert(plan.key, written);
         placed
     }
 
-    fn write_vip_map(&mut self, plan: &Plan, placed: &[Placed]) -> Result<()> {
-        let vips = plan
-            .services
-            .iter()
-            .zip(placed)
-            .flat_map(|(it, placed)| it.vips.iter().map(|&vip| (vip, placed.id)));
+    fn write_vip_map(&mut self, plan: &Plan, placement: &Placement) -> Result<()> {
+        let mut vips = Vec::new();
+        for service in &plan.services {
+            let id = placement.of(service.key).context("a service was not written")?.id;
+            vips.extend(service.vips.iter().map(|&vip| (vip, id)));
+        }
         let contents = Contents {
-            vips: vips.collect(),
+            vips,
             local_vips: plan.local_vips.clone(),
             nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
             ingresses: plan.ingresses.clone(),
@@ -271,7 +289,7 @@ impl Writer {
         if word | 1 != vip_map.multiplier
             || !mapped::equals(self.maps.vip_map_words(side), bytemuck::bytes_of(&*vip_map))
         {
-            self.outlast(self.vip_map_switch)?;
+            self.wait_for_readers(self.vip_map_switch)?;
             mapped::store(self.maps.vip_map_words(side ^ 1), bytemuck::bytes_of(&*vip_map));
             let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
             self.mark_changed_vips(&before, &after)?;
@@ -287,7 +305,7 @@ impl Writer {
         Ok(())
     }
 
-    fn take_absent_backends(&mut self, services: &[ServicePlan]) -> Vec<BackendId> {
+    fn take_absent_backends(&mut self, services: &[&Arc<ServicePlan>]) -> Vec<BackendId> {
         let mut absent = Vec::new();
         for service in services {
             let Some(written) = self.services.get_mut(&service.key) else { continue };
@@ -296,7 +314,7 @@ impl Writer {
             };
             if written.backends.len() != service.backends.len() || !is_planned(service) {
                 let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
-                // A backend outlasts the slow table that still names it.
+                // While a slow table is being built, the old one serves, so the backends that it names must stay.
                 let is_awaited = |id: BackendId| !service.recipe.is_quick() && written.table.slots_of(id) > 0;
                 let gone =
                     written.backends.extract_if(|address, id| !planned.contains(address) && !is_awaited(*id));
@@ -307,8 +325,8 @@ impl Writer {
         absent
     }
 
-    fn retire_absent(&mut self, plan: &Plan) {
-        let mut absent = self.take_absent_backends(&plan.services);
+    fn retire_absent(&mut self, plan: &Plan, changed: &[&Arc<ServicePlan>]) {
+        let mut absent = self.take_absent_backends(changed);
         let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
         for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
             written.history.inspect(|&index| self.maps.history(index).give_to(None));
@@ -358,8 +376,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Waits, if need be, until the side that a switch left is unused.
-    fn outlast(&mut self, switch: Option<Epoch>) -> Result<()> {
+    /// Waits a grace period unless one has passed since `switch`, so that no packet still reads the copy that it replaced.
+    fn wait_for_readers(&mut self, switch: Option<Epoch>) -> Result<()> {
         if switch.is_some_and(|switch| switch >= self.settled) { self.wait_for_packets() } else { Ok(()) }
     }
 

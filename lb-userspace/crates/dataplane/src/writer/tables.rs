@@ -17,8 +17,9 @@ use lb_table::Table;
 use rustc_hash::FxHashMap;
 
 use super::builds::Built;
-use super::{Round, Writer, Written};
+use super::{Writer, Written};
 use crate::Maps;
+use crate::placement::Generation;
 use crate::recycle::Epoch;
 use crate::sweep::Marked;
 use crate::tables::Owners;
@@ -28,7 +29,7 @@ pub(super) struct TableState {
     place: Option<TableIndex>,
     /// What the table was built from, if by this process.
     recipe: Option<Recipe>,
-    pub round: Round,
+    pub generation: Generation,
     pub caught_up: Option<Instant>,
     checksum: u64,
     digest: Option<Arc<str>>,
@@ -127,14 +128,14 @@ impl Writer {
         let is_due = |written: &Written| !written.table.is_built_from(&plan.recipe);
         let late = self.builds.finished(plan.key)?;
         if is_held || !(has_drifted || is_rehashed || is_due(written)) {
-            written.table.round = self.round;
+            written.table.generation = self.generation;
         } else if has_drifted || is_rehashed || plan.recipe.is_quick() {
-            let built = self.builds.now(&plan.recipe, self.round)?;
+            let built = self.builds.now(&plan.recipe, self.generation)?;
             self.install(written, built, is_rehashed)?;
         } else {
             // Even one that is out of date by now, or a pool that keeps changing would never get a table.
             let is_usable = |it: &Built| {
-                it.round > written.table.round
+                it.generation > written.table.generation
                     && it.table.backends().iter().all(|name| written.id_of(name).is_some())
             };
             if let Some(built) = late.filter(is_usable) {
@@ -142,9 +143,9 @@ impl Writer {
                 written.table.caught_up = Some(Instant::now());
             }
             if is_due(written) {
-                self.builds.order(plan.key, &plan.recipe, self.round);
+                self.builds.order(plan.key, &plan.recipe, self.generation);
             } else {
-                written.table.round = self.round;
+                written.table.generation = self.generation;
             }
         }
         let next = Service::new(plan.settings, written.table.place);
@@ -213,7 +214,7 @@ impl Writer {
 
         state.digest = Some(table.digest().into());
         state.slots = ids.into_iter().zip(table.slot_counts()).collect();
-        (state.recipe, state.round) = (Some(built.recipe), built.round);
+        (state.recipe, state.generation) = (Some(built.recipe), built.generation);
         Ok(())
     }
 }

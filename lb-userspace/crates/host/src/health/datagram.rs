@@ -45,10 +45,10 @@ pub async fn check_dns(check: &DnsCheck, source: IpAddr, target: SocketAddr) -> 
     let reply = reply.ok_or_else(|| Failure::backend("the reply is no answer to the query"))?;
     match (reply.metadata.response_code, &check.query) {
         (ResponseCode::NoError, Some(name)) if reply.answers.is_empty() && !reply.metadata.truncation => {
-            Err(Failure::Backend(format!("{name} has no {} record", check.record)))
+            Err(Failure::backend(format!("{name} has no {} record", check.record)))
         }
-        (code @ ResponseCode::ServFail, _) => Err(Failure::Backend(format!("the answer is {code}"))),
+        (code @ ResponseCode::ServFail, _) => Err(Failure::backend(format!("the answer is {code}"))),
         (ResponseCode::NoError, _) | (_, None) => Ok(()),
-        (code, Some(name)) => Err(Failure::Backend(format!("the answer for {name} is {code}"))),
+        (code, Some(name)) => Err(Failure::backend(format!("the answer for {name} is {code}"))),
     }
 }

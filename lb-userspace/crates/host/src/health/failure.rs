@@ -1,9 +1,12 @@
 //! Why an attempt did not pass.
 
 use std::io;
+use std::sync::Arc;
+
+use lb_model::reason::{Reason, ReasonKind};
 
 pub enum Failure {
-    Backend(String),
+    Backend(Reason),
     /// This host could not ask, which says nothing of the backend.
     Local(io::Error),
 }
@@ -11,8 +14,12 @@ pub enum Failure {
 pub type Outcome = Result<(), Failure>;
 
 impl Failure {
-    pub fn backend(why: impl Into<String>) -> Self {
-        Self::Backend(why.into())
+    pub fn backend(why: impl Into<Arc<str>>) -> Self {
+        Self::Backend(Reason::other(why))
+    }
+
+    pub fn lacks_vip(why: &str) -> Self {
+        Self::Backend(Reason::new(ReasonKind::LacksVip, why))
     }
 }
 
@@ -29,8 +36,8 @@ impl From<io::Error> for Failure {
                 | EINVAL | EPERM,
             ) => Self::Local(error),
             Some(EACCES) => Self::backend("a firewall refused it"),
-            Some(_) => Self::Backend(error.kind().to_string()),
-            None => Self::Backend(error.to_string()),
+            Some(_) => Self::backend(error.kind().to_string()),
+            None => Self::backend(error.to_string()),
         }
     }
 }

@@ -15,7 +15,7 @@ use super::tcp;
 use super::tls::Connectors;
 
 /// A short body is read to its end, so that the server logs no aborted request.
-const BODY_PATIENCE: std::time::Duration = std::time::Duration::from_millis(20);
+const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_millis(20);
 
 pub async fn check(
     check: &HttpCheck,
@@ -43,7 +43,7 @@ fn without_port(host: &str) -> &str {
 }
 
 fn failure(error: impl std::fmt::Display) -> Failure {
-    Failure::Backend(error.to_string())
+    Failure::backend(error.to_string())
 }
 
 async fn get(check: &HttpCheck, target: SocketAddr, stream: impl AsyncRead + AsyncWrite + Unpin) -> Outcome {
@@ -57,12 +57,12 @@ async fn get(check: &HttpCheck, target: SocketAddr, stream: impl AsyncRead + Asy
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(failure)?;
     let exchange = async {
         let mut response = sender.send_request(request).await.map_err(failure)?;
-        tokio::time::timeout(BODY_PATIENCE, async { while let Some(Ok(_)) = response.frame().await {} })
+        tokio::time::timeout(BODY_TIMEOUT, async { while let Some(Ok(_)) = response.frame().await {} })
             .await
             .ok();
         match response.status().as_u16() {
             status if check.statuses.iter().any(|range| range.contains(&status)) => Ok(()),
-            status => Err(Failure::Backend(format!("{} gave status {status}", check.path))),
+            status => Err(Failure::backend(format!("{} gave status {status}", check.path))),
         }
     };
     // The connection's errors reach the exchange.

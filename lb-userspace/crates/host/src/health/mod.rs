@@ -16,6 +16,7 @@ use std::sync::{Arc, Weak};
 
 use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
 use lb_model::plan::{Fresh, Health};
+use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 
 use self::probe::{Question, Tools};
@@ -74,7 +75,7 @@ impl Checker {
                 self.probes.insert(question, Arc::downgrade(&probe));
                 probe
             });
-            probe.vouch(health);
+            probe.assume(health);
             probe
         };
         checks.questions(backend).into_iter().map(probe).collect()
@@ -86,7 +87,7 @@ impl Checker {
 }
 
 /// All must pass. Also gives the reason of the first that does not.
-pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Arc<str>>) {
+pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Reason>) {
     let mut all = if probes.is_empty() { Health::Unchecked } else { Health::Up };
     let mut reason = None;
     for probe in probes {

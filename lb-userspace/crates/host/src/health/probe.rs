@@ -8,6 +8,7 @@ use std::time::Duration;
 use lb_model::config::{Check, CheckKind, Wrapping};
 use lb_model::hop::{Hop, Reach};
 use lb_model::plan::{Fresh, Health};
+use lb_model::reason::Reason;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
@@ -93,7 +94,7 @@ struct State {
     /// Until an attempt that began after this has passed, every result is reported.
     demanded: Option<Instant>,
     has_passed: bool,
-    reason: Option<Arc<str>>,
+    reason: Option<Reason>,
     reach: Reach,
     task: Option<AbortHandle>,
 }
@@ -120,19 +121,20 @@ impl Probe {
         Arc::new(Self { question, tools, state: Mutex::new(state) })
     }
 
-    /// Until it has results, it counts from the best health that one of its services knew.
-    pub(super) fn vouch(&self, health: Health) {
+    /// Until the probe has a result of its own, it starts from the best health that any service knows of the backend.
+    pub(super) fn assume(&self, health: Health) {
         let mut state = self.state.lock();
         if state.counted.is_none() && health != Health::Pending && state.tally.health != Health::Up {
             state.tally = Tally::from(health);
         }
     }
 
-    /// For a backend whose health has been `before`. Another service's word does not bring it up.
-    pub(super) fn verdict(&self, before: Health) -> (Health, Option<Arc<str>>) {
+    /// For a backend whose health has been `before`. A health that was only assumed from another service does not bring it up.
+    pub(super) fn verdict(&self, before: Health) -> (Health, Option<Reason>) {
         let state = self.state.lock();
-        let is_hearsay = state.tally.health == Health::Up && !state.has_passed && before != Health::Unchecked;
-        (if is_hearsay { before } else { state.tally.health }, state.reason.clone())
+        let is_unconfirmed =
+            state.tally.health == Health::Up && !state.has_passed && before != Health::Unchecked;
+        (if is_unconfirmed { before } else { state.tally.health }, state.reason.clone())
     }
 
     /// The result of an attempt that began after `since`. The first call starts one.
@@ -171,16 +173,17 @@ impl Probe {
         let (reach, began) = (self.state.lock().reach.clone(), Instant::now());
         let outcome = match reach {
             Reach::Found(hop) => self.ask(&hop).await,
-            Reach::Lost(why) => Err(Failure::backend(&*why)),
+            Reach::Lost(why) => Err(Failure::Backend(why)),
             _ => return,
         };
         let Question { check, target, .. } = &self.question;
         let reason = match outcome {
             Ok(()) => None,
-            Err(Failure::Backend(why)) => {
-                Some(format!("the {} check of {target} failed: {why}", check.kind.word()).into())
-            }
-            Err(Failure::Local(error)) => return self.excuse(&error),
+            Err(Failure::Backend(why)) => Some(Reason::new(
+                why.kind(),
+                format!("the {} check of {target} failed: {why}", check.kind.word()),
+            )),
+            Err(Failure::Local(error)) => return self.note_local_failure(&error),
         };
         let mut state = self.state.lock();
         // The timeouts of attempts from before a recovery must not undo it.
@@ -209,13 +212,13 @@ impl Probe {
         }
     }
 
-    /// A backend with a verdict keeps it. One without is told why it gets none.
-    fn excuse(&self, error: &io::Error) {
+    /// This host could not send the check. A backend that is up or down stays so, and a pending one gets the error as its reason.
+    fn note_local_failure(&self, error: &io::Error) {
         let Question { check, target, .. } = &self.question;
         let reason = format!("this host cannot send the {} check of {target}: {error}", check.kind.word());
         self.tools.warn(&reason);
         let mut state = self.state.lock();
-        if state.tally.health == Health::Pending && state.reason.replace(reason.into()).is_none() {
+        if state.tally.health == Health::Pending && state.reason.replace(Reason::other(reason)).is_none() {
             (self.tools.on_change)();
         }
     }
@@ -234,7 +237,7 @@ impl Probe {
             CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, source, *target)).await,
         };
         outcome.unwrap_or_else(|_| {
-            Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit))))
+            Err(Failure::backend(format!("no answer within {}", humantime::format_duration(limit))))
         })
     }
 }

@@ -159,12 +159,12 @@ impl SynProber {
                 Err(Failure::backend("connection refused; nothing listens there on the backend"))
             }
             None if is_alive && question.wrapping == Wrapping::Nothing => {
-                Err(Failure::backend("the backend answers on its own address, so it lacks the VIP"))
+                Err(Failure::lacks_vip("the backend answers on its own address, so it lacks the VIP"))
             }
-            None if is_alive => Err(Failure::backend(
+            None if is_alive => Err(Failure::lacks_vip(
                 "the backend answers on its own address, so it lacks the VIP or the tunnel",
             )),
-            None => Err(Failure::Backend(format!("no answer within {}", humantime::format_duration(limit)))),
+            None => Err(Failure::backend(format!("no answer within {}", humantime::format_duration(limit)))),
         }
     }
 

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lb_model::hop::{Asker, Hop, Neighbour, Reach, Way};
+use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::route::Route;
-use super::{Neighbours, Netlink, Sighting, TooBig, Topology};
+use super::{NeighbourUpdate, Neighbours, Netlink, TooBig, Topology};
 
 /// How long after our own link returns its addresses and routes may take to follow.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -27,7 +28,7 @@ struct Target {
 
 struct Watched {
     asker: Asker,
-    sighting: Option<Sighting>,
+    update: Option<NeighbourUpdate>,
 }
 
 pub struct Hops {
@@ -42,29 +43,29 @@ fn way_to(
     topology: &Topology,
     vips: &BTreeSet<IpAddr>,
     ip: IpAddr,
-) -> io::Result<Result<Way, String>> {
+) -> io::Result<Result<Way, Reason>> {
     let route = match Route::to(netlink, ip, None)? {
-        Some(route) if route.is_local => return Ok(Err("it is an address of this host".into())),
+        Some(route) if route.is_local => return Ok(Err(Reason::other("it is an address of this host"))),
         Some(route) if !route.is_broadcast => route,
-        _ => return Ok(Err("this host has no route to it".into())),
+        _ => return Ok(Err(Reason::other("this host has no route to it"))),
     };
     let Some(link) = topology.link(route.ifindex) else {
-        return Ok(Err("its route has no interface".into()));
+        return Ok(Err(Reason::other("its route has no interface")));
     };
     let name = &link.name;
     let (Some(carrier), Some(mac)) = (topology.carrier(link), link.mac) else {
-        return Ok(Err(format!(
+        return Ok(Err(Reason::other(format!(
             "its route leaves by {name}, which lb is not attached to; add it to the interfaces"
-        )));
+        ))));
     };
     if !link.is_running {
-        return Ok(Err(format!("{name} is down")));
+        return Ok(Err(Reason::new(ReasonKind::LinkDown, format!("{name} is down"))));
     }
     let own = |ipv4| topology.own_address(link.index, ipv4, |ip| vips.contains(&ip));
     let Some(source) =
         route.source.filter(|it| !vips.contains(it)).or_else(|| own(ip.is_ipv4())).or(route.source)
     else {
-        return Ok(Err(format!("this host has no address on {name} to send from")));
+        return Ok(Err(Reason::other(format!("this host has no address on {name} to send from"))));
     };
     let neighbour = Neighbour { ifindex: link.index, ip: route.gateway.unwrap_or(ip) };
     let asker = if neighbour.ip.is_ipv4() == ip.is_ipv4() {
@@ -89,7 +90,7 @@ fn way_to(
 }
 
 impl Target {
-    fn reroute(&mut self, way: Result<Way, String>, topology: &Topology) {
+    fn reroute(&mut self, way: Result<Way, Reason>, topology: &Topology) {
         let now = Instant::now();
         let link = self.reach.hop().and_then(|hop| topology.link(hop.way.neighbour.ifindex));
         let is_unknown = matches!(self.reach, Reach::Resolving | Reach::Blind(_));
@@ -107,8 +108,8 @@ impl Target {
             (Err(_), Some(hop)) if self.stalled_until.is_some() => {
                 self.reach = Reach::Stalled(Arc::clone(hop));
             }
-            (Err(why), None) if self.stalled_until.is_some() => self.reach = Reach::Blind(why.into()),
-            (Err(why), _) => self.reach = Reach::Lost(why.into()),
+            (Err(why), None) if self.stalled_until.is_some() => self.reach = Reach::Blind(why),
+            (Err(why), _) => self.reach = Reach::Lost(why),
         }
     }
 }
@@ -156,7 +157,7 @@ impl Hops {
         }
         for (neighbour, asker) in wanted {
             if self.watched.get(&neighbour).is_none_or(|watched| watched.asker != asker) {
-                self.watched.entry(neighbour).or_insert(Watched { asker, sighting: None }).asker = asker;
+                self.watched.entry(neighbour).or_insert(Watched { asker, update: None }).asker = asker;
                 self.neighbours.watch(neighbour, asker);
             }
         }
@@ -164,7 +165,7 @@ impl Hops {
         Ok(())
     }
 
-    pub fn record(&mut self, sightings: &[Sighting], reports: &[TooBig], topology: &Topology) {
+    pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig], topology: &Topology) {
         for report in reports {
             let is_news = |hop: &Arc<Hop>| {
                 hop.way.gateway.is_some() && hop.way.source == report.source && report.mtu < hop.mtu
@@ -175,8 +176,8 @@ impl Hops {
                 target.reported_mtu = Some((report.mtu, Instant::now()));
             }
         }
-        for &sighting in sightings {
-            self.watched.entry(sighting.neighbour).and_modify(|watched| watched.sighting = Some(sighting));
+        for &update in neighbour_updates {
+            self.watched.entry(update.neighbour).and_modify(|watched| watched.update = Some(update));
         }
         self.join(topology);
     }
@@ -191,15 +192,15 @@ impl Hops {
     fn join(&mut self, topology: &Topology) {
         for target in self.targets.values_mut() {
             let Some(way) = &target.way else { continue };
-            let sighting = self.watched.get(&way.neighbour).and_then(|watched| watched.sighting);
-            let mac = topology.permanent.get(&way.neighbour).copied().or(sighting.and_then(|it| it.mac));
+            let update = self.watched.get(&way.neighbour).and_then(|watched| watched.update);
+            let mac = topology.permanent.get(&way.neighbour).copied().or(update.and_then(|it| it.mac));
             let mtu = target.reported_mtu.map_or(way.mtu, |(mtu, _)| mtu.min(way.mtu));
             match (mac, &target.reach) {
                 (Some(mac), Reach::Found(hop)) if (hop.mac, hop.mtu) == (mac, mtu) && hop.way == *way => {}
                 (Some(mac), _) => target.reach = Reach::Found(Arc::new(Hop { way: way.clone(), mac, mtu })),
                 // Until a new neighbour has answered or kept silent, the last hop is the best guess.
-                (None, _) if sighting.is_none() => {}
-                (None, _) => target.reach = Reach::Lost(silence(way).into()),
+                (None, _) if update.is_none() => {}
+                (None, _) => target.reach = Reach::Lost(Reason::other(silence(way))),
             }
         }
     }

@@ -19,7 +19,7 @@ pub use announce::{refuse_conflicts, rehearse, sync_addresses};
 pub use hops::Hops;
 pub use host_ports::read_host_ports;
 pub use link::{Link, PeerEnd};
-pub use neighbours::{Neighbours, Sighting};
+pub use neighbours::{NeighbourUpdate, Neighbours};
 pub use netlink::{Netlink, watch_changes};
 pub use packet_socket::{EtherType, Filter, PacketSocket};
 pub use too_big::{TooBig, watch_too_big};

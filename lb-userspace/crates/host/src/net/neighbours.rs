@@ -21,14 +21,14 @@ const REFRESH: Duration = Duration::from_secs(2);
 const REFRESH_RATE: u32 = 200;
 const RETRY: Duration = Duration::from_millis(500);
 /// Unanswered questions before a neighbour counts as silent, if it was never found and if it was.
-const PATIENCE: [u32; 2] = [2, 10];
+const MAX_UNANSWERED: [u32; 2] = [2, 10];
 /// Questions go out in bursts of at most `BURST`, one `PAUSE` apart.
 const BURST: usize = 256;
 const PAUSE: Duration = Duration::from_millis(4);
 
 /// A change in what is known of a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Sighting {
+pub struct NeighbourUpdate {
     pub neighbour: Neighbour,
     /// None: it does not answer.
     pub mac: Option<Mac>,
@@ -44,7 +44,7 @@ enum Order {
 pub struct Neighbours(mpsc::UnboundedSender<Order>);
 
 impl Neighbours {
-    pub fn start(report: impl Fn(Sighting) + Send + 'static) -> io::Result<Self> {
+    pub fn start(report: impl Fn(NeighbourUpdate) + Send + 'static) -> io::Result<Self> {
         let [arp, ndp] = discovery::listen()?.map(readable);
         let (orders, inbox) = mpsc::unbounded_channel();
         let task = Task { report: Box::new(report), known: FxHashMap::default(), agenda: BTreeSet::new() };
@@ -74,7 +74,7 @@ struct Known {
 }
 
 struct Task {
-    report: Box<dyn Fn(Sighting) + Send>,
+    report: Box<dyn Fn(NeighbourUpdate) + Send>,
     known: FxHashMap<Neighbour, Known>,
     agenda: BTreeSet<(Instant, Neighbour)>,
 }
@@ -143,7 +143,7 @@ impl Task {
         let Some(mac) = claim.mac.or(known.mac) else { return };
         known.unanswered = 0;
         if known.mac.replace(mac) != Some(mac) {
-            (self.report)(Sighting { neighbour: claim.neighbour, mac: Some(mac) });
+            (self.report)(NeighbourUpdate { neighbour: claim.neighbour, mac: Some(mac) });
         }
         self.schedule(
             claim.neighbour,
@@ -159,9 +159,9 @@ impl Task {
         let slow_retry = (self.refresh_period() / 2).min(Duration::from_secs(10));
         for neighbour in due {
             let Some(known) = self.known.get_mut(&neighbour) else { continue };
-            if known.unanswered == PATIENCE[usize::from(known.mac.is_some())] {
+            if known.unanswered == MAX_UNANSWERED[usize::from(known.mac.is_some())] {
                 known.mac = None;
-                (self.report)(Sighting { neighbour, mac: None });
+                (self.report)(NeighbourUpdate { neighbour, mac: None });
             }
             // A question that could not be sent says nothing of the neighbour.
             if discovery::ask(socket, known.asker, neighbour, known.mac.filter(|_| known.unanswered == 0))
@@ -169,7 +169,7 @@ impl Task {
             {
                 known.unanswered = known.unanswered.saturating_add(1);
             }
-            let wait = if known.unanswered > PATIENCE[1] { slow_retry } else { RETRY };
+            let wait = if known.unanswered > MAX_UNANSWERED[1] { slow_retry } else { RETRY };
             self.schedule(neighbour, now + wait);
         }
     }

@@ -13,6 +13,7 @@ use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
 use crate::plan::Health;
+use crate::reason::ReasonKind;
 
 /// What a command did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -92,8 +93,10 @@ pub struct BackendStatus {
     pub health: Health,
     /// Why it has no slots.
     pub reason: Option<String>,
+    pub reason_kind: Option<ReasonKind>,
     /// Why it is down, whatever its state.
     pub failure: Option<String>,
+    pub failure_kind: Option<ReasonKind>,
     /// Why some packets cannot reach it.
     pub warning: Option<String>,
     pub next_hop: Option<NextHop>,

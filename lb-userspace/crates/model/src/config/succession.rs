@@ -17,12 +17,12 @@ impl Config {
 pub fn predecessors(old: &[(&ServiceName, &[Vip])], new: &[Service]) -> Vec<Option<usize>> {
     let mut unmatched: FxHashMap<_, _> = old.iter().enumerate().map(|(index, it)| (it.0, index)).collect();
     let mut found = vec![None; new.len()];
-    for round in 0..4 {
+    for pass in 0..4 {
         for (service, found) in new.iter().zip(&mut found).filter(|(_, found)| found.is_none()) {
             let namesake = unmatched.get(&service.name).copied();
             let overlaps = |&index: &usize| Vip::any_overlap(old[index].1, &service.vips);
             let shares = |&index: &usize| old[index].1.iter().any(|vip| service.vips.contains(vip));
-            *found = match round {
+            *found = match pass {
                 0 => namesake.filter(overlaps),
                 1 => unmatched.values().copied().filter(shares).min(),
                 2 => unmatched.values().copied().filter(overlaps).min(),

@@ -2,13 +2,13 @@
 
 use std::num::NonZeroU16;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
 
 use lb_table::Algorithm;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Backend, BackendAddress, Config, Service, ServiceName, Weight, by_word};
-use crate::plan::{Past, Recipe, Roster};
+use crate::plan::{Past, Pools, Recipe};
+use crate::time::Now;
 
 const POOLS_KEPT: usize = 16;
 /// In all earlier pools together, which keeps them within etcd's limit on a request.
@@ -40,10 +40,6 @@ struct EarlierPool {
     backends: Vec<(BackendAddress, Weight, bool)>,
 }
 
-fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
 impl EarlierPool {
     fn of(service: &Service, ended: u64) -> Self {
         let backends = service.backends.iter().map(|it| (it.address, it.weight, it.drain)).collect();
@@ -57,7 +53,7 @@ impl EarlierPool {
 
 impl Pasts {
     /// After the config in force has gone from `before` to `after`.
-    pub fn extended(&self, before: &Config, after: &Config) -> Self {
+    pub fn extended(&self, before: &Config, after: &Config, now: Now) -> Self {
         let pairs = after.succession(before);
         let extend = |(service, index): (&Service, Option<usize>)| {
             let before = index.map(|index| &before.services[index]);
@@ -65,7 +61,7 @@ impl Pasts {
             let (serial, earlier) = known.map_or((1, Vec::new()), |it| (it.serial, it.earlier.clone()));
             let mut past = ServicePast { service: service.name.clone(), serial, earlier };
             if let Some(before) = before.filter(|it| EarlierPool::of(it, 0) != EarlierPool::of(service, 0)) {
-                past.earlier.push(EarlierPool::of(before, unix_seconds()));
+                past.earlier.push(EarlierPool::of(before, now.unix_seconds()));
                 past.earlier.drain(..past.earlier.len().saturating_sub(POOLS_KEPT));
                 past.serial += 1;
             }
@@ -83,9 +79,9 @@ impl Pasts {
     }
 
     /// Gives the pools their pasts, and the backends that were deleted too recently to have gone.
-    pub fn tell(&self, roster: &mut Roster, hash_key: &str) {
+    pub fn tell(&self, pools: &mut Pools, hash_key: &str, now: Now) {
         for past in &self.0 {
-            let Some(pool) = roster.pools.iter_mut().find(|it| it.service.name == past.service) else {
+            let Some(pool) = pools.change(|it| it.service.name == past.service).next() else {
                 continue;
             };
             let service = Arc::clone(&pool.service);
@@ -107,8 +103,8 @@ impl Pasts {
             let recent = past
                 .earlier
                 .iter()
-                .filter(|it| unix_seconds().saturating_sub(it.ended) < service.linger().as_secs());
-            recent.flat_map(EarlierPool::backends).for_each(|backend| pool.recall(backend, Instant::now()));
+                .filter(|it| now.unix_seconds().saturating_sub(it.ended) < service.linger().as_secs());
+            recent.flat_map(EarlierPool::backends).for_each(|backend| pool.recall(backend, now.instant));
         }
     }
 }

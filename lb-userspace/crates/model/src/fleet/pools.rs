@@ -11,8 +11,9 @@ use super::lineage::{Conflict, Descent, Lineage, Stamp};
 use super::past::Pasts;
 use crate::config::{self, BackendAddress, Config, ServiceName};
 use crate::overrides::Overrides;
-use crate::plan::Roster;
+use crate::plan::Pools;
 use crate::problem::Problem;
+use crate::time::Now;
 use crate::versioned::{self, Stored, Versioned};
 
 const EVICTIONS_KEPT: usize = 1024;
@@ -210,10 +211,10 @@ impl Shared {
         Ok(overrides.apply(&file))
     }
 
-    /// Lets a roster know what the fleet remembers of its backends.
-    pub fn tell(&self, roster: &mut Roster, hash_key: &str) {
-        self.changes.pasts.tell(roster, hash_key);
-        self.changes.evicted.iter().for_each(|(service, backend)| roster.evict(service, *backend));
+    /// Gives the pools the fleet's record of their earlier members, and drops the backends that were removed by force.
+    pub fn tell(&self, pools: &mut Pools, hash_key: &str, now: Now) {
+        self.changes.pasts.tell(pools, hash_key, now);
+        self.changes.evicted.iter().for_each(|(service, backend)| pools.evict(service, *backend));
     }
 
     /// With other overrides, by which the config in force goes from `before` to `after`.
@@ -222,6 +223,7 @@ impl Shared {
         commands: Overrides,
         (before, after): (&Config, &Config),
         evicted: &[(ServiceName, BackendAddress)],
+        now: Now,
     ) -> Self {
         let successors = after.succession(before);
         let new_names: FxHashMap<_, _> = successors
@@ -237,13 +239,13 @@ impl Shared {
         };
         let mut evicted: Vec<_> = earlier.chain(evicted).filter(is_out).cloned().collect();
         evicted.drain(..evicted.len().saturating_sub(EVICTIONS_KEPT));
-        let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after) };
+        let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after, now) };
         let config = if self.config.is_empty() { key_line(after) } else { self.config.clone() };
         Self { revisions: self.revisions, config, changes, lineage: self.lineage.clone() }
     }
 
     /// With the services of `file`. `reset` drops the overrides, except drains.
-    pub fn pushed(&self, file: &Config, reset: bool) -> Result<Self, Problem> {
+    pub fn pushed(&self, file: &Config, reset: bool, now: Now) -> Result<Self, Problem> {
         let mut overrides = self.overrides().clone();
         if reset {
             overrides.reset();
@@ -258,7 +260,7 @@ impl Shared {
         config.extend(file.services.iter().map(|service| format!("\n{service}")));
         // A push must be able to replace a config that is damaged.
         let before = self.in_force().unwrap_or_default();
-        Ok(Self { config, ..self.changed(overrides, (&before, &after), &[]) })
+        Ok(Self { config, ..self.changed(overrides, (&before, &after), &[], now) })
     }
 }
 

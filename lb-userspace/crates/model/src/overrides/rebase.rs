@@ -101,7 +101,7 @@ impl Overrides {
         }
     }
 
-    /// The service of `file` that continues each earlier one, as the roster sees it.
+    /// The service of `file` that continues each earlier one, as the pools sees it.
     pub(super) fn successors<'a>(&self, file: &'a Config) -> FxHashMap<ServiceName, &'a Service> {
         let mut old: Vec<_> = self.file_services.iter().map(|it| (&it.name, &*it.vips)).collect();
         let is_unknown = |name: &ServiceName| self.file_services.iter().all(|it| it.name != *name);

@@ -2,13 +2,13 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Backend, Mode, Service};
 use crate::hop::{Hop, Reach};
+use crate::reason::{Reason, ReasonKind};
 
 /// `slow_start` raises a share in this many steps.
 pub const RAMP_STEPS: u8 = 20;
@@ -45,11 +45,11 @@ pub struct Recheck {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fresh {
     Awaited,
-    Failed(Option<Arc<str>>),
+    Failed(Option<Reason>),
     Passed,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Member {
     pub backend: Backend,
     /// Since when it has been out of the config. It goes once its flows have ended.
@@ -58,7 +58,7 @@ pub struct Member {
     pub is_fenced: bool,
     pub recheck: Option<Recheck>,
     pub health: Health,
-    pub failure: Option<Arc<str>>,
+    pub failure: Option<Reason>,
     pub reach: Reach,
     /// Whether it could take flows when last looked at. None before its first results.
     pub(super) was_usable: Option<bool>,
@@ -75,12 +75,24 @@ pub enum Bar {
     Fenced,
     NoWeight,
     Resolving,
-    NoNextHop(Arc<str>),
+    NoNextHop(Reason),
     BehindGateway(IpAddr),
     Pending,
     /// It has no verdict: this host cannot send its check, or that has failed since it was enabled.
-    Unproven(Arc<str>),
-    Down(Option<Arc<str>>),
+    Unproven(Reason),
+    Down(Option<Reason>),
+}
+
+impl Bar {
+    pub fn reason(&self) -> Reason {
+        let kind = match self {
+            Self::Draining => ReasonKind::Draining,
+            Self::Resolving => ReasonKind::Resolving,
+            Self::NoNextHop(why) | Self::Unproven(why) | Self::Down(Some(why)) => why.kind(),
+            _ => ReasonKind::Other,
+        };
+        Reason::new(kind, self.to_string())
+    }
 }
 
 impl fmt::Display for Bar {
@@ -96,10 +108,10 @@ impl fmt::Display for Bar {
                 write!(f, "no next hop: it is behind gateway {gateway}, which mode \"l2\" cannot cross")
             }
             Self::Pending => f.write_str("waiting for its first health check"),
-            Self::Unproven(why) => f.write_str(why),
-            Self::Down(why) => {
-                f.write_str(why.as_deref().unwrap_or("it was down, and has not yet passed enough checks"))
-            }
+            Self::Unproven(why) => why.fmt(f),
+            Self::Down(why) => f.write_str(
+                why.as_ref().map_or("it was down, and has not yet passed enough checks", Reason::text),
+            ),
         }
     }
 }
@@ -139,7 +151,7 @@ impl Member {
     pub fn observed_bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
         match (&self.reach, self.health) {
             (Reach::Resolving, _) => Some(Bar::Resolving),
-            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(Arc::clone(why))),
+            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(why.clone())),
             (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
                 hop.way.gateway.map(Bar::BehindGateway)
             }

@@ -4,8 +4,7 @@ use anyhow::Result;
 use lb_common::flow::mix;
 use lb_table::{Builder, Table};
 
-use super::member::RAMP_STEPS;
-use super::{Member, Pool};
+use super::member::{Member, RAMP_STEPS};
 use crate::config::{Backend, BackendAddress, Service, Weight};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -32,14 +31,19 @@ struct Share {
 }
 
 impl Recipe {
-    pub fn new(pool: &Pool, hash_key: &str, takes_flows: impl Fn(&Member) -> bool) -> Self {
+    pub fn new(
+        service: &Service,
+        members: &[Member],
+        hash_key: &str,
+        takes_flows: impl Fn(&Member) -> bool,
+    ) -> Self {
         let share = |member: &Member| Share {
             address: member.backend.address,
             weight: member.backend.weight,
             steps: if takes_flows(member) { member.ramp } else { 0 },
         };
-        let listed = pool.members.iter().filter(|member| member.leaving.is_none());
-        Self { builder: pool.service.builder(hash_key), shares: listed.map(share).collect() }
+        let listed = members.iter().filter(|member| member.leaving.is_none());
+        Self { builder: service.builder(hash_key), shares: listed.map(share).collect() }
     }
 
     /// As if every backend were up.
@@ -73,8 +77,8 @@ impl Recipe {
         Ok(self.builder.build(&self.shares.iter().map(member).collect::<Vec<_>>())?)
     }
 
-    /// A ramping backend takes its final slots a few at a time, so no slot moves twice. The rest are with those who
-    /// would own them without it.
+    /// A backend in slow start gets its final slots a few at a time, so that no slot moves twice. Until then, each of those
+    /// slots has its owner from `base`, the table without the backends in slow start.
     fn blend(&self, full: &Table, base: &Table) -> Table {
         let mut names: Vec<_> =
             self.shares.iter().map(|share| (share.address.to_string(), share.steps)).collect();

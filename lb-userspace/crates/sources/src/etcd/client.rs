@@ -22,7 +22,7 @@ use super::proto::{
 /// For one member to answer.
 const ATTEMPT: Duration = Duration::from_secs(2);
 /// For any to answer. It outlasts the election of a leader.
-const PATIENCE: Duration = Duration::from_secs(3);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -104,7 +104,7 @@ impl Etcd {
         method: &'static str,
         question: Q,
     ) -> Result<A, Problem> {
-        let (deadline, mut failures) = (Instant::now() + PATIENCE, 0);
+        let (deadline, mut failures) = (Instant::now() + REQUEST_TIMEOUT, 0);
         loop {
             let number = *self.number.borrow();
             let attempt = async { self.connect(number).await?.ask(method, question.clone()).await };

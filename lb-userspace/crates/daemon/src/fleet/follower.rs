@@ -1,0 +1,143 @@
+//! Keeps this node in step with etcd, and carries its commands there.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lb_model::api::{Edit, FleetStatus, Push, Recover};
+use lb_model::config;
+use lb_model::fleet::Shared;
+use lb_model::problem::Problem;
+use lb_model::sharing::Proposal;
+use lb_sources::etcd::Etcd;
+
+use crate::caller::Caller;
+use crate::owner::{Outcome, Owner};
+use crate::view::View;
+
+/// How often a change is worked out again because another came first.
+pub const SWAPS: u32 = 32;
+const RETRY: Duration = Duration::from_millis(500);
+const RETRY_REFUSED: Duration = Duration::from_secs(5);
+
+pub struct Follower {
+    pub etcd: Etcd,
+    pub name: String,
+    /// Tells nodes of one name apart, and lasts as long as the data path.
+    pub id: std::sync::OnceLock<String>,
+    /// Held from a read until it is applied, so that an older one is never applied after a newer.
+    turn: tokio::sync::Mutex<()>,
+    trouble: parking_lot::Mutex<Option<Problem>>,
+}
+
+pub fn refused(problem: Problem) -> Problem {
+    Problem { error: format!("{}, so nothing was changed", problem.error), ..problem }
+}
+
+pub fn contended() -> Problem {
+    Problem::new("other changes to the fleet kept coming first, so this one was not made").help("try again")
+}
+
+impl Follower {
+    pub fn new(etcd: Etcd, name: String) -> Self {
+        Self { etcd, name, id: <_>::default(), turn: <_>::default(), trouble: <_>::default() }
+    }
+
+    pub fn absent() -> Problem {
+        Problem::new("this node is in no fleet")
+            .help("start it with `lb run --etcd URL`; on its own, change its config file and run `lb reload`")
+    }
+
+    pub(crate) fn note(&self, problem: Option<Problem>) {
+        let before = std::mem::replace(&mut *self.trouble.lock(), problem.clone());
+        match problem {
+            Some(Problem { error, cause, help, .. })
+                if before.as_ref().is_none_or(|it| it.error != error) =>
+            {
+                tracing::error!(error, cause, help, "not following etcd; the present pools stay");
+            }
+            None if before.is_some() => tracing::info!("following etcd again"),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn status(&self, view: &View) -> FleetStatus {
+        FleetStatus {
+            node: self.id.get().cloned().unwrap_or_default(),
+            revision: view.desired.shared.as_ref().map_or(0, |it| it.revision()),
+            error: self.trouble.lock().as_ref().map(Problem::with_cause),
+            conflict: view.notes.conflict,
+            nodes: None,
+        }
+    }
+
+    pub(crate) async fn run(&self, daemon: &Caller) {
+        loop {
+            let turn = self.turn.lock().await;
+            let (shared, revision) = match self.etcd.pools().await {
+                Ok(read) => read,
+                Err(problem) => {
+                    drop(turn);
+                    self.note(Some(problem));
+                    tokio::time::sleep(RETRY).await;
+                    continue;
+                }
+            };
+            let problem = daemon.ask(|owner| owner.follow(&Arc::new(shared))).await.err();
+            drop(turn);
+            let retry_after = if problem.is_some() { RETRY_REFUSED } else { Duration::MAX };
+            self.note(problem);
+            tokio::time::timeout(retry_after, self.etcd.pools_may_have_changed(revision)).await.ok();
+        }
+    }
+
+    pub(crate) async fn edit(&self, daemon: &Caller, edit: Edit) -> Result<Outcome, Problem> {
+        self.change(daemon, false, move |owner, read| owner.propose_edit(read, &edit)).await
+    }
+
+    pub(crate) async fn push(
+        &self,
+        daemon: &Caller,
+        Push { config, dry_run, reset }: Push,
+    ) -> Result<Outcome, Problem> {
+        let file =
+            daemon.read(move |_| config::parse(&config, Path::new("the config"))).await.map(Arc::new)?;
+        self.change(daemon, dry_run, move |owner, read| owner.propose_push(read, &file, reset)).await
+    }
+
+    pub(crate) async fn recover(
+        &self,
+        daemon: &Caller,
+        Recover { keep, dry_run }: Recover,
+    ) -> Result<Outcome, Problem> {
+        self.change(daemon, dry_run, move |owner, read| owner.propose_recovery(read, keep)).await
+    }
+
+    async fn change(
+        &self,
+        daemon: &Caller,
+        dry_run: bool,
+        propose: impl FnOnce(&mut Owner, &Arc<Shared>) -> Result<Proposal, Problem> + Clone + Send + 'static,
+    ) -> Result<Outcome, Problem> {
+        let _turn = self.turn.lock().await;
+        for swap in 0..SWAPS {
+            let read = Arc::new(self.etcd.pools().await.map_err(refused)?.0);
+            let (propose, base) = (propose.clone(), Arc::clone(&read));
+            let Proposal { next, receipt, moves } = daemon.ask(move |owner| propose(owner, &base)).await?;
+            let mut outcome = Outcome { receipt, moves, ..Outcome::default() };
+            if dry_run {
+                return Ok(outcome);
+            }
+            if let Some(stored) = self.etcd.swap_pools(&read, next).await? {
+                outcome.generation =
+                    daemon.ask(|owner| owner.follow(&Arc::new(stored))).await.map_err(|problem| Problem {
+                        error: format!("the fleet has the change, but this node has not: {}", problem.error),
+                        ..problem
+                    })?;
+                return Ok(outcome);
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..=5 * u64::from(swap)))).await;
+        }
+        Err(contended())
+    }
+}

@@ -1,0 +1,30 @@
+//! `lb config push --etcd`, which needs no daemon.
+
+use std::sync::Arc;
+
+use lb_model::api::Receipt;
+use lb_model::config::Config;
+use lb_model::desired::Desired;
+use lb_model::plan::Pools;
+use lb_model::preview;
+use lb_model::problem::Problem;
+use lb_model::state::State;
+use lb_sources::etcd::Etcd;
+
+use super::follower::{SWAPS, contended, refused};
+use crate::clock::now;
+
+pub async fn push(etcd: &Etcd, file: &Config, reset: bool, dry_run: bool) -> Result<Receipt, Problem> {
+    for _ in 0..SWAPS {
+        let (read, _) = etcd.pools().await.map_err(refused)?;
+        let next = read.pushed(file, reset, now())?;
+        let at = |shared| Desired::of_fleet(file, Arc::new(shared));
+        let (before, after) = (at(read.clone()).or_else(|_| at(<_>::default()))?, at(next.clone())?);
+        let before = State::new(before, &Pools::default(), now())?;
+        let (receipt, moves) = preview::of(&before, &State::new(after, &before.pools, now())?);
+        if dry_run || etcd.swap_pools(&read, next).await?.is_some() {
+            return Ok(Receipt { slots_moved: Some(moves.count()?), ..receipt });
+        }
+    }
+    Err(contended())
+}

@@ -1,0 +1,74 @@
+//! Tells the fleet what this node serves, and how far its drains have come.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use lb_model::api::{DrainingBackend, NodeState};
+use lb_sources::etcd::{Digests, Presence};
+use tokio::sync::oneshot;
+use tokio::time::{sleep, timeout};
+
+use super::follower::Follower;
+use crate::caller::Caller;
+use crate::view::View;
+
+const LEAST_GAP: Duration = Duration::from_millis(100);
+const GAP: Duration = Duration::from_secs(1);
+
+/// Once `leave` is sent, it takes the node's keys away and returns.
+pub async fn run(daemon: Caller, follower: Arc<Follower>, id: String, leave: oneshot::Receiver<()>) {
+    let (mut presence, mut views) = (Presence::new(id), daemon.views());
+    let keep_reporting = async {
+        loop {
+            views.mark_unchanged();
+            let reporter = Arc::clone(&follower);
+            let report = daemon.read(move |view| Ok(report(view, &reporter)?)).await.ok().flatten();
+            // The follower meets the same failures, and logs them.
+            presence.update(&follower.etcd, report).await.ok();
+            sleep(LEAST_GAP).await;
+            timeout(GAP, views.changed()).await.ok();
+        }
+    };
+    tokio::select! {
+        () = keep_reporting => {}
+        Ok(()) = leave => {}
+    }
+    timeout(GAP, presence.end(&follower.etcd)).await.ok();
+}
+
+/// None while a table has yet to follow the revision, and a drained backend may still get flows.
+fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests)>> {
+    if !view.has_reached(view.notes.followed) {
+        return Ok(None);
+    }
+    let members = view.pools().flat_map(|(pool, placed)| placed.join(pool).map(move |it| (pool, it)));
+    let mut members =
+        members.filter(|(_, (member, _))| member.backend.drain || member.leaving.is_some()).peekable();
+    let mut draining = Vec::new();
+    if members.peek().is_some() {
+        // A packet that still reads the old table may begin a flow.
+        view.maps.grace.wait()?;
+        let counts = view.maps.count_flows(view.clock.now()?);
+        draining.extend(members.map(|(pool, (member, placed))| DrainingBackend {
+            service: pool.service.name.clone(),
+            backend: member.backend.address,
+            flows: counts.of(placed.id).live,
+            idle_flows: counts.of(placed.id).idle,
+        }));
+        draining.retain(|it| it.flows + it.idle_flows > 0);
+    }
+    let status = follower.status(view);
+    let state = NodeState {
+        name: follower.name.clone(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        // Its revision means nothing in this etcd, and a wait must not take it for one that has a drain.
+        revision: if status.conflict.is_some() { 0 } else { status.revision },
+        ready: view.is_ready,
+        drained: view.is_drained,
+        error: status.error,
+        draining,
+    };
+    let digests = view.pools().map(|(pool, placed)| (pool.service.name.clone(), placed.digest.to_string()));
+    Ok(Some((state, digests.collect())))
+}

@@ -1,0 +1,90 @@
+//! Checks a config against this host's network before anything is changed.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use lb_dataplane::Links;
+use lb_host::net::route::Route;
+use lb_host::net::{self, Netlink, Topology};
+use lb_model::config::{Config, Mode, XdpMode};
+use lb_model::plan::{NatPlan, Pool, Pools};
+use lb_model::problem::Problem;
+use rustc_hash::FxHashSet;
+
+pub fn admit_interfaces(
+    config: &Config,
+    topology: &Topology,
+    links: &Links,
+    mode: XdpMode,
+) -> Result<(), Problem> {
+    config.interfaces.iter().try_for_each(|name| links.admit(topology.named(name)?, mode))
+}
+
+pub fn admit_addresses(config: &Config, topology: &Topology) -> Result<()> {
+    if config.translates() {
+        let host = net::read_host_ports()?;
+        NatPlan::new(config, &topology.own_addresses(), &host).admit(config, &host)?;
+    }
+    net::refuse_conflicts(topology, &config.held_addresses())
+}
+
+/// Only backends that are new are refused: a route that has changed under a running one must not block a restart.
+pub fn admit_backends(
+    netlink: &mut Netlink,
+    topology: &Topology,
+    before: &Pools,
+    after: &Pools,
+) -> Result<()> {
+    let before = before.by_key();
+    for pool in after.iter() {
+        let before = before.get(&pool.key).copied();
+        if before.is_some_and(|before| Arc::ptr_eq(&before.service, &pool.service)) {
+            continue;
+        }
+        let is_alike = |before: &&Pool| before.service.mode == pool.service.mode || before.holds_table;
+        let known: FxHashSet<_> =
+            before.filter(is_alike).iter().flat_map(|it| &it.members).map(|it| it.backend.address).collect();
+        for backend in pool.service.backends.iter().map(|it| it.address).filter(|it| !known.contains(it)) {
+            let Some(route) = Route::to(netlink, backend.ip, None)? else { continue };
+            if route.is_local {
+                return Err(Problem::new(format!("backend {backend} is an address of this host"))
+                    .because("XDP forwards only to other machines")
+                    .help("run the backend on another machine, or in a container with an address of its own")
+                    .into());
+            }
+            if let Some(gateway) = route.gateway.filter(|_| pool.service.mode == Mode::L2) {
+                let interface = topology.attached_links().next().map_or("this host", |link| &link.name);
+                return Err(Problem::new(format!(
+                    "backend {backend} is not on the same link as {interface}"
+                ))
+                .because(format!(
+                    "mode \"l2\" forwards by MAC address, and {backend} is behind gateway {gateway}"
+                ))
+                .help("use mode = \"ipip\", \"gue\" or \"fullnat\" to cross routers")
+                .into());
+            }
+        }
+    }
+    Ok(())
+}
+
+/// What a running daemon must check of the host before it goes from one config to another.
+pub fn admit_host(
+    netlink: &mut Netlink,
+    (links, mode): (&Links, XdpMode),
+    before: &Config,
+    config: &Config,
+) -> Result<()> {
+    let has_new_nat = config.translates() && (!before.translates() || before.nat != config.nat);
+    let gained = &config.held_addresses() - &before.held_addresses();
+    if before.interfaces != config.interfaces || has_new_nat || !gained.is_empty() {
+        let topology = Topology::read(netlink, &config.interfaces)?;
+        if before.interfaces != config.interfaces {
+            admit_interfaces(config, &topology, links, mode)?;
+        }
+        admit_addresses(config, &topology)?;
+        // Try adding the addresses first: if one failed later, undoing the change would not bring its ended flows back.
+        net::rehearse(netlink, &topology, &gained)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,13 @@
+//! Makes the maps, the links, and the host's addresses and routes match the state. Every change reaches them by
+//! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox`.
+
+pub mod admission;
+mod observer;
+mod readiness;
+mod reconciler;
+mod routes;
+mod sweeper;
+
+pub use observer::Observer;
+pub use reconciler::{Kernel, Reconciler};
+pub use routes::Routes;

@@ -1,0 +1,220 @@
+//! Keeps each member's next hop and health up to date.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use lb_host::health::{self, Checker, Checks, Probe};
+use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, TooBig, Topology};
+use lb_model::config::{BackendAddress, Config, Service};
+use lb_model::hop::Reach;
+use lb_model::plan::{self, Health, HostPorts, Member, NatPlan, Pool, PoolKey, Pools};
+use lb_model::reason::Reason;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::inbox::Inbox;
+
+type Probes = FxHashMap<BackendAddress, Arc<[Arc<Probe>]>>;
+
+struct Probed {
+    /// As it was when last observed.
+    pool: Arc<Pool>,
+    probes: Probes,
+}
+
+impl Probed {
+    fn fits(&self, pool: &Arc<Pool>) -> bool {
+        let has_probes = |member: &Member| self.probes.contains_key(&member.backend.address);
+        Arc::ptr_eq(&self.pool, pool)
+            || Arc::ptr_eq(&self.pool.service, &pool.service)
+                && self.probes.len() == pool.members.len()
+                && pool.members.iter().all(has_probes)
+    }
+}
+
+pub struct Observer {
+    pub netlink: Netlink,
+    pub topology: Topology,
+    host_ports: Option<HostPorts>,
+    hops: Hops,
+    checker: Checker,
+    probed: FxHashMap<PoolKey, Probed>,
+    /// Whether the next hop or the health of any backend may have changed.
+    has_news: bool,
+}
+
+impl Observer {
+    pub fn start<Job: Send + 'static>(inbox: &Inbox<Job>) -> Result<Self> {
+        let [for_network, for_mtu, for_hops, for_health] = [(); 4].map(|()| inbox.clone());
+        let start = || -> io::Result<Self> {
+            tokio::spawn(net::watch_changes(move || {
+                for_network.post(|events| events.network_changed = true);
+            })?);
+            net::watch_too_big(move |report| {
+                // Anyone can send these, so they must not pile up.
+                for_mtu.post(|events| events.too_big.extend((events.too_big.len() < 1024).then_some(report)));
+            })?;
+            let neighbours = Neighbours::start(move |update| {
+                for_hops.post(|events| events.neighbour_updates.push(update));
+            })?;
+            Ok(Self {
+                netlink: Netlink::open()?,
+                topology: Topology::default(),
+                host_ports: None,
+                hops: Hops::new(neighbours),
+                checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
+                probed: FxHashMap::default(),
+                has_news: true,
+            })
+        };
+        start().context("cannot open the sockets for next hops and health checks")
+    }
+
+    pub fn read_topology(&mut self, config: &Config) -> Result<()> {
+        self.topology =
+            Topology::read(&mut self.netlink, &config.interfaces).context("cannot list the interfaces")?;
+        Ok(())
+    }
+
+    /// Follows the pools's backends. Routes are looked up for the new ones, or with `anew` for all.
+    pub fn follow(&mut self, pools: &Pools, config: &Config, anew: bool) -> Result<()> {
+        let ips: FxHashSet<_> =
+            pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
+        self.has_news |= anew;
+        let followed =
+            self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
+        followed.context("cannot look up a route")
+    }
+
+    pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig]) {
+        self.hops.record(neighbour_updates, reports, &self.topology);
+    }
+
+    /// Has the next `observe` look at every pool.
+    pub fn expect_news(&mut self) {
+        self.has_news = true;
+    }
+
+    pub fn forget_host_ports(&mut self) {
+        self.host_ports = None;
+    }
+
+    pub fn plan_nat(&mut self, config: &Config) -> Result<NatPlan> {
+        let host = self
+            .host_ports
+            .take()
+            .map_or_else(net::read_host_ports, Ok)
+            .context("cannot read the host's ports")?;
+        Ok(NatPlan::new(config, &self.topology.own_addresses(), self.host_ports.insert(host)))
+    }
+
+    /// Whether the host's ports differ from those that NAT was planned around.
+    pub fn have_host_ports_changed(&mut self) -> bool {
+        self.host_ports.take_if(|known| net::read_host_ports().is_ok_and(|now| now != *known)).is_some()
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.hops.is_outdated()
+    }
+
+    /// Looks at the pools that have changed since the last call, or at all if there is news.
+    pub fn observe(&mut self, pools: &mut Pools, is_starting: bool) {
+        let (now, has_news) = (Instant::now(), std::mem::take(&mut self.has_news) || is_starting);
+        // The old probes are dropped last, so that those still wanted keep running.
+        let mut old = std::mem::take(&mut self.probed);
+        let mut newly_probed = FxHashSet::default();
+        // Services share probes, and a new probe starts from the health that they know. So all exist before any is read.
+        self.probed.reserve(pools.len());
+        for pool in pools.shared() {
+            let kept =
+                if old.get(&pool.key).is_some_and(|it| it.fits(pool)) { old.remove(&pool.key) } else { None };
+            let probed = kept.unwrap_or_else(|| {
+                newly_probed.insert(pool.key);
+                Probed { pool: Arc::clone(pool), probes: start_probes(&mut self.checker, pool) }
+            });
+            self.probed.insert(pool.key, probed);
+        }
+        for pool in pools.shared_mut() {
+            let Some(probed) = self.probed.get_mut(&pool.key) else { continue };
+            let is_new = newly_probed.contains(&pool.key);
+            if !has_news && !is_new && Arc::ptr_eq(&probed.pool, pool) {
+                continue;
+            }
+            for index in 0..pool.members.len() {
+                let mut member = pool.members[index].clone();
+                let probes = &probed.probes[&member.backend.address];
+                update(&self.hops, &pool.service, &mut member, probes, is_new);
+                member.ramp_up(&pool.service, now, is_starting);
+                // A pool that stays the very same is not planned or written again.
+                if member != pool.members[index] {
+                    Arc::make_mut(pool).members[index] = member;
+                }
+            }
+            probed.pool = Arc::clone(pool);
+        }
+        if !old.is_empty() {
+            drop(old);
+            self.checker.forget_ended();
+        }
+    }
+}
+
+fn start_probes(checker: &mut Checker, pool: &Pool) -> Probes {
+    let checks = Checks::of(&pool.service);
+    let start = |it: &Member| (it.backend.address, checker.probes(&checks, it.backend.address, it.health));
+    pool.members.iter().map(start).collect()
+}
+
+/// Gives a member its present next hop and health.
+fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Probe>], are_probes_new: bool) {
+    let address = member.backend.address;
+    let reach = match hops.reach(address.ip) {
+        Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => Reach::Inherited,
+        reach => reach,
+    };
+    if are_probes_new || reach != member.reach {
+        probes.iter().for_each(|probe| probe.aim(&reach));
+        log_reach(service, member, &reach);
+        member.reach = reach;
+        if let Some(flaw) = plan::flaw(service, member) {
+            tracing::warn!(service = %service.name, backend = %address, "{flaw}");
+        }
+    }
+    let before = member.health;
+    (member.health, member.failure) = health::verdict(probes, before);
+    if let Some(recheck) = member.recheck {
+        member.weigh_recheck(health::results_since(probes, recheck.since));
+    }
+    if member.health != before {
+        log_health(service, member);
+        if member.health == Health::Down {
+            hops.doubt(address.ip);
+        }
+    }
+}
+
+fn log_reach(service: &Service, member: &Member, reach: &Reach) {
+    let (service, backend) = (&service.name, member.backend.address);
+    match (&member.reach, reach) {
+        (before, Reach::Lost(reason)) if before != reach => {
+            tracing::warn!(%service, %backend, reason = reason.text(), "no next hop");
+        }
+        (Reach::Resolving | Reach::Inherited, _) => {}
+        (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
+            tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
+        }
+        _ => {}
+    }
+}
+
+fn log_health(service: &Service, member: &Member) {
+    let (service, backend) = (&service.name, member.backend.address);
+    match member.health {
+        Health::Down => {
+            tracing::warn!(%service, %backend, reason = member.failure.as_ref().map(Reason::text), "backend is down");
+        }
+        Health::Up => tracing::info!(%service, %backend, "backend is up"),
+        Health::Pending | Health::Unchecked => {}
+    }
+}

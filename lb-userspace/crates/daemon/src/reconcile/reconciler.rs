@@ -1,0 +1,350 @@
+//! Holds the state, and takes it through observe, plan, write and announce.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use lb_common::nat::RecordCount;
+use lb_dataplane::{DataPath, Generation, Links, Pins, Placement, Writer};
+use lb_host::net::address::HostAddress;
+use lb_host::net::{self, Topology};
+use lb_model::config::{Announce, XdpMode};
+use lb_model::edit::{FlowCount, Flows};
+use lb_model::plan::{MemberId, Planner, Pools};
+use lb_model::state::State;
+
+use super::admission;
+use super::observer::Observer;
+use super::readiness::Readiness;
+use super::routes::Routes;
+use super::sweeper::Sweeper;
+use crate::inbox::{Events, FinishedSweep, Inbox};
+
+/// The daemon's objects in the kernel.
+pub struct Kernel {
+    pub pins: Pins,
+    pub links: Links,
+    pub xdp_mode: XdpMode,
+    pub data_path: DataPath,
+    pub writer: Writer,
+}
+
+pub struct Reconciler {
+    state: State,
+    is_drained: bool,
+    kernel: Kernel,
+    observer: Observer,
+    planner: Planner,
+    /// None before the first write, and after one that failed.
+    placement: Option<Arc<Placement>>,
+    routes: Routes,
+    sweeper: Sweeper,
+    readiness: Readiness,
+    /// The interfaces that addresses may have been added to.
+    served: Vec<u32>,
+    is_network_stale: bool,
+    /// Looking up every route is costly, so a busy routing table is not followed change by change.
+    next_lookup: Instant,
+}
+
+impl Reconciler {
+    /// `served` are the interfaces that the last daemon served. It writes nothing before [`Self::begin`].
+    pub fn new(
+        state: State,
+        kernel: Kernel,
+        observer: Observer,
+        routes: Routes,
+        served: Vec<u32>,
+        is_fresh: bool,
+    ) -> Self {
+        Self {
+            state,
+            is_drained: false,
+            kernel,
+            observer,
+            planner: Planner::default(),
+            placement: None,
+            routes,
+            sweeper: Sweeper::new(),
+            readiness: Readiness::new(is_fresh),
+            served,
+            is_network_stale: false,
+            next_lookup: Instant::now(),
+        }
+    }
+
+    pub fn begin(&mut self) -> Result<()> {
+        self.observer.follow(&self.state.pools, &self.state.desired.config, true)?;
+        self.reconcile(self.readiness.may_give_up())
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// The maps follow at the next [`Self::reconcile`].
+    pub fn pools_mut(&mut self) -> &mut Pools {
+        &mut self.state.pools
+    }
+
+    pub fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    pub fn kernel_mut(&mut self) -> &mut Kernel {
+        &mut self.kernel
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.observer.topology
+    }
+
+    pub fn readiness(&self) -> &Readiness {
+        &self.readiness
+    }
+
+    pub fn placement(&self) -> Option<&Arc<Placement>> {
+        self.placement.as_ref()
+    }
+
+    pub fn generation(&self) -> Generation {
+        self.kernel.writer.generation()
+    }
+
+    pub fn routed_vips(&self) -> BTreeSet<IpAddr> {
+        self.routes.vips()
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.is_drained
+    }
+
+    pub fn set_drained(&mut self, is_drained: bool) {
+        self.is_drained = is_drained;
+    }
+
+    /// Whether it has work to do soon, even with no event.
+    pub fn is_busy(&self) -> bool {
+        !self.readiness.is_ready() || self.is_network_stale || self.state.pools.is_ramping()
+    }
+
+    /// Has the next [`Self::react`] look at everything again.
+    pub fn retry_soon(&mut self) {
+        self.is_network_stale = true;
+    }
+
+    /// Has the next write compare the maps and programs with the plan, and repair what someone else has changed.
+    pub fn repair(&mut self) -> Result<()> {
+        self.kernel.writer.distrust_maps();
+        self.observer.forget_host_ports();
+        self.kernel.data_path.program.repair()
+    }
+
+    /// `has_job`: a command is next, and must see the present routes.
+    pub fn react(&mut self, events: Events, has_failed: bool, has_job: bool) -> Result<()> {
+        let mut is_stale = events.health_changed
+            || events.table_built
+            || has_failed
+            || self.placement.is_none()
+            || !self.readiness.is_ready()
+            || self.state.pools.is_ramping();
+        if !(events.neighbour_updates.is_empty() && events.too_big.is_empty()) {
+            self.observer.record(&events.neighbour_updates, &events.too_big);
+            is_stale = true;
+        }
+        self.is_network_stale |= events.network_changed || has_failed || self.observer.is_outdated();
+        if let Some(finished) = events.swept {
+            self.sweeper.ended();
+            is_stale |= self.finish_sweep(&finished?)?;
+        }
+        let (now, mut attached) = (Instant::now(), Ok(()));
+        if self.is_network_stale && (now >= self.next_lookup || has_job) {
+            self.is_network_stale = false;
+            self.routes.doubt();
+            attached = self.attach();
+            self.observer.follow(&self.state.pools, &self.state.desired.config, true)?;
+            self.next_lookup = Instant::now() + now.elapsed() * 10;
+            is_stale = true;
+        }
+        if is_stale {
+            self.observer.expect_news();
+            self.reconcile(true)?;
+        }
+        attached
+    }
+
+    pub fn sweep_if_due<Job: Send + 'static>(&mut self, inbox: &Inbox<Job>) {
+        self.sweeper.start_if_due(&mut self.kernel.writer, &self.kernel.data_path, inbox);
+    }
+
+    /// Refuses a state whose interfaces or addresses this host cannot serve.
+    pub fn admit_host(&mut self, next: &State) -> Result<()> {
+        let links = (&self.kernel.links, self.kernel.xdp_mode);
+        admission::admit_host(&mut self.observer.netlink, links, self.state.config(), next.config())
+    }
+
+    /// Also refuses new backends that this host cannot forward to.
+    pub fn admit(&mut self, next: &State) -> Result<()> {
+        self.admit_host(next)?;
+        admission::admit_backends(
+            &mut self.observer.netlink,
+            &self.observer.topology,
+            &self.state.pools,
+            &next.pools,
+        )
+    }
+
+    /// On failure the maps may hold part of the new state.
+    pub fn switch_to(&mut self, next: State) -> Result<()> {
+        let (before, config) = (self.state.config(), next.config());
+        let is_rerouted =
+            before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
+        // An address that could not be held before must not block every other change.
+        let must_hold = !config.held_addresses().is_subset(&before.held_addresses());
+        let has_other_backends = !next.pools.has_backends_of(&self.state.pools);
+        self.state = next;
+        if is_rerouted {
+            self.attach()?;
+        }
+        if is_rerouted || has_other_backends {
+            self.observer.follow(&self.state.pools, &self.state.desired.config, is_rerouted)?;
+        }
+        self.reconcile(must_hold)
+    }
+
+    /// Makes the maps, the host's addresses and its routes match the state. Without `must_hold`, an address or a route
+    /// that cannot be added is left for the next try.
+    pub fn reconcile(&mut self, must_hold: bool) -> Result<()> {
+        self.observer.observe(&mut self.state.pools, !self.readiness.is_ready());
+        let has_results = self.readiness.hold_tables(&mut self.state.pools);
+        let placement = self.write()?;
+        let mut announced = Ok(());
+        if self.readiness.settle(has_results, self.generation(), &placement) {
+            announced = self.hold_addresses();
+            self.readiness.note_announcement(announced.is_ok());
+        }
+        let announced = announced.and(self.sync_routes());
+        self.is_network_stale |= announced.is_err() && !must_hold;
+        if must_hold { announced } else { Ok(()) }
+    }
+
+    /// One pass over the flow table. None after a failed write, when the backends' ids are unknown.
+    pub fn count_flows(&self) -> Result<Option<Flows>> {
+        let Some(placement) = &self.placement else { return Ok(None) };
+        let DataPath { maps, clock, .. } = &self.kernel.data_path;
+        let (counts, mut flows) = (maps.count_flows(clock.now()?), Flows::default());
+        for (pool, placed) in placement.join(&self.state.pools) {
+            let all =
+                placed.join(pool).map(|(member, it)| ((pool.key, member.backend.address), counts.of(it.id)));
+            flows.extend(all.filter(|(_, count)| *count != FlowCount::default()));
+        }
+        Ok(Some(flows))
+    }
+
+    /// Whether a table may still give new flows to any of these backends.
+    pub fn may_feed(&self, backends: &[MemberId]) -> bool {
+        let Some(placement) = &self.placement else { return true };
+        let may_feed = |&(pool, address): &MemberId| {
+            placement.of(pool).is_some_and(|it| it.may_feed(address, self.generation()))
+        };
+        backends.iter().any(may_feed)
+    }
+
+    fn write(&mut self) -> Result<Arc<Placement>> {
+        self.placement = None;
+        let config = Arc::clone(&self.state.desired.config);
+        let nat = if config.translates() { Some(self.observer.plan_nat(&config)?) } else { None };
+        // NAT's stages are loaded before any service uses them, and unloaded after the last has stopped.
+        if nat.is_some() {
+            self.set_nat(true)?;
+        }
+        let topology = &self.observer.topology;
+        let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
+        let local_vips = &held & &config.vip_addresses();
+        let plan =
+            self.planner.plan(&self.state.pools, &config.hash_key, local_vips, topology.ingresses(), nat);
+        let placement = Arc::new(self.kernel.writer.apply(&plan)?);
+        self.placement = Some(Arc::clone(&placement));
+        self.sweeper.hasten();
+        self.set_nat(plan.nat.is_some())?;
+        Ok(placement)
+    }
+
+    fn set_nat(&mut self, is_needed: bool) -> Result<()> {
+        let Kernel { data_path, pins, .. } = &mut self.kernel;
+        if data_path.maps.nat().is_some() != is_needed {
+            let size = RecordCount::for_flows(self.state.config().capacity.max_nat_flows);
+            data_path.set_nat(pins, is_needed.then_some(size))?;
+        }
+        Ok(())
+    }
+
+    /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
+    fn attach(&mut self) -> Result<()> {
+        let Kernel { pins, links, xdp_mode, data_path, .. } = &mut self.kernel;
+        self.observer.read_topology(self.state.config())?;
+        links.retain(pins, |_| true)?;
+        let topology = &self.observer.topology;
+        let wanted: Vec<_> = topology.attached_links().collect();
+        for index in links.attach(pins, data_path.program.fd(), &wanted, *xdp_mode)? {
+            tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");
+        }
+        Ok(())
+    }
+
+    /// Adds and removes the host's VIPs, and then leaves the interfaces that the config no longer names.
+    fn hold_addresses(&mut self) -> Result<()> {
+        let (Observer { netlink, topology, .. }, Kernel { pins, links, .. }) =
+            (&mut self.observer, &mut self.kernel);
+        let changed =
+            net::sync_addresses(netlink, topology, &self.state.config().held_addresses(), &self.served);
+        if changed.is_ok() {
+            self.served = topology.served_links().map(|link| link.index).collect();
+        }
+        if links.attachments().any(|it| !topology.attached.contains(&it.ifindex)) {
+            links.retain(pins, |ifindex| topology.attached.contains(&ifindex))?;
+        }
+        // The VIP map says which VIPs the host holds.
+        if !matches!(changed, Ok(false)) {
+            self.observer.read_topology(self.state.config())?;
+            self.write()?;
+        }
+        changed.map(drop)
+    }
+
+    fn sync_routes(&mut self) -> Result<()> {
+        let is_on = self.state.config().announce == Announce::Route && !self.is_drained;
+        // Until the node is ready, the routes stay as the last process left them.
+        if is_on && !self.readiness.is_ready() {
+            return Ok(());
+        }
+        self.routes.sync(
+            is_on,
+            &self.state,
+            self.placement.as_deref(),
+            &mut self.observer,
+            &self.kernel.data_path,
+        )
+    }
+
+    /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
+    fn finish_sweep(&mut self, finished: &FinishedSweep) -> Result<bool> {
+        self.kernel.writer.finish_sweep(&finished.swept);
+        let Some(placement) = &self.placement else { return Ok(true) };
+        let drained = self.sweeper.drained(&self.state.pools, placement, finished, self.readiness.is_ready());
+        for (service, backend) in &drained {
+            tracing::info!(%service, %backend, "backend has drained, and is gone");
+            self.state.pools.evict(service, *backend);
+        }
+        if !drained.is_empty() {
+            self.observer.follow(&self.state.pools, &self.state.desired.config, false)?;
+        }
+        // A sweep corrects the loads behind `max_load`.
+        if self.state.config().services.iter().any(|service| service.max_load.is_some()) {
+            self.sweeper.hasten();
+        }
+        Ok(self.observer.have_host_ports_changed() || !drained.is_empty() || self.routes.awaits_flows())
+    }
+}

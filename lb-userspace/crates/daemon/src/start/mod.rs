@@ -1,0 +1,197 @@
+//! Starts the daemon, or takes over from the last one. All that can be checked is, before anything is changed.
+//! It may use every other module.
+
+mod first;
+mod resume;
+mod signals;
+mod splitter;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use lb_dataplane::{DataPath, Links, Maps, Pins, Role, Writer};
+use lb_host::net::Topology;
+use lb_model::config::XdpMode;
+use lb_model::fleet::Shared;
+use lb_model::histories::Histories;
+use lb_model::plan::Pools;
+use lb_model::preview;
+use lb_model::problem::Problem;
+use lb_model::state::State;
+use lb_sources::store::Store;
+use tokio::sync::{oneshot, watch};
+
+use self::first::{First, first};
+use crate::api::{self, ControlSocket};
+use crate::caller::Caller;
+use crate::clock::now;
+use crate::fleet::{Follower, reporter};
+use crate::handle::Handle;
+use crate::inbox::{Exit, Inbox};
+use crate::options::Options;
+use crate::owner::{Job, Owner};
+use crate::privileges::{Capability, require};
+use crate::reconcile::{Kernel, Observer, Reconciler, Routes, admission};
+use crate::source::Blank;
+use crate::storage::{Node, Storage};
+use crate::supervisor::Supervisor;
+use crate::view::{Notes, View};
+use crate::{detach, metrics};
+
+pub fn run(options: Options) -> Result<()> {
+    // A bad config is reported even to a user who could not have run it.
+    options.source.load(Blank::Accept)?;
+    require("run", Capability::FOR_XDP)?;
+    ControlSocket::admit(&options.places.socket)?;
+    // Checks take a descriptor each.
+    lb_host::descriptors::raise_limit().ok();
+
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .max_blocking_threads(4)
+        .enable_all()
+        .build();
+    let runtime = runtime.context("cannot start threads")?;
+    let context = runtime.enter();
+    let (views, viewer) = watch::channel(None);
+    let handle = Handle { owner: Caller::new(Inbox::new(), viewer), follower: options.follower.clone() };
+    let read = |follower: &Arc<Follower>| runtime.block_on(follower.etcd.pools()).map(|(shared, _)| shared);
+    let shared = options.follower.as_ref().map(read);
+    signals::watch(&handle)?;
+    if let Some(address) = options.metrics {
+        tokio::spawn(metrics::serve(metrics::listen(address)?, handle.clone()));
+    }
+    let (mut owner, socket) = start(options, shared, handle.owner.inbox(), views)?;
+    tokio::spawn(api::serve(socket.listener()?, handle.clone()));
+    let (leave, left) = oneshot::channel();
+    let reporter = handle.follower.clone().map(|follower| {
+        let id = follower.id.get_or_init(|| owner.kernel_mut().data_path.maps.id()).clone();
+        let reporter = tokio::spawn(reporter::run(handle.owner.clone(), Arc::clone(&follower), id, left));
+        tokio::spawn(async move { follower.run(&handle.owner).await });
+        reporter
+    });
+
+    let exit = owner.serve();
+    drop(socket);
+    if exit == Ok(Exit::KeepForwarding) {
+        tracing::info!("stopped; the data path keeps forwarding");
+    } else {
+        let Kernel { pins, links, .. } = owner.kernel_mut();
+        detach::remove_all(pins, links)?;
+        leave.send(()).ok();
+        reporter.map(|reporter| runtime.block_on(reporter));
+        tracing::info!("detached and stopped");
+    }
+    drop(context);
+    runtime.shutdown_background();
+    Ok(exit.map(drop)?)
+}
+
+fn start(
+    options: Options,
+    shared: Option<Result<Shared, Problem>>,
+    inbox: &Inbox<Job>,
+    views: watch::Sender<Option<Arc<View>>>,
+) -> Result<(Owner, ControlSocket)> {
+    let pins = Pins::existing(&options.places.pin_dir)?;
+    pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
+    let node: Node = Store::read(&options.places.state_dir)?.unwrap_or_default();
+    let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
+    let adopted = Pools::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
+    let First { desired, conflict, stored, mut warnings } = first(&options, shared, pins.as_ref(), &adopted)?;
+    let Options { source, places, xdp_mode, socket_group, logs_drops, .. } = options;
+    let config = Arc::clone(&desired.config);
+
+    let supervisor = Supervisor::start().context("cannot start threads")?;
+    let mut observer = Observer::start(inbox)?;
+    observer.read_topology(&config)?;
+    let topology = observer.topology.clone();
+    let mut links =
+        pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
+    let state = State::new(desired, &adopted, now())?;
+    admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
+    if state.desired.shared.is_none() {
+        admission::admit_backends(&mut observer.netlink, &topology, &adopted, &state.pools)?;
+    }
+    admission::admit_addresses(&config, &topology)?;
+
+    let is_fresh = maps.is_none();
+    let before =
+        Topology { attached: links.attachments().map(|it| it.ifindex).collect(), ..topology.clone() };
+    let routes = Routes::adopt(&[&*before.attached, &topology.attached].concat())?;
+    let socket = ControlSocket::bind(&places.socket, socket_group)?;
+    let mut storage = Storage::new(Store::open(&places.state_dir)?);
+    let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
+    let wanted: Vec<_> = topology.attached_links().collect();
+    let built = inbox.clone();
+    let on_built = move || built.post(|events| events.table_built = true);
+    let started =
+        DataPath::start(&pins, maps, &mut links, (&wanted, xdp_mode), &config).and_then(|mut it| {
+            start_readers(&mut it, logs_drops)?;
+            Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock), on_built)?, it))
+        });
+    let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
+    let (writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
+
+    let maps = Arc::clone(&data_path.maps);
+    let kernel = Kernel { pins, links, xdp_mode, data_path, writer };
+    let served = before.served_links().map(|link| link.index).collect();
+    let mut reconciler = Reconciler::new(state, kernel, observer, routes, served, is_fresh);
+    reconciler.set_drained(node.drained);
+    log_start(&reconciler, is_fresh);
+    let nat_sources = maps.nat_sources();
+    if let Err(error) = reconciler.begin() {
+        let Kernel { pins, links, .. } = reconciler.kernel_mut();
+        undo(pins, links);
+        return Err(error);
+    }
+    let (State { desired, pools }, pins) = (reconciler.state(), &reconciler.kernel().pins);
+    let remaining = if config.translates() { maps.nat_sources() } else { nat_sources.clone() };
+    warnings.extend(preview::start_losses((&adopted, &nat_sources), (pools, &remaining)));
+    let histories: Histories = Store::read(&places.state_dir).ok().flatten().unwrap_or_default();
+    if !is_fresh {
+        warnings.extend(histories.lost_under(&config).map(preview::lost_history));
+    }
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    storage.save_histories(&histories, &config);
+    if desired.shared.is_none() {
+        storage.retire_copy(pins);
+    }
+    if desired.shared.is_some() || *desired.overrides != stored {
+        storage.save_or_retry(pins, desired);
+    }
+    let notes = Notes { conflict, ..Notes::default() };
+    Ok((Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, notes), socket))
+}
+
+/// Starts the tasks that read from the loaded programs. They last as long as the runtime.
+fn start_readers(data_path: &mut DataPath, logs_drops: bool) -> Result<()> {
+    tokio::spawn(splitter::start(data_path)?);
+    if logs_drops {
+        tokio::spawn(data_path.log_drops()?);
+    }
+    Ok(())
+}
+
+fn log_start(reconciler: &Reconciler, is_fresh: bool) {
+    let (kernel, desired) = (reconciler.kernel(), &reconciler.state().desired);
+    for attachment in kernel.links.attachments() {
+        let interface =
+            reconciler.topology().link(attachment.ifindex).map(|link| tracing::field::display(&link.name));
+        let (mode, program) = (
+            if attachment.is_native { XdpMode::Native } else { XdpMode::Generic },
+            kernel.data_path.program.id(),
+        );
+        tracing::info!(interface, %mode, program, "{}", if is_fresh { "attached" } else { "took over the running data path" });
+    }
+    kernel.pins.warn_if_short_lived();
+    if reconciler.is_drained() {
+        tracing::warn!("this node is drained; `lb node enable` puts it back");
+    }
+    for warning in desired.config.warnings() {
+        tracing::warn!("{warning}");
+    }
+    for change in desired.overrides.describe(&desired.config) {
+        tracing::info!("a change made by command is in force: {change}");
+    }
+}

@@ -1,0 +1,105 @@
+//! `lb explain`: where a flow goes, and why.
+
+use lb_common::clock::Time;
+use lb_common::entry::{Entry, State};
+use lb_common::flow::{Flow, Ports};
+use lb_common::rules::{FlowDecision, is_idle};
+use lb_common::table::Slot;
+use lb_model::api::{ExplainQuery, Explanation, TrackedFlow};
+use lb_model::config::{BackendAddress, Tracking};
+use lb_model::plan::{Member, Pool, Recipe};
+use lb_model::problem::{Kind, Problem};
+
+use crate::view::View;
+
+impl View {
+    pub fn explain(
+        &self,
+        &ExplainQuery { source, vip, owners }: &ExplainQuery,
+    ) -> Result<Explanation, Problem> {
+        let client = source.ip().to_canonical();
+        let port =
+            vip.ports.single().filter(|_| client.is_ipv4() == vip.address.is_ipv4()).ok_or_else(|| {
+                Problem::new(format!("no flow goes from {source} to {vip}"))
+                    .help("give two addresses of one family, with one port each")
+                    .kind(Kind::Usage)
+            })?;
+        let ports = Ports::new(source.port(), port);
+        let flow = Flow { client: client.into(), vip: vip.address.into(), ports, protocol: vip.protocol };
+        let now = self.clock.now()?;
+        let found = self
+            .maps
+            .explain(&flow, now)
+            .and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
+        let (pool, found) = found.ok_or_else(|| {
+            Problem::new(format!("no service takes {vip}"))
+                .help("`lb status` lists the VIPs; add /udp for UDP")
+                .kind(Kind::NotFound)
+        })?;
+        let (backend, why) = match (found.tracked, found.owner) {
+            (Some((_, backend, FlowDecision::Stay)), _) => {
+                (Some(backend), "the flow table keeps this flow with its backend")
+            }
+            (Some((.., FlowDecision::Reset)), _) => (None, "its backend is down, so the flow is reset"),
+            (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
+            (_, owner) if pool.service.translates() => {
+                (owner, "it is not in the NAT table, so a new flow gets its slot's owner")
+            }
+            (Some(_), owner) => {
+                (owner, "the flow has ended or lost its backend, so its slot's owner gets it")
+            }
+            (None, owner) if pool.service.tracking == Tracking::None => {
+                (owner, "flows are not tracked, so its slot's owner gets it")
+            }
+            (None, owner) => (owner, "it is not in the flow table, so its slot's owner gets it"),
+        };
+        Ok(Explanation {
+            service: pool.service.name.clone(),
+            slot: found.slot.index(),
+            backend,
+            slot_owner: found.owner,
+            flow: found.tracked.map(|(entry, backend, _)| TrackedFlow {
+                backend,
+                state: state_of(entry, now).into(),
+                nat_source: found.nat_source,
+            }),
+            why: why.into(),
+            owners: owners.map(|count| self.owners(pool, found.slot, found.owner, count)).transpose()?,
+        })
+    }
+
+    /// The slot's owner, and then the owner in each table that is built as one more of them fails.
+    fn owners(
+        &self,
+        pool: &Pool,
+        slot: Slot,
+        first: Option<BackendAddress>,
+        count: u8,
+    ) -> Result<Vec<BackendAddress>, Problem> {
+        if !(1..=ExplainQuery::MAX_OWNERS).contains(&count) {
+            let help = format!("ask for 1 to {}", ExplainQuery::MAX_OWNERS);
+            return Err(Problem::new("the number of owners is out of range").help(help).kind(Kind::Usage));
+        }
+        let (mut owners, tries_all) = (Vec::from_iter(first), pool.tries_all());
+        while (1..count.into()).contains(&owners.len()) {
+            let remains = |it: &Member| {
+                it.bar(&pool.service, tries_all).is_none() && !owners.contains(&it.backend.address)
+            };
+            let table =
+                Recipe::new(&pool.service, &pool.members, &self.config().hash_key, remains).build()?;
+            let Some(&index) = table.slots().get(slot.index()) else { break };
+            owners.push(table.backends()[usize::from(index)].parse()?);
+        }
+        Ok(owners)
+    }
+}
+
+pub fn state_of(entry: Entry, now: Time) -> &'static str {
+    match entry.state() {
+        State::HalfOpen => "half-open",
+        _ if is_idle(entry, now) => "idle",
+        _ if entry.is_overdue(now) => "ended",
+        State::Established => "established",
+        State::Closing | State::Empty => "closing",
+    }
+}

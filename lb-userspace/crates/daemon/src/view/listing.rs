@@ -1,0 +1,92 @@
+//! Answers about the flows themselves.
+
+use std::net::{IpAddr, SocketAddr};
+
+use lb_common::backend::BackendId;
+use lb_common::clock::Time;
+use lb_model::api::{FlowQuery, FlowReport, NodeReport};
+use lb_model::config::{BackendAddress, Service, protocol_word};
+use lb_model::problem::{Kind, Problem};
+use rustc_hash::FxHashMap;
+
+use super::explain::state_of;
+use crate::view::View;
+
+const BATCH_BYTES: usize = 64 << 10;
+
+impl View {
+    /// Fails if a filter names what does not exist, as an empty answer would mislead.
+    pub(crate) fn admit(&self, query: &FlowQuery) -> Result<(), Problem> {
+        query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
+        match query.backend.filter(|_| self.backends(query).is_empty()) {
+            Some(backend) => {
+                Err(Problem::new(format!("no service that was asked for has backend {backend}"))
+                    .help("`lb status` lists the backends")
+                    .kind(Kind::NotFound))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Those that the filters let through.
+    pub(crate) fn backends(&self, query: &FlowQuery) -> FxHashMap<BackendId, (&Service, BackendAddress)> {
+        let selected =
+            query.service.as_deref().map(|selector| self.config().select(selector).ok().map(|it| &it.name));
+        let pools =
+            self.pools().filter(|(pool, _)| selected.is_none_or(|name| name == Some(&pool.service.name)));
+        let all = pools.flat_map(|(pool, placed)| {
+            let members = placed.join(pool);
+            members.map(|(member, placed)| (placed.id, (&*pool.service, member.backend.address)))
+        });
+        all.filter(|(_, (_, address))| query.backend.is_none_or(|it| it.covers(*address))).collect()
+    }
+
+    /// Gives `send` batches of lines, until it returns false.
+    pub(crate) fn list_flows(&self, query: &FlowQuery, now: Time, send: impl Fn(Vec<u8>) -> bool) {
+        let (backends, mut batch) = (self.backends(query), Vec::new());
+        self.maps.list_flows(
+            now,
+            |id| backends.contains_key(&id),
+            |listed| {
+                let (flow, (service, backend)) = (listed.flow, backends[&listed.entry.backend()]);
+                if query.client.is_some_and(|network| !network.contains(&IpAddr::from(flow.client))) {
+                    return true;
+                }
+                let report = FlowReport {
+                    service: service.name.clone(),
+                    protocol: protocol_word(flow.protocol).into(),
+                    client: SocketAddr::new(flow.client.into(), flow.ports.client()),
+                    vip: SocketAddr::new(flow.vip.into(), flow.ports.service()),
+                    backend,
+                    state: state_of(listed.entry, now).into(),
+                    follows_table: listed.follows_table,
+                    nat_source: listed.nat_source,
+                };
+                serde_json::to_writer(&mut batch, &report).ok();
+                batch.push(b'\n');
+                batch.len() < BATCH_BYTES || send(std::mem::take(&mut batch))
+            },
+        );
+        if !batch.is_empty() {
+            send(batch);
+        }
+    }
+
+    pub fn node(&self) -> Result<NodeReport, Problem> {
+        let backends = self.backends(&FlowQuery::default());
+        let mut report =
+            NodeReport { drained: self.is_drained, flows: 0, dependent_flows: 0, second_chance_flows: 0 };
+        self.maps.list_flows(
+            self.clock.now()?,
+            |id| backends.contains_key(&id),
+            |listed| {
+                let depends = listed.is_live && !listed.follows_table;
+                report.flows += u64::from(listed.is_live);
+                report.dependent_flows += u64::from(depends);
+                report.second_chance_flows += u64::from(depends && listed.has_second_chance);
+                true
+            },
+        );
+        Ok(report)
+    }
+}

@@ -1,0 +1,250 @@
+//! The state as last written to the data path. Questions are answered from it and from the maps, never by the owner.
+//! It is made from `reconcile`.
+
+mod explain;
+mod listing;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use lb_dataplane::{Clock, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement};
+use lb_model::api::{
+    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, ServiceStatus,
+    Status, StatusQuery, TableQuery, TableReport,
+};
+use lb_model::change::Change;
+use lb_model::config::{Announce, Config, Keyword, XdpMode};
+use lb_model::desired::Desired;
+use lb_model::fleet::Conflict;
+use lb_model::plan::{self, Health, Member, Pool, Pools};
+use lb_model::problem::Problem;
+use lb_model::reason::Reason;
+use rustc_hash::FxHashMap;
+use tokio::sync::watch;
+
+use crate::reconcile::Reconciler;
+
+/// None until the first results are in.
+pub type Views = watch::Receiver<Option<Arc<View>>>;
+
+/// What the owner adds to a view.
+#[derive(Clone, Default, PartialEq)]
+pub struct Notes {
+    /// The plan that last applied the fleet's pools.
+    pub followed: Generation,
+    /// Why etcd's pools are refused.
+    pub conflict: Option<Conflict>,
+    pub store_error: Option<String>,
+}
+
+pub struct View {
+    pub(super) desired: Desired,
+    pools: Pools,
+    placement: Arc<Placement>,
+    interfaces: Vec<InterfaceStatus>,
+    pub(super) link_names: FxHashMap<u32, String>,
+    routes: Option<Vec<IpAddr>>,
+    pub(super) is_ready: bool,
+    pub(super) is_drained: bool,
+    pub(super) generation: Generation,
+    pub(super) notes: Notes,
+    pub build_times: Histogram,
+    pub(super) maps: Arc<Maps>,
+    pub(super) clock: Arc<Clock>,
+}
+
+impl View {
+    pub(super) fn of(reconciler: &Reconciler, placement: Arc<Placement>, notes: Notes) -> Self {
+        let (state, kernel, topology) = (reconciler.state(), reconciler.kernel(), reconciler.topology());
+        let config = state.config();
+        let interface = |name| {
+            let link = topology.named(name).ok();
+            let attachment =
+                kernel.links.attachments().find(|it| Some(it.ifindex) == link.map(|link| link.index));
+            InterfaceStatus {
+                name: name.to_string(),
+                xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
+                program_id: attachment.map(|_| kernel.data_path.program.id()),
+                up: link.is_some_and(|link| link.is_running),
+            }
+        };
+        Self {
+            desired: state.desired.clone(),
+            pools: state.pools.clone(),
+            placement,
+            interfaces: config.interfaces.iter().map(interface).collect(),
+            link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
+            routes: (config.announce == Announce::Route)
+                .then(|| reconciler.routed_vips().into_iter().collect()),
+            is_ready: reconciler.readiness().is_ready(),
+            is_drained: reconciler.is_drained(),
+            generation: kernel.writer.generation(),
+            notes,
+            build_times: kernel.writer.build_times(),
+            maps: Arc::clone(&kernel.data_path.maps),
+            clock: Arc::clone(&kernel.data_path.clock),
+        }
+    }
+
+    pub(super) fn has_reached(&self, generation: Generation) -> bool {
+        self.placement.has_reached(generation)
+    }
+
+    /// The same, of only the services that these changes name.
+    pub(super) fn has_built(&self, changes: &[Change], generation: Generation) -> bool {
+        let mut lagging = self.pools().filter(|(_, placed)| placed.generation < generation);
+        !lagging.any(|(pool, _)| changes.iter().any(|it| it.service.as_ref() == Some(&pool.service.name)))
+    }
+
+    /// Whether a table has yet to be built without a backend that is being removed.
+    pub(super) fn feeds_fenced(&self) -> bool {
+        self.pools().any(|(pool, placed)| {
+            pool.members.iter().any(|it| it.is_fenced && placed.may_feed(it.backend.address, self.generation))
+        })
+    }
+
+    pub(super) fn unreadiness(&self) -> Option<&'static str> {
+        if self.is_drained {
+            Some("drained")
+        } else if !self.is_ready {
+            Some("starting")
+        } else {
+            self.interfaces.iter().all(|it| !it.up).then_some("no interface is up")
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.desired.config
+    }
+
+    pub(super) fn pools(&self) -> impl Iterator<Item = (&Pool, &Placed)> {
+        self.placement.join(&self.pools)
+    }
+
+    fn touched<'a>(&'a self, changes: &'a [Change]) -> impl Iterator<Item = (&'a Pool, &'a Member)> {
+        changes.iter().filter_map(|change| {
+            let pool = self.pools.iter().find(|pool| Some(&pool.service.name) == change.service.as_ref())?;
+            Some((pool, pool.member(change.backend?)?))
+        })
+    }
+
+    pub fn has_settled(&self, changes: &[Change]) -> bool {
+        self.touched(changes).all(|(pool, member)| member.is_settled(&pool.service))
+    }
+
+    /// Why the backends that a command touched get no flows.
+    pub fn obstacles(&self, changes: &[Change]) -> Vec<String> {
+        let obstacle = |(pool, member): (&Pool, &Member)| {
+            let bar = member.bar(&pool.service, pool.tries_all())?;
+            let remedy = if bar == plan::Bar::Draining { "; `lb backend enable` ends that" } else { "" };
+            Some(format!(
+                "backend {} gets no flows of service {} yet: {bar}{remedy}",
+                member.backend.address, pool.service.name
+            ))
+        };
+        self.touched(changes).filter_map(obstacle).collect()
+    }
+
+    pub fn status(&self, query: &StatusQuery) -> Result<Status, Problem> {
+        let selected = query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
+        let (counts, totals) = (self.maps.count_flows(self.clock.now()?), self.maps.cpus.totals());
+        let pools = self.pools().filter(|(pool, _)| selected.is_none_or(|it| it.name == pool.service.name));
+        let services = pools.map(|(pool, placed)| self.service(pool, placed, &counts, query));
+        Ok(Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            ready: self.is_ready,
+            drained: self.is_drained,
+            routes: self.routes.clone(),
+            fleet: None,
+            store_error: self.notes.store_error.clone(),
+            interfaces: self.interfaces.clone(),
+            services: services
+                .filter(|service| query.backend.is_none() || !service.backends.is_empty())
+                .collect(),
+            flow_table: FlowTableStatus {
+                max_flows: self.config().capacity.max_flows,
+                entries: counts.entries,
+                used: counts.used,
+                untracked: totals.untracked,
+                skipped_syns: totals.skipped_syns,
+            },
+            nat_table: self
+                .maps
+                .nat()
+                .map(|nat| NatTableStatus { records: nat.size().0.into(), used: counts.nat_used }),
+            drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
+            overrides: self.desired.overrides.describe(self.config()),
+        })
+    }
+
+    fn service(
+        &self,
+        pool: &Pool,
+        placed: &Placed,
+        counts: &FlowCounts,
+        query: &StatusQuery,
+    ) -> ServiceStatus {
+        let (service, trying_all) = (&pool.service, pool.tries_all());
+        let backend = |(member, placed): (&Member, &PlacedBackend)| {
+            let (flows, traffic) = (counts.of(placed.id), self.maps.cpus.traffic_of(placed.id));
+            let reason = member.bar(service, trying_all).map(|bar| bar.reason());
+            let reason = reason
+                .or_else(|| (placed.slots == 0).then(|| Reason::other("its share is less than one slot")));
+            let failure = if member.health == Health::Down { member.failure.as_ref() } else { None };
+            let is_draining = member.backend.drain || member.leaving.is_some();
+            BackendStatus {
+                address: member.backend.address.ip,
+                port: member.backend.address.port,
+                weight: member.backend.weight,
+                state: if is_draining { BackendState::Draining } else { BackendState::Active },
+                health: member.health,
+                reason: reason.as_ref().map(Reason::to_string),
+                reason_kind: reason.as_ref().map(Reason::kind),
+                failure: failure.map(Reason::to_string),
+                failure_kind: failure.map(Reason::kind),
+                next_hop: member.hop(service).map(|hop| NextHop {
+                    interface: hop.way.interface.to_string(),
+                    gateway: hop.way.gateway,
+                    mac: hop.mac.to_string(),
+                    mtu: hop.mtu,
+                }),
+                warning: plan::flaw(service, member),
+                awaits_check: member.recheck.is_some(),
+                ramp: member.ramp_percent(),
+                slots: placed.slots,
+                flows: flows.live,
+                idle_flows: flows.idle,
+                new_flows: traffic.new_flows,
+                packets: traffic.packets,
+                bytes: traffic.bytes,
+            }
+        };
+        let members = placed.join(pool);
+        let members =
+            members.filter(|(member, _)| query.backend.is_none_or(|it| it.covers(member.backend.address)));
+        ServiceStatus {
+            name: service.name.clone(),
+            vips: service.vips.clone(),
+            mode: service.mode,
+            algorithm: service.algorithm.word().into(),
+            affinity: service.affinity,
+            tracking: service.tracking,
+            second_chance: service.second_chance,
+            on_down: service.on_down,
+            when_all_down: service.when_all_down,
+            trying_all,
+            checks: service.checks_in_force().iter().map(|check| check.kind.word().into()).collect(),
+            table_digest: placed.digest.to_string(),
+            backends: members.map(backend).collect(),
+        }
+    }
+
+    pub fn table(&self, query: &TableQuery) -> Result<TableReport, Problem> {
+        let name = &self.config().select_or_only(query.service.as_deref())?.name;
+        let table = self
+            .pools()
+            .find(|(pool, _)| pool.service.name == *name)
+            .map(|(_, placed)| self.maps.table(placed.id));
+        Ok(TableReport::new(name.clone(), &table.unwrap_or_default()))
+    }
+}

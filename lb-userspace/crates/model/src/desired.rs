@@ -1,0 +1,69 @@
+//! What the operator wants: a config file or flags, with the changes made by command on top.
+
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::fleet::Shared;
+use crate::overrides::Overrides;
+use crate::problem::Problem;
+
+#[derive(Clone)]
+pub struct Desired {
+    pub file: Arc<Config>,
+    pub overrides: Arc<Overrides>,
+    /// The two together.
+    pub config: Arc<Config>,
+    /// In a fleet, where the file's services and the overrides come from.
+    pub shared: Option<Arc<Shared>>,
+}
+
+impl Desired {
+    fn new(file: Arc<Config>, mut overrides: Overrides) -> Result<Self, Problem> {
+        overrides.rebase(&file);
+        let config = overrides.apply(&file);
+        config.validate()?;
+        Ok(Self { file, overrides: Arc::new(overrides), config: Arc::new(config), shared: None })
+    }
+
+    pub fn with(&self, overrides: Overrides) -> Result<Self, Problem> {
+        Ok(Self { shared: self.shared.clone(), ..Self::new(Arc::clone(&self.file), overrides)? })
+    }
+
+    /// A node's own settings, with the fleet's services.
+    pub fn of_fleet(own: &Config, shared: Arc<Shared>) -> Result<Self, Problem> {
+        let Config { services, hash_key, .. } = shared.file()?;
+        let file = Arc::new(Config { hash_key, services, ..own.clone() });
+        Self::new(file, shared.overrides().clone()).map(|desired| Self { shared: Some(shared), ..desired })
+    }
+
+    /// The same node, at another revision of its fleet's pools.
+    pub fn at(&self, shared: Arc<Shared>) -> Result<Self, Problem> {
+        if self.shared.as_ref().is_some_and(|it| it.has_config_of(&shared)) {
+            return Ok(Self { shared: Some(Arc::clone(&shared)), ..self.with(shared.overrides().clone())? });
+        }
+        Self::of_fleet(&self.file, shared)
+    }
+
+    /// From a node's own file, which has just been read.
+    pub fn load_shared(own: &Config, shared: Arc<Shared>, reset: bool) -> Result<Self, Problem> {
+        if !own.services.is_empty() || own.hash_key != Config::default().hash_key {
+            return Err(Problem::new(
+                "the config file has services or a hash_key, and this node takes those from etcd",
+            )
+            .help("move them to a file of their own, and store that with `lb config push FILE`"));
+        }
+        if reset {
+            return Err(Problem::new("the changes made by command belong to the whole fleet")
+                .help("drop them with `lb config push FILE --reset`"));
+        }
+        Self::of_fleet(own, shared)
+    }
+
+    /// From a file that has just been read. `reset` drops the overrides, except drains.
+    pub fn load(file: Config, mut overrides: Overrides, reset: bool) -> Result<Self, Problem> {
+        if reset {
+            overrides.reset();
+        }
+        Self::new(Arc::new(file), overrides).map_err(Overrides::clash)
+    }
+}

@@ -1,0 +1,124 @@
+//! Why an edit is not made, and how the operator is told.
+
+use crate::config::{BackendAddress, ServiceName, Weight};
+use crate::problem::{Kind, Problem, count};
+
+/// Services that the message on an ambiguous request names.
+const NAMES_SHOWN: usize = 5;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The request fits several services, and picks none.
+    Ambiguous {
+        backend: BackendAddress,
+        services: Vec<ServiceName>,
+    },
+    NoSuchBackend {
+        backend: BackendAddress,
+        service: Option<ServiceName>,
+    },
+    /// It was deleted, and is only finishing its flows.
+    Leaving {
+        backend: BackendAddress,
+        service: ServiceName,
+    },
+    HasOtherWeight {
+        backend: BackendAddress,
+        service: ServiceName,
+        present: Weight,
+        asked: Weight,
+    },
+    NoWeightGiven,
+    /// The client wants to wait for flows that are not tracked.
+    Untracked {
+        backend: BackendAddress,
+        service: ServiceName,
+    },
+    LastUsable {
+        backend: BackendAddress,
+        service: ServiceName,
+    },
+    FlowsUnknown {
+        backend: BackendAddress,
+    },
+    HasFlows {
+        backend: BackendAddress,
+        service: ServiceName,
+        live: u32,
+    },
+    ServiceExists(ServiceName),
+    /// The request names no service, or the result would break a rule of the config.
+    Invalid(Box<Problem>),
+}
+
+pub(super) fn not_in(backend: BackendAddress, service: Option<&ServiceName>) -> String {
+    match service {
+        Some(service) => format!("backend {backend} is not in service {service}"),
+        None => format!("backend {backend} is not in any service"),
+    }
+}
+
+pub(super) fn untracked(service: &ServiceName) -> String {
+    format!("service {service} has tracking = \"none\", so a drain moves its flows at once")
+}
+
+impl From<Problem> for Refusal {
+    fn from(problem: Problem) -> Self {
+        Self::Invalid(Box::new(problem))
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Ambiguous { backend, services } => {
+                let names: Vec<_> = services.iter().take(NAMES_SHOWN).map(ServiceName::as_str).collect();
+                let more = if services.len() > names.len() { ", …" } else { "" };
+                Self::new(format!(
+                    "{} services fit backend {backend}: {}{more}",
+                    services.len(),
+                    names.join(", ")
+                ))
+                .help("pick one with --service NAME, or use --all-services")
+                .kind(Kind::Usage)
+            }
+            Refusal::NoSuchBackend { backend, service } => Self::new(not_in(backend, service.as_ref()))
+                .help("`lb status` lists the backends")
+                .kind(Kind::NotFound),
+            Refusal::Leaving { backend, service } => Self::new(format!(
+                "backend {backend} was deleted from service {service}, and is only finishing its flows"
+            ))
+            .help(format!("run `lb backend add {backend} --service {service}` to bring it back")),
+            Refusal::HasOtherWeight { backend, service, present, asked } => {
+                Self::new(format!("backend {backend} is already in service {service}, with weight {present}"))
+                    .help(format!("run `lb backend weight {backend} {asked}` to change that"))
+            }
+            Refusal::NoWeightGiven => {
+                Self::new("no weight is given").help("give 0 to 65535").kind(Kind::Usage)
+            }
+            Refusal::Untracked { backend, service } => {
+                Self::new(format!("cannot wait for the flows of {backend}"))
+                    .because(untracked(&service))
+                    .help("drain without --wait, or set tracking = \"flows\"")
+            }
+            Refusal::LastUsable { backend, service } => {
+                Self::new(format!("{backend} is the last usable backend of service {service}"))
+                    .because("without it, new flows would be dropped")
+                    .help("add or enable another first, or use --force")
+            }
+            Refusal::FlowsUnknown { backend } => {
+                Self::new(format!("cannot count the flows of backend {backend}"))
+                    .because("the last write to the data path failed")
+                    .help("see the daemon's log for why, and try again; or use --force")
+            }
+            Refusal::HasFlows { backend, service, live } => {
+                Self::new(format!("backend {backend} has {} in service {service}", count(live, "live flow")))
+                    .because("removing it would break them")
+                    .help(format!("run `lb backend drain {backend} --wait` first, or use --force"))
+            }
+            Refusal::ServiceExists(name) => Self::new(format!("service {name} exists, with other settings"))
+                .help("choose another name, or remove it first; the config file can change it in place"),
+            Refusal::Invalid(problem) => *problem,
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! The pools as they stand, carried from one config to the next.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use lb_common::backend::MAX_BACKENDS;
+use lb_common::service::SERVICE_IDS;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{AdoptedService, Member, MemberId, Pool, PoolKey, Recheck};
+use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip};
+use crate::hop::Reach;
+use crate::problem::Problem;
+
+/// A copy shares each pool until one side changes it. So copies are cheap, and `Arc::ptr_eq` shows that a pool is unchanged.
+#[derive(Clone)]
+pub struct Pools {
+    /// In the config's order.
+    all: Vec<Arc<Pool>>,
+    next_key: u64,
+}
+
+impl Default for Pools {
+    fn default() -> Self {
+        Self::adopt(Vec::new())
+    }
+}
+
+impl Pools {
+    /// Of what a running data path serves, if there is one.
+    pub fn adopt(services: Vec<AdoptedService>) -> Self {
+        let pool = |adopted: AdoptedService| {
+            let members = adopted.backends.iter().map(|it| {
+                let mut member =
+                    Member::new(Backend { address: it.address, weight: it.weight, drain: false });
+                member.health = it.health;
+                member.reach = if it.has_path { Reach::Inherited } else { Reach::Resolving };
+                member
+            });
+            let members: Vec<_> = members.collect();
+            let backends = members.iter().map(|member| member.backend).collect();
+            let mode = if adopted.translates { Mode::Fullnat } else { Mode::default() };
+            let service = Arc::new(Service { mode, backends, ..Service::new(adopted.name, adopted.vips) });
+            Pool {
+                key: PoolKey::adopted(adopted.id),
+                service,
+                members,
+                holds_table: true,
+                past: Arc::default(),
+            }
+        };
+        Self { all: services.into_iter().map(pool).map(Arc::new).collect(), next_key: SERVICE_IDS as u64 }
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Pool> + Clone {
+        self.all.iter().map(|pool| &**pool)
+    }
+
+    /// For those who remember what they last saw of each pool.
+    pub fn shared(&self) -> &[Arc<Pool>] {
+        &self.all
+    }
+
+    /// Use `Arc::make_mut` only on the pools that do change.
+    pub fn shared_mut(&mut self) -> &mut [Arc<Pool>] {
+        &mut self.all
+    }
+
+    /// The pools for which `must_change` holds.
+    pub fn change(&mut self, must_change: impl Fn(&Pool) -> bool) -> impl Iterator<Item = &mut Pool> {
+        self.all.iter_mut().filter(move |pool| must_change(pool)).map(Arc::make_mut)
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub fn by_key(&self) -> FxHashMap<PoolKey, &Pool> {
+        self.iter().map(|pool| (pool.key, pool)).collect()
+    }
+
+    pub fn is_ramping(&self) -> bool {
+        self.iter().any(Pool::is_ramping)
+    }
+
+    /// Whether both have the same pools, each with the same addresses in the same order.
+    pub fn has_backends_of(&self, other: &Self) -> bool {
+        let address = |member: &Member| member.backend.address;
+        let is_alike = |ours: &Pool, theirs: &Pool| {
+            std::ptr::eq(ours, theirs)
+                || ours.members.iter().map(address).eq(theirs.members.iter().map(address))
+        };
+        let others = other.by_key();
+        self.len() == other.len()
+            && self.iter().all(|ours| others.get(&ours.key).is_some_and(|theirs| is_alike(ours, theirs)))
+    }
+
+    /// Lets a leaving backend go without waiting for its flows.
+    pub fn evict(&mut self, service: &ServiceName, backend: BackendAddress) {
+        let goes = |member: &Member| member.leaving.is_some() && member.backend.address == backend;
+        for pool in self.change(|pool| pool.service.name == *service && pool.members.iter().any(goes)) {
+            pool.members.retain(|member| !goes(member));
+        }
+    }
+
+    /// Stops new flows to these backends, or allows them again. Returns whether that changed any.
+    pub fn set_fenced(&mut self, backends: &[MemberId], is_fenced: bool) -> bool {
+        let wanted: FxHashSet<_> = backends.iter().copied().collect();
+        let addresses: FxHashSet<_> = backends.iter().map(|&(_, address)| address).collect();
+        let must_change = |key: PoolKey, member: &Member| {
+            let address = member.backend.address;
+            // A fence is lifted in every pool, since a reload may have copied the member to another one meanwhile.
+            let is_meant =
+                if is_fenced { wanted.contains(&(key, address)) } else { addresses.contains(&address) };
+            is_meant && member.is_fenced != is_fenced
+        };
+        let mut has_changed = false;
+        for pool in self.change(|pool| pool.members.iter().any(|it| must_change(pool.key, it))) {
+            for member in pool.members.iter_mut().filter(|it| must_change(pool.key, it)) {
+                (member.is_fenced, has_changed) = (is_fenced, true);
+            }
+        }
+        has_changed
+    }
+
+    /// Demands a check that begins after `since`. A backend that takes flows goes on taking them meanwhile.
+    pub fn recheck(&mut self, service: &ServiceName, backend: BackendAddress, since: Instant) {
+        for pool in self.change(|pool| pool.service.name == *service) {
+            for member in pool.members.iter_mut().filter(|it| it.backend.address == backend) {
+                let withholds_flows = member.recheck.is_some_and(|it| it.withholds_flows);
+                member.recheck = Some(Recheck { since, withholds_flows });
+            }
+        }
+    }
+
+    /// A backend that was drained or leaving in `before` gets flows again only once it passes a new check.
+    pub fn recheck_returned(&mut self, before: &Self, now: Instant) {
+        let is_out = |member: &Member| member.backend.drain || member.leaving.is_some();
+        let before = before.by_key();
+        let has_changed =
+            |pool: &Pool| before.get(&pool.key).is_some_and(|old| !Arc::ptr_eq(&old.service, &pool.service));
+        for pool in self.change(has_changed) {
+            let were_out: FxHashSet<_> = before[&pool.key]
+                .members
+                .iter()
+                .filter(|it| is_out(it))
+                .map(|it| it.backend.address)
+                .collect();
+            for member in
+                pool.members.iter_mut().filter(|it| !is_out(it) && were_out.contains(&it.backend.address))
+            {
+                member.recheck = Some(Recheck { since: now, withholds_flows: true });
+            }
+        }
+    }
+
+    /// The pools under another config. A backend that the config lacks stays, as leaving.
+    pub fn under(&self, config: &Config, now: Instant) -> Result<Self, Problem> {
+        let mut next_key = self.next_key;
+        let pool = |(service, before): (&Service, Option<&Arc<Pool>>)| {
+            before.map_or_else(
+                || {
+                    next_key += 1;
+                    Arc::new(Pool::new(PoolKey(next_key), service))
+                },
+                |before| before.carried_to(service, now),
+            )
+        };
+        let old: Vec<_> = self.all.iter().map(|it| (&it.service.name, &*it.service.vips)).collect();
+        let predecessors = config::predecessors(&old, &config.services).into_iter();
+        let predecessors: Vec<_> = predecessors.map(|index| Some(&self.all[index?])).collect();
+        let mut pools: Vec<_> = config.services.iter().zip(predecessors.iter().copied()).map(pool).collect();
+        for (pool, before) in pools.iter_mut().zip(predecessors) {
+            let is_gained = |vip: &&Vip| before.is_none_or(|before| !before.service.vips.contains(vip));
+            let gained: Vec<_> = pool.service.vips.iter().filter(is_gained).copied().collect();
+            let others = self.all.iter().take_while(|_| !gained.is_empty());
+            // A narrower VIP that stays loses no port to a wider one.
+            let loses = |old: &Vip| {
+                let stays = || config.services.iter().any(|it| it.vips.contains(old));
+                let mut overlapping = gained.iter().filter(|&&new| Vip::any_overlap(&[*old], &[new]));
+                overlapping.any(|new| new.ports.width() <= old.ports.width() || !stays())
+            };
+            for other in others.filter(|other| other.service.vips.iter().any(loses)) {
+                Arc::make_mut(pool).inherit(other, now);
+            }
+        }
+        if pools.iter().map(|pool| pool.members.len()).sum::<usize>() > MAX_BACKENDS {
+            return Err(Problem::new(format!("there would be more than {MAX_BACKENDS} backends in all"))
+                .because("backends that were deleted from the config count until their flows end")
+                .help("replace the backends in smaller steps"));
+        }
+        Ok(Self { all: pools, next_key })
+    }
+}

@@ -1,0 +1,198 @@
+//! Says what a reload, a push or a restart changes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use anyhow::Result;
+use lb_table::Table;
+use rustc_hash::FxHashMap;
+
+use crate::api::Receipt;
+use crate::change::Change;
+use crate::config::{Config, Service, ServiceName};
+use crate::desired::Desired;
+use crate::histories::Histories;
+use crate::overrides::Overrides;
+use crate::plan::{Pool, Pools, Recipe};
+use crate::state::State;
+
+/// What going from one state to the other changes, and the tables in which that moves slots.
+pub fn of(before: &State, after: &State) -> (Receipt, Moves) {
+    let (old, new) = (&before.desired, &after.desired);
+    let receipt = Receipt {
+        changes: changes(before, after),
+        warnings: [new.config.warnings(), losses(old, new), switches(&before.pools, &after.pools)].concat(),
+        slots_moved: None,
+        overrides: Some(new.overrides.describe(&new.config)),
+    };
+    (receipt, Moves::between(before, after))
+}
+
+pub fn changes(before: &State, after: &State) -> Vec<Change> {
+    let mut changes = Vec::new();
+    let (was, now) = (before.config(), after.config());
+    let mut global = |change| changes.push(Change { service: None, backend: None, change });
+    for (these, those, verb) in [(now, was, "attached"), (was, now, "detached")] {
+        let only = these.interfaces.iter().filter(|name| !those.interfaces.contains(name));
+        only.for_each(|name| global(format!("interface {name}: {verb}")));
+    }
+    if was.announce != now.announce {
+        global(format!("announce: {} -> {}", was.announce, now.announce));
+    }
+    if was.route_table != now.route_table {
+        global(format!("route_table: {} -> {}", was.route_table, now.route_table));
+    }
+    if was.nat != now.nat {
+        global("nat_sources or nat_ports: changed".into());
+    }
+    if was.hash_key != now.hash_key {
+        global("hash_key: changed, which puts flows in other slots".into());
+    }
+    let mut old = before.pools.by_key();
+    for pool in after.pools.iter() {
+        let service = &pool.service;
+        match old.remove(&pool.key) {
+            Some(old) if old.service == *service => {}
+            Some(old) => compare(&old.service, service, &mut changes),
+            None => {
+                let backends = crate::problem::count(service.backends.len(), "backend");
+                changes.push(Change::of_service(&service.name, format!("added, with {backends}")));
+            }
+        }
+    }
+    let removed = before.pools.iter().filter(|pool| old.contains_key(&pool.key));
+    changes
+        .extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
+    changes
+}
+
+const NO_SERVICES: &str = "the config has no services now; if the file was cut off, put it back and reload";
+
+/// The changes made by command that are out of force under `after`, because their service is.
+pub fn override_losses(before: &Overrides, after: &Desired) -> Vec<String> {
+    let ended = before.ended_with_service(&after.overrides, &after.config).into_iter();
+    let waiting = after.overrides.waiting(&after.config).into_iter();
+    (ended.map(|it| format!("this change made by command ends with its service: {it}")))
+        .chain(waiting.map(|it| format!("this change made by command waits for its service: {it}")))
+        .collect()
+}
+
+pub fn lost_history(name: &ServiceName) -> String {
+    format!(
+        "service {name} loses the history of its slots, which ends the connections that only a second chance kept"
+    )
+}
+
+/// What a reload ends that the operator may not expect.
+fn losses(before: &Desired, after: &Desired) -> Vec<String> {
+    let sources = before
+        .config
+        .nat
+        .sources
+        .difference(&after.config.nat.sources)
+        .filter(|_| before.config.translates());
+    override_losses(&before.overrides, after)
+        .into_iter()
+        .chain(
+            (after.file.services.is_empty() && !before.file.services.is_empty())
+                .then(|| NO_SERVICES.to_owned()),
+        )
+        .chain(sources.copied().map(lost_source))
+        .chain(Histories::of(&before.config).lost_under(&after.config).map(lost_history))
+        .collect()
+}
+
+/// The flows that a start ends in the data path that it adopts. Each side has its pools and its NAT sources.
+pub fn start_losses(before: (&Pools, &BTreeSet<IpAddr>), after: (&Pools, &BTreeSet<IpAddr>)) -> Vec<String> {
+    let kept = after.0.by_key();
+    let removed = before.0.iter().filter(|pool| !kept.contains_key(&pool.key));
+    (removed.map(|pool| format!("service {} is removed, which ends its flows", pool.service.name)))
+        .chain((after.0.is_empty() && !before.0.is_empty()).then(|| NO_SERVICES.to_owned()))
+        .chain(switches(before.0, after.0))
+        .chain(before.1.difference(after.1).copied().map(lost_source))
+        .collect()
+}
+
+fn lost_source(source: IpAddr) -> String {
+    format!("{source} leaves nat_sources, which ends the flows that use it")
+}
+
+fn switches(before: &Pools, after: &Pools) -> Vec<String> {
+    let old = before.by_key();
+    let switches = |new: &&Pool| {
+        old.get(&new.key).is_some_and(|old| old.service.translates() != new.service.translates())
+    };
+    let warning = |pool: &Pool| {
+        format!("service {} changes to or from mode \"fullnat\", which ends its flows", pool.service.name)
+    };
+    after.iter().filter(switches).map(warning).collect()
+}
+
+fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
+    let name = &new.name;
+    if old.name != *name {
+        changes.push(Change::of_service(name, format!("renamed from {}", old.name)));
+    }
+    let mut keys: BTreeMap<_, [Option<String>; 2]> = BTreeMap::new();
+    for (side, service) in [old, new].into_iter().enumerate() {
+        for (key, value) in service.keys() {
+            keys.entry(key).or_default()[side] = Some(value);
+        }
+    }
+    for (key, values) in keys.into_iter().filter(|(_, [old, new])| old != new) {
+        let [old, new] = values.map(|value| value.unwrap_or_else(|| "the default".into()));
+        changes.push(Change::of_service(name, format!("{key} {old} -> {new}")));
+    }
+    let mut before: FxHashMap<_, _> = old.backends.iter().map(|backend| (backend.address, backend)).collect();
+    for backend in &new.backends {
+        let mut say = |change: String| changes.push(Change::of_backend(name, backend.address, change));
+        let before = before.remove(&backend.address);
+        match before {
+            None => say(format!("added, with weight {}", backend.weight)),
+            Some(before) if before.weight != backend.weight => {
+                say(format!("weight {} -> {}", before.weight, backend.weight));
+            }
+            Some(_) => {}
+        }
+        if before.is_some_and(|before| before.drain) != backend.drain {
+            say(if backend.drain { "draining" } else { "enabled" }.into());
+        }
+    }
+    let deleted = old.backends.iter().filter(|backend| before.contains_key(&backend.address));
+    changes.extend(
+        deleted.map(|it| Change::of_backend(name, it.address, "deleted; it goes when its flows end")),
+    );
+}
+
+/// The recipes that change, before and after.
+pub struct Moves(Vec<(ServiceName, Option<Recipe>, Recipe)>);
+
+impl Moves {
+    /// Supposes that new backends pass their checks.
+    fn between(before: &State, after: &State) -> Self {
+        let recipe = |pool: &Pool, config: &Config| {
+            let (service, tries_all) = (&pool.service, pool.tries_all());
+            Recipe::new(&pool.service, &pool.members, &config.hash_key, |it| {
+                it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service)
+            })
+        };
+        let old = before.pools.by_key();
+        let change = |pool: &Pool| {
+            let (old, new) =
+                (old.get(&pool.key).map(|old| recipe(old, before.config())), recipe(pool, after.config()));
+            (old.as_ref() != Some(&new)).then(|| (pool.service.name.clone(), old, new))
+        };
+        Self(after.pools.iter().filter_map(change).collect())
+    }
+
+    /// The slots that get another owner, by service. It builds both tables of each.
+    pub fn count(self) -> Result<BTreeMap<ServiceName, usize>> {
+        let mut moved = BTreeMap::new();
+        for (service, old, new) in self.0 {
+            let old = old.map_or_else(|| Ok(Table::default()), |old| old.build())?;
+            moved.insert(service, old.slots_moved(&new.build()?));
+        }
+        moved.retain(|_, slots| *slots > 0);
+        Ok(moved)
+    }
+}
