@@ -17,6 +17,7 @@ pub const FRAGMENT_TIMEOUT: Seconds = Seconds(5);
 pub const FRAGMENT_ENTRIES: usize = 1 << 18;
 
 /// Tells a flow from the others in its buckets: a protocol bit above 25 bits of hash. Never zero.
+#[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag(u64);
 

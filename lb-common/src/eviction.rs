@@ -30,12 +30,15 @@ impl EvictionRank {
     #[inline(always)]
     pub fn of(entry: Entry, now: Time) -> Self {
         let age = now.after(Seconds(LINGER.0 + 1)).since(entry.deadline());
-        let exceeds = |value: Seconds, limit: u32| u64::from(limit).wrapping_sub(value.0.into()) >> 63;
+        // The carry out of the clock's bits. LLVM would turn a subtraction's sign back into a branch.
+        let exceeds = |value: Seconds, limit: u32| {
+            (u64::from(value.0) + (1 << Time::BITS) - 1 - u64::from(limit)) >> Time::BITS
+        };
         let state = entry.state_bits();
-        let is_half_open = state & !(state >> 1);
-        let is_expired = exceeds(age, LINGER.0 + HANDSHAKE_TIMEOUT.0) & is_half_open
-            | exceeds(entry.deadline().since(now), Entry::MAX_AHEAD.0) & (state >> 1);
-        let kind = state | (entry.protocol() as u64) << 2 | is_expired << 3;
+        let by_state = exceeds(age, LINGER.0 + HANDSHAKE_TIMEOUT.0) * 0b0010
+            + exceeds(entry.deadline().since(now), Entry::MAX_AHEAD.0) * 0b1100;
+        let is_expired = by_state >> state & 1;
+        let kind = state | entry.0 >> 63 << 2 | is_expired << 3;
         Self(((Self::CLASSES >> (4 * kind) & 7) as u32) << Self::CLASS | age.0)
     }
 

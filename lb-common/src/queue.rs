@@ -26,7 +26,7 @@ pub struct Note {
     /// The entry that the packet leaves if its flow is established. Most notes find just this one in the table.
     pub established: Entry,
     pub client: Client,
-    /// The flow's first bucket. It is only a hint, as the table may have been resized since.
+    /// The bucket to look in next, which starts as the flow's first. It is only a hint, as the table may have been resized since.
     pub bucket: u32,
     pub time: Time,
     pub event: FlowEvent,

@@ -1,4 +1,5 @@
-//! Finds a packet's service: by address in a hash table, then by port in a two-level table.
+//! Finds a packet's service: by address in a hash table, then by port in a two-level table. A cache of single ports
+//! spares most packets those two levels.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -12,7 +13,10 @@ pub const VIP_ENTRIES: usize = 1 << 14;
 /// Entries that a search may try.
 pub const MAX_PROBES: usize = 16;
 /// Port pages. Page 0 is all zeros, and so leads to no service.
-pub const PAGES: usize = 1 << 14;
+pub const PAGES: usize = (1 << 14) - 256;
+const _: () = assert!(PAGES > 4 * MAX_VIPS);
+/// Entries in the cache of ports.
+pub const CACHED_PORTS: usize = 1 << 14;
 /// MAC addresses at which the balancer takes frames.
 pub const MAX_INGRESSES: usize = 32;
 
@@ -41,6 +45,30 @@ impl VipEntry {
     pub const NAT_SOURCE: u8 = 2;
 }
 
+/// The service of one port of one address. The packet's way to it needs nothing from the address's entry, so the CPU loads
+/// both at once.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct CachedPort {
+    pub key: PortKey,
+    /// A service id.
+    pub service: u32,
+}
+
+/// An index into the address table, a protocol and a port. It is never zero.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct PortKey(u32);
+
+impl PortKey {
+    /// Also returns its index in the cache.
+    #[inline(always)]
+    pub fn new(entry: usize, protocol: Protocol, port: u16) -> (Self, usize) {
+        let key = Self((entry as u32) << 18 | 1 << 17 | (protocol as u32) << 16 | u32::from(port));
+        (key, (entry + usize::from(port) + protocol as usize * (CACHED_PORTS / 2)) % CACHED_PORTS)
+    }
+}
+
 /// A MAC address of ours, and the interface that frames for it arrive on.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -63,6 +91,8 @@ pub struct VipMap {
     pub ingresses: [Ingress; MAX_INGRESSES],
     pub entries: [VipEntry; VIP_ENTRIES],
     pub pages: [Page; PAGES],
+    /// Any entry may be empty. Layout version 1 has pages here that it never uses, and so leaves them all empty.
+    pub cached_ports: [CachedPort; CACHED_PORTS],
 }
 
 /// Two VIP maps, of which one is in use while the daemon writes the other.
@@ -88,10 +118,15 @@ pub fn first_probe(multiplier: u64, address: &Address) -> usize {
 }
 
 impl VipMap {
-    pub fn entry(&self, version: u8, address: &Address) -> Option<&VipEntry> {
+    pub fn entry_index(&self, version: u8, address: &Address) -> Option<usize> {
         let first = first_probe(self.multiplier, address);
-        let probes = (first..first + MAX_PROBES).map(|index| &self.entries[index % VIP_ENTRIES]);
-        probes.take_while(|it| it.version != 0).find(|it| it.version == version && it.address == *address)
+        let probes = (first..first + MAX_PROBES).map(|index| index % VIP_ENTRIES);
+        let mut used = probes.take_while(|&index| self.entries[index].version != 0);
+        used.find(|&index| (self.entries[index].version, self.entries[index].address) == (version, *address))
+    }
+
+    pub fn entry(&self, version: u8, address: &Address) -> Option<&VipEntry> {
+        self.entry_index(version, address).map(|index| &self.entries[index])
     }
 
     pub fn service(&self, entry: &VipEntry, protocol: Protocol, port: u16) -> Option<ServiceId> {

@@ -82,7 +82,7 @@ pub struct Context {
     verdict: Cell<u32>,
     /// The stage that calls `Flush`.
     pub after_flush: Cell<Step>,
-    /// `Flush`: one bit for the index of each note that it has left for `FlushMisses`.
+    /// The same stage sets it to zero. From then on it has a bit for the index of each note that is left to apply.
     pub missed_notes: Cell<u32>,
     /// The stage that refuses a packet as too big: what its path can carry.
     pub mtu: Cell<u32>,
@@ -114,6 +114,7 @@ impl Context {
     #[inline(always)]
     pub fn flush_before(&self, step: Step) -> Step {
         self.after_flush.set(step);
+        self.missed_notes.set(0);
         Step::next(Stage::Flush)
     }
 

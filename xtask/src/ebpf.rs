@@ -17,6 +17,8 @@ fn cargo_for_ebpf(subcommand: &str) -> Result<Command> {
         "-Ctarget-cpu=v3",
         // Else every header field is read byte by byte.
         "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
+        // Else the end of a loop may fall through into its start, which Linux 6.1 refuses as a back-edge.
+        "-Clink-arg=--llvm-args=--disable-block-placement",
         &format!("-Clinker={}", toolchain::bpf_linker()?.display()),
     ];
     let mut command = cargo();

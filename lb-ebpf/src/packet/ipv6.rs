@@ -22,6 +22,65 @@ const MAX_EXTENSIONS: usize = 6;
 const OFFSET: u16 = 0xfff8;
 const MORE_FRAGMENTS: u16 = 1;
 
+/// What the extension headers say.
+#[derive(Clone, Copy)]
+struct Walk {
+    headers_len: u32,
+    datagram: u32,
+    protocol: u8,
+    fragment_bits: u8,
+}
+
+impl Walk {
+    /// As `headers_len`: the frame ends within them.
+    const CUT_SHORT: u32 = 0;
+    const HAS_MORE: u8 = 1;
+    const HAS_OFFSET: u8 = 2;
+
+    #[inline(always)]
+    fn pack(self) -> u64 {
+        let low = self.headers_len & MAX_HEADERS_LEN
+            | u32::from(self.protocol) << 16
+            | u32::from(self.fragment_bits) << 24;
+        u64::from(self.datagram) << 32 | u64::from(low)
+    }
+
+    #[inline(always)]
+    fn unpack(word: u64) -> Self {
+        let word = opaque(word as usize);
+        let (headers_len, datagram) = (word as u32 & MAX_HEADERS_LEN, (word >> 32) as u32);
+        Self { headers_len, datagram, protocol: (word >> 16) as u8, fragment_bits: (word >> 24) as u8 }
+    }
+}
+
+/// Returns a packed `Walk`. As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn walk_extensions(frame: &Frame, offset: usize, mut protocol: u8) -> u64 {
+    let (mut headers_len, mut field, mut datagram) = (Ipv6Hdr::LEN as u32, 0, 0);
+    for _ in 0..opaque(MAX_EXTENSIONS) {
+        if !is_extension(protocol) || field & OFFSET != 0 {
+            break;
+        }
+        let at = offset + (headers_len & MAX_HEADERS_LEN) as usize;
+        let Some(&[next, units, high, low, ref id @ ..]) = frame.get::<[u8; 8]>(at) else {
+            headers_len = Walk::CUT_SHORT;
+            break;
+        };
+        // With masks in place of branches, the verifier follows one path, and not each order of the kinds.
+        let (is_fragment, is_authentication) =
+            (mask_if(protocol, FRAGMENT), mask_if(protocol, AUTHENTICATION));
+        field = field & !is_fragment as u16 | u16::from_be_bytes([high, low]) & is_fragment as u16;
+        datagram = datagram & !is_fragment | u32::from_ne_bytes(*id) & is_fragment;
+        // An authentication header counts in units of four bytes, and the others in eight.
+        let units = u32::from(units) & !is_fragment;
+        headers_len += 8 + 4 * units + (4 * units & !is_authentication);
+        protocol = next;
+    }
+    let fragment_bits = u8::from(field & OFFSET != 0) * Walk::HAS_OFFSET
+        + u8::from(field & MORE_FRAGMENTS != 0) * Walk::HAS_MORE;
+    Walk { headers_len, datagram, protocol, fragment_bits }.pack()
+}
+
 #[derive(Clone, Copy)]
 pub struct Ipv6;
 
@@ -104,35 +163,28 @@ impl IpFamily for Ipv6 {
         if header.version() != 6 {
             return Err(DropReason::BadIpHeader);
         }
-        let (mut headers_len, mut protocol) = (Ipv6Hdr::LEN as u32, header.next_hdr);
-        let (mut field, mut datagram) = (0, 0);
-        for _ in 0..opaque(MAX_EXTENSIONS) {
-            if !is_extension(protocol) || field & OFFSET != 0 {
-                break;
+        let walk = if is_extension(header.next_hdr) {
+            Walk::unpack(walk_extensions(frame, offset, header.next_hdr))
+        } else {
+            Walk {
+                headers_len: Ipv6Hdr::LEN as u32,
+                datagram: 0,
+                protocol: header.next_hdr,
+                fragment_bits: 0,
             }
-            let &[next, units, high, low, ref id @ ..] = frame
-                .get::<[u8; 8]>(offset + (headers_len & MAX_HEADERS_LEN) as usize)
-                .ok_or(DropReason::BadIpHeader)?;
-            // With masks in place of branches, the verifier follows one path, and not each order of the kinds.
-            let (is_fragment, is_authentication) =
-                (mask_if(protocol, FRAGMENT), mask_if(protocol, AUTHENTICATION));
-            field = field & !is_fragment as u16 | u16::from_be_bytes([high, low]) & is_fragment as u16;
-            datagram = datagram & !is_fragment | u32::from_ne_bytes(*id) & is_fragment;
-            // An authentication header counts in units of four bytes, and the others in eight.
-            let units = u32::from(units) & !is_fragment;
-            headers_len += 8 + 4 * units + (4 * units & !is_authentication);
-            protocol = next;
-        }
+        };
         // An atomic fragment, with no offset and none to follow, is a whole packet (RFC 6946).
-        let (len, fragment) =
-            (Self::len(header), Fragment::new(field & OFFSET != 0, field & MORE_FRAGMENTS != 0));
-        if headers_len > len {
+        let fragment = Fragment::new(
+            walk.fragment_bits & Walk::HAS_OFFSET != 0,
+            walk.fragment_bits & Walk::HAS_MORE != 0,
+        );
+        let (len, Walk { headers_len, datagram, protocol, .. }) = (Self::len(header), walk);
+        if headers_len == Walk::CUT_SHORT || headers_len > len {
             return Err(DropReason::BadIpHeader);
         }
         if is_extension(protocol) && fragment != Fragment::LATER {
             return Err(DropReason::TooManyHeaders);
         }
-        let headers_len = opaque(headers_len as usize) as u32 & MAX_HEADERS_LEN;
         Ok(Layout { len, headers_len, datagram, protocol, fragment })
     }
 

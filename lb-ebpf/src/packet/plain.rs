@@ -3,7 +3,7 @@
 use core::marker::PhantomData;
 
 use lb_common::counters::DropReason;
-use lb_common::flow::Flow;
+use lb_common::flow::{Flow, Protocol};
 use lb_common::path::entropy;
 use lb_common::rules::FlowEvent;
 
@@ -24,35 +24,32 @@ pub struct Plain<Ip, const OFFSET: usize> {
 impl<Ip: IpFamily, const OFFSET: usize> Plain<Ip, OFFSET> {
     const TRANSPORT: usize = OFFSET + Ip::HEADER_LEN;
 
-    /// None for any other shape, and for a malformed packet.
+    /// None if the packet is malformed, or does not end in the frame's first buffer.
     #[inline(always)]
-    pub fn parse(frame: &Frame) -> Option<Self> {
-        let header = frame.get::<Ip::Header>(OFFSET)?;
-        let (protocol, len) = (Ip::protocol_if_whole(header)?, Ip::len(header));
+    pub fn check(frame: &Frame, protocol: Protocol) -> Option<Self> {
+        let len = Ip::len(frame.get(OFFSET)?);
         let room = len.checked_sub(Ip::HEADER_LEN as u32)?;
         if frame.first_len() < OFFSET + len as usize {
             return None;
         }
-        let event = if protocol == TCP {
-            transport::tcp_event(frame, Self::TRANSPORT, room).ok()?
-        } else if protocol == UDP {
-            transport::udp_event(frame, Self::TRANSPORT, room, true).ok()?
-        } else {
-            return None;
+        let event = match protocol {
+            Protocol::Tcp => transport::tcp_event(frame, Self::TRANSPORT, room).ok()?,
+            Protocol::Udp => transport::udp_event(frame, Self::TRANSPORT, room, true).ok()?,
         };
         Some(Self { len, event, family: PhantomData })
     }
 
+    /// The flow of a packet that looks plain, before `check` has seen its lengths.
     #[inline(always)]
-    pub fn flow(&self, frame: &Frame) -> Result<Flow, DropReason> {
+    pub fn flow_of(frame: &Frame, protocol: Protocol) -> Result<Flow, DropReason> {
         let ports = transport::ports(frame, Self::TRANSPORT)?;
         let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
-        Ok(Flow {
-            client: Ip::source(header),
-            vip: Ip::destination(header),
-            ports,
-            protocol: self.event.protocol(),
-        })
+        Ok(Flow { client: Ip::source(header), vip: Ip::destination(header), ports, protocol })
+    }
+
+    #[inline(always)]
+    pub fn flow(&self, frame: &Frame) -> Result<Flow, DropReason> {
+        Self::flow_of(frame, self.event.protocol())
     }
 
     /// Whether its sum follows from its headers.

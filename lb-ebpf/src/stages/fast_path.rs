@@ -5,7 +5,7 @@
 use lb_common::backend::{Backend, BackendId};
 use lb_common::bucket::Client;
 use lb_common::counters::DropReason;
-use lb_common::flow::{Flow, FlowHasher};
+use lb_common::flow::{Flow, FlowHasher, Protocol};
 use lb_common::path::Encap;
 use lb_common::queue::Note;
 use lb_common::rules::FlowEvent;
@@ -25,6 +25,7 @@ use crate::packet::ip::IpFamily;
 use crate::packet::ipv4::Ipv4;
 use crate::packet::ipv6::Ipv6;
 use crate::packet::plain::Plain;
+use crate::packet::transport::{TCP, UDP};
 use crate::packet::tunnel::{self, Egress};
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
@@ -59,25 +60,38 @@ pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
 fn balance<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame) -> Outcome {
     let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
     let Some(vip) = Vip::find::<Ip>(&Ip::destination(header)) else { return Ok(Step::PASS) };
-    let cpu = Cpu::current()?;
-    if cpu.is_tracing() {
-        return Ok(rarely(SHAPES));
+    // Each protocol gets a copy of the rest, in which it is a constant.
+    match Ip::protocol_if_whole(header) {
+        Some(TCP) => balance_flow::<Ip, OFFSET>(frame, vip, Protocol::Tcp),
+        Some(UDP) => balance_flow::<Ip, OFFSET>(frame, vip, Protocol::Udp),
+        _ => Ok(rarely(SHAPES)),
     }
-    let Some(ingress) = vip.ingress(frame) else { return Ok(rarely(SHAPES)) };
-    let Some(packet) = Plain::<Ip, OFFSET>::parse(frame) else { return Ok(rarely(SHAPES)) };
-    let flow = packet.flow(frame)?;
-    let (roles, service_id) = (vip.roles(), vip.service(&flow));
-    let arrived = Arrived { cpu, packet, ingress, roles, service_id };
+}
 
+#[inline(always)]
+fn balance_flow<Ip: IpFamily, const OFFSET: usize>(
+    frame: &mut Frame,
+    vip: Vip,
+    protocol: Protocol,
+) -> Outcome {
+    let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
+    let service_id = vip.service(&flow);
     let service = services::get_or_blank(service_id);
-    if roles.is_nat_source() {
-        return arrived.hand_over(frame, Stage::Nat);
+    if !service.goes_by_owner() || vip.roles().is_nat_source() {
+        cold_path();
+        let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, vip, flow.protocol, service_id) else {
+            return Ok(SHAPES);
+        };
+        let is_for_nat = service.translates() || arrived.roles.is_nat_source();
+        return arrived.hand_over(frame, if is_for_nat { Stage::Nat } else { Stage::Flows });
     }
-    if !service.goes_by_owner() {
-        return arrived.hand_over(frame, if service.translates() { Stage::Nat } else { Stage::Flows });
-    }
+    // The owner is the slowest load, so it starts before the packet is checked.
     let slot = vip.slot_key().slot(&flow, service.by_client());
     let owner = slots::owner(service, slot)?;
+    let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, vip, flow.protocol, service_id) else {
+        return Ok(rarely(SHAPES));
+    };
+    let (cpu, packet) = (arrived.cpu, arrived.packet);
     let (id, backend) = (owner.backend(), backends::get(owner.backend()));
 
     let mut must_flush = false;
@@ -88,7 +102,7 @@ fn balance<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame) -> Outcome {
     } else if owner.is_mixed() || backend.is_down() {
         return arrived.hand_over(frame, Stage::Flows);
     } else if packet.event != FlowEvent::OPEN {
-        must_flush = queue_note(cpu, &flow, packet.event, service, id);
+        must_flush = queue_note(cpu, &packet.flow(frame)?, packet.event, service, id);
     } else if cpu.is_flooded(clock::moment()) {
         cpu.count_skipped_syn();
     } else {
@@ -125,6 +139,14 @@ struct Arrived<Ip, const OFFSET: usize> {
 }
 
 impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
+    /// None if the packet must go through `Shapes`.
+    #[inline(always)]
+    fn check(frame: &Frame, vip: Vip, protocol: Protocol, service_id: Option<ServiceId>) -> Option<Self> {
+        let (ingress, roles) = (vip.ingress(frame)?, vip.roles());
+        let (packet, cpu) = (Plain::check(frame, protocol)?, Cpu::current().ok()?);
+        if cpu.is_tracing() { None } else { Some(Self { cpu, packet, ingress, roles, service_id }) }
+    }
+
     #[inline(always)]
     fn forward(
         &self,

@@ -1,8 +1,9 @@
 //! Applies this CPU's queued notes to the flow table, and then goes on as the caller has asked.
 //!
-//! Each of the two stages first touches the memory of all its notes, so that the cache misses overlap.
+//! It touches the memory of many notes before it needs that of any, so that the cache misses overlap.
 
 use lb_common::bucket::FlowHash;
+use lb_common::entry::Entry;
 use lb_common::queue::QUEUE_LEN;
 use lb_common::rules::FlowEvent;
 use lb_common::stage::Stage;
@@ -16,29 +17,56 @@ use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
 use crate::tables::queue::QueuedNote;
 
-/// Applies the notes of flows that have an entry in their first bucket, as most do.
+/// The verifier follows each turn of a loop anew, so `FlushMisses` does this many notes and then calls itself. A full queue
+/// then takes 8 of a packet's 33 tail calls.
+const MISSES_AT_A_TIME: usize = QUEUE_LEN / 8;
+
+/// Applies the notes of flows that have an entry in their first bucket, as most do. It then runs once more for the rest,
+/// with their second buckets.
 #[inline(always)]
 pub fn run(cpu: Cpu) -> Step {
     let (context, queue) = (Context::of(cpu), cpu.queue());
-    let mut pending = queue.begin_flush();
-    if pending & pending.wrapping_sub(1) != 0 {
-        (0..QUEUE_LEN).for_each(|index| FlowTable::prefetch(queue.note(index).bucket()));
-    }
-    for index in 0..opaque(QUEUE_LEN) {
-        if pending >> index & 1 != 0 && update_known(cpu, index) {
-            pending ^= 1 << index;
+    let mut pending = context.missed_notes.get();
+    if pending == 0 {
+        pending = queue.begin_flush();
+        queue.defer_if_busy(helpers::jiffies());
+        if pending & pending.wrapping_sub(1) != 0 {
+            (0..QUEUE_LEN).for_each(|index| FlowTable::prefetch(queue.note(index).bucket()));
         }
     }
-    queue.defer_if_busy(helpers::jiffies());
-    if pending != 0 {
-        context.missed_notes.set(pending);
-        return Step::next(Stage::FlushMisses);
+    let mut missed = 0;
+    for_each_bit(pending, QUEUE_LEN, |index| {
+        if !update_known(cpu, index) {
+            missed |= 1 << index;
+        }
+    });
+    if missed == 0 || context.missed_notes.get() != 0 {
+        for_each_bit(missed, QUEUE_LEN, |index| {
+            FlowTable::prefetch_for_new_flow(&hash_of(queue.note(index)))
+        });
+        return go_on(cpu, missed, Stage::FlushMisses);
     }
-    queue.end_flush();
+    for_each_bit(missed, QUEUE_LEN, |index| {
+        let bucket = hash_of(queue.note(index)).spare(1);
+        queue.note(index).set_bucket(bucket);
+        FlowTable::prefetch(bucket);
+    });
+    go_on(cpu, missed, Stage::Flush)
+}
+
+/// Leaves the `missed` notes to `stage`, or ends the flush if there are none.
+#[inline(always)]
+fn go_on(cpu: Cpu, missed: u32, stage: Stage) -> Step {
+    let context = Context::of(cpu);
+    if missed != 0 {
+        context.missed_notes.set(missed);
+        return Step::next(stage);
+    }
+    cpu.queue().end_flush();
     context.after_flush.get()
 }
 
-/// False if the note is left for `run_misses`.
+/// False unless the bucket that the note names has its flow's entry.
 #[inline(always)]
 fn update_known(cpu: Cpu, index: usize) -> bool {
     let note = cpu.queue().note(index);
@@ -48,20 +76,25 @@ fn update_known(cpu: Cpu, index: usize) -> bool {
         FlowTable.update(found, established);
         return true;
     }
-    note.activity()
-        .applied_to(found.entry, timing(cpu, index))
-        .map(|next| FlowTable.update(found, next))
-        .is_some()
+    let next = applied(cpu, index, found.entry);
+    if next != Entry::EMPTY {
+        FlowTable.update(found, next);
+    }
+    next != Entry::EMPTY
 }
 
-/// Applies the other notes: those of new flows, and of flows in their spare buckets.
+/// The entry after a note, or `Entry::EMPTY` if the note starts another flow. As a function of its own, it leaves the
+/// verifier one case to go on with.
+#[inline(never)]
+fn applied(cpu: Cpu, index: usize, entry: Entry) -> Entry {
+    cpu.queue().note(index).activity().applied_to(entry, timing(cpu, index)).unwrap_or(Entry::EMPTY)
+}
+
+/// Applies some of the other notes: those of new flows, and of flows in their third buckets.
 #[inline(always)]
 pub fn run_misses(cpu: Cpu) -> Step {
-    let (context, queue) = (Context::of(cpu), cpu.queue());
-    let missed = context.missed_notes.get();
-    for_each_bit(missed, |index| FlowTable::prefetch_for_new_flow(&hash_of(queue.note(index))));
-    for_each_bit(missed, |index| {
-        let note = queue.note(index);
+    let left = for_each_bit(Context::of(cpu).missed_notes.get(), MISSES_AT_A_TIME, |index| {
+        let note = cpu.queue().note(index);
         match tracking::apply(&FlowTable, &hash_of(note), &note.client(), note.activity(), timing(cpu, index))
         {
             Tracked::Known(_) => {}
@@ -69,19 +102,20 @@ pub fn run_misses(cpu: Cpu) -> Step {
             Tracked::Untracked => cpu.count_untracked(),
         }
     });
-    queue.end_flush();
-    context.after_flush.get()
+    go_on(cpu, left, Stage::FlushMisses)
 }
 
+/// Visits the indexes of up to `limit` bits, from the lowest. Returns the other bits.
 #[inline(always)]
-fn for_each_bit(mut bits: u32, mut visit: impl FnMut(usize)) {
-    for _ in 0..opaque(QUEUE_LEN) {
+fn for_each_bit(mut bits: u32, limit: usize, mut visit: impl FnMut(usize)) -> u32 {
+    for _ in 0..opaque(limit) {
         if bits == 0 {
             break;
         }
         visit(opaque(bits.trailing_zeros() as usize));
         bits &= bits - 1;
     }
+    bits
 }
 
 #[inline(always)]

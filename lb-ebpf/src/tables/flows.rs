@@ -110,24 +110,43 @@ fn client_at(index: EntryIndex) -> Result<Ptr<Client>, DropReason> {
     Ok(Table::of(index).clients(bucket)?.at(way))
 }
 
-/// The entry of one bucket that a new flow takes most readily, with its rank.
-#[inline(always)]
-fn best_in(bucket: u32, tag: Tag, now: Time) -> Option<(EvictionRank, Found)> {
-    if let Some(empty) = Table::Current.search(bucket, tag, |entry| entry == Entry::EMPTY) {
-        return Some((EvictionRank::EMPTY, empty));
+/// The index of the entry that a flow takes whose first bucket is full. Each bucket is for when those before it have no
+/// stale entry. As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn best_victim(hash: u64, tag: Tag, now: Time) -> u32 {
+    let hash = FlowTable::hash_from_bits(hash, Protocol::Tcp);
+    // A rank above an index.
+    let mut best = best_in(hash.first(), tag, now);
+    for choice in 1..=opaque(2) {
+        if EvictionRank((best >> 32) as u32) >= EvictionRank::STALE {
+            break;
+        }
+        let bucket = hash.spare(choice as u32);
+        if let Some(empty) = Table::Current.search(bucket, tag, |entry| entry == Entry::EMPTY) {
+            return empty.index.0;
+        }
+        let other = best_in(bucket, tag, now);
+        if other >> 32 > best >> 32 {
+            best = other;
+        }
     }
-    // Ties go to the flow's earliest step. Under a flood all half-open entries have the same age, and with one order for
-    // all flows the flood would take every new entry again at once.
-    let (entries, mut best) = (Table::Current.bucket(bucket).ok()?, 0_usize);
+    best as u32
+}
+
+/// The greatest rank in a bucket, above the index of the entry that has it.
+#[inline(always)]
+fn best_in(bucket: u32, tag: Tag, now: Time) -> u64 {
+    let (Ok(entries), mut best) = (Table::Current.bucket(bucket), 0_usize) else { return 0 };
     for step in 0..opaque(WAYS) {
-        let score = EvictionRank::of(entries.at(opaque(tag.way(step))).load(), now).0 as usize * WAYS
-            + (WAYS - 1 - step);
+        // Ties go to the flow's earliest step. Under a flood all half-open entries have the same age, and with one order
+        // for all flows the flood would take every new entry again at once.
+        let rank = EvictionRank::of(entries.at(opaque(tag.way(step))).load(), now);
+        let score = rank.0 as usize * WAYS + (WAYS - 1 - step);
         // The greater of the two, without a branch for the verifier to follow.
         let shortfall = opaque(best.wrapping_sub(score));
         best = best.wrapping_sub(shortfall & opaque((shortfall as isize >> 63) as usize));
     }
-    let way = opaque(tag.way(!best % WAYS));
-    Some((EvictionRank((best / WAYS) as u32), Table::Current.found(bucket, way, entries.at(way).load())))
+    ((best / WAYS) as u64) << 32 | u64::from(bucket * WAYS as u32 + tag.way(!best % WAYS) as u32)
 }
 
 pub struct FlowTable;
@@ -151,10 +170,9 @@ impl FlowTable {
         }
     }
 
-    /// The same for all that a flow may need whose first bucket has no entry for it.
+    /// The same for all that a flow may need whose first two buckets have no entry for it.
     #[inline(always)]
     pub fn prefetch_for_new_flow(hash: &FlowHash) {
-        Self::prefetch(hash.spare(1));
         Self::prefetch(hash.spare(2));
         Self::prefetch_client(hash);
     }
@@ -192,19 +210,13 @@ impl Entries for FlowTable {
         if found.is_some() || old_size.0 == 0 { found } else { Table::Old.find(&hash.resized(old_size)) }
     }
 
-    /// Each bucket is for when those before it are full.
     #[inline(always)]
     fn most_evictable(&self, hash: &FlowHash, now: Time) -> Option<Found> {
-        let mut best = best_in(hash.first(), hash.tag, now)?;
-        for choice in 1..=2 {
-            if best.0 < EvictionRank::STALE {
-                let other = best_in(hash.spare(choice), hash.tag, now)?;
-                if other.0 > best.0 {
-                    best = other;
-                }
-            }
+        if let Some(empty) = Table::Current.search(hash.first(), hash.tag, |entry| entry == Entry::EMPTY) {
+            return Some(empty);
         }
-        Some(best.1)
+        let index = EntryIndex(best_victim(hash.bits(), hash.tag, now));
+        Some(Found { index, entry: entry_at(index).ok()?.load() })
     }
 
     #[inline(always)]

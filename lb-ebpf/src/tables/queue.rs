@@ -121,6 +121,11 @@ impl QueuedNote {
     }
 
     #[inline(always)]
+    pub fn set_bucket(self, bucket: u32) {
+        field!(self.0, bucket).write(bucket);
+    }
+
+    #[inline(always)]
     pub fn event(self) -> FlowEvent {
         field!(self.0, event).read()
     }

@@ -7,7 +7,9 @@ use lb_common::clock::Time;
 use lb_common::flow::{Address, Flow, HashKey};
 use lb_common::service::{SERVICE_IDS, Service, ServiceId};
 use lb_common::symbol::Symbol;
-use lb_common::vip_map::{Ingress, MAX_INGRESSES, MAX_PROBES, VipEntry, VipMap, VipMaps, first_probe};
+use lb_common::vip_map::{
+    Ingress, MAX_INGRESSES, MAX_PROBES, PortKey, VIP_ENTRIES, VipEntry, VipMap, VipMaps, first_probe,
+};
 
 use crate::bpf::frame::Frame;
 use crate::bpf::hint::{cold_path, opaque};
@@ -28,7 +30,7 @@ pub fn get(id: ServiceId) -> Service {
 /// For no service it gives one with no table, which spares the fast path a branch.
 #[inline(always)]
 pub fn get_or_blank(id: Option<ServiceId>) -> Service {
-    Services::get().at(id.map_or(0, ServiceId::index)).load()
+    Services::get().at(opaque(id.map_or(0, ServiceId::index))).load()
 }
 
 /// The key of the flow table's hash.
@@ -62,42 +64,71 @@ fn current_map() -> (Ptr<VipMap>, u64) {
 pub struct Vip {
     map: Ptr<VipMap>,
     entry: Ptr<VipEntry>,
+    index: usize,
 }
 
 impl Vip {
     #[inline(always)]
     pub fn find<Ip: IpFamily>(address: &Address) -> Option<Self> {
         let (map, multiplier) = current_map();
-        let first = first_probe(multiplier, address);
-        let (mut entry, mut step) = (field!(map, entries).at(first), 1);
-        loop {
-            let (version, stored) = (field!(entry, version).read(), field!(entry, address));
-            if version == 0 {
-                return None;
-            }
-            let is_same = if Ip::VERSION == 4 {
+        let first = Self::at(map, first_probe(multiplier, address));
+        if first.is_empty() {
+            return None;
+        }
+        if first.is::<Ip>(address) {
+            return Some(first);
+        }
+        cold_path();
+        let [front, back] = address.halves();
+        let index = Self::probe::<Ip>(map, first.index, front, back);
+        if index < VIP_ENTRIES { Some(Self::at(map, index)) } else { None }
+    }
+
+    /// The index of an address that is not where its search starts, or one that no entry has. As a function of its own, it
+    /// leaves the verifier one case to go on with.
+    #[inline(never)]
+    fn probe<Ip: IpFamily>(map: Ptr<VipMap>, first: usize, front: u64, back: u64) -> usize {
+        let others = (1..opaque(MAX_PROBES)).map(|step| Self::at(map, opaque(first + step)));
+        let found = others
+            .take_while(|vip| !vip.is_empty())
+            .find(|vip| vip.is::<Ip>(&Address::from_halves([front, back])));
+        found.map_or(VIP_ENTRIES, |vip| vip.index)
+    }
+
+    #[inline(always)]
+    fn at(map: Ptr<VipMap>, index: usize) -> Self {
+        Self { map, entry: field!(map, entries).at(index), index: index % VIP_ENTRIES }
+    }
+
+    #[inline(always)]
+    fn is_empty(self) -> bool {
+        field!(self.entry, version).read() == 0
+    }
+
+    #[inline(always)]
+    fn is<Ip: IpFamily>(self, address: &Address) -> bool {
+        let stored = field!(self.entry, address);
+        field!(self.entry, version).read() == Ip::VERSION
+            && if Ip::VERSION == 4 {
                 stored.read_at::<u32>(12) == address.0[3]
             } else {
                 stored.address().is(address)
-            };
-            if version == Ip::VERSION && is_same {
-                return Some(Self { map, entry });
             }
-            cold_path();
-            if step == opaque(MAX_PROBES) {
-                return None;
-            }
-            (entry, step) = (field!(map, entries).at(first + step), step + 1);
-        }
     }
 
     #[inline(always)]
     pub fn service(self, flow: &Flow) -> Option<ServiceId> {
-        let page = |number: u16| field!(self.map, pages).at(number.into());
+        let (key, index) = PortKey::new(self.index, flow.protocol, flow.ports.service());
+        let cached = field!(self.map, cached_ports).at(index);
+        if field!(cached, key).read() == key {
+            return ServiceId::new(field!(cached, service).read_at(0));
+        }
+        cold_path();
+        let page = |number: u16| field!(self.map, pages).get(number.into());
         let [high, low] = flow.ports.service().to_be_bytes();
         let root = field!(self.entry, pages).at(flow.protocol as usize).read();
-        let leaf = page(root).at(high.into()).read();
-        ServiceId::new(page(leaf).at(low.into()).read())
+        let leaf = page(root)?.at(high.into()).read();
+        ServiceId::new(page(leaf)?.at(low.into()).read())
     }
 
     #[inline(always)]
@@ -115,20 +146,31 @@ impl Vip {
     #[inline(always)]
     pub fn ingress(self, frame: &Frame) -> Option<IngressInterface> {
         let (front, back) = ethernet::destination(frame)?;
-        // An `Ingress` starts with its MAC address and `is_used`.
-        let has_mac = |it: &Ptr<Ingress>| {
-            it.read_at::<u32>(0) == front && it.read_at::<u32>(4) == u32::from(back) | 1 << 16
-        };
-        // Read here, or the verifier would follow the rest of the program once for each entry.
-        let interface = |it: Ptr<Ingress>| IngressInterface(it.word(offset_of!(Ingress, ifindex) / 8));
         let first = field!(self.map, ingresses).at(0);
-        if has_mac(&first) {
-            return Some(interface(first));
+        let mut interface = IngressInterface::of(first);
+        if !has_mac(first, front, back) {
+            cold_path();
+            interface = later_ingress(self.map, front, back);
+            if !interface.is_known() {
+                return None;
+            }
         }
-        cold_path();
-        let others = (1..opaque(MAX_INGRESSES)).map(|index| field!(self.map, ingresses).at(index));
-        others.take_while(|&it| field!(it, is_used).read() != 0).find(has_mac).map(interface)
+        Some(interface)
     }
+}
+
+/// An `Ingress` starts with its MAC address and `is_used`.
+#[inline(always)]
+fn has_mac(ingress: Ptr<Ingress>, front: u32, back: u16) -> bool {
+    ingress.read_at::<u32>(0) == front && ingress.read_at::<u32>(4) == u32::from(back) | 1 << 16
+}
+
+/// Searches all but the first. As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn later_ingress(map: Ptr<VipMap>, front: u32, back: u16) -> IngressInterface {
+    let others = (1..opaque(MAX_INGRESSES)).map(|index| field!(map, ingresses).at(index));
+    let found = others.take_while(|&it| field!(it, is_used).read() != 0).find(|&it| has_mac(it, front, back));
+    found.map_or(IngressInterface::UNKNOWN, IngressInterface::of)
 }
 
 /// What an address is to this host: its entry's `roles` above its `is_local`.
@@ -162,6 +204,11 @@ pub struct IngressInterface(u64);
 
 impl IngressInterface {
     pub const UNKNOWN: Self = Self(0);
+
+    #[inline(always)]
+    fn of(ingress: Ptr<Ingress>) -> Self {
+        Self(ingress.word(offset_of!(Ingress, ifindex) / 8))
+    }
 
     #[inline(always)]
     pub fn is_known(self) -> bool {

@@ -8,7 +8,9 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context, Result};
 use lb_common::flow::{HashKey, Protocol, split_mix};
 use lb_common::service::ServiceId;
-use lb_common::vip_map::{Ingress, MAX_PROBES, PAGES, Page, VIP_ENTRIES, VipEntry, VipMap, first_probe};
+use lb_common::vip_map::{
+    CachedPort, Ingress, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap, first_probe,
+};
 use rustc_hash::FxHashMap;
 
 use super::{Maps, mapped};
@@ -77,7 +79,19 @@ pub(super) fn encode(contents: &Contents) -> Result<Box<VipMap>> {
     vip_map.multiplier = multipliers
         .find(|&multiplier| place(&mut vip_map.entries, multiplier, &entries))
         .context("the VIPs do not fit the address table")?;
+    cache_ports(&mut vip_map, &contents.vips);
     Ok(vip_map)
+}
+
+/// A port that loses its place in the cache to another is still found through the pages.
+fn cache_ports(vip_map: &mut VipMap, vips: &[(Vip, ServiceId)]) {
+    for &(vip, service) in vips {
+        let entry = vip_map.entry_index(version(vip.address), &vip.address.into());
+        if let Some((entry, port)) = entry.zip(vip.ports.single()) {
+            let (key, index) = PortKey::new(entry, vip.protocol, port);
+            vip_map.cached_ports[index] = CachedPort { key, service: service.index() as u32 };
+        }
+    }
 }
 
 fn place(table: &mut [VipEntry; VIP_ENTRIES], multiplier: u64, entries: &[VipEntry]) -> bool {

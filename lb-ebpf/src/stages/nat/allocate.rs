@@ -16,6 +16,10 @@ use crate::tables::nat::records::{self, NatRecord};
 use crate::tables::nat::sources::SourcePool;
 use crate::tables::{backends, clock, loads, services, slots};
 
+/// The verifier follows each turn of a loop anew, so the stage tries this many ports and then calls itself. All tries then
+/// take 9 of a packet's 33 tail calls.
+const TRIES_AT_A_TIME: u32 = TRIES / 8;
+
 #[inline(always)]
 pub fn run(cpu: Cpu) -> Outcome {
     let context = Context::of(cpu);
@@ -38,10 +42,10 @@ pub fn run(cpu: Cpu) -> Outcome {
     let is_small = pool.len() <= TRIES.into();
 
     let first = context.nat.tries.get();
-    for step in 0..opaque(TRIES as usize) as u32 {
+    for step in 0..opaque(TRIES_AT_A_TIME as usize) as u32 {
         let tries = first + step;
         if tries >= TRIES {
-            break;
+            return Err(DropReason::NatFull);
         }
         let random =
             if is_small { (mix(seed) >> 32) + u64::from(tries) } else { mix(seed ^ u64::from(tries) << 56) };
@@ -57,7 +61,8 @@ pub fn run(cpu: Cpu) -> Outcome {
             return Ok(Step::next(Stage::NatInsert));
         }
     }
-    Err(DropReason::NatFull)
+    context.nat.tries.set(first + TRIES_AT_A_TIME);
+    Ok(Step::next(Stage::NatAllocate))
 }
 
 /// Whether no other flow seems to have this port to this backend. `NatInsert` makes sure.

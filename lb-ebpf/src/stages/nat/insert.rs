@@ -24,7 +24,7 @@ pub fn run(cpu: Cpu) -> Outcome {
     let (protocol, service, now) = (context.packet.event().protocol(), services::get(id), clock::now());
     let reply_hash = index::hash(&context.nat.reply(protocol));
 
-    let Some(claimed) = claim(&reply_hash, now) else {
+    let Ok(claimed) = NatRecord::open(claim(reply_hash.bits(), now)) else {
         return if records::may_displace() {
             Err(DropReason::NatFull)
         } else {
@@ -57,20 +57,17 @@ pub fn run(cpu: Cpu) -> Outcome {
     Ok(Step::next(Stage::NatRewrite))
 }
 
-/// Claims the record's home, or else any free place.
-#[inline(always)]
-fn claim(reply_hash: &FlowHash, now: Time) -> Option<NatRecord> {
-    let mut hash = reply_hash.bits();
+/// Claims the record's home, or else any free place. Returns its number, or one that no record has.
+#[inline(never)]
+fn claim(mut hash: u64, now: Time) -> u32 {
     for _ in 0..opaque(if records::may_displace() { TRIES as usize } else { 1 }) {
-        let record = NatRecord::home(hash).ok()?;
-        if record.state.is_free(now)
-            && let Some(claimed) = record.set_state(record.state.claimed())
-        {
-            return Some(claimed);
+        let Ok(record) = NatRecord::home(hash) else { break };
+        if record.state.is_free(now) && record.set_state(record.state.claimed()).is_some() {
+            return record.number;
         }
         hash = split_mix(hash, 0);
     }
-    None
+    u32::MAX
 }
 
 /// Whether another flow has the same port to the same backend. The record of one that has ended is freed here, so that
