@@ -1,9 +1,19 @@
 //! Writes a config as a file that reads back the same.
+//!
+//! Serde turns the schema into TOML values. Their layout is ours, since nodes of different releases compare the text in etcd.
 
 use std::fmt::{self, Display};
 use std::time::Duration;
 
+use serde::Serialize;
+use toml::{Table, Value};
+
+use super::field::{DurationText, Field, List, TextOr};
+use super::schema::{BackendKeys, CheckKeys, ConfigKeys, ServiceKeys};
 use super::{Backend, Check, CheckKind, Config, Keyword, Service, Tls, Weight};
+
+/// Lists that are written as a single value if they have one item.
+const OFTEN_SINGLE: [&str; 3] = ["vip", "check", "status"];
 
 pub fn text(value: impl Display) -> String {
     // JSON's escapes are TOML's too, and keep any text on one line. They leave out DEL and the C1 controls.
@@ -11,79 +21,100 @@ pub fn text(value: impl Display) -> String {
     serde_json::Value::from(value.to_string()).to_string().chars().map(escape).collect()
 }
 
-fn duration(duration: Duration) -> String {
-    text(humantime::format_duration(duration))
+/// Each key that has a value, with the value on one line.
+fn pairs(keys: &impl Serialize) -> Vec<(String, String)> {
+    let table = Table::try_from(keys).expect("the schema holds only what TOML can");
+    table
+        .into_iter()
+        .map(|(key, value)| {
+            let value = inline(&key, &value);
+            (key, value)
+        })
+        .collect()
 }
 
-fn list(items: impl IntoIterator<Item = String>) -> String {
-    format!("[{}]", items.into_iter().collect::<Vec<_>>().join(", "))
+fn inline(key: &str, value: &Value) -> String {
+    match value {
+        Value::String(value) => text(value),
+        Value::Array(items) if items.len() == 1 && OFTEN_SINGLE.contains(&key) => inline(key, &items[0]),
+        Value::Array(items) => {
+            format!("[{}]", items.iter().map(|it| inline(key, it)).collect::<Vec<_>>().join(", "))
+        }
+        Value::Table(table) => {
+            let pairs: Vec<_> =
+                table.iter().map(|(key, value)| format!("{key} = {}", inline(key, value))).collect();
+            format!("{{ {} }}", pairs.join(", "))
+        }
+        other => other.to_string(),
+    }
 }
 
-fn one_or_list(items: Vec<String>) -> String {
-    <[String; 1]>::try_from(items).map_or_else(list, |[only]| only)
+fn word(value: impl Display) -> Field<String> {
+    Field::new(value.to_string())
 }
 
-fn inline(pairs: &[(&str, String)]) -> String {
-    let pairs: Vec<_> = pairs.iter().map(|(key, value)| format!("{key} = {value}")).collect();
-    format!("{{ {} }}", pairs.join(", "))
+fn words(values: impl IntoIterator<Item: Display>) -> Option<List<String>> {
+    let list: Vec<_> = values.into_iter().map(word).collect();
+    if list.is_empty() { None } else { Some(list) }
+}
+
+fn number(value: impl Into<i64>) -> Field<i64> {
+    Field::new(value.into())
+}
+
+fn duration(duration: Duration) -> Field<DurationText> {
+    Field::new(DurationText(humantime::format_duration(duration).to_string()))
+}
+
+fn unless<T: PartialEq>(default: &T, value: T) -> Option<T> {
+    if value == *default { None } else { Some(value) }
 }
 
 impl Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let defaults = Self::default();
-        if !self.interfaces.is_empty() {
-            writeln!(f, "interfaces = {}", list(self.interfaces.iter().map(text)))?;
-        }
-        writeln!(f, "announce = {}", text(self.announce))?;
-        if self.route_table != defaults.route_table {
-            writeln!(f, "route_table = {}", self.route_table)?;
-        }
-        writeln!(f, "max_flows = {}", self.capacity.max_flows)?;
-        if self.capacity.max_services != defaults.capacity.max_services {
-            writeln!(f, "max_services = {}", self.capacity.max_services)?;
-        }
-        if self.capacity.max_nat_flows != defaults.capacity.max_nat_flows {
-            writeln!(f, "max_nat_flows = {}", self.capacity.max_nat_flows)?;
-        }
-        if !self.nat.sources.is_empty() {
-            writeln!(f, "nat_sources = {}", list(self.nat.sources.iter().map(text)))?;
-        }
-        if let Some(ports) = self.nat.ports {
-            writeln!(f, "nat_ports = {}", text(ports))?;
-        }
-        if self.hash_key != defaults.hash_key {
-            writeln!(f, "hash_key = {}", text(&self.hash_key))?;
-        }
+        let keys = ConfigKeys {
+            interfaces: words(&self.interfaces),
+            announce: Some(word(self.announce)),
+            route_table: unless(&defaults.route_table, self.route_table).map(number),
+            max_flows: Some(number(self.capacity.max_flows)),
+            max_services: unless(&defaults.capacity.max_services, self.capacity.max_services).map(number),
+            max_nat_flows: unless(&defaults.capacity.max_nat_flows, self.capacity.max_nat_flows).map(number),
+            nat_sources: words(&self.nat.sources),
+            nat_ports: self.nat.ports.map(word),
+            hash_key: unless(&defaults.hash_key, self.hash_key.clone()).map(word),
+            service: None,
+        };
+        pairs(&keys).iter().try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))?;
         self.services.iter().try_for_each(|service| write!(f, "\n{service}"))
     }
 }
 
 impl Service {
     /// Each key but `name` and `backends` that has a value, with the value in TOML.
-    pub fn keys(&self) -> Vec<(&'static str, String)> {
+    pub fn keys(&self) -> Vec<(String, String)> {
         let checks = self.checks.as_ref().map(|checks| match checks.as_slice() {
-            [] => text("none"),
-            checks => one_or_list(checks.iter().map(check).collect()),
+            [] => vec![Field::new(TextOr::Text(word("none")))],
+            checks => checks.iter().map(|it| Field::new(TextOr::Other(Field::new(check(it))))).collect(),
         });
-        [
-            ("vip", Some(one_or_list(self.vips.iter().map(text).collect()))),
-            ("mode", Some(text(self.mode))),
-            ("gue_port", self.gue_port.map(|port| port.to_string())),
-            ("algorithm", Some(text(self.algorithm.word()))),
-            ("vnodes", self.vnodes.map(|vnodes| vnodes.to_string())),
-            ("affinity", Some(text(self.affinity))),
-            ("tracking", Some(text(self.tracking))),
-            ("idle_timeout", self.idle_timeout.map(duration)),
-            ("on_down", Some(text(self.on_down))),
-            ("when_all_down", Some(text(self.when_all_down))),
-            ("slow_start", self.slow_start.map(duration)),
-            ("max_load", self.max_load.map(|ratio| format!("{ratio:?}"))),
-            ("second_chance", self.second_chance.then(|| true.to_string())),
-            ("check", checks),
-        ]
-        .into_iter()
-        .filter_map(|(key, value)| Some((key, value?)))
-        .collect()
+        pairs(&ServiceKeys {
+            name: None,
+            vip: Some(self.vips.iter().map(word).collect()),
+            mode: Some(word(self.mode)),
+            gue_port: self.gue_port.map(|port| number(port.get())),
+            algorithm: Some(word(self.algorithm.word())),
+            vnodes: self.vnodes.map(|vnodes| number(vnodes.get())),
+            affinity: Some(word(self.affinity)),
+            tracking: Some(word(self.tracking)),
+            idle_timeout: self.idle_timeout.map(duration),
+            on_down: Some(word(self.on_down)),
+            when_all_down: Some(word(self.when_all_down)),
+            slow_start: self.slow_start.map(duration),
+            max_load: self.max_load.map(Field::new),
+            second_chance: unless(&false, self.second_chance).map(Field::new),
+            check: checks,
+            backends: None,
+        })
     }
 }
 
@@ -95,62 +126,65 @@ impl Display for Service {
             writeln!(f, "{key} = {value}")?;
         }
         writeln!(f, "backends = [")?;
-        self.backends.iter().try_for_each(|it| writeln!(f, "  {},", backend(it)))?;
+        for it in &self.backends {
+            let value = Value::try_from(backend(it)).map_err(|_| fmt::Error)?;
+            writeln!(f, "  {},", inline("backends", &value))?;
+        }
         writeln!(f, "]")
     }
 }
 
-fn backend(backend: &Backend) -> String {
-    let mut pairs = vec![("address", text(backend.address))];
-    if backend.weight != Weight::default() {
-        pairs.push(("weight", backend.weight.to_string()));
+fn backend(backend: &Backend) -> TextOr<BackendKeys> {
+    if *backend == Backend::new(backend.address) {
+        return TextOr::Text(word(backend.address));
     }
-    if backend.drain {
-        pairs.push(("drain", true.to_string()));
-    }
-    if pairs.len() == 1 { text(backend.address) } else { inline(&pairs) }
+    TextOr::Other(Field::new(BackendKeys {
+        address: Some(word(backend.address)),
+        weight: unless(&Weight::default(), backend.weight).map(|weight| number(weight.0)),
+        drain: unless(&false, backend.drain).map(Field::new),
+    }))
 }
 
-fn check(check: &Check) -> String {
-    let mut pairs = vec![("kind", text(check.kind.word()))];
-    pairs.extend(check.port.map(|port| ("port", port.to_string())));
+/// As text if it is some, or else in hex.
+fn payload(bytes: &[u8]) -> (Option<Field<String>>, Option<Field<String>>) {
+    match str::from_utf8(bytes) {
+        Ok(text) => (Some(word(text)), None),
+        Err(_) => (None, Some(word(hex::encode(bytes)))),
+    }
+}
+
+fn check(check: &Check) -> Box<CheckKeys> {
+    let mut keys = Box::new(CheckKeys {
+        kind: Some(word(check.kind.word())),
+        port: check.port.map(|port| number(port.get())),
+        interval: Some(duration(check.timing.interval)),
+        timeout: Some(duration(check.timing.timeout)),
+        rise: Some(number(check.timing.rise.get())),
+        fall: Some(number(check.timing.fall.get())),
+        ..CheckKeys::default()
+    });
     match &check.kind {
         CheckKind::Syn | CheckKind::Tcp => {}
         CheckKind::Http(http) => {
-            pairs.push(("path", text(&http.path)));
-            pairs.extend(http.host.as_ref().map(|host| ("host", text(host))));
-            let statuses = http.statuses.iter().map(|range| match (range.start(), range.end()) {
-                (first, last) if first == last => first.to_string(),
-                (first, last) => text(format!("{first}-{last}")),
+            (keys.path, keys.host) = (Some(word(&http.path)), http.host.as_ref().map(word));
+            let statuses = http.statuses.iter().map(|range| match (*range.start(), *range.end()) {
+                (first, last) if first == last => TextOr::Other(number(first)),
+                (first, last) => TextOr::Text(word(format!("{first}-{last}"))),
             });
-            pairs.push(("status", one_or_list(statuses.collect())));
+            keys.status = Some(statuses.map(Field::new).collect());
             match &http.tls {
-                Some(Tls::CaFile { path, .. }) => pairs.push(("ca_file", text(path.display()))),
-                Some(Tls::Unverified) => pairs.push(("verify", false.to_string())),
+                Some(Tls::CaFile { path, .. }) => keys.ca_file = Some(word(path.display())),
+                Some(Tls::Unverified) => keys.verify = Some(Field::new(false)),
                 Some(Tls::SystemRoots) | None => {}
             }
         }
         CheckKind::Dns(dns) => {
-            pairs.extend(dns.query.as_ref().map(|query| ("query", text(query))));
-            pairs.push(("record", text(dns.record)));
+            (keys.query, keys.record) = (dns.query.as_ref().map(word), Some(word(dns.record)));
         }
         CheckKind::Udp(udp) => {
-            for (key, hex_key, bytes) in
-                [("send", "send_hex", &udp.send), ("expect", "expect_hex", &udp.expect)]
-            {
-                pairs.push(
-                    str::from_utf8(bytes)
-                        .map_or_else(|_| (hex_key, text(hex::encode(bytes))), |it| (key, text(it))),
-                );
-            }
+            (keys.send, keys.send_hex) = payload(&udp.send);
+            (keys.expect, keys.expect_hex) = payload(&udp.expect);
         }
     }
-    let timing = check.timing;
-    pairs.extend([
-        ("interval", duration(timing.interval)),
-        ("timeout", duration(timing.timeout)),
-        ("rise", timing.rise.to_string()),
-        ("fall", timing.fall.to_string()),
-    ]);
-    inline(&pairs)
+    keys
 }

@@ -3,7 +3,7 @@
 use toml_parser::Source;
 use toml_parser::lexer::TokenKind;
 
-use super::node::{Located, Parsed};
+use super::field::{Located, Parsed};
 use crate::problem::Problem;
 
 /// Of brackets, and of a dotted key. A config needs 5.

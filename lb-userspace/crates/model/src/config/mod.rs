@@ -1,16 +1,21 @@
-//! What the operator asks for, parsed into types.
+//! What the operator asks for, parsed into types. Uses only `problem`.
+//!
+//! `schema` declares the file's keys once, for serde. `file` turns them into a [`Config`], and `export` back.
 
 mod address;
 mod chance;
 mod check;
 mod check_file;
+mod disk;
 mod export;
+mod field;
 mod file;
 mod invisible;
 mod keyword;
 mod limits;
 mod nat;
 mod node;
+mod schema;
 mod service;
 mod succession;
 #[cfg(test)]
@@ -29,8 +34,9 @@ use crate::problem::{Kind, Problem};
 
 pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+pub use disk::{read_at_once, read_text};
 pub use export::text as quoted;
-pub use file::{parse, read, read_at_once, read_text, refuse_blank};
+pub use file::{parse, read, refuse_blank};
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;
 pub use service::{Backend, Service, Wrapping};

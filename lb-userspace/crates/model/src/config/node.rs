@@ -1,19 +1,16 @@
-//! Walks a TOML document, so that every error knows its line.
+//! A serde deserializer over a parsed TOML document. Unlike the `toml` crate's own, its errors name the key and say what
+//! to write, and it takes a single value for a list of one.
 
-use std::ops::RangeInclusive;
-use std::str::FromStr;
-use std::time::Duration;
+use std::fmt::{self, Display};
+use std::iter::once;
 
+use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
+use serde::de::{self, DeserializeSeed, Deserializer, IntoDeserializer, SeqAccess, Visitor};
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::DeValue;
 
-use super::{Keyword, parse_duration};
+use super::field::{Located, Parsed};
 use crate::problem::Problem;
-
-/// A problem, and the byte of the file at which it lies.
-pub struct Located(pub usize, pub Problem);
-
-pub type Parsed<T> = Result<T, Located>;
 
 /// A value, and the key that it stands under.
 #[derive(Clone, Copy)]
@@ -23,17 +20,38 @@ pub struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
+    pub fn root(value: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { key: "config", value }
+    }
+
     pub fn offset(self) -> usize {
         self.value.span().start
     }
 
-    pub fn fail(self, problem: Problem) -> Located {
-        Located(self.offset(), problem)
+    pub fn child(self, key: &'a str) -> Option<Self> {
+        self.value.get_ref().as_table()?.get(key).map(|value| Self { key, value })
+    }
+
+    pub fn items(self) -> Vec<Self> {
+        match self.value.get_ref() {
+            DeValue::Array(items) => items.iter().map(|value| Self { key: self.key, value }).collect(),
+            _ => vec![self],
+        }
+    }
+
+    /// Refuses a table with any other key.
+    pub fn only(self, keys: &[&str]) -> Parsed<()> {
+        let present = self.value.get_ref().as_table().into_iter().flat_map(|table| table.keys());
+        let strays = present.filter(|key| !keys.contains(&key.get_ref().as_ref()));
+        match strays.min_by_key(|key| key.span().start) {
+            Some(key) => Err(Located(key.span().start, Problem::unknown("key", key.get_ref(), keys))),
+            None => Ok(()),
+        }
     }
 
     fn mistyped(self, wanted: &str, example: &str) -> Located {
         let problem = Problem::new(format!("{} must be {wanted}, not {}", self.key, self.found()));
-        self.fail(problem.help(format!("write it as {} = {example}", self.key)))
+        Located(self.offset(), problem.help(format!("write it as {} = {example}", self.key)))
     }
 
     fn found(self) -> &'static str {
@@ -47,117 +65,122 @@ impl<'a> Node<'a> {
             DeValue::Table(_) => "a table",
         }
     }
+}
 
-    pub fn is_text(self) -> bool {
-        self.value.get_ref().is_str()
+impl<'de> Deserializer<'de> for Node<'_> {
+    type Error = Located;
+
+    /// Every type of the schema asks for what it needs, and text is what remains.
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        visitor
+            .visit_str(self.value.get_ref().as_str().ok_or_else(|| self.mistyped("text in quotes", "\"…\""))?)
     }
 
-    pub fn text(self) -> Parsed<&'a str> {
-        self.value.get_ref().as_str().ok_or_else(|| self.mistyped("text in quotes", "\"…\""))
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        visitor
+            .visit_bool(self.value.get_ref().as_bool().ok_or_else(|| self.mistyped("true or false", "true"))?)
     }
 
-    pub fn parse<T: FromStr<Err = Problem>>(self) -> Parsed<T> {
-        self.text()?.parse().map_err(|problem| self.fail(problem))
-    }
-
-    pub fn keyword<K: Keyword>(self) -> Parsed<K> {
-        K::from_word(self.text()?).map_err(|problem| self.fail(problem))
-    }
-
-    pub fn flag(self) -> Parsed<bool> {
-        self.value.get_ref().as_bool().ok_or_else(|| self.mistyped("true or false", "true"))
-    }
-
-    /// A number in `range`, all of which must fit `T`.
-    pub fn number<T: TryFrom<i64>>(self, range: RangeInclusive<i64>) -> Parsed<T> {
-        let example = range.start().max(&1).to_string();
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        let example = if self.key == "status" { "200" } else { "1" };
         let digits =
-            self.value.get_ref().as_integer().ok_or_else(|| self.mistyped("a whole number", &example))?;
-        let number =
-            i64::from_str_radix(digits.as_str(), digits.radix()).ok().filter(|number| range.contains(number));
-        number
-            .and_then(|number| T::try_from(number).ok())
-            .ok_or_else(|| self.out_of_range(range.start(), range.end()))
+            self.value.get_ref().as_integer().ok_or_else(|| self.mistyped("a whole number", example))?;
+        // One that does not fit is outside every key's range.
+        visitor.visit_i64(i64::from_str_radix(digits.as_str(), digits.radix()).unwrap_or(i64::MAX))
     }
 
-    pub fn ratio(self, range: RangeInclusive<f64>) -> Parsed<f64> {
-        let value = self.value.get_ref();
-        let digits = value
-            .as_float()
-            .map(toml::de::DeFloat::as_str)
-            .or_else(|| value.as_integer().map(toml::de::DeInteger::as_str));
-        let ratio = digits.ok_or_else(|| self.mistyped("a number", "1.25"))?.parse().ok();
-        ratio
-            .filter(|ratio| range.contains(ratio))
-            .ok_or_else(|| self.out_of_range(range.start(), range.end()))
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        let digits = match self.value.get_ref() {
+            DeValue::Float(number) => number.as_str(),
+            DeValue::Integer(number) => number.as_str(),
+            _ => return Err(self.mistyped("a number", "1.25")),
+        };
+        visitor.visit_f64(digits.parse().unwrap_or(f64::NAN))
     }
 
-    pub fn duration(self, range: RangeInclusive<Duration>) -> Parsed<Duration> {
-        let text =
-            self.value.get_ref().as_str().ok_or_else(|| self.mistyped("a duration in quotes", "\"5s\""))?;
-        let duration = parse_duration(text).map_err(|problem| self.fail(problem))?;
-        let [least, most] = [range.start(), range.end()].map(|&limit| humantime::format_duration(limit));
-        if range.contains(&duration) { Ok(duration) } else { Err(self.out_of_range(least, most)) }
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        visitor.visit_some(self)
     }
 
-    fn out_of_range(self, least: impl std::fmt::Display, most: impl std::fmt::Display) -> Located {
-        self.fail(
-            Problem::new(format!("{} is out of range", self.key)).help(format!("use {least} to {most}")),
-        )
-    }
-
-    /// The items of a list; a single value is a list of one.
-    pub fn items(self) -> Vec<Self> {
-        match self.value.get_ref() {
-            DeValue::Array(items) => items.iter().map(|value| Self { key: self.key, value }).collect(),
-            _ => vec![self],
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, name: &'static str, visitor: V) -> Parsed<V::Value> {
+        if name == "DurationText" && !self.value.get_ref().is_str() {
+            return Err(self.mistyped("a duration in quotes", "\"5s\""));
         }
+        visitor.visit_newtype_struct(self)
     }
 
-    pub fn section(self) -> Parsed<Section<'a>> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Parsed<V::Value> {
+        visitor.visit_seq(SeqDeserializer::new(self.items().into_iter()))
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        keys: &'static [&'static str],
+        visitor: V,
+    ) -> Parsed<V::Value> {
+        if name == "Field" {
+            return visitor.visit_seq(FieldParts { node: self, given: 0 });
+        }
         let table = self.value.get_ref().as_table().ok_or_else(|| self.mistyped("a table", "{ … }"))?;
-        Ok(Section { table, offset: self.offset(), what: self.key })
+        self.only(keys)?;
+        let entries = table.iter().map(|(key, value)| Node { key: key.get_ref(), value });
+        visitor.visit_map(MapDeserializer::new(entries.map(|node| (node.key, node))))
+    }
+
+    /// The schema's only enum is `TextOr`.
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Parsed<V::Value> {
+        let variant = if self.value.get_ref().is_str() { "Text" } else { "Other" };
+        visitor.visit_enum(MapAccessDeserializer::new(MapDeserializer::new(once((variant, self)))))
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 u8 u16 u32 u64 f32 char str string bytes byte_buf unit unit_struct tuple tuple_struct map identifier ignored_any
     }
 }
 
-/// A table.
-#[derive(Clone, Copy)]
-pub struct Section<'a> {
-    table: &'a DeTable<'a>,
-    offset: usize,
-    what: &'a str,
+impl IntoDeserializer<'_, Located> for Node<'_> {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
 }
 
-impl<'a> Section<'a> {
-    pub fn root(table: &'a DeTable<'a>) -> Self {
-        Self { table, offset: 0, what: "config" }
-    }
+/// Gives a `Field` its key, its offset and its value, in that order.
+struct FieldParts<'a> {
+    node: Node<'a>,
+    given: u8,
+}
 
-    /// Refuses any other key.
-    pub fn only(self, keys: &[&str]) -> Parsed<Self> {
-        let strays = self.table.keys().filter(|key| !keys.contains(&key.get_ref().as_ref()));
-        match strays.min_by_key(|key| key.span().start) {
-            Some(key) => Err(Located(key.span().start, Problem::unknown("key", key.get_ref(), keys))),
-            None => Ok(self),
+impl<'de> SeqAccess<'de> for FieldParts<'_> {
+    type Error = Located;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Parsed<Option<T::Value>> {
+        self.given += 1;
+        match self.given {
+            1 => seed.deserialize(self.node.key.into_deserializer()).map(Some),
+            2 => seed.deserialize(self.node.offset().into_deserializer()).map(Some),
+            _ => seed.deserialize(self.node).map(Some),
         }
     }
+}
 
-    pub fn node(self, key: &'a str) -> Option<Node<'a>> {
-        self.table.get(key).map(|value| Node { key, value })
+impl Display for Located {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.1.fmt(f)
     }
+}
 
-    pub fn get<T>(self, key: &'a str, read: impl FnOnce(Node<'a>) -> Parsed<T>) -> Parsed<Option<T>> {
-        self.node(key).map(read).transpose()
-    }
+impl std::error::Error for Located {}
 
-    pub fn items(self, key: &'a str) -> Vec<Node<'a>> {
-        self.node(key).map(Node::items).unwrap_or_default()
-    }
-
-    pub fn require(self, key: &'a str, example: &str) -> Parsed<Node<'a>> {
-        self.node(key).ok_or_else(|| {
-            let problem = Problem::new(format!("this {} has no {key}", self.what));
-            Located(self.offset, problem.help(format!("add {key} = {example}")))
-        })
+impl de::Error for Located {
+    fn custom<T: Display>(message: T) -> Self {
+        Self(0, Problem::new(message.to_string()))
     }
 }

@@ -1,0 +1,74 @@
+//! The keys of the config file, in the order in which they are written.
+
+use serde::{Deserialize, Serialize};
+
+use super::field::{DurationText, Field, List, TextOr};
+
+type Key<T> = Option<Field<T>>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ConfigKeys {
+    pub interfaces: Option<List<String>>,
+    pub announce: Key<String>,
+    pub route_table: Key<i64>,
+    pub max_flows: Key<i64>,
+    pub max_services: Key<i64>,
+    pub max_nat_flows: Key<i64>,
+    pub nat_sources: Option<List<String>>,
+    pub nat_ports: Key<String>,
+    pub hash_key: Key<String>,
+    pub service: Option<List<ServiceKeys>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ServiceKeys {
+    pub name: Key<String>,
+    pub vip: Option<List<String>>,
+    pub mode: Key<String>,
+    pub gue_port: Key<i64>,
+    pub algorithm: Key<String>,
+    pub vnodes: Key<i64>,
+    pub affinity: Key<String>,
+    pub tracking: Key<String>,
+    pub idle_timeout: Key<DurationText>,
+    pub on_down: Key<String>,
+    pub when_all_down: Key<String>,
+    pub slow_start: Key<DurationText>,
+    pub max_load: Key<f64>,
+    pub second_chance: Key<bool>,
+    pub check: Option<List<TextOr<Box<CheckKeys>>>>,
+    pub backends: Option<List<TextOr<Box<BackendKeys>>>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BackendKeys {
+    pub address: Key<String>,
+    pub weight: Key<i64>,
+    pub drain: Key<bool>,
+}
+
+/// Those of every kind of check.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CheckKeys {
+    pub kind: Key<String>,
+    pub port: Key<i64>,
+    pub path: Key<String>,
+    pub host: Key<String>,
+    pub status: Option<List<TextOr<i64>>>,
+    pub verify: Key<bool>,
+    pub ca_file: Key<String>,
+    pub query: Key<String>,
+    pub record: Key<String>,
+    pub send: Key<String>,
+    pub send_hex: Key<String>,
+    pub expect: Key<String>,
+    pub expect_hex: Key<String>,
+    pub interval: Key<DurationText>,
+    pub timeout: Key<DurationText>,
+    pub rise: Key<i64>,
+    pub fall: Key<i64>,
+}
