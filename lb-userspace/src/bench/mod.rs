@@ -1,4 +1,5 @@
 //! `lb bench`.
+//! Measures the data path and the daemon. Of this crate, it uses `lab`, `client` and `console`.
 
 mod costs;
 mod daemon;

@@ -1,4 +1,5 @@
 //! The command line.
+//! It may use every other module.
 
 mod agent;
 mod backend;

@@ -1,4 +1,5 @@
 //! `lb demo`: real connections through the real program, in private namespaces.
+//! Of this crate, it uses `lab` and `console`.
 
 mod fleet;
 mod keep;

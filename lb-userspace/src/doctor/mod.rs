@@ -1,4 +1,5 @@
 //! `lb doctor`. It gathers facts, changing nothing, and judges them apart from that.
+//! Of this crate, it uses `client` and `console`.
 
 mod backends;
 mod daemon;

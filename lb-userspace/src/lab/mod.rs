@@ -1,5 +1,6 @@
 //! A network of private namespaces, for `lb demo` and the tests. Nothing in it has a name on the machine, so it all
 //! goes when the process does.
+//! Of this crate, it uses only `client`.
 
 mod balancer;
 mod bpffs;

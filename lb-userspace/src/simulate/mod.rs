@@ -1,4 +1,5 @@
 //! `lb simulate`: builds each algorithm's table for a pool, before and after a change, and compares them.
+//! Of this crate, it uses only `console`.
 
 mod change;
 mod measure;

@@ -1,4 +1,5 @@
 //! `lb top`: the daemon's status, read at an interval and shown as rates.
+//! Of this crate, it uses `client` and `console`.
 
 mod figures;
 mod meter;

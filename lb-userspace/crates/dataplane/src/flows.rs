@@ -12,8 +12,7 @@ use lb_common::flow::{Address, Flow, HashKey};
 use lb_common::tracking::{Entries, EntryIndex, Found};
 
 use super::mapped::Mapped;
-use super::maps::create_pinned;
-use super::pins::Pins;
+use super::pins::{Pins, create_pinned};
 
 pub struct FlowTable {
     /// A resized table is pinned beside the old under the next number.

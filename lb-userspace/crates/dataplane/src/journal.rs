@@ -8,11 +8,8 @@ use lb_common::agent::MAX_VIPS;
 use lb_common::flow::Address;
 
 use super::mapped::Mapped;
-use super::maps::create_pinned;
-use super::pins::Pins;
+use super::pins::{JOURNAL_PIN, Pins, create_pinned};
 
-/// Another layout needs another name.
-pub(super) const JOURNAL_PIN: &str = "agent_journal";
 /// Room to replace all VIPs, and for the settings.
 const RECORDS: usize = 3 * MAX_VIPS;
 

@@ -30,11 +30,9 @@ use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
 use super::nat::NatTable;
 use super::object::{Definition, Symbols};
-use super::pins::Pins;
+use super::pins::{Pins, VERSION_PIN, create_pinned};
 use super::sys::GracePeriod;
 
-/// One word, in every version. It is pinned last, so it also says that the set is whole.
-pub(super) const VERSION_PIN: &str = "version";
 /// Lets a few tables be switched before one has to wait for a grace period.
 const SPARE_TABLES: usize = 16;
 const _: () = assert!((MAX_VIPS + SPARE_TABLES) * size_of::<Table>() < MAX_VALUE_BYTES);
@@ -64,18 +62,6 @@ pub struct Maps {
 
 pub(super) fn table_count(capacity: Capacity) -> usize {
     usize::from(capacity.max_services) + SPARE_TABLES
-}
-
-pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows"]
-        .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
-    let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
-    let map = create(&format!("lb_{name}"), len).map_err(|error| {
-        Problem::from(error)
-            .help("lower max_flows, max_nat_flows or max_services, or raise the process's memory limit")
-    })?;
-    map.pin(&pins.path(name))?;
-    Ok(map)
 }
 
 enum Source {

@@ -13,9 +13,8 @@ use lb_common::symbol::Symbol;
 use lb_model::plan::FamilyPlan;
 
 use super::mapped::Mapped;
-use super::maps::create_pinned;
 use super::object::{Definition, Symbols};
-use super::pins::Pins;
+use super::pins::{Pins, create_pinned};
 
 /// The records are pinned last and removed first, so a table that has them is whole.
 const NAT_PINS: [&str; 4] = ["nat_records", "nat_index", "nat_trails", "nat_sources"];

@@ -6,9 +6,17 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use bytemuck::Pod;
 use lb_model::problem::Problem;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+use super::mapped::Mapped;
+
+/// One word, in every version. It is pinned last, so it also says that the set is whole.
+pub(super) const VERSION_PIN: &str = "version";
+/// The agent's journal. Another layout needs another name.
+pub(super) const JOURNAL_PIN: &str = "agent_journal";
 
 /// Starts the name of every pin, in every version.
 const PREFIX: &str = "lb_";
@@ -114,7 +122,7 @@ impl Pins {
     }
 
     pub fn role_in(folder: &Path) -> Option<Role> {
-        let marks = [(super::maps::VERSION_PIN, Role::Balancer), (super::journal::JOURNAL_PIN, Role::Agent)];
+        let marks = [(VERSION_PIN, Role::Balancer), (JOURNAL_PIN, Role::Agent)];
         marks.into_iter().find(|(pin, _)| Self::path_in(folder, pin).exists()).map(|(_, role)| role)
     }
 
@@ -191,7 +199,7 @@ impl Pins {
 
     pub fn clear(&self) -> Result<()> {
         // First, so that what an interruption leaves is not taken for a whole set.
-        self.remove(super::maps::VERSION_PIN)?;
+        self.remove(VERSION_PIN)?;
         self.names()?.iter().try_for_each(|name| self.remove(name))
     }
 
@@ -209,4 +217,16 @@ impl Pins {
             fs::remove_dir(&self.folder).ok();
         }
     }
+}
+
+pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
+    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows"]
+        .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
+    let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
+    let map = create(&format!("lb_{name}"), len).map_err(|error| {
+        Problem::from(error)
+            .help("lower max_flows, max_nat_flows or max_services, or raise the process's memory limit")
+    })?;
+    map.pin(&pins.path(name))?;
+    Ok(map)
 }

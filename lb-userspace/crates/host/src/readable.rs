@@ -10,9 +10,9 @@ use tokio::io::unix::AsyncFd;
 /// The type must own one descriptor, and keep it open until it is dropped.
 pub unsafe trait OwnsFd: AsRawFd {}
 
+// SAFETY: it is the descriptor's owner.
+unsafe impl OwnsFd for std::os::fd::OwnedFd {}
 // SAFETY: it wraps one owned socket, and has no way to close or replace it.
-unsafe impl OwnsFd for crate::net::PacketSocket {}
-// SAFETY: as above.
 unsafe impl OwnsFd for netlink_sys::Socket {}
 
 pub fn readable<T: OwnsFd>(source: T) -> io::Result<AsyncFd<T>> {

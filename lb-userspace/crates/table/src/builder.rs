@@ -4,14 +4,13 @@ use std::num::NonZeroU16;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::claimant::{Claimant, MAX_MEMBERS, total_weight};
 use super::{Error, SLOTS, Table, anchor, jump, maglev, multi_probe, numbered, rendezvous, ring};
 
 /// The key that lets nodes agree with no set-up.
 pub const DEFAULT_KEY: &str = "lb";
 /// Points on the ring for each unit of weight.
 pub const DEFAULT_VNODES: NonZeroU16 = NonZeroU16::new(160).unwrap();
-/// The most backends in one table.
-pub const MAX_MEMBERS: usize = 4096;
 /// Where slots fall by chance, a share of this many comes out empty about once in 150 times.
 const FEW_SLOTS: u64 = 5;
 
@@ -70,14 +69,6 @@ impl Member {
     }
 }
 
-/// A member that takes slots.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Claimant {
-    /// The keyed hash of its name, from which each algorithm draws what it needs.
-    pub seed: u64,
-    pub weight: u16,
-}
-
 /// An algorithm with its parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Builder {
@@ -89,10 +80,6 @@ pub struct Builder {
 #[doc(hidden)]
 pub fn seed_of(key: &str) -> u64 {
     xxh3_64(key.as_bytes())
-}
-
-pub(super) fn total_weight(weights: &[u16]) -> u64 {
-    weights.iter().copied().map(u64::from).sum()
 }
 
 impl Builder {

@@ -19,7 +19,7 @@ pub enum Error {
         /// The most that it may have.
         limit: u64,
     },
-    /// The sum of the weights is too large for [`Algorithm::MultiProbe`](super::Algorithm::MultiProbe).
+    /// The sum of the weights is too large for [`Algorithm::MultiProbe`](crate::Algorithm::MultiProbe).
     TooMuchWeight {
         /// The sum.
         total: u64,

@@ -4,6 +4,7 @@
 
 mod anchor;
 mod builder;
+mod claimant;
 mod error;
 mod exponential;
 mod jump;
@@ -19,7 +20,8 @@ mod tests;
 
 #[doc(hidden)]
 pub use builder::seed_of;
-pub use builder::{Algorithm, Builder, DEFAULT_KEY, DEFAULT_VNODES, MAX_MEMBERS, Member};
+pub use builder::{Algorithm, Builder, DEFAULT_KEY, DEFAULT_VNODES, Member};
+pub use claimant::MAX_MEMBERS;
 pub use error::Error;
 pub use lookup::Table;
 

@@ -14,8 +14,12 @@ impl Table {
     #[doc(hidden)]
     pub fn from_owners(names: Vec<String>, mut owners: Vec<u16>) -> Self {
         let mut owns = vec![false; names.len()];
-        for &owner in &owners {
-            owns[usize::from(owner)] = true;
+        // In most tables every name appears early, and the rest need not be read.
+        for chunk in owners.chunks(names.len().max(256)) {
+            chunk.iter().for_each(|&owner| owns[usize::from(owner)] = true);
+            if !owns.contains(&false) {
+                break;
+            }
         }
         if names.is_sorted() && !owns.contains(&false) {
             return Self { backends: names, slots: owners };

@@ -6,11 +6,16 @@
 use lb_common::flow::split_mix;
 
 use super::SLOTS;
-use super::builder::Claimant;
+use super::claimant::Claimant;
 use super::quota::quotas;
 
 /// With this few slots left, it is quicker to work out which one a backend reaches first than to walk there.
 const ENDGAME: usize = 200;
+
+/// How many steps of its walk a backend tests at a time.
+const LOOKAHEAD: usize = 64;
+/// In a larger pool, the others take most of a backend's candidates before its turn comes.
+const MAX_LOOKING_AHEAD: usize = 128;
 
 /// Where a backend stands in its order of preference: `offset + j × skip`, modulo the table's size.
 #[derive(Clone, Copy)]
@@ -33,7 +38,10 @@ pub(super) fn build(claimants: &[Claimant]) -> Vec<u16> {
 pub(super) fn turns(weights: &[u16], slots: usize) -> Vec<u16> {
     let heaviest = weights.iter().copied().max().unwrap_or(1);
     if weights.iter().all(|&weight| weight == heaviest) {
-        return (0..weights.len() as u16).cycle().take(slots).collect();
+        let mut turns =
+            (0..weights.len() as u16).collect::<Vec<_>>().repeat(slots.div_ceil(weights.len().max(1)));
+        turns.truncate(slots);
+        return turns;
     }
     let quotas = quotas(weights, slots);
     let round = |member: usize, turn: usize| {
@@ -56,28 +64,85 @@ pub(super) fn turns(weights: &[u16], slots: usize) -> Vec<u16> {
     turns
 }
 
-/// `M` is prime.
-pub(super) fn populate<const M: usize>(mut walks: Vec<Walk>, turns: &[u16]) -> Vec<u16> {
-    let size = M as u32;
-    let step = |slot: u32, skip: u32| (slot + skip).min((slot + skip).wrapping_sub(size));
-    let mut owners = vec![0; M];
-    // A bitmap fits the first-level cache, where the table itself does not.
-    let mut taken = vec![0_u64; M.div_ceil(64)];
-    let is_taken = |taken: &[u64], slot: u32| taken[slot as usize / 64] >> (slot % 64) & 1 != 0;
+impl Walk {
+    fn step<const M: usize>(&mut self) -> u32 {
+        let (slot, sum) = (self.next, self.next + self.skip);
+        self.next = sum.min(sum.wrapping_sub(M as u32));
+        slot
+    }
+}
 
-    let (opening, endgame) = turns.split_at(M - ENDGAME.min(M / 2));
-    for &member in opening {
-        let walk = &mut walks[usize::from(member)];
-        let mut slot = walk.next;
-        while is_taken(&taken, slot) {
-            slot = step(slot, walk.skip);
-        }
-        taken[slot as usize / 64] |= 1 << (slot % 64);
-        owners[slot as usize] = member;
-        walk.next = step(slot, walk.skip);
+/// One bit for each slot. It fits the first-level cache, where the table itself does not.
+struct Taken([u32; SLOTS.div_ceil(32)]);
+
+impl Taken {
+    fn has(&self, slot: u32) -> bool {
+        self.0[slot as usize / 32] >> (slot % 32) & 1 != 0
     }
 
-    let mut free: Vec<u32> = (0..size).filter(|&slot| !is_taken(&taken, slot)).collect();
+    fn add(&mut self, slot: u32) {
+        self.0[slot as usize / 32] |= 1 << (slot % 32);
+    }
+}
+
+/// The next slots of a walk that were free when it tested them.
+#[derive(Clone)]
+struct Candidates {
+    slots: [u32; LOOKAHEAD],
+    used: usize,
+    len: usize,
+}
+
+impl Candidates {
+    /// Whether a slot is taken is a branch that the CPU cannot predict, so this tests many slots without one.
+    fn next<const M: usize>(&mut self, walk: &mut Walk, taken: &Taken) -> u32 {
+        while self.used == self.len {
+            let (mut ahead, mut len) = (*walk, 0);
+            for _ in 0..LOOKAHEAD {
+                let slot = ahead.step::<M>();
+                self.slots[len % LOOKAHEAD] = slot;
+                len += usize::from(!taken.has(slot));
+            }
+            (*walk, self.used, self.len) = (ahead, 0, len);
+        }
+        self.used += 1;
+        self.slots[self.used - 1]
+    }
+}
+
+/// Gives each turn the first free slot that `next` offers its backend.
+fn claim(turns: &[u16], owners: &mut [u16], taken: &mut Taken, mut next: impl FnMut(usize, &Taken) -> u32) {
+    for &member in turns {
+        let mut slot = next(member.into(), taken);
+        while taken.has(slot) {
+            slot = next(member.into(), taken);
+        }
+        taken.add(slot);
+        owners[slot as usize] = member;
+    }
+}
+
+/// `M` is prime, and at most `SLOTS`.
+pub(super) fn populate<const M: usize>(mut walks: Vec<Walk>, turns: &[u16]) -> Vec<u16> {
+    let size = M as u32;
+    let (mut owners, mut taken) = (vec![0; M], Taken([0; _]));
+    let (opening, endgame) = turns.split_at(M - ENDGAME.min(M / 2));
+    if walks.len() <= MAX_LOOKING_AHEAD {
+        let mut all = vec![Candidates { slots: [0; _], used: 0, len: 0 }; walks.len()];
+        claim(opening, &mut owners, &mut taken, |member, taken| {
+            all[member].next::<M>(&mut walks[member], taken)
+        });
+        // The endgame must find the candidates that are left, so each walk goes back to its first.
+        for (walk, left) in walks.iter_mut().zip(all).filter(|(_, it)| it.used < it.len) {
+            walk.next = left.slots[left.used];
+        }
+    } else {
+        claim(opening, &mut owners, &mut taken, |member, _| walks[member].step::<M>());
+    }
+
+    let words = (0..size).step_by(32).filter(|&first| taken.0[first as usize / 32] != u32::MAX);
+    let mut free: Vec<u32> =
+        words.flat_map(|first| first..size.min(first + 32)).filter(|&slot| !taken.has(slot)).collect();
     for &member in endgame {
         let walk = walks[usize::from(member)];
         let inverse = inverse::<M>(walk.skip);

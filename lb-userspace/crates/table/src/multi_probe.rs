@@ -5,7 +5,7 @@
 
 use lb_common::flow::split_mix;
 
-use super::builder::{Claimant, total_weight};
+use super::claimant::{Claimant, total_weight};
 use super::{Error, SLOTS};
 
 /// The paper's number for a peak of 1.05 times the mean.

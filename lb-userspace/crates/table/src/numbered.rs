@@ -5,7 +5,7 @@
 
 use lb_common::flow::split_mix;
 
-use super::builder::Claimant;
+use super::claimant::Claimant;
 use super::{Error, SLOTS, rendezvous};
 
 /// Trying until one is available would take thousands of tries a slot when few are. Rendezvous is quick just then.

@@ -6,7 +6,7 @@
 use lb_common::flow::split_mix;
 
 use super::SLOTS;
-use super::builder::Claimant;
+use super::claimant::Claimant;
 use super::exponential::exponential;
 
 pub(super) fn build(claimants: &[Claimant]) -> Vec<u16> {

@@ -7,7 +7,7 @@ use std::num::NonZeroU16;
 
 use lb_common::flow::split_mix;
 
-use super::builder::{Claimant, total_weight};
+use super::claimant::{Claimant, total_weight};
 use super::{Error, SLOTS};
 
 /// Bounds the time of a build.

@@ -1,4 +1,5 @@
 //! `lb agent`: makes a backend take a VIP's packets.
+//! Of this crate, it uses only `privileges`.
 
 mod changes;
 mod relay;

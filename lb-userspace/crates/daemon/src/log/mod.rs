@@ -1,4 +1,5 @@
 //! The log of `lb run` and `lb agent`: one line for each event, on stderr. Its reader can never hold them up.
+//! It uses no other module.
 
 mod queue;
 

@@ -1,4 +1,5 @@
 //! `--metrics`: Prometheus metrics, and the two probes of an orchestrator.
+//! Uses `handle` and `log`.
 
 mod families;
 mod server;

@@ -50,7 +50,7 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    /// `served` are the interfaces that the last daemon served. It writes nothing before [`Self::begin`].
+    /// `served` are the interfaces that the last daemon served. `observer` must follow the pools already.
     pub fn new(
         state: State,
         kernel: Kernel,
@@ -73,11 +73,6 @@ impl Reconciler {
             is_network_stale: false,
             next_lookup: Instant::now(),
         }
-    }
-
-    pub fn begin(&mut self) -> Result<()> {
-        self.observer.follow(&self.state.pools, &self.state.desired.config, true)?;
-        self.reconcile(self.readiness.may_give_up())
     }
 
     pub fn state(&self) -> &State {

@@ -121,6 +121,8 @@ fn start(
     let routes = Routes::adopt(&[&*before.attached, &topology.attached].concat())?;
     let socket = ControlSocket::bind(&places.socket, socket_group)?;
     let mut storage = Storage::new(Store::open(&places.state_dir)?);
+    // Neighbours answer while the maps are made and the programs are verified.
+    observer.follow(&state.pools, &config, true)?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
     let built = inbox.clone();
@@ -140,7 +142,7 @@ fn start(
     reconciler.set_drained(node.drained);
     log_start(&reconciler, is_fresh);
     let nat_sources = maps.nat_sources();
-    if let Err(error) = reconciler.begin() {
+    if let Err(error) = reconciler.reconcile(is_fresh) {
         let Kernel { pins, links, .. } = reconciler.kernel_mut();
         undo(pins, links);
         return Err(error);

@@ -1,5 +1,6 @@
 //! Builds lookup tables: quick ones at once, and the others on a thread, one for each pool at a time.
 
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
@@ -16,13 +17,24 @@ pub(super) struct Built {
     /// Of the plan that the recipe came from.
     pub generation: Generation,
     pub table: Table,
+    pub digest: Arc<str>,
+    pub slot_counts: Vec<u32>,
     took: Duration,
 }
 
 impl Built {
     fn new(recipe: Recipe, generation: Generation) -> Result<Self> {
         let began = Instant::now();
-        Ok(Self { table: recipe.build()?, took: began.elapsed(), recipe, generation })
+        let table = recipe.build()?;
+        let took = began.elapsed();
+        Ok(Self {
+            digest: table.digest().into(),
+            slot_counts: table.slot_counts(),
+            table,
+            took,
+            recipe,
+            generation,
+        })
     }
 }
 

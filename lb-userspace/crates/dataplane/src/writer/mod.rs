@@ -2,6 +2,8 @@
 //!
 //! Backends are written first, then the table into a spare place, then the service's word, then the VIP map. What
 //! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
+//!
+//! It uses the maps and the sweep, and no program or link.
 
 mod backends;
 mod builds;

@@ -212,8 +212,8 @@ impl Writer {
         }
         state.last_marked = self.epoch;
 
-        state.digest = Some(table.digest().into());
-        state.slots = ids.into_iter().zip(table.slot_counts()).collect();
+        state.digest = Some(built.digest);
+        state.slots = ids.into_iter().zip(built.slot_counts).collect();
         (state.recipe, state.generation) = (Some(built.recipe), built.generation);
         Ok(())
     }

@@ -1,9 +1,12 @@
 //! Health checks. Each distinct probe runs once, however many services ask for it.
+//! Uses `net` and `wire`.
 
 mod datagram;
 mod failure;
+mod handshake;
 mod http;
 mod probe;
+mod question;
 mod syn;
 mod tally;
 mod tcp;
@@ -19,7 +22,8 @@ use lb_model::plan::{Fresh, Health};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 
-use self::probe::{Question, Tools};
+use self::probe::Tools;
+use self::question::Question;
 
 pub use self::probe::Probe;
 

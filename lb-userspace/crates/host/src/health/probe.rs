@@ -1,11 +1,10 @@
 //! One check of one backend, repeated.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use lb_model::config::{Check, CheckKind, Wrapping};
+use lb_model::config::CheckKind;
 use lb_model::hop::{Hop, Reach};
 use lb_model::plan::{Fresh, Health};
 use lb_model::reason::Reason;
@@ -14,10 +13,12 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 
 use super::failure::{Failure, Outcome};
+use super::handshake::Handshakes;
+use super::question::Question;
 use super::syn::SynProber;
 use super::tally::Tally;
 use super::tls::Connectors;
-use super::{datagram, http, tcp};
+use super::{datagram, http};
 
 /// Probes are spread over their interval in steps of this, so that several share a wake-up.
 const STEP: Duration = Duration::from_millis(10);
@@ -25,21 +26,11 @@ const STEP: Duration = Duration::from_millis(10);
 const FIRST_ATTEMPT_GAP: Duration = Duration::from_micros(50);
 const WARNING_GAP: Duration = Duration::from_secs(10);
 
-/// Probes with equal questions are shared.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Question {
-    pub check: Arc<Check>,
-    pub backend: IpAddr,
-    /// For `syn` a VIP, and otherwise the backend's own address.
-    pub target: SocketAddr,
-    /// For `syn`, how the probe is forwarded.
-    pub wrapping: Wrapping,
-}
-
 /// What all probes share.
 pub struct Tools {
     on_change: Box<dyn Fn() + Send + Sync>,
     syn: Arc<SynProber>,
+    handshakes: Arc<Handshakes>,
     tls: Connectors,
     epoch: Instant,
     last_first_attempt: Mutex<Instant>,
@@ -53,6 +44,7 @@ impl Tools {
         Ok(Self {
             on_change,
             syn: SynProber::start()?,
+            handshakes: Handshakes::start()?,
             tls: Connectors::default(),
             epoch,
             last_first_attempt,
@@ -228,7 +220,9 @@ impl Probe {
         let (limit, source) = (check.timing.timeout, hop.way.source);
         let outcome = match &check.kind {
             CheckKind::Syn => return self.tools.syn.check(&self.question, hop).await,
-            CheckKind::Tcp => timeout(limit, tcp::check(source, *target)).await,
+            CheckKind::Tcp => {
+                timeout(limit, async { Ok(self.tools.handshakes.check(source, *target).await?) }).await
+            }
             // Boxed, or every attempt of any kind would carry the state of a TLS session.
             CheckKind::Http(it) => {
                 timeout(limit, Box::pin(http::check(it, source, *target, &self.tools.tls))).await

@@ -21,7 +21,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::failure::{Failure, Outcome};
-use super::probe::Question;
+use super::question::Question;
 use super::tcp;
 use crate::net::{EtherType, Filter, PacketSocket};
 use crate::readable::readable;

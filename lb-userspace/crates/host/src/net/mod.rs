@@ -1,4 +1,5 @@
 //! The host's network: its interfaces, routes and neighbours, and the addresses that lb adds.
+//! Of this crate, it uses only `readable`.
 
 pub mod address;
 mod announce;

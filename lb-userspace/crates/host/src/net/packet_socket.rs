@@ -141,3 +141,6 @@ impl AsRawFd for PacketSocket {
         self.0.as_raw_fd()
     }
 }
+
+// SAFETY: it wraps one owned socket, and has no way to close or replace it.
+unsafe impl crate::readable::OwnsFd for PacketSocket {}

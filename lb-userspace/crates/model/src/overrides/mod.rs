@@ -1,4 +1,5 @@
 //! Changes made by command, kept on top of the config file.
+//! Uses `config`, `change` and `versioned`.
 
 mod rebase;
 #[cfg(test)]

@@ -4,6 +4,8 @@
 //! - `pools/changes`: what commands have changed on top of them, and each pool's past;
 //! - `pools/lineage`: which versions the last writes replaced;
 //! - `nodes/ID/state` and `nodes/ID/tables`: what a node says of itself, for as long as its lease lasts.
+//!
+//! This is the client. It uses only the model, whose `fleet` has the pools' types and rules.
 
 mod access;
 mod client;

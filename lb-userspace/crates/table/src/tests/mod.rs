@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::builder::Claimant;
+use super::claimant::Claimant;
 use super::maglev::{self, Walk};
 use super::*;
 

@@ -1,4 +1,5 @@
 //! Reads keepalived.conf.
+//! Uses `checks`, `ipvs`, `notes` and `source`.
 
 mod checkers;
 mod expand;

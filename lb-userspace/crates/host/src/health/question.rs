@@ -1,0 +1,17 @@
+//! What a probe asks, and of whom.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use lb_model::config::{Check, Wrapping};
+
+/// Probes with equal questions are shared.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub check: Arc<Check>,
+    pub backend: IpAddr,
+    /// For `syn` a VIP, and otherwise the backend's own address.
+    pub target: SocketAddr,
+    /// For `syn`, how the probe is forwarded.
+    pub wrapping: Wrapping,
+}
