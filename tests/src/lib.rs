@@ -23,7 +23,7 @@ pub use lb_userspace::internal::lab::*;
 pub use nginx::{Nginx, assert_no_errors};
 pub use nix::sys::signal::Signal;
 pub use refusal::Refusal;
-pub use steps::{Step, kill_start_after};
+pub use steps::{Step, kill_start_after, kill_start_before};
 pub use transfer::Transfers;
 
 pub fn binary() -> PathBuf {
@@ -35,6 +35,11 @@ pub fn binary() -> PathBuf {
 /// `short` in the ordinary run, and `long` under `cargo xtask soak`.
 pub fn rounds(short: usize, long: usize) -> usize {
     if std::env::var_os("LB_SOAK").is_some() { long } else { short }
+}
+
+/// How much of `count` a test does: all of it, or a tenth on an emulated CPU.
+pub fn scaled(count: usize) -> usize {
+    if std::env::var_os("LB_EMULATED").is_some() { count / 10 } else { count }
 }
 
 #[track_caller]

@@ -41,14 +41,30 @@ pub enum Step {
 /// To try every step, count `steps` up from 0, each time from the same state, until this returns [`Step::Ready`].
 #[track_caller]
 pub fn kill_start_after(steps: usize, balancer: &Balancer, binary: &Path) -> Step {
+    kill_start(move |taken, _| taken == steps, balancer, binary)
+}
+
+/// The same, before the first step of this kind.
+#[track_caller]
+pub fn kill_start_before(step: Step, balancer: &Balancer, binary: &Path) {
+    assert_eq!(kill_start(move |_, next| next == step, balancer, binary), step);
+}
+
+/// `is_fatal` gets the number of steps taken, and the next one.
+#[track_caller]
+fn kill_start(
+    is_fatal: impl Fn(usize, Step) -> bool + Send + 'static,
+    balancer: &Balancer,
+    binary: &Path,
+) -> Step {
     let log = File::options().create(true).append(true).open(balancer.file("log")).unwrap();
     let mut command = balancer.wrapper(binary);
     command.args(["run", "--config", "lb.toml"]).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
     // A thread of its own has no other children to wait for, and its end kills the daemon whatever happens.
-    std::thread::spawn(move || trace(&mut command, steps)).join().unwrap().unwrap()
+    std::thread::spawn(move || trace(&mut command, is_fatal)).join().unwrap().unwrap()
 }
 
-fn trace(command: &mut Command, mut steps_left: usize) -> Result<Step> {
+fn trace(command: &mut Command, is_fatal: impl Fn(usize, Step) -> bool) -> Result<Step> {
     // SAFETY: it makes one system call, and allocates nothing.
     unsafe { command.pre_exec(|| request(libc::PTRACE_TRACEME, 0, 0)) };
     let (daemon, began) =
@@ -57,6 +73,7 @@ fn trace(command: &mut Command, mut steps_left: usize) -> Result<Step> {
     next_event()?;
     request(libc::PTRACE_SETOPTIONS, daemon, libc::PTRACE_O_TRACESYSGOOD | libc::PTRACE_O_TRACECLONE)?;
     request(libc::PTRACE_SYSCALL, daemon, 0)?;
+    let mut taken = 0;
     loop {
         ensure!(began.elapsed() < START_TIMEOUT, "gave up waiting for lb to be ready");
         let (thread, status) = next_event()?;
@@ -70,13 +87,13 @@ fn trace(command: &mut Command, mut steps_left: usize) -> Result<Step> {
         if signal == SYSCALL_STOP
             && let Some(step) = step_of(daemon, thread)?
         {
-            if steps_left == 0 || step == Step::Ready {
+            if is_fatal(taken, step) || step == Step::Ready {
                 // The kernel skips the call of a thread that is killed at its entry.
                 nix::sys::signal::kill(nix::unistd::Pid::from_raw(daemon), crate::Signal::SIGKILL)?;
                 while next_event().is_ok() {}
                 return Ok(step);
             }
-            steps_left -= 1;
+            taken += 1;
         }
         // ptrace itself causes these, at a new thread's birth.
         let is_ours = [SYSCALL_STOP, libc::SIGTRAP, libc::SIGSTOP].contains(&signal);

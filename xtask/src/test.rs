@@ -12,10 +12,14 @@ use crate::{ebpf, package, packages};
 
 /// The suite that needs what only a stock kernel has.
 const VM_SUITE: &str = "stock";
+/// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
+const PACKET_SUITE: &str = "packets";
 /// The suite that needs an old build, and that only `cargo xtask upgrade` runs.
 const UPGRADE_SUITE: &str = "upgrade";
 /// The tests that look at packages of the binary under test. They find them in a folder beside it.
 const PACKAGE_TESTS: &str = "packaging::";
+/// Each takes 2 GiB of memory.
+const MAX_VMS: usize = 4;
 
 struct Suite {
     name: String,
@@ -63,20 +67,23 @@ fn build() -> Result<(PathBuf, Vec<Suite>)> {
     Ok((lb, suites))
 }
 
+/// A VM emulates its CPUs on one thread, so the tests are shared out between as many VMs as there are cores.
 fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
-    if !suite.list(filters)?.contains(": test") {
+    let listed = suite.list(filters)?;
+    let tests: Vec<_> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+    if tests.is_empty() {
         println!("no test matches");
         return Ok(());
     }
-    let (folder, program) = (suite.package.display(), suite.program.display());
-    vm::run(
-        kernel,
-        &format!(
-            "cd '{folder}'; LB_BINARY='{}' '{program}' --color never {}",
-            lb.display(),
-            filters.join(" ")
-        ),
-    )
+    let machines = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_VMS).min(tests.len());
+    let script = |machine: usize| {
+        let share: Vec<_> = tests.iter().copied().skip(machine).step_by(machines).collect();
+        let (folder, lb, program) = (suite.package.display(), lb.display(), suite.program.display());
+        // Tests that ran side by side would only slow each other, and some must keep up with the flow table's clock.
+        let options = "--color never --test-threads 1 --exact";
+        format!("cd '{folder}'; LB_EMULATED=1 LB_BINARY='{lb}' '{program}' {options} {}", share.join(" "))
+    };
+    vm::run_all(kernel, &(0..machines).map(script).collect::<Vec<_>>())
 }
 
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
@@ -95,6 +102,12 @@ fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
             run_in_vm(&suite, &lb, filters, kernel)
         } else {
             suite.command(&lb, soak).args(filters).run()
+        };
+        let outcome = if suite.name == PACKET_SUITE && !soak {
+            println!("== {} in the VM", suite.name);
+            outcome.and(run_in_vm(&suite, &lb, filters, kernel))
+        } else {
+            outcome
         };
         if let Err(error) = outcome {
             eprintln!("{error:#}");
@@ -116,7 +129,8 @@ pub fn run(filters: &[String], kernel: Series) -> Result<()> {
 
 pub fn soak() -> Result<()> {
     run_suites(
-        &["soak::", "properties::", "nat::short", "watching::a_long", "--nocapture"].map(String::from),
+        &["soak::", "stickiness::", "properties::", "nat::short", "watching::a_long", "--nocapture"]
+            .map(String::from),
         true,
         Series::Oldest,
     )

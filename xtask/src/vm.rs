@@ -20,7 +20,7 @@ pub enum Series {
 
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 const TEST_MODULES: &str = "veth bridge 8021q bonding ipip sit ip6_tunnel fou fou6 virtio_net pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
-const TIME_LIMIT: &str = "15m";
+const TIME_LIMIT: &str = "40m";
 const SUCCESS: &str = "vm: all passed";
 
 struct Kernel {
@@ -117,7 +117,20 @@ fn release_in(root: &Path) -> Result<String> {
 
 /// Runs a shell script in the VM, as root. It has two virtio NICs, wired to each other alone.
 pub fn run(series: Series, script: &str) -> Result<()> {
-    let (kernel, folder) = (Kernel::fetch(series)?, tempfile::tempdir()?);
+    boot(&Kernel::fetch(series)?, script)
+}
+
+/// Runs each script in a VM of its own, all at once.
+pub fn run_all(series: Series, scripts: &[String]) -> Result<()> {
+    let kernel = Kernel::fetch(series)?;
+    std::thread::scope(|scope| {
+        let machines: Vec<_> = scripts.iter().map(|script| scope.spawn(|| boot(&kernel, script))).collect();
+        machines.into_iter().try_for_each(|machine| machine.join().ok().context("a VM's thread panicked")?)
+    })
+}
+
+fn boot(kernel: &Kernel, script: &str) -> Result<()> {
+    let folder = tempfile::tempdir()?;
     let mut qemu = tool("timeout");
     qemu.args([
         "--foreground",

@@ -33,14 +33,21 @@ impl IndexEntry {
         self.0 as u32 & !(1 << Self::SIDE)
     }
 
-    /// Whether it must stay, given its record's state. A client's entry stays while the flow may send, and a backend's
-    /// while the port is held.
+    /// Whether the record still has the flow that this entry was made for.
+    #[inline(always)]
+    pub fn is_current(self, state: RecordState) -> bool {
+        self.0 != 0 && (self.0 >> 32) as u8 == state.uses() as u8 && state.is_in_use()
+    }
+
+    #[inline(always)]
+    pub fn leads_replies(self) -> bool {
+        self.0 >> Self::SIDE & 1 == Side::Backend as u64
+    }
+
+    /// Whether a current entry must stay. A client's stays while the flow may send, and a backend's while the port is held.
     #[inline(always)]
     pub fn is_needed_by(self, state: RecordState, now: Time) -> bool {
-        if self.0 == 0 || (self.0 >> 32) as u8 != state.uses() as u8 || !state.is_in_use() {
-            return false;
-        }
-        if self.0 >> Self::SIDE & 1 == Side::Backend as u64 {
+        if self.leads_replies() {
             !state.is_free(now)
         } else {
             !state.0.is_overdue(now) || is_idle(state.0, now)

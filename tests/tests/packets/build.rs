@@ -52,6 +52,11 @@ impl Ends {
         Packet(bytes)
     }
 
+    /// An ACK with IP options or an extension header, which always consults the flow table.
+    pub fn extended_ack(self) -> Packet {
+        self.tcp(ACK, 0).extended(60, 1)
+    }
+
     pub fn udp(self, payload_len: usize) -> Packet {
         let mut bytes = Vec::new();
         ip(self.from.ip(), self.to.ip())

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use lb_tests::Family;
+use lb_common::backend::Backend;
+use lb_tests::{Family, eventually, scaled};
+use lb_userspace::internal::dataplane::Mapped;
 
 use crate::build::{ACK, Ends, FIN, SYN};
 use crate::rig::{Rig, far, flow};
@@ -87,10 +89,26 @@ fn a_udp_flow_stays_through_a_drain_until_it_falls_silent() {
 }
 
 #[test]
-fn flows_leave_a_removed_backend_and_never_reach_the_one_that_gets_its_id() {
+fn the_flows_of_a_removed_backend_never_reach_the_one_that_gets_its_id() {
+    let (rig, ends) = drained_flow("", connect);
+    let backends = Mapped::<Backend>::open(&rig.bench.balancer.pin_dir().join("lb_backends"), None).unwrap();
+    let is_first_id_in_use = || backends.get(0).service().is_some();
+    rig.bench.lb(&format!("backend remove {} --force", backend(0)));
+    assert!(!is_first_id_in_use());
+    // An id is free again only after a sweep, so the first new backends get others.
+    let mut added = 1;
+    eventually("the id to be reused", || {
+        added += 1;
+        rig.bench.lb(&format!("backend add {} --weight 0", backend(added)));
+        is_first_id_in_use()
+    });
+    assert_eq!(rig.send(&ends.extended_ack()), backend(1));
+}
+
+#[test]
+fn flows_leave_a_removed_backend_at_once() {
     let (rig, ends) = drained_flow("", connect);
     rig.bench.lb(&format!("backend remove {} --force", backend(0)));
-    rig.bench.lb(&format!("backend add {} --weight 0", backend(2)));
     assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend(1));
 }
 
@@ -111,7 +129,7 @@ fn explain_names_the_backend_that_the_program_picks() {
     (0..15).for_each(|number| _ = connect(&rig, web(number)));
     rig.bench.lb(&format!("backend weight {} 9", backend(0)));
     let table = rig.bench.json("table");
-    for ends in (0..30).map(web) {
+    for ends in (0..30).step_by(30 / scaled(30)).map(web) {
         let explained = rig.bench.json(&format!("explain {} {}", ends.from, ends.to));
         assert_eq!(explained["backend"], rig.send(&ends.tcp(ACK, 0)).to_string());
         let owner = table["slots"][explained["slot"].as_u64().unwrap() as usize].as_u64().unwrap();
@@ -134,9 +152,9 @@ fn no_packet_meets_a_half_made_change() {
             rig.bench.balancer.lb(&format!("backend add {}", backend(index + 2)))?;
             rig.bench.balancer.lb(&format!("backend remove {}", backend(index)))
         };
-        let changed: Result<Vec<_>, _> = (0..60).map(change).collect();
+        let changed: Result<Vec<_>, _> = (0..scaled(60) as u16).map(change).collect();
         is_done.store(true, Ordering::Relaxed);
         changed.unwrap();
-        assert!(sender.join().unwrap().len() > 30);
+        assert!(sender.join().unwrap().len() > scaled(60) / 2);
     });
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use etherparse::{SlicedPacket, TcpHeader, TransportSlice};
 use fastrand::Rng;
-use lb_tests::{Addresses, Family, ROUTER, SMALL, VIP};
+use lb_tests::{Addresses, Family, ROUTER, SMALL, VIP, scaled};
 
 use crate::build::{ACK, Ends, FIN, Packet, RST, SENDER_MAC, SYN, tagged};
 use crate::inspect;
@@ -37,16 +37,16 @@ fn pass(rig: &Rig, packet: &Packet, next_hop: [u8; 6]) -> Packet {
 }
 
 #[track_caller]
-fn inward(rig: &Rig, packet: &Packet) -> Packet {
+pub fn inward(rig: &Rig, packet: &Packet) -> Packet {
     pass(rig, packet, rig.mac(ROUTER.0.into()))
 }
 
 #[track_caller]
-fn outward(rig: &Rig, packet: &Packet) -> Packet {
+pub fn outward(rig: &Rig, packet: &Packet) -> Packet {
     pass(rig, packet, SENDER_MAC)
 }
 
-fn ends_of(packet: &Packet) -> Ends {
+pub fn ends_of(packet: &Packet) -> Ends {
     let sliced = SlicedPacket::from_ip(&packet.0).unwrap();
     let ip = etherparse::IpSlice::from_slice(&packet.0).unwrap();
     let (from, to) = match sliced.transport.unwrap() {
@@ -59,7 +59,7 @@ fn ends_of(packet: &Packet) -> Ends {
 
 /// What the backend sees of the flow.
 #[track_caller]
-fn connect(rig: &Rig, outer: Ends) -> Ends {
+pub fn connect(rig: &Rig, outer: Ends) -> Ends {
     let inner = ends_of(&inward(rig, &outer.tcp(SYN, 0)));
     assert_eq!(ends_of(&outward(rig, &inner.reversed().tcp(SYN | ACK, 0))), outer.reversed());
     assert_eq!(ends_of(&inward(rig, &outer.tcp(ACK, 0))), inner);
@@ -73,7 +73,7 @@ fn is_refused(rig: &Rig, ends: Ends) -> bool {
 #[test]
 fn random_packets_are_translated_both_ways() {
     let (rig, mut rng) = (rig(""), Rng::with_seed(1));
-    for number in 0..3000 {
+    for number in 0..scaled(3000) as u32 {
         let family = Family::BOTH[rng.usize(..2)];
         let (outer, is_tcp, len) = (flow(family, rng.u16(80..82), number), rng.bool(), rng.usize(..1300));
         let inner = if is_tcp { connect(&rig, outer) } else { ends_of(&inward(&rig, &outer.udp(0))) };
@@ -218,7 +218,7 @@ fn a_port_serves_one_flow_of_a_backend_and_is_reused_when_that_is_safe() {
 fn replies_never_cross_in_a_small_range_under_churn() {
     let (rig, mut rng, mut open) = (rig("nat_ports = '2000-2063'"), Rng::with_seed(1), Vec::new());
     let mut opened = 0;
-    for number in 0..20_000 {
+    for number in 0..scaled(20_000) as u32 {
         let outer = flow(Family::V6, rng.u16(80..82), number);
         if !is_refused(&rig, outer) {
             open.push((outer, connect(&rig, outer)));
@@ -237,7 +237,7 @@ fn replies_never_cross_in_a_small_range_under_churn() {
             });
         }
     }
-    assert!(opened > 5000, "{opened}");
+    assert!(opened > scaled(5000), "{opened}");
 }
 
 #[test]
@@ -249,11 +249,49 @@ fn a_flood_fills_the_table_and_evicts_nothing() {
         .collect();
     assert_eq!(flows.iter().map(|(_, inner)| inner.from.ip()).collect::<HashSet<_>>().len(), 4);
     assert!(
-        (0..30_000).filter(|number| is_refused(&rig, flow(Family::V4, 80, (1 << 20) + number))).count()
-            > 28_000
+        (0..scaled(30_000) as u32)
+            .filter(|number| is_refused(&rig, flow(Family::V4, 80, (1 << 20) + number)))
+            .count()
+            > scaled(30_000) - 1001
     );
     for (outer, inner) in flows {
         assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
+    }
+}
+
+/// With one port, each backend can have one flow, whose record has a fixed home. Many of them share one.
+#[test]
+fn a_record_whose_port_is_fixed_fits_though_its_home_is_taken() {
+    const BACKENDS: u16 = 300;
+    let backends: Vec<_> = (0..BACKENDS).map(|index| far(Family::V4, index).to_string()).collect();
+    let top = SMALL.replace("20_000", "500");
+    let service = format!(
+        "name = 'web'\nvip = '{}:80'\nmode = 'fullnat'\ncheck = 'none'\nbackends = {backends:?}",
+        VIP.0
+    );
+    let rig = Rig::new(0, &format!("nat_ports = '2000'\n{top}[[service]]\n{service}"));
+    let (mut flows, mut number) = (Vec::new(), 0);
+    while flows.len() < BACKENDS.into() {
+        assert!(number < 6000, "only {} backends got a flow", flows.len());
+        let outer = flow(Family::V4, 80, number);
+        if !is_refused(&rig, outer) {
+            flows.push((outer, connect(&rig, outer)));
+        }
+        number += 1;
+    }
+    assert_eq!(flows.iter().map(|(_, inner)| inner).collect::<HashSet<_>>().len(), flows.len());
+    for &(outer, inner) in &flows {
+        assert_eq!(ends_of(&outward(&rig, &inner.reversed().tcp(RST, 0))), outer.reversed());
+    }
+
+    // The ports go to new flows, and a late packet of an old one must not take its port back.
+    rig.age(12);
+    let newer =
+        (10_000..11_000).map(|number| flow(Family::V4, 80, number)).filter(|&outer| !is_refused(&rig, outer));
+    let taken: HashSet<_> = newer.map(|outer| connect(&rig, outer)).collect();
+    assert!(taken.len() > 250);
+    for (outer, _) in flows.iter().filter(|(_, inner)| taken.contains(inner)) {
+        assert_eq!(rig.run_counted(&outer.tcp(ACK, 0).frame()).1, Some("nat_unknown_flow"));
     }
 }
 

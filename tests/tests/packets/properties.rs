@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use etherparse::IpNumber;
 use fastrand::Rng;
 use lb_common::flow::{Flow, FlowHasher, HashKey, Ports, Protocol};
-use lb_tests::{Family, rounds};
+use lb_tests::{Family, rounds, scaled};
 
 use crate::build::{ACK, FIN, Packet, RST, SENDER_MAC, SYN, tagged};
 use crate::inspect;
@@ -144,7 +144,7 @@ impl Judge {
 
 fn compare(top_keys: &str, holds_vips: bool, seed: u64) -> BTreeSet<&'static str> {
     let (judge, mut rng, mut seen) = (Judge::new(top_keys), Rng::with_seed(seed), BTreeSet::new());
-    for case in 0..rounds(30_000, 1_000_000) as u32 {
+    for case in 0..rounds(scaled(30_000), 1_000_000) as u32 {
         let mut model = Model { holds_vips, ..Model::default() };
         for packet in packets(&mut rng, case) {
             let (frame, is_intact) = frame(&mut rng, &packet);

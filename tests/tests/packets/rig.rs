@@ -1,17 +1,13 @@
 //! A running daemon whose program the tests call directly.
 
 use std::collections::BTreeMap;
-use std::mem::offset_of;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::Ordering;
-
-use lb_common::clock::Seconds;
-use lb_common::cpu::Cpu;
-use lb_common::entry::Entry;
 
 use lb_tests::{Addresses, Bench, Family, ROUTER, SMALL, VIP, pool};
-use lb_userspace::internal::dataplane::{Cpus, Mapped, sys};
+use lb_userspace::internal::dataplane::{Cpus, sys};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 
 use crate::build::{BALANCER_MAC, Ends, Packet};
 use crate::inspect;
@@ -49,10 +45,25 @@ pub fn flow(family: Family, port: u16, number: u32) -> Ends {
     Ends { from: SocketAddr::new(client.of(family), 40_000 + (number % 7) as u16), to: VIP.at(family, port) }
 }
 
+/// The calling thread's packets arrive on this CPU from now on: 0 or 1, of those that the process may use.
+pub fn move_to_cpu(index: usize) {
+    let allowed = sched_getaffinity(Pid::this()).unwrap();
+    let cpu = (0..CpuSet::count())
+        .filter(|&cpu| allowed.is_set(cpu).unwrap())
+        .nth(index)
+        .expect("the tests need two CPUs");
+    let mut only = CpuSet::new();
+    only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).unwrap();
+}
+
+fn attached_program(bench: &Bench) -> OwnedFd {
+    sys::program_by_id(bench.status().interfaces[0].program_id.unwrap()).unwrap()
+}
+
 pub struct Rig {
     pub bench: Bench,
     program: OwnedFd,
-    cpus: Cpus,
+    pub cpus: Cpus,
     macs: BTreeMap<IpAddr, [u8; 6]>,
 }
 
@@ -76,10 +87,16 @@ impl Rig {
             .map(|(at, link)| (at, link.unwrap().mac.unwrap().0));
         Self {
             macs: hosts.flat_map(|(at, mac)| Family::BOTH.map(|family| (at.of(family), mac))).collect(),
-            program: sys::program_by_id(bench.status().interfaces[0].program_id.unwrap()).unwrap(),
+            program: attached_program(&bench),
             cpus: Cpus::open(&bench.balancer.pin_dir().join("lb_percpu")).unwrap(),
             bench,
         }
+    }
+
+    /// Starts the daemon again after it has been stopped.
+    pub fn restart(&mut self) {
+        self.bench.start();
+        self.program = attached_program(&self.bench);
     }
 
     /// With each of `SERVICES`, of three backends.
@@ -114,10 +131,15 @@ impl Rig {
         )
     }
 
+    /// Returns the verdict, and the length of the frame in `output`. It is for tests that must be quick.
+    pub fn run_into(&self, frame: &[u8], output: &mut [u8]) -> (u32, usize) {
+        sys::test_run(self.program.as_fd(), frame, output).unwrap()
+    }
+
     #[track_caller]
     pub fn run(&self, frame: &[u8]) -> Fate {
         let mut output = vec![0; frame.len() + 256];
-        let (verdict, len) = sys::test_run(self.program.as_fd(), frame, &mut output).unwrap();
+        let (verdict, len) = self.run_into(frame, &mut output);
         output.truncate(len);
         match verdict {
             1 => Fate::Dropped,
@@ -171,62 +193,5 @@ impl Rig {
         };
         self.unpack(&sent, &packet.0, false)
             .map_or_else(|outer| outer.to, |mac| *self.macs.iter().find(|(_, it)| **it == mac).unwrap().0)
-    }
-
-    /// As if this much time had passed with no packet.
-    pub fn age(&self, seconds: u32) {
-        // The daemon applies the queued notes before it counts, so their flows age too.
-        if self.queued_notes() > 0 {
-            self.bench.status();
-        }
-        let flows = Mapped::<lb_common::bucket::Bucket>::open(
-            &self.bench.balancer.pin_dir().join("lb_flows_0"),
-            None,
-        )
-        .unwrap();
-        let older = |word| {
-            let entry = Entry(word);
-            (entry != Entry::EMPTY)
-                .then(|| entry.with(entry.state(), entry.deadline().before(Seconds(seconds))).0)
-        };
-        let records = Mapped::<lb_common::nat::Record>::open(
-            &self.bench.balancer.pin_dir().join("lb_nat_records"),
-            None,
-        )
-        .ok();
-        let progresses =
-            records.iter().flat_map(|records| (0..records.len()).map(|place| &records.words(place)[0]));
-        for word in flows.all_words().iter().chain(progresses) {
-            word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, older).ok();
-        }
-    }
-
-    /// A test can send SYNs fast enough to count as a flood. This leaves one that `set_flooded` has begun.
-    pub fn forget_recent_syns(&self) {
-        if self.cpus.each().all(|cpu| cpu.word(offset_of!(Cpu, syns)).load(Ordering::SeqCst) != u64::MAX) {
-            self.set_flooded(false);
-        }
-    }
-
-    /// As if each CPU had seen its limit of SYNs for years to come, or none.
-    pub fn set_flooded(&self, is_flooded: bool) {
-        let due = if is_flooded { u64::MAX } else { 0 };
-        self.cpus.each().for_each(|cpu| cpu.word(offset_of!(Cpu, syns)).store(due, Ordering::SeqCst));
-    }
-
-    /// As if each CPU were so busy that it lets notes queue. That lasts until the daemon next switches a table.
-    pub fn defer_notes(&self) {
-        self.cpus
-            .each()
-            .for_each(|cpu| cpu.word(offset_of!(Cpu, queue.defer_until)).store(u64::MAX, Ordering::SeqCst));
-    }
-
-    /// The notes that nobody has applied yet.
-    pub fn queued_notes(&self) -> u64 {
-        let offsets =
-            [offset_of!(Cpu, queue.head), offset_of!(Cpu, queue.flushed), offset_of!(Cpu, queue.replayed)];
-        let queues =
-            self.cpus.each().map(|cpu| offsets.map(|offset| cpu.word(offset).load(Ordering::SeqCst)));
-        queues.map(|[head, flushed, replayed]| head.saturating_sub(flushed.max(replayed))).sum()
     }
 }

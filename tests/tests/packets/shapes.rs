@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use etherparse::TcpHeader;
 use lb_common::probe;
+use lb_common::rate::REPLY_LIMIT;
 use lb_tests::{Family, Health, SMALL, VIP, eventually, shell};
 
 use crate::build::{ACK, ACKNOWLEDGED, Ends, RST, SYN, tagged};
@@ -113,7 +114,11 @@ fn too_big_replies_are_limited_and_keep_the_tag() {
     let frame = tagged(flow(Family::V4, 80, 0).tcp(ACK, 1460).frame(), 7);
     let Fate::Sent(reply) = rig.run(&frame) else { panic!() };
     assert_eq!(inspect::ethernet(&reply).vlan, Some(7));
-    eventually("the limit", || (0..20_000).any(|_| rig.run(&frame) == Fate::Dropped));
+    eventually("the limit", || {
+        rig.run(&frame);
+        rig.count_replies(REPLY_LIMIT - 10);
+        (0..20).any(|_| rig.run(&frame) == Fate::Dropped)
+    });
     assert!(rig.bench.status().drops["too_big_unanswered"] > 0);
 }
 

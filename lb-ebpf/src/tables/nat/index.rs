@@ -74,8 +74,14 @@ pub fn insert(
         let Ok(entry) = candidate(hash, number) else { break };
         let old = entry.load();
         let Ok(other) = NatRecord::open(old.record()) else { continue };
-        let is_free =
-            !old.is_needed_by(other.state, now) || old.difference(hash.tag) == 0 && supersedes(other);
+        let is_free = if !old.is_current(other.state) {
+            true
+        } else if old.leads_replies() {
+            // Without this entry nothing shows that the record has its port, so a late packet must not bring it back.
+            !old.is_needed_by(other.state, now) && other.free()
+        } else {
+            !old.is_needed_by(other.state, now) || old.difference(hash.tag) == 0 && supersedes(other)
+        };
         if is_free && entry.compare_exchange(old, new) == old {
             return true;
         }

@@ -15,6 +15,7 @@ pub const XDP_TX: u32 = 3;
 #[derive(Clone, Copy)]
 enum Command {
     MapCreate = 0,
+    MapLookup = 1,
     MapUpdate = 2,
     MapDelete = 3,
     Pin = 6,
@@ -275,6 +276,18 @@ pub fn set_slot(array: BorrowedFd, slot: u32, object: BorrowedFd) -> io::Result<
     let (key, value) = ((&raw const slot) as u64, (&raw const value) as u64);
     // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
     unsafe { bpf(Command::MapUpdate, &mut Element { map: number(array), padding: 0, key, value }) }.map(drop)
+}
+
+/// The id of the program in a slot of an array of programs.
+pub fn slot(array: BorrowedFd, slot: u32) -> io::Result<Option<u32>> {
+    let mut id = 0_u32;
+    let (key, value) = ((&raw const slot) as u64, (&raw mut id) as u64);
+    // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
+    match unsafe { bpf(Command::MapLookup, &mut Element { map: number(array), padding: 0, key, value }) } {
+        Ok(_) => Ok(Some(id)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error),
+    }
 }
 
 /// Empties a slot of an array of programs, if it is not empty already.
