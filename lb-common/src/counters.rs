@@ -51,7 +51,7 @@ drop_reasons! {
     NatFull "nat_full" "No source port, or no room in the NAT table, is free for a new flow.",
     NatUnknownFlow "nat_unknown_flow" "The packet belongs to no flow in the NAT table. If it is TCP, it was answered with a reset.",
     TtlExpired "ttl_expired" "The packet's TTL or hop limit ran out in NAT.",
-    MapFault "map_fault" "A map lacks an entry that it must have; a reload repairs it.",
+    MapFault "map_fault" "A map lacks an entry that it must have, or a stage is missing; a reload repairs it.",
     NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
 }
 

@@ -61,7 +61,7 @@ enum Task {
         #[arg(long, default_value = "6.1")]
         kernel: vm::Series,
     },
-    /// Run the tests of crashes, reloads, NAT, long flow lists and properties at full length
+    /// Run the tests of crashes, reloads, short flows, NAT, long flow lists and the models at full length
     Soak,
     /// Test upgrades from the first pinned layout to the working tree, under traffic
     Upgrade {

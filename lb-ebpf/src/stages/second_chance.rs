@@ -32,8 +32,8 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let (packet, mut target) = (&context.packet, context.backend.get());
     let backend = backends::get(target);
     let (Some(id), Fragment::WHOLE) = (backend.service(), packet.fragment()) else { return FORWARD };
-    let history =
-        slots::history(field!(backends::path_in_use(target, backend), history).read(), context.slot.get());
+    let mut path = backends::path_in_use(target, backend);
+    let history = slots::history(field!(path, history).read(), context.slot.get());
 
     // A flow may be tracked with a backend that only passed it on, and must not fail with that one. So it starts at the
     // slot's owner, if the list still leads to its own backend.
@@ -41,10 +41,9 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
         && (0..DEPTH).any(|age| history.get(age) == Some(target))
         && let Ok(owner) = slots::owner(services::get(id), context.slot.get())
     {
-        target = owner.backend();
+        (target, path) = (owner.backend(), backends::path(owner.backend()));
         context.backend.set(target);
     }
-    let path = backends::path(target);
     if packet.event() == FlowEvent::OPEN || packet.len() > field!(path, mtu).read() {
         return FORWARD;
     }
@@ -67,22 +66,25 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
 /// The slot's other owners that the tunnel can reach, newest first, and their number. A dead backend passes nothing on,
 /// so those that are down come last.
 #[inline(always)]
-fn others(history: SlotHistory, id: ServiceId, target: BackendId, encap: Encap) -> (SlotHistory, u32) {
-    let (mut up, mut down, mut up_count, mut count) = (SlotHistory::default(), SlotHistory::default(), 0, 0);
-    for newer in 1..=opaque(DEPTH) {
-        let age = DEPTH.wrapping_sub(newer) % DEPTH;
-        let Some(owner) = history.get(age).filter(|&owner| owner != target) else { continue };
+fn others(mut history: SlotHistory, id: ServiceId, target: BackendId, encap: Encap) -> (SlotHistory, u32) {
+    let (mut up, mut down, mut up_count, mut down_count) = (SlotHistory::default(), SlotHistory::default(), 0, 0);
+    for _ in 0..opaque(DEPTH) {
+        let Some(owner) = history.get(0) else { break };
+        history = history.without_newest();
+        if owner == target {
+            continue;
+        }
         let backend = backends::get(owner);
         if backend.serves(id) && field!(backends::path_in_use(owner, backend), encap).read() == encap {
-            count += 1;
+            let only = SlotHistory::default().pushed(owner);
             if backend.is_down() {
-                down = down.pushed(owner);
+                (down, down_count) = (down.followed_by(down_count, only), down_count + 1);
             } else {
-                (up, up_count) = (up.pushed(owner), up_count + 1);
+                (up, up_count) = (up.followed_by(up_count, only), up_count + 1);
             }
         }
     }
-    (up.followed_by(up_count, down), count)
+    (up.followed_by(up_count, down), up_count + down_count)
 }
 
 #[derive(Clone, Copy)]

@@ -59,7 +59,7 @@ impl Queue {
     #[inline(always)]
     pub fn may_hold(self, hash: u64) -> bool {
         let has_hash = |index| field!(self.note(index).0, hash).load() == hash;
-        (0..QUEUE_LEN).any(has_hash) && self.pending() != 0
+        field!(self.0, head).load() != field!(self.0, flushed).load() && (0..QUEUE_LEN).any(has_hash)
     }
 
     /// Tells the daemon to leave the pending notes to this CPU. Returns one bit for the index of each.
