@@ -2,11 +2,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
+pub use crate::entry::WAYS;
 use crate::entry::{Entry, Tag};
 use crate::flow::{Address, Flow, FlowHasher, Ports, Protocol};
-
-/// Entries in a bucket.
-pub const WAYS: usize = 8;
 
 /// One cache line of entries.
 pub type Bucket = [Entry; WAYS];

@@ -7,7 +7,8 @@ use crate::counters::{Counters, Traffic};
 use crate::queue::Queue;
 use crate::rate::{Pacer, RateLimit};
 
-/// Room for what passes through a tail call. It means nothing between packets, so any release may lay it out anew.
+/// Room for what passes through a tail call. Any release may lay it out anew: what an earlier one has left there can
+/// at most keep one packet out of a trace.
 pub type ContextRoom = [u64; 51];
 
 /// The map has one for each possible CPU, and two more for counts that no CPU made; see `ExtraRow`.

@@ -3,9 +3,11 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::backend::BackendId;
-use crate::bucket::WAYS;
 use crate::clock::{MAX_TIMEOUT, Seconds, Time};
 use crate::flow::Protocol;
+
+/// Entries in a bucket.
+pub const WAYS: usize = 8;
 
 /// How long a half-open or closing flow counts as live after a packet, and how long a SYN counts as a repeat.
 pub const LINGER: Seconds = Seconds(10);

@@ -7,8 +7,8 @@ use crate::entry::{Entry, LINGER, State, Tag};
 use crate::eviction::EvictionRank;
 use crate::rules::{FlowEvent, is_live_with, last_activity};
 
-/// A closed client sends no new data, and retransmits old data sooner than this. So data after such a silence shows that
-/// the connection is open: its ports were reused, and the table missed the SYN.
+/// A closed client sends no new data, and retransmits old data sooner than this unless it has been lost several times. So
+/// data after such a silence most likely shows that the ports were reused, and the table missed the SYN.
 const REOPEN_SILENCE: Seconds = Seconds(3);
 
 /// What a packet did, and when.
@@ -55,7 +55,8 @@ impl Activity {
         let is_overtaken = last.since(self.time).0.wrapping_sub(1) <= timing.now.since(self.time).0;
         let latest = if is_overtaken { last } else { self.time };
         let (state, latest) = match self.event {
-            FlowEvent::CLOSE if is_overtaken && timing.is_late => return Some(entry),
+            // This FIN is an earlier connection's. It uses up the second that a SYN has added, so the next one counts.
+            FlowEvent::CLOSE if is_overtaken && timing.is_late => (state, last.before(Seconds(1))),
             FlowEvent::CLOSE => (State::Closing, self.time),
             // The ports may have been reused while the old FIN waits on another CPU. Dating the entry a second ahead
             // makes that FIN look overtaken. A retransmitted SYN comes in a later second than the first.
@@ -118,11 +119,16 @@ pub fn apply(
     timing: Timing,
 ) -> Tracked {
     let found = table.find(hash);
-    if let Some(found) = found
-        && let Some(next) = activity.applied_to(found.entry, timing)
-    {
-        table.update(found, next);
-        return Tracked::Known(activity.backend);
+    if let Some(found) = found {
+        if let Some(next) = activity.applied_to(found.entry, timing) {
+            table.update(found, next);
+            return Tracked::Known(activity.backend);
+        }
+        // The table was switched under this packet, and another CPU has entered its flow with the new owner.
+        let is_as_new = last_activity(found.entry, activity.idle_timeout).since(activity.time) <= Seconds(1);
+        if is_as_new && table.belongs_to(found.index, client) {
+            return Tracked::Known(found.entry.backend());
+        }
     }
     open(table, hash, found, client, activity, timing.now)
 }
@@ -204,6 +210,8 @@ mod tests {
         );
         assert_eq!(after(&[(SYN, 0, None), (ACK, 0, Some(0)), (FIN, 0, Some(0))]).0, State::Established);
         assert_eq!(after(&[(ACK, 7, None), (FIN, 5, Some(9))]).0, State::Established);
+        let both_fins = [(ACK, 5, None), (SYN, 5, None), (FIN, 5, Some(5)), (FIN, 5, Some(5))];
+        assert_eq!(after(&both_fins).0, State::Closing);
     }
 
     #[test]

@@ -72,7 +72,10 @@ fn update_known(cpu: Cpu, index: usize) -> bool {
     let note = cpu.queue().note(index);
     let established = note.established();
     let Some(found) = FlowTable::find_in_bucket(note.bucket(), established.tag()) else { return false };
-    if found.entry.slightly_precedes(established) && note.event() != FlowEvent::CLOSE {
+    // An overdue UDP entry has ended, and its next packet starts a new flow.
+    let is_current =
+        || found.entry.slightly_precedes(established) && !found.entry.is_overdue(note.activity().time);
+    if note.event() != FlowEvent::CLOSE && (found.entry == established || is_current()) {
         FlowTable.update(found, established);
         return true;
     }

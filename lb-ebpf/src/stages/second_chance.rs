@@ -67,7 +67,8 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
 /// so those that are down come last.
 #[inline(always)]
 fn others(mut history: SlotHistory, id: ServiceId, target: BackendId, encap: Encap) -> (SlotHistory, u32) {
-    let (mut up, mut down, mut up_count, mut down_count) = (SlotHistory::default(), SlotHistory::default(), 0, 0);
+    let (mut up, mut down, mut up_count, mut down_count) =
+        (SlotHistory::default(), SlotHistory::default(), 0, 0);
     for _ in 0..opaque(DEPTH) {
         let Some(owner) = history.get(0) else { break };
         history = history.without_newest();

@@ -1,11 +1,15 @@
 //! When a flow keeps its backend, and when it gets another.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::collections::{BTreeSet, HashSet};
+use std::mem::offset_of;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use lb_common::backend::Backend;
-use lb_tests::{Family, eventually, scaled};
+use lb_common::bucket::{BucketCount, FlowHash};
+use lb_common::flow::{Flow, FlowHasher, Ports, Protocol};
+use lb_common::vip_map::VipMaps;
+use lb_tests::{Family, SMALL, eventually, scaled};
 use lb_userspace::internal::dataplane::Mapped;
 
 use crate::build::{ACK, Ends, FIN, SYN};
@@ -85,6 +89,56 @@ fn a_udp_flow_stays_through_a_drain_until_it_falls_silent() {
     for (silence, expected) in [(20, 0), (20, 0), (32, 1)] {
         rig.age(silence);
         assert_eq!(rig.send(&ends.udp(1)), backend(expected));
+    }
+}
+
+#[test]
+fn a_udp_flow_that_starts_again_after_its_timeout_is_a_new_one() {
+    let rig = Rig::of_one_service(1000, 1, "");
+    for _ in 0..3 {
+        (0..2).for_each(|_| _ = rig.send(&web(0).udp(1)));
+        rig.age(35);
+    }
+    assert_eq!(rig.bench.status().services[0].backends[0].new_flows, 3);
+}
+
+/// An entry does not store its VIP, so the sweep works that out to know the entry's slot.
+#[test]
+fn a_flow_whose_tag_also_fits_another_vip_outlasts_the_sweep() {
+    let vips: Vec<_> = (1..=200).map(|host| SocketAddr::from(([203, 0, 113, host], 80))).collect();
+    let names: Vec<_> = vips.iter().map(SocketAddr::to_string).collect();
+    let service = format!(
+        "name = 'web'\nvip = {names:?}\nmode = 'ipip'\ncheck = 'none'\nbackends = ['{}']",
+        backend(0)
+    );
+    let rig = Rig::new(0, &format!("announce = 'none'\n{SMALL}[[service]]\n{service}"));
+    let vip_maps = Mapped::<VipMaps>::open(&rig.bench.balancer.pin_dir().join("lb_directory"), None).unwrap();
+    let secret = PinnedKey(&vip_maps.words(0)[offset_of!(VipMaps, secret) / 8..]);
+    let with_shared_tag = |number| {
+        let (from, mut tags) = (flow(Family::V4, 80, number).from, HashSet::new());
+        vips.iter().find_map(|&to| {
+            let (client, vip, ports) = (from.ip().into(), to.ip().into(), Ports::new(from.port(), 80));
+            let hash = FlowHash::new(
+                &secret,
+                &Flow { client, vip, ports, protocol: Protocol::Tcp },
+                BucketCount(64),
+            );
+            if tags.insert(hash.tag.bits()) { None } else { Some(Ends { from, to }) }
+        })
+    };
+    let ends = (0..).find_map(with_shared_tag).unwrap();
+    connect(&rig, ends);
+    rig.bench.lb(&format!("backend add {}", backend(1)));
+    rig.bench.lb(&format!("backend drain {}", backend(0)));
+    eventually("the sweep", || rig.mixed_slots() <= 2);
+    assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend(0));
+}
+
+struct PinnedKey<'a>(&'a [AtomicU64]);
+
+impl FlowHasher for PinnedKey<'_> {
+    fn key_word(&self, index: usize) -> u64 {
+        self.0[index].load(Ordering::Relaxed)
     }
 }
 

@@ -109,6 +109,7 @@ impl Model {
     fn open(&mut self) {
         let family = Family::BOTH[self.rng.usize(..2)];
         self.rig.forget_recent_syns();
+        let clients_before = self.clients;
         let (ends, kind, backend) = match self.rng.u8(..6) {
             0 => {
                 let ends = self.fresh(Family::V4, NAT);
@@ -129,7 +130,12 @@ impl Model {
                 (ends, Kind::NewTcp, self.rig.send(&ends.tcp(SYN, 0)))
             }
         };
-        assert!(self.pools.takes_flows(backend), "{ends:?} began with {backend}, which takes no flows");
+        // On reused ports, a SYN counts as a repeat if the last FIN was dropped as late.
+        let is_reuse = self.clients == clients_before;
+        assert!(
+            is_reuse || self.pools.takes_flows(backend),
+            "{ends:?} began with {backend}, which takes no flows"
+        );
         self.open.push(Connection { ends, kind, backend });
     }
 

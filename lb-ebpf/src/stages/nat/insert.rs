@@ -31,6 +31,11 @@ pub fn run(cpu: Cpu) -> Outcome {
             ask_for_another_port(context)
         };
     };
+    // Before replies can find the record, so that it takes none of a flow that has the port already.
+    if has_rival(claimed, &context.nat.reply(protocol), &reply_hash, now) {
+        claimed.free();
+        return ask_for_another_port(context);
+    }
     claimed.fill(&context.packet.flow(), &context.nat.reply(protocol));
     let record = claimed
         .set_state(claimed.state.opened(backend, protocol, service, now))
@@ -38,17 +43,17 @@ pub fn run(cpu: Cpu) -> Outcome {
 
     let is_at_home = record.number == records::count().pick(reply_hash.bits());
     if !is_at_home && !index::insert(&reply_hash, Side::Backend, record, now, |_| false) {
-        record.free();
+        record.withdraw();
         return Err(DropReason::NatFull);
     }
-    // Replies can find the record by now. So of two CPUs that store the same port, at least one sees the other's record.
+    // And again now that they can. Of two CPUs that store the same port, at least one then sees the other's record.
     if has_rival(record, &context.nat.reply(protocol), &reply_hash, now) {
-        record.free();
+        record.withdraw();
         return ask_for_another_port(context);
     }
     let flow = context.packet.flow();
     if !index::insert(&index::hash(&flow), Side::Client, record, now, |earlier| earlier.is_of(&flow)) {
-        record.free();
+        record.withdraw();
         return Err(DropReason::NatFull);
     }
     loads::count(id, service, backend);

@@ -5,7 +5,7 @@ use lb_common::flow::{Address, Flow, Ports};
 use lb_common::nat::{Record, RecordCount, RecordState, Side};
 use lb_common::symbol::Symbol;
 
-use crate::bpf::hint::barrier;
+use crate::bpf::hint::{barrier, opaque};
 use crate::bpf::link::{Array, linked, linked_u32};
 use crate::bpf::pointer::{Ptr, field};
 use crate::packet::ethernet::Link;
@@ -83,6 +83,16 @@ impl NatRecord {
     #[inline(always)]
     pub fn free(self) -> bool {
         self.set_state(self.state.freed()).is_some()
+    }
+
+    /// Frees a record that this packet has just opened. A reply on another CPU may be changing its state.
+    #[inline(always)]
+    pub fn withdraw(self) {
+        for _ in 0..opaque(4) {
+            if self.reread().is_none_or(Self::free) {
+                break;
+            }
+        }
     }
 
     #[inline(always)]

@@ -111,11 +111,25 @@ impl FlowTable {
         }
     }
 
-    /// An entry's whole 5-tuple. The VIP is not stored: it is the one among `vips` that gives the entry's tag.
+    /// An entry's whole 5-tuple. The VIP is not stored: it is the one among `vips` that leads to this entry.
     pub fn flow(&self, secret: &HashKey, found: Found, vips: &[Address]) -> Option<Flow> {
+        self.possible_flows(secret, found, vips).next()
+    }
+
+    /// By a rare chance, more than one VIP does.
+    pub fn possible_flows(
+        &self,
+        secret: &HashKey,
+        found: Found,
+        vips: &[Address],
+    ) -> impl Iterator<Item = Flow> {
         let Client { address: client, ports } = self.client(found.index);
-        let mut flows = vips.iter().map(|&vip| Flow { client, vip, ports, protocol: found.entry.protocol() });
-        flows.find(|flow| self.hash(secret, flow).tag == found.entry.tag())
+        let flows =
+            vips.iter().map(move |&vip| Flow { client, vip, ports, protocol: found.entry.protocol() });
+        flows.filter(move |flow| {
+            let hash = self.hash(secret, flow);
+            hash.tag == found.entry.tag() && hash.all().contains(&(found.index.0 / WAYS as u32))
+        })
     }
 }
 

@@ -105,7 +105,9 @@ impl NatTable {
 
     pub fn find(&self, secret: &HashKey, flow: &Flow) -> Option<(usize, RecordState)> {
         let hash = FlowHash::new(secret, flow, self.size().buckets());
-        let entries = (0..2).flat_map(|choice| self.index.get(hash.anywhere(choice) as usize));
+        // In the data path's order, which meets a flow's newest record first.
+        let in_order = |bucket: [IndexEntry; WAYS]| (0..WAYS).map(move |step| bucket[hash.tag.way(step)]);
+        let entries = (0..2).flat_map(|choice| in_order(self.index.get(hash.anywhere(choice) as usize)));
         let places = entries
             .filter(|it| it.difference(hash.tag) == 0)
             .map(|it| it.record() as usize)

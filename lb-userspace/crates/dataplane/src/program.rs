@@ -52,9 +52,16 @@ impl Program {
         let array = array.context("cannot pin the array of stages")?;
         let mut stages = Stages { array, loaded: Vec::new(), slow_path: SlowPath::create()? };
 
-        let mut ebpf = stages.load(Feature::Core, maps.symbols(old_flows)?)?;
+        // Together, so that no stage of the last process is left to share a packet's scratch space with these.
+        let (nat, mut features, mut symbols) = (maps.nat(), vec![Feature::Core], maps.symbols(old_flows)?);
+        if let Some(nat) = &nat {
+            features.push(Feature::Nat);
+            symbols.extend(nat.symbols(may_displace(maps)));
+        }
+        let mut ebpf = stages.load(&features, symbols)?;
         maps.cpus.set_tracing(false);
-        stages.unload(Feature::Trace).and_then(|()| stages.unload(Feature::DropLog))?;
+        let optional = [Feature::Nat, Feature::Trace, Feature::DropLog].into_iter();
+        optional.filter(|it| !features.contains(it)).try_for_each(|it| stages.unload(it))?;
         let entry = if is_pinned {
             sys::open_pin(&pins.path(&entry_pin))
         } else {
@@ -62,9 +69,7 @@ impl Program {
             sys::pin(&entry, &pins.path(&entry_pin)).map(|()| entry)
         };
         let entry = entry.context("cannot pin the XDP program")?;
-        let mut program = Self { id: sys::program_id(entry.as_fd())?, entry, fingerprint, stages };
-        program.follow_nat(maps)?;
-        Ok(program)
+        Ok(Self { id: sys::program_id(entry.as_fd())?, entry, fingerprint, stages })
     }
 
     pub fn id(&self) -> u32 {
@@ -88,13 +93,12 @@ impl Program {
     /// Loads NAT's stages for the maps' NAT table, or takes them out if there is none.
     pub(super) fn follow_nat(&mut self, maps: &Maps) -> Result<()> {
         let Some(nat) = maps.nat() else { return self.stages.unload(Feature::Nat) };
-        // Version 1's program may share the table until its migration has ended.
-        self.enable(Feature::Nat, maps, nat.symbols(maps.version() > 1)).map(drop)
+        self.enable(Feature::Nat, maps, nat.symbols(may_displace(maps))).map(drop)
     }
 
     /// Fills a feature's slots. `own` are the symbols that only it uses.
     pub(super) fn enable(&mut self, feature: Feature, maps: &Maps, own: Symbols) -> Result<Ebpf> {
-        self.stages.load(feature, [maps.symbols(None)?, own].concat())
+        self.stages.load(&[feature], [maps.symbols(None)?, own].concat())
     }
 
     pub(super) fn disable(&mut self, feature: Feature) -> Result<()> {
@@ -112,20 +116,25 @@ impl Program {
     }
 }
 
+/// Version 1's program may share the NAT table until its migration has ended.
+fn may_displace(maps: &Maps) -> bool {
+    maps.version() > 1
+}
+
 impl Stages {
     fn of(feature: Feature) -> impl DoubleEndedIterator<Item = Stage> {
         Stage::ALL.iter().copied().filter(move |stage| stage.feature() == feature)
     }
 
-    /// Fills no slot unless the kernel takes all of the feature's programs.
-    fn load(&mut self, feature: Feature, symbols: Symbols) -> Result<Ebpf> {
+    /// Fills no slot unless the kernel takes all of the features' programs.
+    fn load(&mut self, features: &[Feature], symbols: Symbols) -> Result<Ebpf> {
         let array = vec![(Symbol::Stages, Definition::Map(self.array.as_fd()))];
         let mut ebpf =
             object::link(&mut EbpfLoader::new(), &[symbols, self.slow_path.symbols(), array].concat())?;
         let load = |stage: Stage| Ok((stage, object::load(&mut ebpf, stage.program())?));
-        let programs = Self::of(feature).map(load).collect::<Result<Vec<_>>>()?;
+        let programs = features.iter().copied().flat_map(Self::of).map(load).collect::<Result<Vec<_>>>()?;
         programs.iter().try_for_each(|(stage, program)| self.put(*stage, program))?;
-        self.loaded.retain(|(stage, _)| stage.feature() != feature);
+        self.loaded.retain(|(stage, _)| !features.contains(&stage.feature()));
         self.loaded.extend(programs);
         Ok(ebpf)
     }

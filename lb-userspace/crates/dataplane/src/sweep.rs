@@ -67,11 +67,15 @@ impl Sweep {
             if entry != Entry::EMPTY
                 && let Some(id) = maps.backends.get(entry.backend().index()).service()
                 && let Some(service) = marked.get_mut(&id)
-                && let Some(flow) = maps.flows.flow(&maps.secret, Found { index, entry }, &service.vips)
             {
-                let slot = slot_key.slot(&flow, maps.services.get(id.index()).by_client());
-                if maps.owner_in(service.place, slot).is_none_or(|owner| owner.backend() != entry.backend()) {
-                    service.mixed[slot.index() / 64] |= 1 << (slot.index() % 64);
+                for flow in maps.flows.possible_flows(&maps.secret, Found { index, entry }, &service.vips) {
+                    let slot = slot_key.slot(&flow, maps.services.get(id.index()).by_client());
+                    if maps
+                        .owner_in(service.place, slot)
+                        .is_none_or(|owner| owner.backend() != entry.backend())
+                    {
+                        service.mixed[slot.index() / 64] |= 1 << (slot.index() % 64);
+                    }
                 }
             }
         }

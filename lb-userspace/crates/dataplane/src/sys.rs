@@ -203,7 +203,7 @@ struct TestRun {
 }
 
 /// Runs an XDP program `repeat` times on a frame of zeros, and returns its last verdict. With an interface, the frames
-/// are live: what the program transmits leaves by it. A event ends the run early.
+/// are live: what the program transmits leaves by it. A signal ends the run early.
 pub fn run_repeatedly(program: BorrowedFd, len: usize, repeat: u32, ifindex: Option<u32>) -> io::Result<u32> {
     const LIVE_FRAMES: u32 = 1 << 1;
     let (frame, context) = (vec![0_u8; len], [0, len as u32, 0, ifindex.unwrap_or(0), 0, 0]);
@@ -270,8 +270,19 @@ struct Element {
     value: u64,
 }
 
+/// The kernel copies as many bytes as the map's keys and values have, and those of these two kinds have four.
+fn check_slots(array: BorrowedFd) -> io::Result<()> {
+    let [kind, ..] = info(array)?;
+    if kind == PROGRAM_ARRAY || kind == ARRAY_OF_MAPS {
+        Ok(())
+    } else {
+        Err(io::ErrorKind::InvalidInput.into())
+    }
+}
+
 /// Puts `object` in an array of maps or of programs.
 pub fn set_slot(array: BorrowedFd, slot: u32, object: BorrowedFd) -> io::Result<()> {
+    check_slots(array)?;
     let value = number(object);
     let (key, value) = ((&raw const slot) as u64, (&raw const value) as u64);
     // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
@@ -280,6 +291,7 @@ pub fn set_slot(array: BorrowedFd, slot: u32, object: BorrowedFd) -> io::Result<
 
 /// The id of the program in a slot of an array of programs.
 pub fn slot(array: BorrowedFd, slot: u32) -> io::Result<Option<u32>> {
+    check_slots(array)?;
     let mut id = 0_u32;
     let (key, value) = ((&raw const slot) as u64, (&raw mut id) as u64);
     // SAFETY: such arrays have keys and values of four bytes, and both outlive the call.
@@ -292,6 +304,7 @@ pub fn slot(array: BorrowedFd, slot: u32) -> io::Result<Option<u32>> {
 
 /// Empties a slot of an array of programs, if it is not empty already.
 pub fn clear_slot(array: BorrowedFd, slot: u32) -> io::Result<()> {
+    check_slots(array)?;
     let mut element = Element { map: number(array), key: (&raw const slot) as u64, ..Zeroable::zeroed() };
     // SAFETY: the key has four bytes, and outlives the call.
     match unsafe { bpf(Command::MapDelete, &mut element) } {

@@ -80,7 +80,8 @@ impl TableState {
 
     /// Clears the marks that a sweep has found needless, unless any was set since that sweep began.
     pub fn keep_marks(&mut self, maps: &Maps, swept: &Marked, sweep: Epoch) {
-        if self.last_marked < sweep {
+        // A new service may have got the id of the one that was swept.
+        if self.last_marked < sweep && self.place == Some(swept.place) {
             self.has_marks = Owners::mark_in_place(maps, swept.place, |slot| {
                 swept.mixed[slot / 64] >> (slot % 64) & 1 != 0
             });
