@@ -95,7 +95,7 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
             ));
         }
     }
-    let ips = members.iter().map(|(_, member, _)| member.backend.address.ip).collect();
+    let ips: Vec<_> = members.iter().map(|(_, member, _)| member.backend.address.ip).collect();
     hops.follow(&ips, true, &mut Netlink::open()?, topology, &config.vip_addresses())?;
 
     let (deadline, mut batch) = (Instant::now() + PROBE_TIMEOUT, Vec::new());

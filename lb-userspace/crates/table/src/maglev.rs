@@ -13,7 +13,7 @@ use super::quota::quotas;
 const ENDGAME: usize = 200;
 
 /// How many steps of its walk a backend tests at a time.
-const LOOKAHEAD: usize = 64;
+const LOOKAHEAD: u32 = u64::BITS;
 /// In a larger pool, the others take most of a backend's candidates before its turn comes.
 const MAX_LOOKING_AHEAD: usize = 128;
 
@@ -85,28 +85,29 @@ impl Taken {
     }
 }
 
-/// The next slots of a walk that were free when it tested them.
-#[derive(Clone)]
+/// The steps of a walk from `first` on, with a bit for each whose slot was free when it was tested.
+#[derive(Clone, Default)]
 struct Candidates {
-    slots: [u32; LOOKAHEAD],
-    used: usize,
-    len: usize,
+    first: u32,
+    free: u64,
 }
 
 impl Candidates {
+    fn peek<const M: usize>(&self, skip: u32) -> u32 {
+        (self.first + self.free.leading_zeros() * skip) % M as u32
+    }
+
     /// Whether a slot is taken is a branch that the CPU cannot predict, so this tests many slots without one.
     fn next<const M: usize>(&mut self, walk: &mut Walk, taken: &Taken) -> u32 {
-        while self.used == self.len {
-            let (mut ahead, mut len) = (*walk, 0);
-            for _ in 0..LOOKAHEAD {
-                let slot = ahead.step::<M>();
-                self.slots[len % LOOKAHEAD] = slot;
-                len += usize::from(!taken.has(slot));
-            }
-            (*walk, self.used, self.len) = (ahead, 0, len);
+        while self.free == 0 {
+            let mut ahead = *walk;
+            let are_taken =
+                (0..LOOKAHEAD).fold(0, |bits, _| bits << 1 | u64::from(taken.has(ahead.step::<M>())));
+            (self.first, self.free, *walk) = (walk.next, !are_taken, ahead);
         }
-        self.used += 1;
-        self.slots[self.used - 1]
+        let slot = self.peek::<M>(walk.skip);
+        self.free ^= 1 << self.free.ilog2();
+        slot
     }
 }
 
@@ -128,13 +129,13 @@ pub(super) fn populate<const M: usize>(mut walks: Vec<Walk>, turns: &[u16]) -> V
     let (mut owners, mut taken) = (vec![0; M], Taken([0; _]));
     let (opening, endgame) = turns.split_at(M - ENDGAME.min(M / 2));
     if walks.len() <= MAX_LOOKING_AHEAD {
-        let mut all = vec![Candidates { slots: [0; _], used: 0, len: 0 }; walks.len()];
+        let mut all = vec![Candidates::default(); walks.len()];
         claim(opening, &mut owners, &mut taken, |member, taken| {
             all[member].next::<M>(&mut walks[member], taken)
         });
         // The endgame must find the candidates that are left, so each walk goes back to its first.
-        for (walk, left) in walks.iter_mut().zip(all).filter(|(_, it)| it.used < it.len) {
-            walk.next = left.slots[left.used];
+        for (walk, left) in walks.iter_mut().zip(all).filter(|(_, it)| it.free != 0) {
+            walk.next = left.peek::<M>(walk.skip);
         }
     } else {
         claim(opening, &mut owners, &mut taken, |member, _| walks[member].step::<M>());

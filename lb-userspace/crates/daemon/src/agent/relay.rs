@@ -11,7 +11,7 @@ use lb_common::path::Path;
 use lb_dataplane::Unwrapper;
 use lb_host::net::{Hops, NeighbourUpdate, Neighbours, Netlink, Topology};
 use lb_model::hop::Reach;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
@@ -78,7 +78,7 @@ impl Relay {
         self.peers
             .extract_if(|_, since| since.elapsed() > MEMORY)
             .for_each(|(peer, _)| unwrapper.set_path(peer, None));
-        let peers: FxHashSet<_> = self.peers.keys().copied().collect();
+        let peers: Vec<_> = self.peers.keys().copied().collect();
         self.hops.follow(&peers, anew, &mut self.netlink, &self.topology, &<_>::default())?;
         for peer in peers {
             let path = if let Reach::Found(hop) = self.hops.reach(peer) {

@@ -11,6 +11,8 @@ use lb_model::plan::{NatPlan, Pool, Pools};
 use lb_model::problem::Problem;
 use rustc_hash::FxHashSet;
 
+use super::observer::Observer;
+
 pub fn admit_interfaces(
     config: &Config,
     topology: &Topology,
@@ -29,12 +31,7 @@ pub fn admit_addresses(config: &Config, topology: &Topology) -> Result<()> {
 }
 
 /// Only backends that are new are refused: a route that has changed under a running one must not block a restart.
-pub fn admit_backends(
-    netlink: &mut Netlink,
-    topology: &Topology,
-    before: &Pools,
-    after: &Pools,
-) -> Result<()> {
+pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) -> Result<()> {
     let before = before.by_key();
     for pool in after.iter() {
         let before = before.get(&pool.key).copied();
@@ -45,7 +42,10 @@ pub fn admit_backends(
         let known: FxHashSet<_> =
             before.filter(is_alike).iter().flat_map(|it| &it.members).map(|it| it.backend.address).collect();
         for backend in pool.service.backends.iter().map(|it| it.address).filter(|it| !known.contains(it)) {
-            let Some(route) = Route::to(netlink, backend.ip, None)? else { continue };
+            if observer.is_on_link(backend.ip) {
+                continue;
+            }
+            let Some(route) = Route::to(&mut observer.netlink, backend.ip, None)? else { continue };
             if route.is_local {
                 return Err(Problem::new(format!("backend {backend} is an address of this host"))
                     .because("XDP forwards only to other machines")
@@ -53,7 +53,8 @@ pub fn admit_backends(
                     .into());
             }
             if let Some(gateway) = route.gateway.filter(|_| pool.service.mode == Mode::L2) {
-                let interface = topology.attached_links().next().map_or("this host", |link| &link.name);
+                let interface =
+                    observer.topology.attached_links().next().map_or("this host", |link| &link.name);
                 return Err(Problem::new(format!(
                     "backend {backend} is not on the same link as {interface}"
                 ))

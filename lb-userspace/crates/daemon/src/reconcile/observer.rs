@@ -1,6 +1,7 @@
 //! Keeps each member's next hop and health up to date.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -79,12 +80,17 @@ impl Observer {
 
     /// Follows the pools's backends. Routes are looked up for the new ones, or with `anew` for all.
     pub fn follow(&mut self, pools: &Pools, config: &Config, anew: bool) -> Result<()> {
-        let ips: FxHashSet<_> =
+        let ips: Vec<_> =
             pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
         self.has_news |= anew;
         let followed =
             self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
         followed.context("cannot look up a route")
+    }
+
+    /// Whether the backend is known to be another host on one of our links.
+    pub fn is_on_link(&self, ip: IpAddr) -> bool {
+        self.hops.way(ip).is_some_and(|way| way.gateway.is_none())
     }
 
     pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig]) {

@@ -183,12 +183,7 @@ impl Reconciler {
     /// Also refuses new backends that this host cannot forward to.
     pub fn admit(&mut self, next: &State) -> Result<()> {
         self.admit_host(next)?;
-        admission::admit_backends(
-            &mut self.observer.netlink,
-            &self.observer.topology,
-            &self.state.pools,
-            &next.pools,
-        )
+        admission::admit_backends(&mut self.observer, &self.state.pools, &next.pools)
     }
 
     /// On failure the maps may hold part of the new state.

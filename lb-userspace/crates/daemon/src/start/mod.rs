@@ -110,8 +110,10 @@ fn start(
         pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
     let state = State::new(desired, &adopted, now())?;
     admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
+    // Neighbours answer while the maps are made and the programs are verified.
+    observer.follow(&state.pools, &config, true)?;
     if state.desired.shared.is_none() {
-        admission::admit_backends(&mut observer.netlink, &topology, &adopted, &state.pools)?;
+        admission::admit_backends(&mut observer, &adopted, &state.pools)?;
     }
     admission::admit_addresses(&config, &topology)?;
 
@@ -121,8 +123,6 @@ fn start(
     let routes = Routes::adopt(&[&*before.attached, &topology.attached].concat())?;
     let socket = ControlSocket::bind(&places.socket, socket_group)?;
     let mut storage = Storage::new(Store::open(&places.state_dir)?);
-    // Neighbours answer while the maps are made and the programs are verified.
-    observer.follow(&state.pools, &config, true)?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
     let built = inbox.clone();

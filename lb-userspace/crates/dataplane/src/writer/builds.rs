@@ -1,6 +1,7 @@
 //! Builds lookup tables: quick ones at once, and the others on a thread, one for each pool at a time.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
@@ -93,12 +94,15 @@ impl Builds {
         if cores < 2 {
             return;
         }
-        let build = |share: &[&Recipe]| -> Vec<_> {
-            share.iter().flat_map(|&it| Built::new(it.clone(), generation)).collect()
+        let next = AtomicUsize::new(0);
+        let build = || -> Vec<_> {
+            let taken = std::iter::from_fn(|| recipes.get(next.fetch_add(1, Ordering::Relaxed)));
+            taken.flat_map(|&recipe| Built::new(recipe.clone(), generation)).collect()
         };
         std::thread::scope(|scope| {
-            let start = |share| std::thread::Builder::new().spawn_scoped(scope, move || build(share));
-            let threads: Vec<_> = recipes.chunks(recipes.len().div_ceil(cores)).flat_map(start).collect();
+            let threads: Vec<_> =
+                (1..cores).flat_map(|_| std::thread::Builder::new().spawn_scoped(scope, build)).collect();
+            self.prepared = build();
             self.prepared.extend(threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()));
         });
     }

@@ -35,7 +35,7 @@ use crate::Histogram;
 use crate::placement::{Generation, Placed, PlacedBackend, Placement};
 
 /// Services whose tables are built together.
-const BATCH: usize = 32;
+const BATCH: usize = 64;
 
 struct Written {
     id: ServiceId,

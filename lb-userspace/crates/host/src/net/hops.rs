@@ -1,6 +1,7 @@
 //! How each backend's address is reached: a route, and a neighbour at the end of it.
 
 use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -123,6 +124,11 @@ impl Hops {
         self.targets.get(&ip).map(|target| target.reach.clone()).unwrap_or_default()
     }
 
+    /// None unless it is followed, and has a route to another host.
+    pub fn way(&self, ip: IpAddr) -> Option<&Way> {
+        self.targets.get(&ip)?.way.as_ref()
+    }
+
     /// Whether routes must be looked up again even if nothing changes.
     pub fn is_outdated(&self) -> bool {
         let is_old = |(_, reported): (u32, Instant)| reported.elapsed() > MTU_MEMORY;
@@ -131,19 +137,28 @@ impl Hops {
             .any(|target| target.stalled_until.is_some() || target.reported_mtu.is_some_and(is_old))
     }
 
-    /// Follows exactly these addresses. Routes are looked up for the new ones, or with `anew` for all.
+    /// Follows exactly these addresses. Routes are looked up for the new ones, or with `anew` for all. Neighbours are
+    /// asked in this order, each as soon as its route is known, so the first pools are complete early.
     pub fn follow(
         &mut self,
-        ips: &FxHashSet<IpAddr>,
+        ips: &[IpAddr],
         anew: bool,
         netlink: &mut Netlink,
         topology: &Topology,
         vips: &BTreeSet<IpAddr>,
     ) -> io::Result<()> {
-        self.targets.retain(|ip, _| ips.contains(ip));
+        let mut unseen: FxHashSet<_> = ips.iter().copied().collect();
+        self.targets.retain(|ip, _| unseen.contains(ip));
         for &ip in ips {
-            if anew || !self.targets.contains_key(&ip) {
+            if unseen.remove(&ip) && (anew || !self.targets.contains_key(&ip)) {
                 let way = way_to(netlink, topology, vips, ip)?;
+                if let Ok(Way { neighbour, asker, .. }) = way
+                    && !topology.permanent.contains_key(&neighbour)
+                    && let Entry::Vacant(entry) = self.watched.entry(neighbour)
+                {
+                    entry.insert(Watched { asker, update: None });
+                    self.neighbours.watch(neighbour, asker);
+                }
                 self.targets.entry(ip).or_default().reroute(way, topology);
             }
         }
