@@ -14,6 +14,8 @@ use crate::{ebpf, package, packages};
 const VM_SUITE: &str = "stock";
 /// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
 const PACKET_SUITE: &str = "packets";
+/// Packet tests that take minutes under emulation. They run in the VM only when a filter picks them.
+const SLOW_IN_VM: [&str; 4] = ["flood::", "layout::", "soak::", "stickiness::"];
 /// The suite that needs an old build, and that only `cargo xtask upgrade` runs.
 const UPGRADE_SUITE: &str = "upgrade";
 /// The tests that look at packages of the binary under test. They find them in a folder beside it.
@@ -86,6 +88,16 @@ fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Re
     vm::run_all(kernel, &(0..machines).map(script).collect::<Vec<_>>())
 }
 
+fn run_packet_suite_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
+    if !filters.is_empty() {
+        println!("== {} in the VM", suite.name);
+        return run_in_vm(suite, lb, filters, kernel);
+    }
+    println!("== {} in the VM, but for {}", suite.name, SLOW_IN_VM.join(" "));
+    let skips: Vec<_> = SLOW_IN_VM.iter().flat_map(|module| ["--skip", module]).map(String::from).collect();
+    run_in_vm(suite, lb, &skips, kernel)
+}
+
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
     packages::install_missing()?;
     let (lb, suites) = build()?;
@@ -104,8 +116,7 @@ fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
             suite.command(&lb, soak).args(filters).run()
         };
         let outcome = if suite.name == PACKET_SUITE && !soak {
-            println!("== {} in the VM", suite.name);
-            outcome.and(run_in_vm(&suite, &lb, filters, kernel))
+            outcome.and(run_packet_suite_in_vm(&suite, &lb, filters, kernel))
         } else {
             outcome
         };
