@@ -180,7 +180,7 @@ pub struct Packet {
 
 impl Packet {
     #[inline(always)]
-    pub fn set_plain<Ip: IpFamily, const OFFSET: usize>(&self, packet: &Plain<Ip, OFFSET>, flow: &Flow) {
+    pub fn set_plain<Ip: IpFamily, const OFFSET: usize>(&self, packet: Plain<Ip, OFFSET>, flow: &Flow) {
         let (protocol, headers_len) =
             (if flow.protocol == Protocol::Tcp { TCP } else { UDP }, Ip::HEADER_LEN as u32);
         let layout =

@@ -73,7 +73,7 @@ fn walk_extensions(frame: &Frame, offset: usize, mut protocol: u8) -> u64 {
         datagram = datagram & !is_fragment | u32::from_ne_bytes(*id) & is_fragment;
         // An authentication header counts in units of four bytes, and the others in eight.
         let units = u32::from(units) & !is_fragment;
-        headers_len += 8 + 4 * units + (4 * units & !is_authentication);
+        headers_len += 8 + 4 * units + ((4 * units) & !is_authentication);
         protocol = next;
     }
     let fragment_bits = u8::from(field & OFFSET != 0) * Walk::HAS_OFFSET

@@ -48,13 +48,13 @@ impl<Ip: IpFamily, const OFFSET: usize> Plain<Ip, OFFSET> {
     }
 
     #[inline(always)]
-    pub fn flow(&self, frame: &Frame) -> Result<Flow, DropReason> {
+    pub fn flow(self, frame: &Frame) -> Result<Flow, DropReason> {
         Self::flow_of(frame, self.event.protocol())
     }
 
     /// Whether its sum follows from its headers.
     #[inline(always)]
-    pub fn is_self_checked(&self, frame: &Frame) -> bool {
+    pub fn is_self_checked(self, frame: &Frame) -> bool {
         let protocol = if self.event == FlowEvent::DATAGRAM { UDP } else { TCP };
         transport::is_self_checked(frame, protocol, Self::TRANSPORT, self.len - Ip::HEADER_LEN as u32)
     }

@@ -188,7 +188,7 @@ impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
         if !frame.require(OFFSET + Ip::HEADER_LEN + UdpHdr::LEN) {
             return Err(DropReason::Truncated);
         }
-        context.packet.set_plain(&self.packet, &self.packet.flow(frame)?);
+        context.packet.set_plain(self.packet, &self.packet.flow(frame)?);
         Ok(Step::next(stage))
     }
 }

@@ -42,7 +42,7 @@ pub fn run(cpu: Cpu) -> Step {
     });
     if missed == 0 || context.missed_notes.get() != 0 {
         for_each_bit(missed, QUEUE_LEN, |index| {
-            FlowTable::prefetch_for_new_flow(&hash_of(queue.note(index)))
+            FlowTable::prefetch_for_new_flow(&hash_of(queue.note(index)));
         });
         return go_on(cpu, missed, Stage::FlushMisses);
     }

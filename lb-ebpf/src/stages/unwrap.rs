@@ -22,6 +22,7 @@ const CONGESTED: u8 = 3;
 
 /// A packet for a VIP, in a tunnel from a balancer.
 #[derive(Clone, Copy)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a fact of its own about the headers")]
 pub struct Tunnel {
     /// Where the outer and the inner IP header start.
     pub offset: usize,

@@ -59,7 +59,7 @@ impl Table {
     #[inline(always)]
     fn found(self, bucket: u32, way: usize, entry: Entry) -> Found {
         let table = if self == Self::Old { IN_OLD_TABLE } else { 0 };
-        Found { index: EntryIndex(bucket * WAYS as u32 + way as u32 | table), entry }
+        Found { index: EntryIndex((bucket * WAYS as u32 + way as u32) | table), entry }
     }
 
     /// The first entry that is wanted, in the order in which a flow with this tag goes through a bucket.

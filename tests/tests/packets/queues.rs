@@ -50,7 +50,7 @@ fn a_queued_flow_keeps_its_backend_on_another_cpu_through_every_change() {
         ("another hash key", &|| reload(format!("hash_key = 'another'\n{}", config()))),
         ("another affinity", &|| reload(config() + "affinity = 'client'\n")),
         ("no backend that takes flows", &|| {
-            (0..2).for_each(|it| _ = rig.bench.lb(&format!("backend drain {} --force", backend(it))))
+            (0..2).for_each(|it| _ = rig.bench.lb(&format!("backend drain {} --force", backend(it))));
         }),
     ];
     for (first, (name, change)) in (0..).step_by(100).zip(changes) {

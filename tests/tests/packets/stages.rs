@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use aya::programs::{ProgramInfo, loaded_programs};
 use lb_common::stage::{Feature, Stage};
@@ -22,7 +22,7 @@ fn pins(rig: &Rig, stem: &str) -> Vec<PathBuf> {
 }
 
 /// The id of the program in each slot that has one, by the stage's name.
-fn slots(array: &PathBuf) -> BTreeMap<&'static str, u32> {
+fn slots(array: &Path) -> BTreeMap<&'static str, u32> {
     let array = sys::open_pin(array).unwrap();
     let in_slot = |&stage: &Stage| Some((stage.program(), sys::slot(array.as_fd(), stage as u32).unwrap()?));
     Stage::ALL.iter().filter_map(in_slot).collect()

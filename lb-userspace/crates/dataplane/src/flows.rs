@@ -80,6 +80,15 @@ impl FlowTable {
         hash.all().into_iter().flat_map(move |bucket| self.ways(bucket, tag))
     }
 
+    /// Clears a flow's second entry, which the data path would never find. False if it has none.
+    pub fn remove_duplicate(&self, hash: &FlowHash, client: &Client) -> bool {
+        let is_own = |found: &Found| found.entry.tag() == hash.tag && self.belongs_to(found.index, client);
+        let mut own = self.candidates(hash).filter(is_own);
+        // Two of a flow's buckets may be the same one.
+        let second = own.next().and_then(|first| own.find(|found| found.index != first.index));
+        second.is_some_and(|found| self.replace(found.index, found.entry, Entry::EMPTY))
+    }
+
     /// False if the data path changed the entry first.
     pub fn replace(&self, index: EntryIndex, old: Entry, new: Entry) -> bool {
         self.compare_exchange(index, old, new) == old

@@ -92,11 +92,18 @@ impl Maps {
             let now = if activity.time.since(now) < Seconds(3600) { activity.time } else { now };
             let tracked =
                 tracking::apply(&table, &hash, &note.client, activity, Timing { now, is_late: true });
-            if tracked == Tracked::Opened && activity.event.counts_as_flow() {
+            let is_claimed = queue.has_claimed(position);
+            if is_claimed {
+                self.await_flush(queue, position);
+            }
+            // If both have applied this note at once, each may have made an entry and counted the flow.
+            let has_opened = tracked == Tracked::Opened
+                && !(is_claimed && self.flows.remove_duplicate(&hash, &note.client));
+            if has_opened && activity.event.counts_as_flow() {
                 counters.count_flow(activity.backend);
             }
-            if queue.has_claimed(position) {
-                return self.await_flush(queue, position);
+            if is_claimed {
+                return;
             }
             if tracked == Tracked::Untracked {
                 counters.count_untracked();
