@@ -132,11 +132,12 @@ fn slow_start_ramps_a_new_backend_and_not_those_of_the_start() {
 
 #[test]
 fn running_out_of_descriptors_marks_nobody_down() {
+    // A `tcp` check would go on with the socket that it has.
     let bench = Bench::serving(
         Family::V4,
         1,
         1,
-        "check = { kind = 'tcp', interval = '20ms', timeout = '2s', fall = 1 }",
+        "check = { kind = 'http', interval = '20ms', timeout = '2s', fall = 1 }",
     );
     let daemon = bench.daemon.as_ref().unwrap().child.id();
     shell(&bench.balancer.host, &format!("prlimit --pid {daemon} --nofile=8:"));
