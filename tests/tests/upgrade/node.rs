@@ -94,10 +94,15 @@ impl Node {
         names
     }
 
-    /// The pins' names without their numbers, which may count the starts.
+    /// The pins' names without the numbers and fingerprints at their ends, which differ from start to start.
     pub fn pin_kinds(&self) -> Vec<String> {
-        let mut kinds: Vec<_> =
-            self.pin_names().iter().map(|name| name.replace(char::is_numeric, "")).collect();
+        let kind = |name: &String| {
+            name.trim_end_matches(|it: char| it.is_ascii_hexdigit())
+                .strip_suffix('_')
+                .unwrap_or(name)
+                .to_owned()
+        };
+        let mut kinds: Vec<_> = self.pin_names().iter().map(kind).collect();
         kinds.sort();
         kinds
     }
