@@ -25,8 +25,9 @@ fn an_upgrade_loses_no_packet_flow_count_or_setting() {
     scene.assert_pool_change_breaks_nothing();
 }
 
-/// Gives `recover` a fresh scene for each step of the upgrade, in which the new build was killed at that step.
-fn after_each_kill(mut recover: impl FnMut(&mut Scene)) {
+/// Gives `recover` a fresh scene for each step of the upgrade, in which the new build was killed at that step. It also
+/// says whether an interface had the new program by then.
+fn after_each_kill(mut recover: impl FnMut(&mut Scene, bool)) {
     let mut steps = Vec::new();
     while steps.last() != Some(&Step::Ready) {
         let mut scene = Scene::new();
@@ -36,7 +37,7 @@ fn after_each_kill(mut recover: impl FnMut(&mut Scene)) {
         });
         println!("killed before step {}, {step:?}, at version {}", steps.len(), scene.node.layout_version());
         scene.assert_forwards();
-        recover(&mut scene);
+        recover(&mut scene, steps.contains(&Step::UpdateLink));
         steps.push(step);
     }
     let switches = steps.iter().filter(|&&step| step == Step::UpdateLink).count();
@@ -50,7 +51,7 @@ fn the_next_start_finishes_an_upgrade_that_was_killed_at_any_step() {
     unbroken.node.start(Build::New);
     let finished = (unbroken.node.layout_version(), unbroken.node.pin_kinds());
     drop(unbroken);
-    after_each_kill(|scene| {
+    after_each_kill(|scene, _| {
         scene.under_traffic(|node| node.start(Build::New));
         assert_eq!((scene.node.layout_version(), scene.node.pin_kinds()), finished);
         scene.assert_carried_over();
@@ -61,12 +62,17 @@ fn the_next_start_finishes_an_upgrade_that_was_killed_at_any_step() {
 #[test]
 fn the_old_build_takes_over_again_until_the_version_is_raised() {
     let mut returns = 0;
-    after_each_kill(|scene| {
+    after_each_kill(|scene, has_switched| {
         if scene.node.layout_version() == scene.old_version {
             scene.under_traffic(|node| node.start(Build::Old));
-            scene.assert_carried_over();
-            // What the killed start had copied is stale after this.
-            scene.assert_pool_change_breaks_nothing();
+            if has_switched {
+                // The old build cannot read what the new program has counted. The next upgrade shows it again.
+                scene.assert_forwards();
+            } else {
+                scene.assert_carried_over();
+                // What the killed start had copied is stale after this.
+                scene.assert_pool_change_breaks_nothing();
+            }
             scene.node.stop();
             returns += 1;
         } else {
