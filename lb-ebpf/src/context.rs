@@ -299,13 +299,13 @@ impl Packet {
     }
 }
 
-/// Calls a function with the packet's family as its type argument.
+/// Calls a function with the packet's family as its last type argument.
 macro_rules! by_family {
-    ($packet:expr, $function:ident($($argument:expr),*)) => {
+    ($packet:expr, $function:ident $(::<$first:ty>)? ($($argument:expr),*)) => {
         if $packet.is_ipv4() {
-            $function::<$crate::packet::ipv4::Ipv4>($($argument),*)
+            $function::<$($first,)? $crate::packet::ipv4::Ipv4>($($argument),*)
         } else {
-            $function::<$crate::packet::ipv6::Ipv6>($($argument),*)
+            $function::<$($first,)? $crate::packet::ipv6::Ipv6>($($argument),*)
         }
     };
 }

@@ -55,8 +55,8 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let egress = Egress { path, link_len: ethernet::len_for(field!(path, vlan).read()) };
     let list = List { others, count, target };
     match encap {
-        Encap::GUE_IPV4 => by_family!(packet, send_in_ipv4(frame, context, egress, list))?,
-        Encap::GUE_IPV6 => by_family!(packet, send_in_ipv6(frame, context, egress, list))?,
+        Encap::GUE_IPV4 => by_family!(packet, send_in::<Ipv4>(frame, context, egress, list))?,
+        Encap::GUE_IPV6 => by_family!(packet, send_in::<Ipv6>(frame, context, egress, list))?,
         _ => return FORWARD,
     }
     cpu.count_packet(target, packet.len());
@@ -97,32 +97,17 @@ struct List {
 }
 
 #[inline(always)]
-fn send_in_ipv4<Ip: IpFamily>(
+fn send_in<Outer: IpFamily, Ip: IpFamily>(
     frame: &mut Frame,
     context: &Context,
     egress: Egress,
     list: List,
 ) -> Result<(), DropReason> {
-    tunnel::gue::<Ipv4, _>(
+    tunnel::gue::<Outer, _>(
         frame,
         &context.packet.in_family::<Ip>(),
         egress,
-        &ListIn::<Ipv4>(list, PhantomData),
-    )
-}
-
-#[inline(always)]
-fn send_in_ipv6<Ip: IpFamily>(
-    frame: &mut Frame,
-    context: &Context,
-    egress: Egress,
-    list: List,
-) -> Result<(), DropReason> {
-    tunnel::gue::<Ipv6, _>(
-        frame,
-        &context.packet.in_family::<Ip>(),
-        egress,
-        &ListIn::<Ipv6>(list, PhantomData),
+        &ListIn::<Outer>(list, PhantomData),
     )
 }
 
