@@ -148,14 +148,19 @@ impl Agent {
             self.links.replace_program(program.as_fd())?;
             (self.program, self.own, self.relay.unwrapper) = (Some(program), own, Some(unwrapper));
         }
-        if let Some(program) = &self.program {
-            self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?;
-        }
+        let attached = match &self.program {
+            Some(program) => self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?,
+            None => Vec::new(),
+        };
         let vips: &[IpAddr] = &self.options.unwrapping.vips;
         changes.make(&mut self.netlink, &topology, vips)?;
         self.links
             .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))?;
+        let has_new_links = self.relay.topology.links != topology.links || !attached.is_empty();
         self.relay.topology = topology;
+        if has_new_links {
+            self.relay.review_interfaces();
+        }
         self.relay.follow(true)
     }
 }

@@ -9,7 +9,8 @@ use etherparse::IpSlice;
 use lb_common::agent::MAX_PEERS;
 use lb_common::path::Path;
 use lb_dataplane::Unwrapper;
-use lb_host::net::{Hops, NeighbourUpdate, Neighbours, Netlink, Topology};
+use lb_host::net::{Hops, Link, NeighbourUpdate, Neighbours, Netlink, Topology};
+use lb_host::nic::{Nic, redirects};
 use lb_model::hop::Reach;
 use rustc_hash::FxHashMap;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -27,6 +28,8 @@ pub struct Relay {
     netlink: Netlink,
     pub topology: Topology,
     pub unwrapper: Option<Unwrapper>,
+    /// Whether the program can send a frame out of another interface than it came in by. If not, all come this way.
+    can_redirect: bool,
 }
 
 impl Relay {
@@ -45,7 +48,17 @@ impl Relay {
             netlink: Netlink::open()?,
             topology: Topology::default(),
             unwrapper: None,
+            can_redirect: true,
         })
+    }
+
+    /// For when the program has been put on an interface.
+    pub fn review_interfaces(&mut self) {
+        let topology = &self.topology;
+        // To the program, a frame that came by a bond's member and leaves by the bond changes interface.
+        let is_member = |link: &&Link| link.controller.is_some_and(|it| topology.attached.contains(&it));
+        let links = topology.attached_links().chain(topology.links.iter().filter(is_member));
+        self.can_redirect = redirects::loss(&Nic::drivers_of(links)).is_none();
     }
 
     /// Handles one event. It may be cancelled.
@@ -81,7 +94,9 @@ impl Relay {
         let peers: Vec<_> = self.peers.keys().copied().collect();
         self.hops.follow(&peers, anew, &mut self.netlink, &self.topology, &<_>::default())?;
         for peer in peers {
-            let path = if let Reach::Found(hop) = self.hops.reach(peer) {
+            let path = if let Reach::Found(hop) = self.hops.reach(peer)
+                && self.can_redirect
+            {
                 let macs = bytemuck::cast([hop.mac.0, hop.way.asker.mac.0]);
                 Some(Path { macs, vlan: hop.way.vlan, ifindex: hop.way.ifindex, ..Path::zeroed() })
             } else {

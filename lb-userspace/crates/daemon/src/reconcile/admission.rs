@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use lb_dataplane::Links;
 use lb_host::net::route::Route;
-use lb_host::net::{self, Netlink, Topology};
-use lb_model::config::{Config, Mode, XdpMode};
+use lb_host::net::{self, Link, Netlink, Topology};
+use lb_model::config::{Config, Mode, Wrapping, XdpMode};
 use lb_model::plan::{NatPlan, Pool, Pools};
 use lb_model::problem::Problem;
 use rustc_hash::FxHashSet;
@@ -19,7 +19,16 @@ pub fn admit_interfaces(
     links: &Links,
     mode: XdpMode,
 ) -> Result<(), Problem> {
-    config.interfaces.iter().try_for_each(|name| links.admit(topology.named(name)?, mode))
+    let wanted = config.interfaces.iter().map(|name| topology.named(name)).collect::<Result<Vec<_>, _>>()?;
+    wanted.iter().try_for_each(|link| links.admit(link, mode))?;
+    if has_tunnels(config) {
+        wanted.iter().try_for_each(|link| links.admit_tunnels(link, mode))?;
+    }
+    links.admit_together(&wanted, mode)
+}
+
+fn has_tunnels(config: &Config) -> bool {
+    config.services.iter().any(|service| service.wrapping() != Wrapping::Nothing)
 }
 
 pub fn admit_addresses(config: &Config, topology: &Topology) -> Result<()> {
@@ -78,6 +87,12 @@ pub fn admit_host(
 ) -> Result<()> {
     let has_new_nat = config.translates() && (!before.translates() || before.nat != config.nat);
     let gained = &config.held_addresses() - &before.held_addresses();
+    let has_new_tunnels = has_tunnels(config) && !has_tunnels(before);
+    if has_new_tunnels {
+        let all = Link::all(netlink)?;
+        let mut attached = all.iter().filter(|link| links.attachments().any(|it| it.ifindex == link.index));
+        attached.try_for_each(|link| links.admit_tunnels(link, mode))?;
+    }
     if before.interfaces != config.interfaces || has_new_nat || !gained.is_empty() {
         let topology = Topology::read(netlink, &config.interfaces)?;
         if before.interfaces != config.interfaces {

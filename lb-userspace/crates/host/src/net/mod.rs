@@ -19,7 +19,7 @@ mod vip_routes;
 pub use announce::{refuse_conflicts, rehearse, sync_addresses};
 pub use hops::Hops;
 pub use host_ports::read_host_ports;
-pub use link::{Link, PeerEnd};
+pub use link::{AttachedProgram, Link, PeerEnd};
 pub use neighbours::{NeighbourUpdate, Neighbours};
 pub use netlink::{Netlink, watch_changes};
 pub use packet_socket::{EtherType, Filter, PacketSocket};

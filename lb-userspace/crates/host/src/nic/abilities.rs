@@ -7,10 +7,16 @@ use netlink_sys::protocols::NETLINK_GENERIC;
 /// Netlink's header and the generic one.
 const HEADERS_LEN: usize = 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a bit of the kernel's answer")]
 pub struct Abilities {
     pub is_native: bool,
     pub is_multi_buffer: bool,
+    /// To another interface.
+    pub redirects: bool,
+    /// From another interface.
+    pub takes_redirects: bool,
+    pub takes_multi_buffer_redirects: bool,
 }
 
 /// Sends a command with one attribute, and returns one attribute of the answer.
@@ -53,6 +59,13 @@ impl Abilities {
         let family = u16::from_ne_bytes(*family.first_chunk()?);
         let bits = ask(&socket, family, GET_DEVICE, (IFINDEX, &ifindex.to_ne_bytes()), XDP_FEATURES)?;
         let bits = u64::from_ne_bytes(*bits.first_chunk()?);
-        Some(Self { is_native: bits & 1 != 0, is_multi_buffer: bits & 1 << 5 != 0 })
+        let has = |bit: u32| bits >> bit & 1 != 0;
+        Some(Self {
+            is_native: has(0),
+            redirects: has(1),
+            takes_redirects: has(2),
+            is_multi_buffer: has(5),
+            takes_multi_buffer_redirects: has(6),
+        })
     }
 }

@@ -2,51 +2,65 @@
 
 use lb_model::problem::printable;
 
-use super::card::Nic;
+use super::card::{Nic, all_links};
 use super::finding::{Finding, Severity};
 use super::peer::Peer;
+use super::{merging, native, redirects};
 use crate::net::Link;
 
-/// For an interface that has just taken the program natively. Nothing else shows these losses, as health checks
-/// are not sent by XDP.
-pub fn warn_of_lost_frames(link: &Link, is_agent: bool) {
+/// For an interface that has just taken the program. Health checks show none of these losses, as XDP does not send them.
+pub fn warn_of_lost_frames(ifindex: u32, is_agent: bool) {
+    let all = all_links();
+    let Some(link) = all.iter().find(|link| link.index == ifindex) else { return };
     let loses = |it: &Finding| it.severity != Severity::Unchecked && !["link", "queues"].contains(&it.check);
-    for finding in hazards_for(is_agent, &Nic::of(link)).into_iter().filter(loses) {
-        let (reason, help) =
-            (finding.why.as_deref().map(printable), printable(&finding.remedies().join("; ")));
-        tracing::warn!(reason, help, "{}", printable(&finding.what));
+    hazards_in(is_agent, &Nic::read(link, &all), &all).iter().filter(|it| loses(it)).for_each(warn);
+}
+
+/// For a balancer that has taken over these interfaces, in the modes that an earlier one chose.
+pub fn warn_of_lost_redirects(links: &[&Link]) {
+    if links.len() > 1 {
+        let finding = redirects::examine(&Nic::drivers_of(links.iter().copied()));
+        finding.filter(|it| it.severity == Severity::Fault).inspect(warn);
     }
 }
 
-/// An agent sends through XDP only what it passes on, and those frames are whole and tagged.
+fn warn(finding: &Finding) {
+    let (reason, help) = (finding.why.as_deref().map(printable), printable(&finding.remedies().join("; ")));
+    tracing::warn!(reason, help, "{}", printable(&finding.what));
+}
+
 pub fn hazards_for(is_agent: bool, nic: &Nic) -> Vec<Finding> {
+    hazards_in(is_agent, nic, &all_links())
+}
+
+/// `all` are this namespace's interfaces.
+fn hazards_in(is_agent: bool, nic: &Nic, all: &[Link]) -> Vec<Finding> {
     if !is_agent {
-        return hazards(nic);
+        let merged = if nic.runs_generically() { merging::examine(nic, all) } else { Vec::new() };
+        return hazards(nic).into_iter().chain(merged).chain(stacked_vlans(nic, all)).collect();
     }
-    let peer = nic.peer.as_ref().and_then(|peer| peer.as_ref().ok()).filter(|_| !is_generic(nic));
+    // An agent sends through XDP only what it passes on, and those frames are whole and tagged.
+    let peer = nic.peer.as_ref().and_then(|peer| peer.as_ref().ok()).filter(|_| !nic.runs_generically());
     let deaf = peer.and_then(|peer| deaf(nic, peer)).map(|finding| Finding {
         severity: Severity::Warning,
         what: format!("{}, so connections that need a second chance break", finding.what),
         ..finding
     });
-    down(nic).into_iter().chain(deaf).collect()
-}
-
-/// Generic mode sends through the stack, which any peer takes.
-fn is_generic(nic: &Nic) -> bool {
-    nic.link.xdp.is_some_and(|it| !it.is_native)
+    down(nic).into_iter().chain(deaf).chain(nic.with_members().filter_map(split_headers)).collect()
 }
 
 /// For an interface, and a bond's members.
 pub fn hazards(nic: &Nic) -> Vec<Finding> {
-    let is_generic = is_generic(nic);
+    let is_generic = nic.runs_generically();
     let of = |nic: &Nic| match &nic.peer {
+        // Generic mode sends through the stack, which any peer takes.
         Some(_) if is_generic => Vec::new(),
         Some(Ok(peer)) => veth(nic, peer),
         Some(Err(why)) => vec![hidden_peer(nic, why)],
-        None => stripped_tags(nic).into_iter().chain(shared_queues(nic).filter(|_| !is_generic)).collect(),
+        None if is_generic => stripped_tags(nic).into_iter().collect(),
+        None => [stripped_tags(nic), shared_queues(nic), split_headers(nic)].into_iter().flatten().collect(),
     };
-    down(nic).into_iter().chain(nic.with_members().flat_map(of)).collect()
+    down(nic).into_iter().chain(native::headroom(nic)).chain(nic.with_members().flat_map(of)).collect()
 }
 
 fn down(nic: &Nic) -> Option<Finding> {
@@ -77,6 +91,30 @@ fn stripped_tags(nic: &Nic) -> Option<Finding> {
             finding.help("its driver cannot turn that off; use an untagged switch port")
         }
     })
+}
+
+fn split_headers(nic: &Nic) -> Option<Finding> {
+    (nic.has_striding_queues && nic.has_jumbo_frames() && !nic.runs_generically()).then(|| {
+        Finding::warning("split_headers", format!("{} leaves the first buffer of each frame empty", nic.link.name))
+            .because("mlx5 does so with jumbo frames and striding queues, and lb must copy each packet to reach its headers")
+            .fix(format!("ethtool --set-priv-flags {} rx_striding_rq off", nic.word()))
+    })
+}
+
+/// The program reads one tag. On the outer VLAN's own interface, the kernel has taken the other off.
+fn stacked_vlans(nic: &Nic, all: &[Link]) -> Option<Finding> {
+    let vlans_on =
+        |index| all.iter().filter(move |it| it.lower.is_some_and(|on| on.index == index && on.vlan != 0));
+    let mut bare = vlans_on(nic.link.index).filter(|outer| outer.xdp.is_none());
+    let (outer, inner) = bare.find_map(|outer| Some((&outer.name, &vlans_on(outer.index).next()?.name)))?;
+    Some(
+        Finding::warning(
+            "stacked_vlans",
+            format!("lb does not serve {inner}, whose frames have two VLAN tags"),
+        )
+        .because("it reads one tag, and passes such frames to the host")
+        .help(format!("if clients or backends are there, add \"{outer}\" to the interfaces")),
+    )
 }
 
 fn shared_queues(nic: &Nic) -> Option<Finding> {

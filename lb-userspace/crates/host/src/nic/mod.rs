@@ -3,9 +3,12 @@
 
 pub mod abilities;
 mod card;
+pub mod counters;
 pub mod finding;
 pub mod frames;
+pub mod merging;
 pub mod native;
 pub mod peer;
+pub mod redirects;
 
 pub use card::Nic;

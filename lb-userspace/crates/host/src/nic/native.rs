@@ -4,9 +4,9 @@ use std::io;
 
 use lb_model::problem::printable;
 
-use super::card::Nic;
+use super::card::{FRAME_OVERHEAD, Nic};
 use super::finding::{Finding, Severity, word};
-use crate::net::Link;
+use crate::net::{Link, ethtool};
 
 /// For kernels that do not tell: drivers that have native XDP in Linux 6.1, and some that lack it.
 const NATIVE: &[&str] = &[
@@ -37,8 +37,6 @@ const NOT_NATIVE: &[&str] = &[
     "tg3",
     "vmxnet3",
 ];
-/// Of a page: XDP's headroom, the kernel's tailroom, and an Ethernet header with a tag and a checksum.
-const FRAME_OVERHEAD: u32 = 256 + 320 + 22;
 
 /// Why a native attach failed, and what to do.
 pub fn explain_refusal(link: &Link, error: &io::Error) -> (String, String) {
@@ -72,9 +70,32 @@ pub fn advice(nic: &Nic, error: &io::Error) -> (String, String) {
 pub fn obstacles(nic: &Nic) -> Vec<Finding> {
     let of = |nic: &Nic| match support(nic) {
         Some(lack) if lack.severity != Severity::Unchecked => vec![lack],
-        doubt => [doubt, mtu(nic), queues(nic), merging(nic)].into_iter().flatten().collect(),
+        doubt => [doubt, mtu(nic), queues(nic), cpus(nic), merging(nic)].into_iter().flatten().collect(),
     };
     nic.with_members().flat_map(of).collect()
+}
+
+/// Whether it, or a member of it, is known to have no native XDP.
+pub fn is_missing(nic: &Nic) -> bool {
+    nic.with_members().filter_map(support).any(|it| it.severity != Severity::Unchecked)
+}
+
+/// A quick test, which spares most interfaces the reading of all that `headroom` needs.
+pub fn may_lack_headroom(link: &Link) -> bool {
+    ethtool::driver(&link.name).is_ok_and(|driver| driver == "gve")
+}
+
+/// In its older queue format, gve leaves two bytes before a frame. It offers to merge packets only in the newer one.
+pub fn headroom(nic: &Nic) -> Option<Finding> {
+    let has_newer_format = ["rx-lro", "rx-gro-hw"].iter().any(|it| nic.features.changeable.contains(*it));
+    (nic.driver == "gve" && !has_newer_format).then(|| {
+        Finding::warning(
+            "headroom",
+            format!("in native mode {} leaves no room for new headers", nic.link.name),
+        )
+        .because("tunnels and ICMP errors need it, so --xdp auto picks the slower generic mode")
+        .help("for mode \"fullnat\" alone, --xdp native works, and sends no ICMP errors")
+    })
 }
 
 fn support(nic: &Nic) -> Option<Finding> {
@@ -151,6 +172,15 @@ fn queues(nic: &Nic) -> Option<Finding> {
             0 => finding.help("use an instance type with at least two queues"),
             half => finding.fix(format!("ethtool -L {} combined {half}", nic.word())),
         }
+    })
+}
+
+fn cpus(nic: &Nic) -> Option<Finding> {
+    const MOST: u32 = 128;
+    (nic.driver == "ixgbe" && nic.cpus > MOST && !nic.runs_natively).then(|| {
+        Finding::warning("native_xdp", format!("{} has no native XDP on this machine", nic.link.name))
+            .because(format!("ixgbe refuses it with more than {MOST} CPUs, and there may be {}", nic.cpus))
+            .help(format!("boot with nr_cpus={MOST}, or use another NIC"))
     })
 }
 

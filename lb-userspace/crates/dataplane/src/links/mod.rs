@@ -1,14 +1,18 @@
 //! The pinned XDP links, one for each interface.
 
+mod gro;
+mod modes;
+
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use lb_host::net::Link;
-use lb_host::nic::{frames, native};
+use lb_host::nic::frames;
 use lb_model::config::XdpMode;
 use lb_model::problem::Problem;
 
+use self::modes::Group;
 use super::pins::{Pins, Role};
 use super::sys;
 
@@ -50,6 +54,10 @@ impl Links {
             };
             held.push((Attachment { ifindex, is_native: attached.is_native }, fd));
         }
+        if pins.role() == Some(Role::Balancer) {
+            let is_held = |link: &&Link| held.iter().any(|(it, _)| it.ifindex == link.index);
+            frames::warn_of_lost_redirects(&all.iter().filter(is_held).collect::<Vec<_>>());
+        }
         Ok(Self { held })
     }
 
@@ -87,6 +95,26 @@ impl Links {
         }
     }
 
+    fn group<'a>(&'a self, wanted: &[&'a Link], mode: XdpMode) -> Group<'a> {
+        let held = wanted.iter().filter_map(|&link| Some((link, self.attachment(link)?))).collect();
+        Group {
+            held,
+            fresh: wanted.iter().copied().filter(|link| self.attachment(link).is_none()).collect(),
+            mode,
+        }
+    }
+
+    /// The same for all of a balancer's interfaces together.
+    pub fn admit_together(&self, wanted: &[&Link], mode: XdpMode) -> Result<(), Problem> {
+        self.group(wanted, mode).admit()
+    }
+
+    /// The same for a program that adds or removes tunnel headers.
+    pub fn admit_tunnels(&self, link: &Link, mode: XdpMode) -> Result<(), Problem> {
+        let is_native = self.attachment(link).map_or(mode == XdpMode::Native, |it| it.is_native);
+        if is_native { modes::admit_tunnels(link) } else { Ok(()) }
+    }
+
     /// Attaches to those of `wanted` that lack the program: to all, or to none. Returns their indexes.
     pub fn attach(
         &mut self,
@@ -95,15 +123,17 @@ impl Links {
         wanted: &[&Link],
         mode: XdpMode,
     ) -> Result<Vec<u32>> {
-        let mut fresh = Vec::new();
-        for link in wanted.iter().filter(|link| self.attachment(link).is_none()) {
-            self.admit(link, mode)?;
-            let (attachment, fd) = attach(program, link, mode)?;
-            if attachment.is_native {
-                frames::warn_of_lost_frames(link, pins.role() == Some(Role::Agent));
-            }
-            fresh.push((attachment, fd));
-        }
+        let (group, is_agent) = (self.group(wanted, mode), pins.role() == Some(Role::Agent));
+        group.fresh.iter().try_for_each(|link| self.admit(link, mode))?;
+        let mut fresh = if is_agent {
+            // An agent redirects only second chances, and has a slow path for those.
+            let attach = |link: &&Link| {
+                self.admit_tunnels(link, mode).and_then(|()| modes::attach(program, link, mode))
+            };
+            group.fresh.iter().map(attach).collect::<Result<_, _>>()?
+        } else {
+            group.attach(program)?
+        };
         let indexes: Vec<_> = fresh.iter().map(|(attachment, _)| attachment.ifindex).collect();
         let pinned = fresh.iter().try_for_each(|(it, fd)| sys::pin(fd, &pins.path(&pin_name(it.ifindex))));
         self.held.append(&mut fresh);
@@ -111,7 +141,20 @@ impl Links {
             self.retain(pins, |ifindex| !indexes.contains(&ifindex))?;
             return Err(error).context("cannot pin an XDP link");
         }
+        self.keep_gro_off(pins);
+        indexes.iter().for_each(|&ifindex| frames::warn_of_lost_frames(ifindex, is_agent));
         Ok(indexes)
+    }
+
+    /// A failure must not stop the rest; `lb doctor` names each interface that still merges packets.
+    fn keep_gro_off(&self, pins: &Pins) {
+        let generic: Vec<_> = self.attachments().filter(|it| !it.is_native).map(|it| it.ifindex).collect();
+        // An agent's host takes merged packets gladly.
+        if pins.role() != Some(Role::Agent)
+            && let Err(error) = gro::keep_off_beneath(pins, &generic)
+        {
+            tracing::warn!(error = format!("{error:#}"), "cannot change the offloads beneath an interface");
+        }
     }
 
     /// Leaves alone the links that have this program already.
@@ -126,40 +169,15 @@ impl Links {
     /// Detaches from the other interfaces, and forgets those that are gone.
     pub fn retain(&mut self, pins: &Pins, keep: impl Fn(u32) -> bool) -> Result<()> {
         let is_gone = |link: &OwnedFd| sys::link_info(link.as_fd()).is_ok_and(|info| info.ifindex == 0);
+        let before = self.held.len();
         for (attachment, link) in self.held.extract_if(.., |(it, link)| !keep(it.ifindex) || is_gone(link)) {
             // Unpinning alone would detach a moment later.
             sys::detach(link.as_fd()).context("cannot detach the XDP program")?;
             pins.remove(&pin_name(attachment.ifindex))?;
         }
+        if self.held.len() < before {
+            self.keep_gro_off(pins);
+        }
         Ok(())
     }
-}
-
-fn attach(program: BorrowedFd, link: &Link, mode: XdpMode) -> Result<(Attachment, OwnedFd), Problem> {
-    let name = &link.name;
-    let try_mode = |is_native| {
-        sys::attach_xdp(program, link.index, is_native)
-            .map(|fd| (Attachment { ifindex: link.index, is_native }, fd))
-    };
-    let generic = || {
-        try_mode(false).map_err(|error| {
-            Problem::new(format!("cannot attach to {name}"))
-                .because(error)
-                .help("check that no other XDP program is on it, or on a bond that it is part of")
-        })
-    };
-    if mode == XdpMode::Generic {
-        return generic();
-    }
-    try_mode(true).or_else(|error| {
-        let (why, help) = native::explain_refusal(link, &error);
-        if mode == XdpMode::Native {
-            return Err(Problem::new(format!("cannot attach to {name} in native mode"))
-                .because(why)
-                .help(format!("{help}; or use --xdp generic, which is several times slower")));
-        }
-        let attached = generic()?;
-        tracing::warn!(interface = %name, reason = why, help, "using generic XDP, which is several times slower than native");
-        Ok(attached)
-    })
 }
