@@ -6,7 +6,8 @@ use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::{Link, Netlink};
 use lb_model::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
 use lb_model::config::{Affinity, Tracking};
-use lb_model::problem::{Kind, Problem};
+use lb_model::problem::{Kind, Problem, printable};
+use lb_model::readiness::Cause;
 use lb_table::SLOTS;
 
 use crate::console::Common;
@@ -79,6 +80,10 @@ fn text(status: &Status) -> String {
     if status.drained {
         parts.push("this node is drained; `lb node enable` puts it back\n".into());
     }
+    // The two lines above say those, with the remedy.
+    let obstacle =
+        status.obstacle.as_ref().filter(|it| !matches!(it.cause, Cause::Starting | Cause::Drained));
+    parts.extend(obstacle.map(|it| format!("this node is not serving: {}\n", printable(&it.text))));
     parts.extend(status.routes.as_ref().map(|routes| match routes.as_slice() {
         [] => "routes: none is announced\n".into(),
         [only] => format!("routes: {only}\n"),
@@ -124,6 +129,7 @@ fn interface(interface: &InterfaceStatus) -> String {
             "interface {name}: {mode} XDP, program {id}{}",
             if interface.up { "" } else { ", link down" }
         ),
+        None if interface.up => format!("interface {name}: up, without the XDP program; the log says why"),
         None => format!("interface {name}: missing; lb attaches when it appears"),
     }
 }
@@ -153,6 +159,7 @@ fn service(service: &ServiceStatus) -> String {
     } else if service.backends.iter().all(|backend| backend.slots == 0) {
         notes.push("no backend can take new flows, so they are dropped".into());
     }
+    notes.extend(service.obstacle.as_ref().map(|it| format!("not serving: {}", printable(&it.text))));
     heading + &columns(&headings, service.backends.iter().map(row)) + &lines(notes, "  ")
 }
 

@@ -5,6 +5,7 @@ mod backends;
 mod daemon;
 mod interfaces;
 mod neighbours;
+mod readiness;
 mod survey;
 mod system;
 #[cfg(test)]
@@ -24,6 +25,7 @@ use rustc_hash::FxHashMap;
 
 use self::backends::Pools;
 use self::daemon::Daemon;
+use self::readiness::Examination;
 use crate::console::Common;
 
 #[derive(clap::Args)]
@@ -42,19 +44,29 @@ pub struct Args {
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     let file = args.config.as_deref().map(config::read).transpose()?;
-    let mut report = examine(&args.interfaces, file.as_ref(), &common.places())
+    let places = common.places();
+    let answer = Daemon::ask(&places.socket);
+    let report = examine(&args.interfaces, file.as_ref(), &places, &answer)
         .map_err(|error| Problem::new("cannot read this host's network").because(error))?;
-    report.findings.sort_by_key(|finding| finding.severity);
-    common.output().report(&report, Report::to_string)?;
-    match report.count(Severity::Fault) {
+    // A file is examined in place of what the daemon serves.
+    let live = answer.ok().flatten().filter(|_| file.is_none());
+    let mut examination = Examination::new(report, live.as_ref().map(|it| &it.status));
+    examination.report.findings.sort_by_key(|finding| finding.severity);
+    common.output().report(&examination, Examination::to_string)?;
+    match examination.report.count(Severity::Fault) {
         0 => Ok(()),
         faults => Err(Problem::new(format!("found {}", count(faults, "fault")))
             .help("apply the fixes, and run `lb doctor` again")),
     }
 }
 
-fn examine(named: &[InterfaceName], file: Option<&Config>, places: &Places) -> io::Result<Report> {
-    let (release, answer) = (system::release(), Daemon::ask(&places.socket));
+fn examine(
+    named: &[InterfaceName],
+    file: Option<&Config>,
+    places: &Places,
+    answer: &Result<Option<Daemon>, Box<Finding>>,
+) -> io::Result<Report> {
+    let release = system::release();
     let (has_daemon, daemon) = (!matches!(answer, Ok(None)), answer.as_ref().ok().and_then(Option::as_ref));
     let mut report =
         Report { daemon: daemon.is_some(), examined: vec![format!("Linux {release}")], findings: Vec::new() };

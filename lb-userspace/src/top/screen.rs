@@ -75,6 +75,8 @@ fn title(meter: &Meter) -> Line<'static> {
     let lost = meter.rows.iter().filter(|row| row.backend.next_hop.is_none()).count();
     spans.extend((lost > 0).then(|| format!(", {lost} with no next hop").red().bold()));
     spans.extend((!meter.status.ready).then(|| "  not ready".yellow()));
+    let is_not_serving = meter.status.ready && meter.status.obstacle.is_some();
+    spans.extend(is_not_serving.then(|| "  not serving".red().bold()));
     let interface = |it: &InterfaceStatus| match it.xdp_mode {
         Some(mode) if it.up => format!("  {} {mode}", it.name).into(),
         Some(_) => format!("  {} link down", it.name).red().bold(),

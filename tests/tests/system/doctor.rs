@@ -97,11 +97,13 @@ fn a_veth_peer_that_loses_frames_is_mended() {
         shell(&bench.site.router, damage);
         assert_eq!(flows.exchange(&[7; 1400]), [None], "{damage}");
         apply(&bench, &only(findings(&bench, ""), wanted));
-        eventually(damage, || flows.exchange(&[7; 1400]) == [Some(0)]);
+        eventually(damage, || flows.exchange(&[7; 1400]) == [Some(0)] && bench.status().obstacle.is_none());
         assert_sound(&bench, "");
     }
     bench.balancer.host.set_up("eth0", false).unwrap();
+    eventually("the daemon to notice", || bench.status().obstacle.is_some());
     apply(&bench, &only(findings(&bench, ""), "fault link"));
+    eventually("the backend to answer", || bench.status().obstacle.is_none());
     assert_sound(&bench, "");
 }
 

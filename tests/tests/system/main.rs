@@ -23,6 +23,7 @@ mod packaging;
 mod paths;
 mod pool_changes;
 mod races;
+mod readiness;
 mod recovery;
 mod refusals;
 mod reload;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lb_model::problem::{Kind, Problem};
+use lb_model::readiness::{Obstacle, Readiness};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
@@ -65,9 +66,11 @@ impl Caller {
         self.inbox.busy_for() > STUCK
     }
 
-    /// Why this node should get no traffic.
-    pub fn unreadiness(&self) -> Option<&'static str> {
-        self.views.borrow().as_ref().map_or(Some("starting"), |view| view.unreadiness())
+    /// Why this node should get no traffic, or none of one service. It never waits.
+    pub fn obstacle(&self, service: Option<&str>) -> Result<Option<Obstacle>, Problem> {
+        let view = self.views.borrow().clone();
+        let Some(view) = view else { return Ok(Readiness::starting().obstacle().cloned()) };
+        Ok(view.obstacle(service)?.cloned())
     }
 
     /// Runs `read` on a thread of its own, since it may scan the flow table.

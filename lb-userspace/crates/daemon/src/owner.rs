@@ -122,7 +122,7 @@ impl Owner {
             let error =
                 self.reconciler.react(events, last_error.is_some(), job.is_some()).err().map(Problem::from);
             match &error {
-                Some(problem) if self.reconciler.readiness().may_give_up() => return Err(problem.clone()),
+                Some(problem) if self.reconciler.startup().may_give_up() => return Err(problem.clone()),
                 Some(problem) if error != last_error => {
                     tracing::error!(
                         error = problem.error,
@@ -159,22 +159,31 @@ impl Owner {
         }
     }
 
-    /// Replaces the view if it is outdated. After a failed write the last view stays, as the maps still forward.
+    /// Replaces the view if it is outdated. After a failed write the maps still forward, so only its readiness changes.
     pub fn publish(&mut self) {
         let reconciler = &self.reconciler;
-        if reconciler.readiness().is_ready() && !std::mem::replace(&mut self.has_reported_ready, true) {
+        if reconciler.startup().is_ready() && !std::mem::replace(&mut self.has_reported_ready, true) {
             tracing::info!(services = reconciler.state().pools.len(), "ready");
             self.supervisor.ready();
         }
+        self.supervisor.show(reconciler.readiness().summary(reconciler.state().pools.iter()));
         self.notes.store_error = self.storage.error().map(str::to_owned);
         let is_current =
             |view: &Arc<View>| view.generation == reconciler.generation() && view.notes == self.notes;
         if let Some(placement) = reconciler.placement()
-            && reconciler.readiness().may_answer()
+            && reconciler.startup().may_answer()
             && !self.views.borrow().as_ref().is_some_and(is_current)
         {
             let view = View::of(reconciler, Arc::clone(placement), self.notes.clone());
             self.views.send_replace(Some(Arc::new(view)));
+        } else {
+            self.views.send_if_modified(|view| match view {
+                Some(view) if !Arc::ptr_eq(&view.readiness, reconciler.readiness()) => {
+                    Arc::make_mut(view).readiness = Arc::clone(reconciler.readiness());
+                    true
+                }
+                _ => false,
+            });
         }
     }
 

@@ -15,6 +15,7 @@ pub mod overrides;
 pub mod plan;
 pub mod preview;
 pub mod problem;
+pub mod readiness;
 pub mod reason;
 pub mod sharing;
 pub mod state;

@@ -28,6 +28,26 @@ fn label(name: &str, value: impl std::fmt::Display) -> Labels {
     Labels::default().and(name, value)
 }
 
+fn readiness(text: &mut Text, status: &Status) {
+    text.single("serving", "1 if this node should get traffic, as /readyz says.", status.obstacle.is_none());
+    let services: Vec<_> =
+        status.services.iter().map(|it| (label("service", &it.name), &it.obstacle)).collect();
+    text.family(
+        "service_serving",
+        "1 if this node should get new flows of the service.",
+        services.iter().map(|(labels, obstacle)| (labels, obstacle.is_none().into())),
+    );
+    let causes: Vec<_> = services
+        .into_iter()
+        .filter_map(|(labels, obstacle)| Some(labels.and("cause", obstacle.as_ref()?.cause)))
+        .collect();
+    text.family(
+        "service_obstacle",
+        "1, labelled with why the service is not served.",
+        causes.iter().map(|it| (it, 1)),
+    );
+}
+
 pub fn render(status: &Status, build_times: &Histogram) -> String {
     let mut text = Text::default();
     let mut labelled = |name, help, samples: Vec<(Labels, u64)>| {
@@ -49,6 +69,8 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         (label("service", &service.name), service.backends.iter().filter(|it| it.slots > 0).count() as u64)
     });
     labelled("service_usable_backends", "Backends of the service that take new flows.", services.collect());
+
+    readiness(&mut text, status);
 
     let backends = status.services.iter().flat_map(|service| {
         service.backends.iter().map(|it| (label("service", &service.name).and("backend", it.backend()), it))

@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use axum::extract::Query;
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
-use hyper::{Method, Request, Response, StatusCode, header};
+use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use lb_model::api::StatusQuery;
-use lb_model::problem::Problem;
+use lb_model::problem::{Problem, printable};
+use serde::Deserialize;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
@@ -23,6 +25,13 @@ const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_LIMIT: Duration = Duration::from_secs(30);
 /// Metrics cost a scan of the flow table, so they are made no more often than this.
 const FRESH: Duration = Duration::from_secs(1);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReadyQuery {
+    /// A name or a VIP.
+    service: Option<String>,
+}
 
 struct Server {
     daemon: Handle,
@@ -64,21 +73,24 @@ pub async fn serve(listener: TcpListener, daemon: Handle) {
     }
 }
 
+fn probe(failure: Option<&str>) -> (StatusCode, Bytes) {
+    match failure {
+        Some(failure) => (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", printable(failure)).into()),
+        None => (StatusCode::OK, "ok\n".into()),
+    }
+}
+
 impl Server {
     async fn answer(
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
-        let probe = |failure: Option<&str>| match failure {
-            Some(failure) => (StatusCode::SERVICE_UNAVAILABLE, format!("{failure}\n").into()),
-            None => (StatusCode::OK, "ok\n".into()),
-        };
         let (status, body) = match request.uri().path() {
             _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
                 (StatusCode::METHOD_NOT_ALLOWED, "this port is read-only\n".into())
             }
             "/healthz" => probe(self.daemon.owner.is_stuck().then_some("stuck")),
-            "/readyz" => probe(self.daemon.owner.unreadiness()),
+            "/readyz" => self.readiness(request.uri()),
             // In a task of its own, or clients that hang up could start scan after scan.
             "/metrics" => match tokio::spawn(self.metrics()).await {
                 Ok(Ok(text)) => (StatusCode::OK, text),
@@ -91,6 +103,17 @@ impl Server {
         let kind = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
         response.headers_mut().insert(header::CONTENT_TYPE, kind);
         Ok(response)
+    }
+
+    fn readiness(&self, uri: &Uri) -> (StatusCode, Bytes) {
+        // A misspelt key must not get the answer for the whole node.
+        let Ok(Query(ReadyQuery { service })) = Query::try_from_uri(uri) else {
+            return (StatusCode::BAD_REQUEST, "ask for /readyz or /readyz?service=NAME\n".into());
+        };
+        match self.daemon.owner.obstacle(service.as_deref()) {
+            Ok(obstacle) => probe(obstacle.as_ref().map(|it| it.text.as_str())),
+            Err(_) => (StatusCode::NOT_FOUND, "there is no such service; `lb status` lists them\n".into()),
+        }
     }
 
     async fn metrics(self: Arc<Self>) -> Result<Bytes, Problem> {

@@ -2,10 +2,11 @@
 //! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox`.
 
 pub mod admission;
+mod assessor;
 mod observer;
-mod readiness;
 mod reconciler;
 mod routes;
+mod startup;
 mod sweeper;
 
 pub use observer::Observer;

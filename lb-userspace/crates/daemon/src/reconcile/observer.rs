@@ -175,7 +175,9 @@ fn start_probes(checker: &mut Checker, pool: &Pool) -> Probes {
 /// Gives a member its present next hop and health.
 fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Probe>], are_probes_new: bool) {
     let address = member.backend.address;
-    let reach = match hops.reach(address.ip) {
+    let reach = hops.reach(address.ip);
+    member.is_cut_off = matches!(reach, Reach::Stalled(_) | Reach::Blind(_));
+    let reach = match reach {
         Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => Reach::Inherited,
         reach => reach,
     };

@@ -13,12 +13,14 @@ use lb_host::net::{self, Topology};
 use lb_model::config::{Announce, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::plan::{MemberId, Planner, Pools};
+use lb_model::readiness::{NodeFacts, Readiness};
 use lb_model::state::State;
 
 use super::admission;
+use super::assessor::{Assessor, Tables};
 use super::observer::Observer;
-use super::readiness::Readiness;
 use super::routes::Routes;
+use super::startup::Startup;
 use super::sweeper::Sweeper;
 use crate::inbox::{Events, FinishedSweep, Inbox};
 
@@ -39,9 +41,12 @@ pub struct Reconciler {
     planner: Planner,
     /// None before the first write, and after one that failed.
     placement: Option<Arc<Placement>>,
+    /// Of the last write that succeeded.
+    last_placement: Arc<Placement>,
     routes: Routes,
     sweeper: Sweeper,
-    readiness: Readiness,
+    startup: Startup,
+    assessor: Assessor,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     is_network_stale: bool,
@@ -59,6 +64,9 @@ impl Reconciler {
         served: Vec<u32>,
         is_fresh: bool,
     ) -> Self {
+        let config = state.config();
+        let attracted =
+            if config.announce == Announce::Route { routes.vips() } else { config.vip_addresses() };
         Self {
             state,
             is_drained: false,
@@ -66,9 +74,11 @@ impl Reconciler {
             observer,
             planner: Planner::default(),
             placement: None,
+            last_placement: Arc::default(),
             routes,
             sweeper: Sweeper::new(),
-            readiness: Readiness::new(is_fresh),
+            startup: Startup::new(is_fresh),
+            assessor: Assessor::new(attracted),
             served,
             is_network_stale: false,
             next_lookup: Instant::now(),
@@ -96,8 +106,12 @@ impl Reconciler {
         &self.observer.topology
     }
 
-    pub fn readiness(&self) -> &Readiness {
-        &self.readiness
+    pub fn startup(&self) -> &Startup {
+        &self.startup
+    }
+
+    pub fn readiness(&self) -> &Arc<Readiness> {
+        self.assessor.readiness()
     }
 
     pub fn placement(&self) -> Option<&Arc<Placement>> {
@@ -122,7 +136,7 @@ impl Reconciler {
 
     /// Whether it has work to do soon, even with no event.
     pub fn is_busy(&self) -> bool {
-        !self.readiness.is_ready() || self.is_network_stale || self.state.pools.is_ramping()
+        !self.startup.is_ready() || self.is_network_stale || self.state.pools.is_ramping()
     }
 
     /// Has the next [`Self::react`] look at everything again.
@@ -143,7 +157,7 @@ impl Reconciler {
             || events.table_built
             || has_failed
             || self.placement.is_none()
-            || !self.readiness.is_ready()
+            || !self.startup.is_ready()
             || self.state.pools.is_ramping();
         if !(events.neighbour_updates.is_empty() && events.too_big.is_empty()) {
             self.observer.record(&events.neighbour_updates, &events.too_big);
@@ -165,7 +179,12 @@ impl Reconciler {
         }
         if is_stale {
             self.observer.expect_news();
-            self.reconcile(true)?;
+            let reconciled = self.reconcile(true);
+            if self.placement.is_none() {
+                // The maps still forward as they did, and a link or a backend may have gone since.
+                self.announce().ok();
+            }
+            reconciled?;
         }
         attached
     }
@@ -207,15 +226,16 @@ impl Reconciler {
     /// Makes the maps, the host's addresses and its routes match the state. Without `must_hold`, an address or a route
     /// that cannot be added is left for the next try.
     pub fn reconcile(&mut self, must_hold: bool) -> Result<()> {
-        self.observer.observe(&mut self.state.pools, !self.readiness.is_ready());
-        let has_results = self.readiness.hold_tables(&mut self.state.pools);
+        self.observer.observe(&mut self.state.pools, !self.startup.is_ready());
+        self.state.pools.bypass_cut_off();
+        let has_results = self.startup.hold_tables(&mut self.state.pools);
         let placement = self.write()?;
         let mut announced = Ok(());
-        if self.readiness.settle(has_results, self.generation(), &placement) {
+        if self.startup.settle(has_results, self.generation(), &placement) {
             announced = self.hold_addresses();
-            self.readiness.note_announcement(announced.is_ok());
+            self.startup.note_announcement(announced.is_ok());
         }
-        let announced = announced.and(self.sync_routes());
+        let announced = announced.and(self.announce());
         self.is_network_stale |= announced.is_err() && !must_hold;
         if must_hold { announced } else { Ok(()) }
     }
@@ -257,6 +277,7 @@ impl Reconciler {
             self.planner.plan(&self.state.pools, &config.hash_key, local_vips, topology.ingresses(), nat);
         let placement = Arc::new(self.kernel.writer.apply(&plan)?);
         self.placement = Some(Arc::clone(&placement));
+        self.last_placement = Arc::clone(&placement);
         self.sweeper.hasten();
         self.set_nat(plan.nat.is_some())?;
         Ok(placement)
@@ -304,26 +325,27 @@ impl Reconciler {
         changed.map(drop)
     }
 
-    fn sync_routes(&mut self) -> Result<()> {
-        let is_on = self.state.config().announce == Announce::Route && !self.is_drained;
-        // Until the node is ready, the routes stay as the last process left them.
-        if is_on && !self.readiness.is_ready() {
-            return Ok(());
-        }
-        self.routes.sync(
-            is_on,
-            &self.state,
-            self.placement.as_deref(),
-            &mut self.observer,
-            &self.kernel.data_path,
-        )
+    /// Works out what this node can serve, and has the routes say so.
+    fn announce(&mut self) -> Result<()> {
+        let (config, has_started) = (self.state.config(), self.startup.is_ready());
+        let node = NodeFacts { is_drained: self.is_drained, has_started, ..NodeFacts::default() };
+        let tables =
+            self.placement.as_deref().map_or(Tables::Outdated(&self.last_placement), Tables::Current);
+        self.assessor.assess(node, &self.state, &self.observer.topology, &self.kernel, tables);
+        let vips = match config.announce {
+            // Until the start has ended, the routes stay as the last process left them.
+            Announce::Route if !has_started && !self.is_drained => return Ok(()),
+            Announce::Route => self.assessor.readiness().vips(),
+            Announce::Address | Announce::None => &BTreeSet::new(),
+        };
+        self.routes.sync(vips, config.route_table, &mut self.observer)
     }
 
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.
     fn finish_sweep(&mut self, finished: &FinishedSweep) -> Result<bool> {
         self.kernel.writer.finish_sweep(&finished.swept);
         let Some(placement) = &self.placement else { return Ok(true) };
-        let drained = self.sweeper.drained(&self.state.pools, placement, finished, self.readiness.is_ready());
+        let drained = self.sweeper.drained(&self.state.pools, placement, finished, self.startup.is_ready());
         for (service, backend) in &drained {
             tracing::info!(%service, %backend, "backend has drained, and is gone");
             self.state.pools.evict(service, *backend);
@@ -335,6 +357,6 @@ impl Reconciler {
         if self.state.config().services.iter().any(|service| service.max_load.is_some()) {
             self.sweeper.hasten();
         }
-        Ok(self.observer.have_host_ports_changed() || !drained.is_empty() || self.routes.awaits_flows())
+        Ok(self.observer.have_host_ports_changed() || !drained.is_empty() || self.readiness().awaits_flows())
     }
 }

@@ -18,6 +18,7 @@ use lb_model::desired::Desired;
 use lb_model::fleet::Conflict;
 use lb_model::plan::{self, Health, Member, Pool, Pools};
 use lb_model::problem::Problem;
+use lb_model::readiness::{Obstacle, Readiness};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
@@ -37,6 +38,7 @@ pub struct Notes {
     pub store_error: Option<String>,
 }
 
+#[derive(Clone)]
 pub struct View {
     pub(super) desired: Desired,
     pools: Pools,
@@ -45,6 +47,7 @@ pub struct View {
     pub(super) link_names: FxHashMap<u32, String>,
     routes: Option<Vec<IpAddr>>,
     pub(super) is_ready: bool,
+    pub(super) readiness: Arc<Readiness>,
     pub(super) is_drained: bool,
     pub(super) generation: Generation,
     pub(super) notes: Notes,
@@ -76,7 +79,8 @@ impl View {
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
-            is_ready: reconciler.readiness().is_ready(),
+            is_ready: reconciler.startup().is_ready(),
+            readiness: Arc::clone(reconciler.readiness()),
             is_drained: reconciler.is_drained(),
             generation: kernel.writer.generation(),
             notes,
@@ -103,14 +107,12 @@ impl View {
         })
     }
 
-    pub(super) fn unreadiness(&self) -> Option<&'static str> {
-        if self.is_drained {
-            Some("drained")
-        } else if !self.is_ready {
-            Some("starting")
-        } else {
-            self.interfaces.iter().all(|it| !it.up).then_some("no interface is up")
-        }
+    /// Why this node should get no traffic, or none of one service.
+    pub(super) fn obstacle(&self, service: Option<&str>) -> Result<Option<&Obstacle>, Problem> {
+        let Some(selector) = service else { return Ok(self.readiness.obstacle()) };
+        let name = &self.config().select(selector)?.name;
+        let pool = self.pools.iter().find(|pool| pool.service.name == *name);
+        Ok(pool.and_then(|pool| self.readiness.obstacle_of(pool.key)))
     }
 
     pub fn config(&self) -> &Config {
@@ -153,6 +155,7 @@ impl View {
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready,
+            obstacle: self.readiness.obstacle().cloned(),
             drained: self.is_drained,
             routes: self.routes.clone(),
             fleet: None,
@@ -233,6 +236,7 @@ impl View {
             on_down: service.on_down,
             when_all_down: service.when_all_down,
             trying_all,
+            obstacle: self.readiness.obstacle_of(pool.key).cloned(),
             checks: service.checks_in_force().iter().map(|check| check.kind.word().into()).collect(),
             table_digest: placed.digest.to_string(),
             backends: members.map(backend).collect(),

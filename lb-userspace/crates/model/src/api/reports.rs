@@ -13,6 +13,7 @@ use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
 use crate::plan::Health;
+use crate::readiness::Obstacle;
 use crate::reason::ReasonKind;
 
 /// What a command did.
@@ -32,7 +33,10 @@ pub struct Receipt {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
+    /// Whether the start has ended.
     pub ready: bool,
+    /// Why this node should get no traffic. `/readyz` fails with it.
+    pub obstacle: Option<Obstacle>,
     /// By `lb node drain`.
     pub drained: bool,
     /// The VIPs that `announce = "route"` has a route to now.
@@ -72,6 +76,8 @@ pub struct ServiceStatus {
     pub when_all_down: WhenAllDown,
     /// Whether `when_all_down = "try-all"` is in effect now.
     pub trying_all: bool,
+    /// Why this node should get no new flows of the service.
+    pub obstacle: Option<Obstacle>,
     pub checks: Vec<String>,
     pub table_digest: String,
     pub backends: Vec<BackendStatus>,

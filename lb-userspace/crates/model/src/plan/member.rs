@@ -60,6 +60,10 @@ pub struct Member {
     pub health: Health,
     pub failure: Option<Reason>,
     pub reach: Reach,
+    /// Our own link to it is down.
+    pub is_cut_off: bool,
+    /// It is cut off, and gives up its slots because others can take them.
+    pub(super) is_bypassed: bool,
     /// Whether it could take flows when last looked at. None before its first results.
     pub(super) was_usable: Option<bool>,
     pub(super) ramp_start: Option<Instant>,
@@ -126,6 +130,8 @@ impl Member {
             health: Health::Pending,
             failure: None,
             reach: Reach::Resolving,
+            is_cut_off: false,
+            is_bypassed: false,
             was_usable: None,
             ramp_start: None,
             ramp: RAMP_STEPS,
@@ -152,6 +158,7 @@ impl Member {
         match (&self.reach, self.health) {
             (Reach::Resolving, _) => Some(Bar::Resolving),
             (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(why.clone())),
+            _ if self.is_bypassed => Some(Bar::NoNextHop(self.cut_off_reason())),
             (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
                 hop.way.gateway.map(Bar::BehindGateway)
             }
@@ -163,6 +170,16 @@ impl Member {
 
     pub fn bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
         self.chosen_bar().or_else(|| self.observed_bar(service, ignores_failure))
+    }
+
+    /// Whether a packet that is sent to it would be answered, as far as this node knows.
+    pub fn is_within_reach(&self, service: &Service, ignores_failure: bool) -> bool {
+        !self.is_cut_off && self.observed_bar(service, ignores_failure).is_none()
+    }
+
+    pub fn cut_off_reason(&self) -> Reason {
+        let link = self.reach.hop().map_or("our link to it", |hop| &hop.way.interface);
+        Reason::new(ReasonKind::LinkDown, format!("{link} is down"))
     }
 
     /// Whether its next hop and its checks have given their first results.

@@ -8,7 +8,7 @@ use lb_common::service::SERVICE_IDS;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{AdoptedService, Member, MemberId, Pool, PoolKey, Recheck};
-use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip};
+use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip, WhenAllDown};
 use crate::hop::Reach;
 use crate::problem::Problem;
 
@@ -125,6 +125,29 @@ impl Pools {
             }
         }
         has_changed
+    }
+
+    /// Takes the slots from the backends that our own link has cut off, in the pools that have another to take them. In the
+    /// rest the table stays, so that a flap of the link moves no flow.
+    pub fn bypass_cut_off(&mut self) {
+        let has_other = |pool: &Pool| {
+            let ignores_failure = pool.service.when_all_down == WhenAllDown::TryAll;
+            let mut in_service = pool.members.iter().filter(|it| it.chosen_bar().is_none());
+            in_service.any(|it| it.is_within_reach(&pool.service, ignores_failure))
+        };
+        for pool in &mut self.all {
+            // One whose link is back must not count as barred.
+            if pool.members.iter().any(|it| it.is_bypassed && !it.is_cut_off) {
+                Arc::make_mut(pool).members.iter_mut().for_each(|it| it.is_bypassed &= it.is_cut_off);
+            }
+            let bypasses = has_other(pool);
+            if pool.members.iter().any(|it| it.is_cut_off && it.is_bypassed != bypasses) {
+                Arc::make_mut(pool)
+                    .members
+                    .iter_mut()
+                    .for_each(|it| it.is_bypassed = it.is_cut_off && bypasses);
+            }
+        }
     }
 
     /// Demands a check that begins after `since`. A backend that takes flows goes on taking them meanwhile.

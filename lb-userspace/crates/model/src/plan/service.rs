@@ -58,6 +58,7 @@ impl ServicePlan {
                 _ if tries_all && member.bar(service, true).is_none() => FlowPolicy::Keep,
                 (Health::Down, _) if service.on_down == OnDown::Reset => FlowPolicy::Reset,
                 (Health::Down, _) | (_, Reach::Lost(_)) => FlowPolicy::KeepTcp,
+                _ if member.is_bypassed => FlowPolicy::KeepTcp,
                 _ => FlowPolicy::Keep,
             },
             path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),

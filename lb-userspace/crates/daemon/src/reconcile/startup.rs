@@ -8,7 +8,7 @@ use lb_model::plan::Pools;
 /// How long tables and the API wait at start-up for the last backends' first results.
 const FIRST_RESULTS_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub struct Readiness {
+pub struct Startup {
     started: Instant,
     /// Nothing was adopted, so a failure before readiness can undo everything.
     is_fresh: bool,
@@ -18,7 +18,7 @@ pub struct Readiness {
     is_ready: bool,
 }
 
-impl Readiness {
+impl Startup {
     pub fn new(is_fresh: bool) -> Self {
         Self { started: Instant::now(), is_fresh, complete_plan: None, is_settled: false, is_ready: false }
     }

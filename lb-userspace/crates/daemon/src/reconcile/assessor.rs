@@ -1,0 +1,147 @@
+//! Gathers the facts that readiness is worked out from, and logs when the answer changes.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use lb_dataplane::{DataPath, FlowCounts, Placed, Placement};
+use lb_host::net::Topology;
+use lb_host::net::address::HostAddress;
+use lb_model::config::Announce;
+use lb_model::plan::{Member, Pool, Pools};
+use lb_model::readiness::{Cause, InterfaceFacts, NodeFacts, Readiness, ServiceFacts, Subnet};
+use lb_model::state::State;
+
+use super::Kernel;
+
+/// What the maps hold.
+#[derive(Clone, Copy)]
+pub enum Tables<'a> {
+    Current(&'a Placement),
+    /// The last write failed, so packets still go by these.
+    Outdated(&'a Placement),
+}
+
+pub struct Assessor {
+    readiness: Arc<Readiness>,
+    /// Until the first answer, those that the last process attracted.
+    attracted: BTreeSet<IpAddr>,
+    subnets: Vec<Subnet>,
+}
+
+impl Assessor {
+    pub fn new(attracted: BTreeSet<IpAddr>) -> Self {
+        Self { readiness: Arc::new(Readiness::starting()), attracted, subnets: Vec::new() }
+    }
+
+    pub fn readiness(&self) -> &Arc<Readiness> {
+        &self.readiness
+    }
+
+    /// `node` has the facts that only the reconciler knows. This adds those of the host.
+    pub fn assess(
+        &mut self,
+        node: NodeFacts,
+        state: &State,
+        topology: &Topology,
+        kernel: &Kernel,
+        tables: Tables,
+    ) {
+        let config = state.config();
+        let (Tables::Current(placement) | Tables::Outdated(placement)) = tables;
+        self.follow_subnets(topology);
+        let mut node = NodeFacts { attracted: self.attracted.clone(), ..node };
+        node.interfaces.extend(topology.attached_links().map(|link| InterfaceFacts {
+            name: link.name.clone(),
+            is_up: link.is_running,
+            has_program: kernel.links.attachments().any(|it| it.ifindex == link.index),
+        }));
+        if config.announce != Announce::Route {
+            node.subnets.clone_from(&self.subnets);
+        }
+        if config.announce == Announce::Address {
+            node.lacked_vips =
+                &config.vip_addresses() - &topology.addresses.iter().map(HostAddress::ip).collect();
+        }
+        let services = state.pools.iter().map(|pool| ServiceFacts {
+            pool,
+            has_table: placement.of(pool.key).is_some_and(|placed| match tables {
+                Tables::Current(_) => placed.takes_flows(),
+                Tables::Outdated(_) => feeds_working_backend(pool, placed),
+            }),
+        });
+        let mut counts = None;
+        let has_flows = |pool: &Pool, member: &Member| {
+            let Some(placed) = placement.of(pool.key).and_then(|it| it.backend(member.backend.address))
+            else {
+                return false;
+            };
+            match counts.get_or_insert_with(|| count_flows(&kernel.data_path)) {
+                Ok(counts) => counts.of(placed.id).live > 0,
+                // Keeping the VIP breaks nothing, and the next sweep asks again.
+                Err(_) => true,
+            }
+        };
+        let readiness = Readiness::assess(&node, services, has_flows);
+        if node.has_started {
+            self.attracted.clone_from(readiness.vips());
+        }
+        if readiness != *self.readiness {
+            log_changes(&self.readiness, &readiness, &state.pools);
+            self.readiness = Arc::new(readiness);
+        }
+    }
+
+    /// A link that is set down loses its IPv6 addresses, so the subnets of one that is not running are remembered.
+    fn follow_subnets(&mut self, topology: &Topology) {
+        let is_running = |name: &str| topology.links.iter().any(|link| link.name == name && link.is_running);
+        self.subnets.retain(|it| !is_running(&it.interface));
+        self.subnets.iter_mut().for_each(|it| it.is_up = false);
+        for link in topology.served_links() {
+            let own = topology.addresses.iter().filter(|it| it.ifindex == link.index && !it.is_vip());
+            // A single address, such as VRRP adds, says nothing of where its packets come from.
+            for net in own.map(|it| it.net.trunc()).filter(|net| net.prefix_len() < net.max_prefix_len()) {
+                if !self.subnets.iter().any(|it| it.net == net && it.interface == link.name) {
+                    self.subnets.push(Subnet { net, interface: link.name.clone(), is_up: link.is_running });
+                }
+            }
+        }
+    }
+}
+
+fn feeds_working_backend(pool: &Pool, placed: &Placed) -> bool {
+    let tries_all = pool.tries_all();
+    placed.join(pool).any(|(member, it)| it.slots > 0 && member.is_within_reach(&pool.service, tries_all))
+}
+
+fn count_flows(data_path: &DataPath) -> Result<FlowCounts> {
+    // A packet that still reads the old table may begin a flow.
+    data_path.maps.grace.wait()?;
+    Ok(data_path.maps.count_flows(data_path.clock.now()?))
+}
+
+fn log_changes(before: &Readiness, now: &Readiness, pools: &Pools) {
+    let of_node = |it: &Readiness| it.obstacle().filter(|_| it.is_node_at_fault()).map(|it| it.cause);
+    match (of_node(before), now.obstacle()) {
+        (_, Some(obstacle)) if now.is_node_at_fault() => {
+            if obstacle.cause != Cause::Starting {
+                tracing::warn!(cause = %obstacle.cause, reason = obstacle.text, "this node is not serving");
+            }
+            return;
+        }
+        (None | Some(Cause::Starting), _) | (_, Some(_)) => {}
+        (Some(_), None) => tracing::info!("this node is serving again"),
+    }
+    for pool in pools.iter() {
+        let service = &pool.service.name;
+        let was = if before.is_node_at_fault() { None } else { before.obstacle_of(pool.key) };
+        match (was, now.obstacle_of(pool.key)) {
+            (_, Some(obstacle)) if was.is_none_or(|was| was.cause != obstacle.cause) => {
+                tracing::warn!(%service, cause = %obstacle.cause, reason = obstacle.text, "not serving");
+            }
+            (Some(_), None) => tracing::info!(%service, "serving"),
+            _ => {}
+        }
+    }
+}

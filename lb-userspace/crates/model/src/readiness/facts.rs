@@ -1,0 +1,125 @@
+//! What readiness is worked out from, and the obstacle that each fact can be.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::{Cause, Obstacle};
+use crate::plan::{Bar, Member, Pool};
+use crate::reason::ReasonKind;
+
+#[derive(Default)]
+pub struct NodeFacts {
+    pub is_drained: bool,
+    /// Whether every backend has had its first results.
+    pub has_started: bool,
+    /// Those of the config that exist.
+    pub interfaces: Vec<InterfaceFacts>,
+    /// Why a part of the data path that something else has changed cannot be put back.
+    pub damage: Option<String>,
+    /// A VIP in one of these is found by ARP or neighbour discovery, and so only through that link.
+    pub subnets: Vec<Subnet>,
+    /// The VIPs that the host should hold, and lacks.
+    pub lacked_vips: BTreeSet<IpAddr>,
+    /// The VIPs that the node has attracted until now.
+    pub attracted: BTreeSet<IpAddr>,
+}
+
+pub struct InterfaceFacts {
+    pub name: String,
+    pub is_up: bool,
+    pub has_program: bool,
+}
+
+#[derive(Clone)]
+pub struct Subnet {
+    pub net: IpNet,
+    pub interface: String,
+    pub is_up: bool,
+}
+
+pub struct ServiceFacts<'a> {
+    pub pool: &'a Pool,
+    /// Whether the lookup table in the maps gives new flows to its backends.
+    pub has_table: bool,
+}
+
+impl NodeFacts {
+    /// One that holds for every service.
+    pub(super) fn obstacle(&self) -> Option<Obstacle> {
+        if self.is_drained {
+            return Some(Obstacle::new(Cause::Drained, "drained"));
+        }
+        if !self.has_started {
+            return Some(Obstacle::new(Cause::Starting, "starting"));
+        }
+        if self.interfaces.iter().all(|it| !it.is_up) {
+            return Some(Obstacle::new(Cause::NoInterface, "no interface is up"));
+        }
+        // A route is to the node as a whole, so it may bring packets to any of the interfaces.
+        if let Some(bare) = self.interfaces.iter().find(|it| it.is_up && !it.has_program) {
+            return Some(Obstacle::new(
+                Cause::NotAttached,
+                format!("the XDP program is not on {}", bare.name),
+            ));
+        }
+        self.damage
+            .as_ref()
+            .map(|why| Obstacle::new(Cause::Damaged, format!("the data path is damaged: {why}")))
+    }
+
+    /// What keeps a VIP's packets from arriving.
+    pub(super) fn obstacle_to(&self, vip: IpAddr) -> Option<Obstacle> {
+        let subnets = || self.subnets.iter().filter(|it| it.net.contains(&vip));
+        if let Some(Subnet { interface, .. }) = subnets().next()
+            && subnets().all(|it| !it.is_up)
+        {
+            return Some(Obstacle::new(Cause::LinkDown, format!("{interface}, the link of {vip}, is down")));
+        }
+        if self.lacked_vips.contains(&vip) {
+            return Some(Obstacle::new(Cause::NoAddress, format!("this host cannot hold {vip}")));
+        }
+        None
+    }
+}
+
+impl ServiceFacts<'_> {
+    /// What keeps new flows from every backend.
+    pub(super) fn obstacle(&self) -> Option<Obstacle> {
+        let Pool { service, members, .. } = self.pool;
+        let in_service = || members.iter().filter(|it| it.chosen_bar().is_none());
+        let tries_all = self.pool.tries_all();
+        if in_service().any(|it| it.is_within_reach(service, tries_all)) {
+            let no_table = || Obstacle::new(Cause::NoTable, "its lookup table is not written yet");
+            return if self.has_table { None } else { Some(no_table()) };
+        }
+        let troubles: Vec<_> = in_service().map(|it| (it, self.trouble_of(it))).collect();
+        // A backend that can be reached and fails says more of the pool than one that cannot be reached.
+        let telling = [Cause::BackendsDown, Cause::NoNextHop, Cause::LinkDown]
+            .into_iter()
+            .find_map(|cause| troubles.iter().find(|(_, trouble)| trouble.cause == cause));
+        Some(match telling {
+            Some((member, Obstacle { cause, text })) => Obstacle::new(
+                *cause,
+                format!("no backend can take new flows; {}: {text}", member.backend.address),
+            ),
+            None if members.is_empty() => Obstacle::new(Cause::NoBackend, "it has no backend"),
+            None => Obstacle::new(Cause::NoBackend, "all its backends are drained or of weight 0"),
+        })
+    }
+
+    /// Of a member that is not within reach.
+    fn trouble_of(&self, member: &Member) -> Obstacle {
+        if member.is_cut_off {
+            return Obstacle::new(Cause::LinkDown, member.cut_off_reason().text());
+        }
+        let bar = member.observed_bar(&self.pool.service, false).unwrap_or(Bar::Pending);
+        let cause = match &bar {
+            Bar::NoNextHop(why) if why.kind() == ReasonKind::LinkDown => Cause::LinkDown,
+            Bar::NoNextHop(_) | Bar::BehindGateway(_) | Bar::Resolving => Cause::NoNextHop,
+            _ => Cause::BackendsDown,
+        };
+        Obstacle::new(cause, bar.to_string())
+    }
+}

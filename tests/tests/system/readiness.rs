@@ -1,0 +1,258 @@
+//! A node that cannot serve stops attracting traffic, and every signal says why.
+
+use std::fs;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::net::UnixDatagram;
+use std::time::{Duration, Instant};
+
+use lb_model::readiness::Cause;
+use lb_tests::{
+    Addresses, Balancer, Bench, Crowd, Family, Fleet, Host, Process, SMALL, Server, Signal, Site, VIP,
+    eventually, http, pool, shell,
+};
+
+const QUICK: &str = "check = { kind = 'syn', interval = '200ms', timeout = '1s' }\n";
+
+/// A cable from `eth1` of the node to the backend. Returns the backend's address on it.
+fn second_link(node: &Host, backend: &Host, family: Family) -> IpAddr {
+    node.connect("eth1", backend, "side").unwrap();
+    shell(node, "ip address add 10.8.0.1/24 dev eth1; ip address add 2001:db8:8::1/64 dev eth1");
+    shell(backend, "ip address add 10.8.0.2/24 dev side; ip address add 2001:db8:8::2/64 dev side");
+    ["10.8.0.2", "2001:db8:8::2"][family as usize].parse().unwrap()
+}
+
+fn two_links() -> String {
+    SMALL.replace("'eth0'", "'eth0', 'eth1'")
+}
+
+/// What `systemctl status` would show.
+struct StatusLine(UnixDatagram, String);
+
+impl StatusLine {
+    fn read(&mut self) -> &str {
+        let mut buffer = [0; 1024];
+        while let Ok(len) = self.0.recv(&mut buffer) {
+            if let Some(text) = String::from_utf8_lossy(&buffer[..len]).strip_prefix("STATUS=") {
+                text.trim_end().clone_into(&mut self.1);
+            }
+        }
+        &self.1
+    }
+}
+
+fn doctor(node: &Balancer) -> (bool, String) {
+    let output = node.command("doctor").output().unwrap();
+    (output.status.success(), String::from_utf8_lossy(&output.stdout).into())
+}
+
+#[test]
+fn every_signal_agrees_as_the_backends_link_goes_and_returns() {
+    for family in Family::BOTH {
+        let mut bench = Bench::new(family, 2);
+        let (host, far) = (bench.balancer.host.clone(), bench.site.backends[0].clone());
+        let web = bench.web(&format!("backends = ['{}']", second_link(&host, &far, family)));
+        let near = SocketAddr::new(["203.0.113.11", "2001:db8:f::11"][family as usize].parse().unwrap(), 80);
+        let other =
+            format!("[[service]]\nname = 'near'\nvip = '{near}'\ncheck = 'none'\n{}", pool(family, [1]));
+        bench.write_config(&format!("announce = 'route'\n{}{web}{other}", two_links()));
+        let mut line = StatusLine(UnixDatagram::bind(bench.balancer.file("notify")).unwrap(), String::new());
+        line.0.set_nonblocking(true).unwrap();
+        let start = |bench: &mut Bench| {
+            let mut command = bench.balancer.command("run --config lb.toml --metrics 127.0.0.1:9464");
+            command.env("NOTIFY_SOCKET", bench.balancer.file("notify"));
+            bench.daemon = Some(bench.balancer.start(&mut command).unwrap());
+        };
+        let probes = || ["readyz", "readyz?service=web", "readyz?service=near"].map(|it| http(&host, it).0);
+        let routes = || {
+            let routes = shell(&host, "ip route show table all proto 108");
+            [VIP.of(family), near.ip()].map(|vip| routes.contains(&format!("{vip} ")))
+        };
+        start(&mut bench);
+        eventually("systemd to hear", || line.read() == "serving 2 services");
+        assert_eq!((probes(), routes()), ([200; 3], [true; 2]));
+        assert_eq!(["readyz?service=wbe", "readyz?servise=web"].map(|it| http(&host, it).0), [404, 400]);
+        let mut crowd = bench.crowd(5);
+
+        far.set_up("side", false).unwrap();
+        eventually("systemd to hear", || line.read().starts_with("serving 1 of 2 services; not web: "));
+        eventually("the probe to fail", || probes() == [200, 503, 200]);
+        assert_eq!(routes(), [false, true]);
+        assert!(
+            http(
+                &host,
+                &format!("readyz?service={}", VIP.at(family, 80)).replace('[', "%5B").replace(']', "%5D")
+            )
+            .1
+            .contains("eth1 is down")
+        );
+        assert!(bench.lb("status").contains("not serving: no backend can take new flows"));
+        let (is_sound, report) = doctor(&bench.balancer);
+        assert!(!is_sound && report.contains("not serving web: no backend can take new flows"), "{report}");
+
+        bench.lb(&format!("backend drain {} --service near --force", bench.address(1)));
+        assert_eq!((probes(), routes()), ([503; 3], [false; 2]));
+        assert_eq!(bench.status().obstacle.unwrap().cause, Cause::LinkDown);
+        eventually("systemd to hear", || line.read().starts_with("not serving: service web (and 1 more)"));
+        let metrics = http(&host, "metrics").1;
+        for sample in [
+            "serving 0",
+            "service_serving{service=\"web\"} 0",
+            "service_obstacle{service=\"web\",cause=\"link_down\"} 1",
+        ] {
+            assert!(metrics.contains(&format!("\nlb_{sample}\n")), "no {sample} in {metrics}");
+        }
+        // The next daemon finds a path and a good health in the maps.
+        bench.stop(Signal::SIGUSR2);
+        start(&mut bench);
+        assert_eq!((probes(), routes()), ([503; 3], [false; 2]));
+
+        far.set_up("side", true).unwrap();
+        shell(&far, "ip address replace 2001:db8:8::2/64 dev side");
+        eventually("the service to return", || probes() == [200, 200, 503]);
+        assert_eq!((routes(), crowd.count_broken()), ([true, false], 0));
+    }
+}
+
+#[test]
+fn new_flows_avoid_the_backends_behind_a_lost_link() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let far = second_link(&bench.balancer.host, &bench.site.backends[0], Family::V4);
+    bench.write_config(
+        &(two_links() + &bench.web(&format!("backends = ['{far}', '10.0.1.2']\ncheck = 'none'"))),
+    );
+    bench.start();
+    let mut crowd = bench.crowd(20);
+    bench.site.backends[0].set_up("side", false).unwrap();
+    eventually("its slots to go", || bench.status().services[0].backends[0].slots == 0);
+    assert_eq!((bench.takers(), bench.status().obstacle), (vec![1], None));
+    bench.site.backends[0].set_up("side", true).unwrap();
+    eventually("its slots to return", || bench.status().services[0].backends[0].slots > 0);
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn a_vip_is_not_served_while_its_own_link_is_down() {
+    for (family, vip) in Family::BOTH.into_iter().zip(["10.0.9.9:80", "[2001:db8:1::9:9]:80"]) {
+        let mut bench = Bench::new(family, 1);
+        let far = second_link(&bench.balancer.host, &bench.site.backends[0], family);
+        let service =
+            format!("[[service]]\nname = 'web'\nvip = '{vip}'\nbackends = ['{far}']\ncheck = 'none'");
+        bench.write_config(&(two_links() + &service));
+        bench.start();
+        assert_eq!(bench.status().obstacle, None);
+        bench.balancer.host.set_up("eth0", false).unwrap();
+        eventually("the obstacle", || {
+            bench.status().obstacle.is_some_and(|it| it.text.contains("eth0, the link of"))
+        });
+    }
+}
+
+#[test]
+fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends() {
+    let mut fleet = Fleet::new(Family::V4, 1);
+    // Node 0 reaches the backend by a cable of its own, and node 1 through the switch.
+    let (node, backend) = (fleet.nodes[0].host.clone(), fleet.site.backends[0].clone());
+    second_link(&node, &backend, Family::V4);
+    shell(&node, "ip route add 10.0.1.1 dev eth1");
+    fs::write(fleet.nodes[0].file("lb.toml"), format!("announce = 'route'\n{}", two_links())).unwrap();
+    shell(&backend, "ip address add 10.0.1.1/32 dev side");
+    fleet.push(&pool(Family::V4, 0..1), &format!("--etcd {}", fleet.etcd.urls().join(" ")));
+    (0..2).for_each(|node| fleet.start(node));
+    fleet.await_routes(&[0, 1]);
+    let mut crowd = fleet.crowd(40);
+    assert_eq!(fleet.status(0).services[0].backends[0].next_hop.as_ref().unwrap().interface, "eth1");
+
+    backend.set_up("side", false).unwrap();
+    fleet.await_routes(&[1]);
+    assert_eq!((crowd.count_broken(), fleet.crowd(40).count_broken()), (0, 0));
+    backend.set_up("side", true).unwrap();
+    fleet.await_routes(&[0, 1]);
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+/// Two nodes with the example `keepalived.conf`.
+struct Pair {
+    nodes: [(Process, Process, Balancer); 2],
+    servers: Vec<Server>,
+    site: Site,
+}
+
+impl Pair {
+    fn start() -> Self {
+        let site = Site::new(2, 2).unwrap();
+        shell(&site.router, "ip route replace 203.0.113.0/24 dev lan");
+        let start = |host| {
+            let node = Balancer::new(host, &lb_tests::binary()).unwrap();
+            let vip = VIP.at(Family::V4, 80);
+            let service =
+                format!("[[service]]\nname = 'web'\nvip = '{vip}'\n{QUICK}{}", pool(Family::V4, 0..2));
+            fs::write(node.file("lb.toml"), format!("announce = 'none'\n{SMALL}{service}")).unwrap();
+            fs::write(node.file("vrrp.conf"), include_str!("../../../packaging/examples/keepalived.conf"))
+                .unwrap();
+            let daemon = node.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap();
+            let mut keepalived = node.wrapper("keepalived");
+            keepalived.args(["--dont-fork", "--log-console", "--log-detail", "--vrrp"]);
+            for (flag, file) in [("-f", "vrrp.conf"), ("-p", "main.pid"), ("-r", "vrrp.pid")] {
+                keepalived.arg(flag).arg(node.file(file));
+            }
+            (Process::start(&mut keepalived, &node.file("vrrp.log")).unwrap(), daemon, node)
+        };
+        let servers = Self::servers(&site);
+        let pair = Self { nodes: [&site.balancers[0], &site.balancers[1]].map(start), servers, site };
+        eventually("a master", || pair.holders().len() == 1);
+        pair
+    }
+
+    fn servers(site: &Site) -> Vec<Server> {
+        let start = |(host, number)| Server::start(host, number, &[VIP.at(Family::V4, 80)]).unwrap();
+        site.backends.iter().zip(0..).map(start).collect()
+    }
+
+    fn holders(&self) -> Vec<usize> {
+        (0..2)
+            .filter(|&it| self.site.balancers[it].addresses().unwrap().contains(&VIP.of(Family::V4)))
+            .collect()
+    }
+
+    fn crowd(&self) -> Crowd {
+        Crowd::open(&self.site.client, VIP.at(Family::V4, 80), 40).unwrap()
+    }
+
+    /// How often keepalived has logged these words, on each node.
+    fn logged(&self, words: &str) -> [usize; 2] {
+        self.nodes.each_ref().map(|(keepalived, ..)| keepalived.log().matches(words).count())
+    }
+}
+
+#[test]
+fn vrrp_leaves_a_master_that_alone_loses_its_backends() {
+    let pair = Pair::start();
+    let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
+    let own = Addresses::balancer(master).0;
+    for backend in &pair.site.backends {
+        shell(backend, &format!("ip route add blackhole {own}"));
+    }
+    eventually("the other to take over", || pair.holders() == [1 - master]);
+    assert_eq!((crowd.count_broken(), pair.crowd().count_broken()), (0, 0));
+}
+
+#[test]
+fn vrrp_stays_put_while_every_node_has_lost_the_pool() {
+    let mut pair = Pair::start();
+    eventually("both to be ready", || pair.logged("priority from 100 to 150") == [1, 1]);
+    let (master, transitions) = (pair.holders(), pair.logged("Entering"));
+    pair.servers.clear();
+    eventually("both to lose the pool", || pair.logged("priority from 150 to 100") == [1, 1]);
+    // No event marks a takeover that does not happen. One would have come after `preempt_delay` and three adverts.
+    let lost = Instant::now();
+    eventually("the time of a takeover to pass", || {
+        assert_eq!(pair.holders(), master);
+        lost.elapsed() > Duration::from_secs(8)
+    });
+    pair.servers = Pair::servers(&pair.site);
+    eventually("both to have it again", || pair.logged("priority from 100 to 150") == [2, 2]);
+    assert_eq!(
+        (pair.crowd().count_broken(), pair.holders(), pair.logged("Entering")),
+        (0, master, transitions)
+    );
+}
