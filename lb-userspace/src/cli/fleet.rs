@@ -16,15 +16,15 @@ pub fn text(fleet: &FleetStatus) -> String {
     let heading = format!("fleet: revision {}, {state}\n", fleet.revision);
     let Some(nodes) = &fleet.nodes else { return heading };
     // Any client of etcd may have written these.
-    let name = |node: &FleetNode| node.state.name.escape_debug().to_string();
     let row = |node: &FleetNode| {
         let state = match (node.state.drained, node.state.ready) {
+            _ if node.cut_off => "cut off",
             (true, _) => "drained",
             (false, true) => "ready",
             (false, false) => "starting",
         };
         vec![
-            name(node) + if node.id == fleet.node { " (this)" } else { "" },
+            node.name() + if node.id == fleet.node { " (this)" } else { "" },
             node.state.version.escape_debug().to_string(),
             state.into(),
             node.state.revision.to_string(),
@@ -34,7 +34,7 @@ pub fn text(fleet: &FleetStatus) -> String {
     };
     let note = |node: &FleetNode| {
         let why = node.disagreement.as_ref()?.replace(char::is_control, " ");
-        Some(format!("{} disagrees: {why}", name(node)))
+        Some(if node.cut_off { why } else { format!("{} disagrees: {why}", node.name()) })
     };
     heading
         + &columns(&["NODE", "VERSION", "STATE", ">REVISION", "AGREES", "TABLES"], nodes.iter().map(row))

@@ -1,6 +1,6 @@
 //! `lb node`.
 
-use lb_model::api::{NodeReport, Receipt};
+use lb_model::api::{ForgetNode, NodeReport, Receipt};
 use lb_model::problem::{Problem, count};
 use serde::Serialize;
 
@@ -17,6 +17,12 @@ pub enum Verb {
     },
     /// Undo a drain
     Enable,
+    /// Stop waiting for a node of the fleet that is cut off from etcd, and gone for good
+    Forget {
+        /// As `lb status --fleet` shows it
+        #[arg(value_name = "NAME")]
+        node: String,
+    },
 }
 
 #[derive(Serialize)]
@@ -29,25 +35,37 @@ struct Drained {
 
 pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
     let client = common.client()?;
-    let &Verb::Drain { dry_run } = verb else {
-        return common.output().receipt(&client.post("node/enable", &())?);
+    let dry_run = match verb {
+        Verb::Drain { dry_run } => *dry_run,
+        Verb::Enable => return common.output().receipt(&client.post("node/enable", &())?),
+        Verb::Forget { node } => {
+            return common.output().receipt(&client.post("node/forget", &ForgetNode { node: node.clone() })?);
+        }
     };
     // Drain first, or the count would miss the flows that begin in between.
     let receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
     let node: NodeReport = client.get("node", &())?;
     if !common.json {
-        let saved = match node.second_chance_flows {
-            0 => String::new(),
-            flows => format!("; {flows} of those have a second chance"),
-        };
-        print(format_args!(
-            "{} of {} differ from the table, and so depend on this node{saved}",
-            node.dependent_flows,
-            count(node.flows, "live flow")
-        ))?;
+        print(format_args!("{}", summary(&node)))?;
     }
+    warn(&node.doubts);
     warn(&receipt.warnings);
     common.output().report(&Drained { node, receipt }, |it| {
         if dry_run { "dry run: nothing changed".into() } else { lines(&it.receipt.changes, "") }
     })
+}
+
+fn summary(node: &NodeReport) -> String {
+    let (dependent, flows) = (node.dependent_flows, count(node.flows, "live flow"));
+    let saved = match node.second_chance_flows {
+        0 => String::new(),
+        flows => format!("; {flows} of those have a second chance"),
+    };
+    if node.doubts.is_empty() {
+        format!("{dependent} of {flows} differ from the table, and so depend on this node{saved}")
+    } else {
+        format!(
+            "it is unknown how many flows depend on this node; it tracks {flows}, of which {dependent} differ from its table{saved}"
+        )
+    }
 }

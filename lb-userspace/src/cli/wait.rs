@@ -5,6 +5,8 @@ use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use lb_model::api::{BackendState, DrainingBackend, FleetStatus, Status, StatusQuery};
+use lb_model::config::Vip;
+use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem, count, escaped};
 
 use crate::client::Client;
@@ -29,7 +31,12 @@ enum Progress {
 
 impl Goal {
     /// `awaited` has the other nodes that were not done at the last look, by id.
-    fn judge(self, status: &Status, awaited: &mut BTreeMap<String, String>) -> Result<Progress, Problem> {
+    fn judge(
+        self,
+        status: &Status,
+        query: &StatusQuery,
+        awaited: &mut BTreeMap<String, String>,
+    ) -> Result<Progress, Problem> {
         let backends: Vec<_> = status.services.iter().flat_map(|service| &service.backends).collect();
         let undone = |what| {
             Problem::new(format!("the backend was {what} while this waited"))
@@ -39,57 +46,7 @@ impl Goal {
             if backends.iter().any(|backend| backend.state != BackendState::Draining) {
                 return Err(undone("enabled"));
             }
-            // As while a restarted daemon still has the table from before the drain.
-            if backends.iter().any(|backend| backend.slots > 0) {
-                return Ok(Progress::Waiting("it still gets new flows".into()));
-            }
-            let (mut live, mut idle) = backends
-                .iter()
-                .fold((0_u32, 0_u32), |(live, idle), it| (live + it.flows, idle + it.idle_flows));
-
-            let nodes = status
-                .fleet
-                .iter()
-                .flat_map(|fleet| fleet.nodes.iter().flatten().map(move |node| (node, fleet)));
-            let others: Vec<_> = nodes.filter(|(node, fleet)| node.id != fleet.node).collect();
-            if let Some((_, name)) =
-                awaited.iter().find(|(id, _)| others.iter().all(|(node, _)| node.id != **id))
-            {
-                return Err(Problem::new(format!(
-                    "node {name} left the fleet before it had drained the backend"
-                ))
-                .because("if it is only cut off from etcd, it still sends flows there")
-                .help("make sure that it gets no traffic, then run this again"));
-            }
-            awaited.clear();
-            let mut behind = None;
-            for (node, fleet) in others {
-                let name = node.state.name.escape_debug().to_string();
-                if node.state.revision < fleet.revision {
-                    behind = Some(format!("node {name} has not applied the change"));
-                    awaited.insert(node.id.clone(), name.clone());
-                }
-                let is_meant = |it: &&DrainingBackend| {
-                    let services = status.services.iter().filter(|service| service.name == it.service);
-                    services
-                        .flat_map(|service| &service.backends)
-                        .any(|backend| backend.backend() == it.backend)
-                };
-                for there in node.state.draining.iter().filter(is_meant) {
-                    awaited.extend((there.flows > 0).then(|| (node.id.clone(), name.clone())));
-                    (live, idle) = (live.saturating_add(there.flows), idle.saturating_add(there.idle_flows));
-                }
-            }
-            if let Some(behind) = behind {
-                return Ok(Progress::Waiting(behind));
-            }
-            return Ok(match (live, idle) {
-                (0, 0) => Progress::Done("drained: no flows are left".into()),
-                (0, _) => Progress::Done(format!(
-                    "drained: no live flows are left, and {idle} silent past idle_timeout"
-                )),
-                _ => Progress::Waiting(format!("{} left", count(live, "live flow"))),
-            });
+            return drain_progress(status, query, awaited);
         }
         if backends.is_empty() || backends.iter().all(|backend| backend.state == BackendState::Draining) {
             return Err(undone("drained or removed"));
@@ -105,6 +62,96 @@ impl Goal {
         });
         Ok(obstacle.map_or_else(|| Progress::Done("taking flows".into()), Progress::Waiting))
     }
+}
+
+/// What is left of a drained backend's flows.
+#[derive(Default)]
+struct Left {
+    live: u32,
+    idle: u32,
+    untracked: Untracked,
+}
+
+impl Left {
+    fn add(&mut self, live: u32, idle: u32, untracked: Untracked) {
+        self.live = self.live.saturating_add(live);
+        self.idle = self.idle.saturating_add(idle);
+        self.untracked = self.untracked.max(untracked);
+    }
+
+    fn progress(&self) -> Progress {
+        let (left, done) =
+            (format!("{} left", count(self.live, "live flow")), "drained: no live flows are left");
+        match (self.live, self.idle, self.untracked) {
+            (0, _, Untracked::Live) => {
+                Progress::Waiting(format!("it may have untracked flows: {}", Untracked::CAUSE))
+            }
+            (_, _, Untracked::Live) => Progress::Waiting(format!("{left}, and it may have untracked ones")),
+            (1.., ..) => Progress::Waiting(left),
+            (0, 0, Untracked::None) => Progress::Done("drained: no flows are left".into()),
+            (0, idle, Untracked::None) => {
+                Progress::Done(format!("{done}, and {idle} silent past idle_timeout"))
+            }
+            (0, idle, Untracked::Idle) => Progress::Done(format!(
+                "{done}; {idle} are silent past idle_timeout, and untracked ones may be too"
+            )),
+        }
+    }
+}
+
+/// `status` has only the backends that are waited for.
+fn drain_progress(
+    status: &Status,
+    query: &StatusQuery,
+    awaited: &mut BTreeMap<String, String>,
+) -> Result<Progress, Problem> {
+    let mut left = Left::default();
+    for backend in status.services.iter().flat_map(|service| &service.backends) {
+        // As while a restarted daemon still has the table from before the drain.
+        if backend.slots > 0 {
+            return Ok(Progress::Waiting("it still gets new flows".into()));
+        }
+        left.add(backend.flows, backend.idle_flows, Untracked::None);
+    }
+    let Some(fleet) = &status.fleet else { return Ok(left.progress()) };
+    let others: Vec<_> = fleet.nodes.iter().flatten().filter(|node| node.id != fleet.node).collect();
+    if let Some((_, name)) = awaited.iter().find(|(id, _)| others.iter().all(|node| node.id != **id)) {
+        return Err(Problem::new(format!("node {name} left the fleet before it had drained the backend"))
+            .because(
+                "its flows may have gone on through other nodes, which count them only once they are seen",
+            )
+            .help("make sure that it gets no traffic, then run this again"));
+    }
+    // A deleted backend may have gone from this node already, and not from the others.
+    let is_meant = |it: &DrainingBackend| {
+        let is_named = |selector: &str| selector == it.service.as_str() || selector.parse::<Vip>().is_ok();
+        let is_of_service = match &status.services[..] {
+            [] => query.service.as_deref().is_none_or(is_named),
+            services => query.service.is_none() || services.iter().any(|service| service.name == it.service),
+        };
+        is_of_service && query.backend.is_some_and(|backend| backend.covers(it.backend))
+    };
+    awaited.clear();
+    let mut behind = None;
+    for node in others {
+        if node.cut_off {
+            behind = Some(node.absence());
+            continue;
+        }
+        let is_behind = node.state.revision < fleet.revision;
+        if is_behind {
+            behind.get_or_insert_with(|| format!("node {} has not applied the change", node.name()));
+        }
+        let mut holds_flows = false;
+        for there in node.state.draining.iter().filter(|it| is_meant(it)) {
+            holds_flows |= there.flows > 0 || there.untracked_flows == Untracked::Live;
+            left.add(there.flows, there.idle_flows, there.untracked_flows);
+        }
+        if is_behind || holds_flows {
+            awaited.insert(node.id.clone(), node.name());
+        }
+    }
+    Ok(behind.map_or_else(|| left.progress(), Progress::Waiting))
 }
 
 /// In a fleet, a drain has ended only when it has on every node.
@@ -129,7 +176,7 @@ pub fn until(
             Ok(mut status) => {
                 answered = Instant::now();
                 let progress = match ask_fleet(goal, client, &mut status) {
-                    Ok(()) => goal.judge(&status, &mut awaited)?,
+                    Ok(()) => goal.judge(&status, query, &mut awaited)?,
                     Err(problem) => {
                         Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error))
                     }

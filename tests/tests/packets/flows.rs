@@ -112,19 +112,12 @@ fn a_flow_whose_tag_also_fits_another_vip_outlasts_the_sweep() {
         backend(0)
     );
     let rig = Rig::new(0, &format!("announce = 'none'\n{SMALL}[[service]]\n{service}"));
-    let vip_maps = Mapped::<VipMaps>::open(&rig.bench.balancer.pin_dir().join("lb_directory"), None).unwrap();
-    let secret = PinnedKey(&vip_maps.words(0)[offset_of!(VipMaps, secret) / 8..]);
+    let hash = hasher(&rig);
     let with_shared_tag = |number| {
         let (from, mut tags) = (flow(Family::V4, 80, number).from, HashSet::new());
-        vips.iter().find_map(|&to| {
-            let (client, vip, ports) = (from.ip().into(), to.ip().into(), Ports::new(from.port(), 80));
-            let hash = FlowHash::new(
-                &secret,
-                &Flow { client, vip, ports, protocol: Protocol::Tcp },
-                BucketCount(64),
-            );
-            if tags.insert(hash.tag.bits()) { None } else { Some(Ends { from, to }) }
-        })
+        vips.iter()
+            .map(|&to| Ends { from, to })
+            .find(|&ends| !tags.insert(hash(ends, BucketCount(64)).tag.bits()))
     };
     let ends = (0..).find_map(with_shared_tag).unwrap();
     connect(&rig, ends);
@@ -132,6 +125,16 @@ fn a_flow_whose_tag_also_fits_another_vip_outlasts_the_sweep() {
     rig.bench.lb(&format!("backend drain {}", backend(0)));
     eventually("the sweep", || rig.mixed_slots() <= 2);
     assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend(0));
+}
+
+/// Where a TCP flow lies in a table of some size, under the rig's secret.
+pub fn hasher(rig: &Rig) -> impl Fn(Ends, BucketCount) -> FlowHash + use<> {
+    let vip_maps = Mapped::<VipMaps>::open(&rig.bench.balancer.pin_dir().join("lb_directory"), None).unwrap();
+    move |Ends { from, to }, size| {
+        let secret = PinnedKey(&vip_maps.words(0)[offset_of!(VipMaps, secret) / 8..]);
+        let (client, vip, ports) = (from.ip().into(), to.ip().into(), Ports::new(from.port(), to.port()));
+        FlowHash::new(&secret, &Flow { client, vip, ports, protocol: Protocol::Tcp }, size)
+    }
 }
 
 struct PinnedKey<'a>(&'a [AtomicU64]);

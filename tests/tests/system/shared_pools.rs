@@ -282,3 +282,59 @@ fn a_node_that_cannot_apply_a_revision_restarts_from_its_copy_and_fails_a_wait_b
         wait.log()
     );
 }
+
+#[test]
+fn no_command_overlooks_a_node_that_is_cut_off_from_etcd() {
+    let mut fleet = Fleet::serving(Family::V4, 2, 2, &pool(Family::V4, 0..2));
+    let listed = |fleet: &Fleet| fleet.lb(0, "status --fleet");
+    // As after 30 s without a word.
+    let lose_lease = |fleet: &Fleet, id: &str| {
+        eventually("the node to be listed", || listed(fleet).contains("n1 "));
+        fleet.etcd.ctl(&format!("del --prefix /lb/nodes/{id}/"));
+    };
+    let id = fleet.status(1).fleet.unwrap().node;
+    eventually("all to agree", || listed(&fleet).matches("yes").count() == 2);
+    fleet.refusal(0, "node forget n1").says(1, "is not cut off");
+    fleet.refusal(0, "node forget n7").says(1, "has no node n7");
+    shell(&fleet.nodes[1].host, "ip route add blackhole 10.0.2.0/24");
+    lose_lease(&fleet, &id);
+
+    assert!(listed(&fleet).contains("cut off"));
+    fleet.refusal(0, "backend drain 10.0.1.1 --wait --timeout 1s").says(3, "node n1 is cut off from etcd");
+    assert!(
+        fleet.json(0, "backend remove 10.0.1.1")["warnings"][0].as_str().unwrap().contains("n1 is cut off")
+    );
+    for node in 0..2 {
+        assert!(fleet.lb(node, "node drain --dry-run").contains("it is unknown how many flows"));
+    }
+
+    // After a reboot it has another id, and retires the old one.
+    fleet.daemons[1] = None;
+    fleet.lb(1, "detach");
+    shell(&fleet.nodes[1].host, "ip route delete blackhole 10.0.2.0/24");
+    fleet.start(1);
+    eventually("it to be back", || !listed(&fleet).contains("cut off"));
+    let id = fleet.status(1).fleet.unwrap().node;
+    fleet.daemons[1] = None;
+    lose_lease(&fleet, &id);
+    fleet.lb(0, "backend add 10.0.1.1");
+    fleet.refusal(0, "backend drain 10.0.1.1 --wait --timeout 300ms").says(3, "lb node forget n1");
+    fleet.lb(0, "node forget n1");
+    fleet.lb(0, "backend drain 10.0.1.1 --wait --timeout 20s");
+    assert!(fleet.lb(0, "node drain --dry-run").contains("0 of 0 live flows"));
+}
+
+#[test]
+fn a_node_retires_the_id_that_the_first_version_of_member_json_holds() {
+    let mut bench = Bench::new(Family::V4, 0);
+    let etcd = Etcd::start(&bench.site, 1, false);
+    etcd.ctl("put /lb/members/0a1b2c3d gone");
+    fs::create_dir(bench.balancer.file("state")).unwrap();
+    fs::copy("fixtures/member/1/member.json", bench.balancer.file("state/member.json")).unwrap();
+    bench.write_config(SMALL);
+    bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml --etcd {}", etcd.urls()[0])).unwrap());
+    let members = || etcd.ctl("get --keys-only --prefix /lb/members/").trim().to_owned();
+    eventually("the new id", || members() == format!("/lb/members/{}", bench.status().fleet.unwrap().node));
+    bench.stop(Signal::SIGTERM);
+    assert_eq!(members(), "");
+}

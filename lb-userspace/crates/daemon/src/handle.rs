@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lb_model::api::{
-    BackendVerb, Command, Edit, FleetStatus, FlowQuery, Receipt, Status, StatusQuery, TraceQuery,
+    BackendVerb, Command, Edit, FleetStatus, FlowQuery, ForgetNode, NodeReport, Receipt, Status, StatusQuery,
+    TraceQuery,
 };
 use lb_model::plan::MemberId;
 use lb_model::problem::Problem;
@@ -18,6 +19,7 @@ use crate::fleet::Follower;
 use crate::inbox::Inbox;
 use crate::owner::{Job, Outcome, Step};
 use crate::tracer::Trace;
+use crate::view::View;
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
@@ -57,9 +59,21 @@ impl Handle {
     /// With every node.
     pub async fn fleet(&self) -> Result<FleetStatus, Problem> {
         let follower = self.follower.as_ref().ok_or_else(Follower::absent)?;
-        let revision = follower.etcd.pools().await?.0.revision();
-        let nodes = Some(follower.etcd.nodes(revision).await?);
+        let nodes = Some(follower.nodes().await?);
         Ok(FleetStatus { nodes, ..follower.status(&*self.owner.view(|_| true).await?) })
+    }
+
+    /// The flows that depend on this node. A flow that follows its table depends on it too if another node's differs.
+    pub async fn node(&self) -> Result<NodeReport, Problem> {
+        let mut report = self.owner.read(View::node).await?;
+        if let Some(follower) = &self.follower {
+            report.doubts.extend(follower.doubts(|node| node.disagreement.is_some()).await);
+        }
+        Ok(report)
+    }
+
+    pub async fn forget(&self, request: ForgetNode) -> Result<Receipt, Problem> {
+        self.follower.as_ref().ok_or_else(Follower::absent)?.forget(&request.node).await
     }
 
     async fn edit(&self, edit: Edit) -> Result<Outcome, Problem> {
@@ -87,6 +101,8 @@ impl Handle {
             Command::Edit(Edit::Backend(verb, request)) if request.wait => Some(*verb),
             _ => None,
         };
+        let takes_backend_out =
+            matches!(command, Command::Edit(Edit::Backend(BackendVerb::Drain | BackendVerb::Remove, _)));
         let is_edit = matches!(command, Command::Edit(_));
         let Outcome { mut receipt, generation, moves } = match (command, &self.follower) {
             (Command::Edit(edit), Some(follower)) => follower.edit(&self.owner, edit).await?,
@@ -109,6 +125,10 @@ impl Handle {
                 }
             })
             .await?;
+        // A wait says as much itself.
+        if let Some(follower) = self.follower.as_ref().filter(|_| takes_backend_out && awaited.is_none()) {
+            receipt.warnings.extend(follower.doubts(|_| false).await);
+        }
         if awaited == Some(BackendVerb::Drain) {
             // The client counts next, and a packet that still reads the old table may begin a flow.
             self.owner.read(|view| Ok(view.maps.grace.wait().map_err(anyhow::Error::from)?)).await?;

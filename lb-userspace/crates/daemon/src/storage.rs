@@ -1,6 +1,7 @@
 //! Keeps the state directory in step with what the daemon serves.
 
 use std::fs;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use lb_dataplane::Pins;
@@ -44,6 +45,22 @@ impl Stored for Node {
     const WITHOUT: &str = "with this node enabled";
 }
 
+/// The id under which the fleet knows this node. A new data path, as after a reboot, has another.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Membership {
+    id: String,
+}
+
+impl Versioned for Membership {
+    const VERSION: u64 = 1;
+}
+
+impl Stored for Membership {
+    const FILE: &str = "member.json";
+    const WITHOUT: &str = "as a new member of its fleet";
+}
+
 pub struct Storage {
     store: Store,
     unsaved: Option<Unsaved>,
@@ -61,6 +78,16 @@ impl Storage {
 
     pub fn save_node(&self, node: Node) -> Result<(), Problem> {
         self.store.write(&node)
+    }
+
+    /// Returns the id that this node had before, if it was another. Without the file, `lb node forget` must retire that.
+    pub fn save_member_id(&self, state_dir: &Path, id: &str) -> Option<String> {
+        let former = Store::read::<Membership>(state_dir).ok().flatten().map(|it| it.id);
+        if former.as_deref() == Some(id) {
+            return None;
+        }
+        self.store.write(&Membership { id: id.into() }).ok();
+        former
     }
 
     /// Stores what differs from `before`. Fails only for a change that would otherwise be lost.

@@ -3,20 +3,23 @@
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::bucket::WAYS;
 use lb_common::clock::Time;
-use lb_common::entry::Entry;
+use lb_common::entry::{Entry, State};
 use lb_common::eviction::EvictionRank;
+use lb_common::flow::Protocol;
 use lb_common::rules::{is_idle, is_live};
 use lb_common::service::Service;
 use lb_common::tracking::Found;
 use lb_model::edit::FlowCount;
 
-use super::Maps;
+use super::{Maps, crowding};
 
 pub struct FlowCounts {
     backends: Vec<FlowCount>,
     /// Entries that are neither empty nor finished.
     pub used: u64,
     pub entries: u64,
+    /// Those of the used entries that a SYN may take first.
+    half_open: u64,
     /// Records of flows, and of ports that are still held.
     pub nat_used: u64,
 }
@@ -24,6 +27,11 @@ pub struct FlowCounts {
 impl FlowCounts {
     pub fn of(&self, backend: BackendId) -> FlowCount {
         self.backends[backend.index()]
+    }
+
+    /// Whether a sweep will make room as flows go idle.
+    pub fn is_crowded(&self) -> bool {
+        crowding::is_crowded(self.used - self.half_open, self.entries)
     }
 }
 
@@ -39,24 +47,39 @@ impl Maps {
         let services: Vec<_> =
             BackendId::all().map(|id| self.service_of(id).filter(|it| it.tracked())).collect();
         let entries = u64::from(self.flows.size().0) * WAYS as u64;
-        let mut counts =
-            FlowCounts { backends: vec![FlowCount::default(); MAX_BACKENDS], used: 0, nat_used: 0, entries };
-        let mut count = |entry: Entry, translates| {
+        let mut counts = FlowCounts {
+            backends: vec![FlowCount::default(); MAX_BACKENDS],
+            used: 0,
+            half_open: 0,
+            nat_used: 0,
+            entries,
+        };
+        let mut count = |entry: Entry, translates: bool| {
             if let Some(service) =
                 services[entry.backend().index()].filter(|it| it.translates() == translates)
             {
                 let count = &mut counts.backends[entry.backend().index()];
-                count.live += u32::from(is_live(entry, service, now));
+                let is_live = is_live(entry, service, now);
+                count.live += u32::from(is_live);
+                count.udp += u32::from(is_live && entry.protocol() == Protocol::Udp);
+                // NAT sees both ends close. Elsewhere the server may still be answering.
+                count.closed += u32::from(!is_live && !translates && entry.state() == State::Closing);
                 count.idle += u32::from(is_idle(entry, now));
             }
         };
         for Found { entry, .. } in self.flows.entries() {
-            counts.used += u64::from(EvictionRank::of(entry, now) < EvictionRank::FINISHED);
+            let rank = EvictionRank::of(entry, now);
+            counts.used += u64::from(rank < EvictionRank::FINISHED);
+            counts.half_open += u64::from((EvictionRank::HALF_OPEN..EvictionRank::FINISHED).contains(&rank));
             count(entry, false);
         }
         for (_, state) in self.nat().iter().flat_map(|nat| nat.in_use()) {
             counts.nat_used += u64::from(!state.is_free(now));
             count(state.0, true);
+        }
+        self.note_count(counts.used > entries * 3 / 4 && counts.half_open > entries - counts.used);
+        for id in BackendId::all().filter(|id| services[id.index()].is_some_and(|it| !it.translates())) {
+            counts.backends[id.index()].untracked = self.drains.untracked(id);
         }
         counts
     }

@@ -25,6 +25,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::clock::jiffy_length;
 use super::cpus::{CPUS_PIN, Cpus};
+use super::drains::Drains;
 use super::flows::FlowTable;
 use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
@@ -54,6 +55,7 @@ pub struct Maps {
     pub histories: Mapped<History>,
     pub(super) nat: RwLock<Option<Arc<NatTable>>>,
     pub cpus: Cpus,
+    pub drains: Drains,
     /// Held by the thread that replays the CPUs' queues.
     pub(super) replay_lock: Mutex<()>,
     pub secret: HashKey,
@@ -75,6 +77,7 @@ impl Maps {
         pins.clear()?;
         let maps = Self::gather(pins, &Source::Create(capacity), Mapped::create("lb_version", 1)?)?;
         maps.cpus.0.pin(&pins.path(CPUS_PIN))?;
+        maps.drains.pin(pins)?;
         maps.set_version(LAYOUT_VERSION.into());
         maps.version.pin(&pins.path(VERSION_PIN))?;
         Ok(maps)
@@ -146,6 +149,7 @@ impl Maps {
             histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
             cpus,
+            drains: Drains::open(pins)?,
             replay_lock: Mutex::default(),
             secret,
             grace: GracePeriod::new().context("cannot create a map of maps")?,

@@ -10,7 +10,7 @@ use lb_model::config::{Capacity, Config, XdpMode};
 
 use super::flows::FlowTable;
 use super::nat::NatTable;
-use super::{Clock, Links, Maps, Pins, Program, migrate, resize};
+use super::{Clock, Links, Maps, Pins, Program, flow_move, migrate, resize};
 
 pub struct DataPath {
     pub maps: Arc<Maps>,
@@ -73,11 +73,12 @@ fn take_over(
 ) -> Result<Program> {
     let size = BucketCount::for_flows(capacity.max_flows);
     resize::fit_tables(pins, maps, capacity)?;
+    maps.drains.pin(pins)?;
     loop {
         let previous = pins.numbered("flows")?.into_iter().rfind(|&number| number < maps.flows.number);
         let old = previous.map(|number| FlowTable::open(pins, number)).transpose()?;
         if old.is_none() && maps.flows.size() != size {
-            resize::admit_flows(maps, clock.now()?, capacity)?;
+            flow_move::admit(maps, clock.now()?, capacity)?;
             maps.flows = FlowTable::create(pins, maps.flows.number + 1, size)?;
             continue;
         }
@@ -97,7 +98,7 @@ fn take_over(
         let Some(old) = old else {
             return Ok(program);
         };
-        resize::move_flows(maps, &old, clock.now()?);
+        flow_move::run(maps, &old, clock.now()?);
         FlowTable::unpin(pins, old.number)?;
     }
 }

@@ -1,10 +1,12 @@
-//! Tidies the flow table. Forwarding does not depend on it; reusing backend ids and unmarking slots do.
+//! Tidies the flow table. Forwarding does not depend on it; reusing backend ids, unmarking slots and making
+//! room after a flood do.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use lb_common::clock::{Seconds, Time};
 use lb_common::entry::{Entry, State};
+use lb_common::eviction::EvictionRank;
 use lb_common::flow::{Address, FlowHasher, HashKey, Protocol};
 use lb_common::nat::RecordState;
 use lb_common::rules::{is_idle, is_live};
@@ -53,6 +55,7 @@ impl Sweep {
         maps.grace.wait()?;
         let now = clock.now()?;
         maps.replay_queues(now);
+        let (mut live, mut idle) = (0, 0);
         for Found { index, mut entry } in maps.flows.entries() {
             loop {
                 let tidy = maps
@@ -64,6 +67,8 @@ impl Sweep {
                 }
                 entry = maps.flows.get(index);
             }
+            live += u64::from(EvictionRank::of(entry, now).is_live());
+            idle += u64::from(is_idle(entry, now));
             if entry != Entry::EMPTY
                 && let Some(id) = maps.backends.get(entry.backend().index()).service()
                 && let Some(service) = marked.get_mut(&id)
@@ -79,6 +84,7 @@ impl Sweep {
                 }
             }
         }
+        maps.make_room(live, idle, now);
         if let Some(nat) = maps.nat() {
             for (place, mut state) in nat.in_use() {
                 while let Some(tidy) = tidied_record(state, maps.service_of(state.0.backend()), now)

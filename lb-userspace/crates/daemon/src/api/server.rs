@@ -19,7 +19,6 @@ use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::handle::Handle;
-use crate::view::View;
 
 const MAX_REQUEST_KIB: usize = 256;
 /// etcd itself takes less, unless it is told otherwise.
@@ -65,14 +64,13 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/trace", get(trace))
         .route(
             "/v1/node",
-            get(|daemon: State<Handle>| async move {
-                daemon.owner.read(View::node).await.map(Json).map_err(Failure)
-            }),
+            get(|daemon: State<Handle>| async move { daemon.node().await.map(Json).map_err(Failure) }),
         )
         .route(
             "/v1/fleet",
             get(|daemon: State<Handle>| async move { daemon.fleet().await.map(Json).map_err(Failure) }),
         )
+        .route("/v1/node/forget", post(forget))
         .route("/v1/node/{verb}", post(node))
         .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
         .route(
@@ -133,6 +131,10 @@ async fn backend(
 
 async fn node(daemon: State<Handle>, verb: Result<Path<NodeVerb>, PathRejection>) -> Reply<Receipt> {
     daemon.command(Command::Node(verb.map_err(malformed)?.0)).await.map(Json).map_err(Failure)
+}
+
+async fn forget(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
+    daemon.forget(parse(body)?).await.map(Json).map_err(Failure)
 }
 
 async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {

@@ -4,10 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lb_model::api::{Edit, FleetStatus, Push, Recover};
+use lb_model::api::{Edit, FleetNode, FleetStatus, Push, Receipt, Recover};
+use lb_model::change::Change;
 use lb_model::config;
 use lb_model::fleet::Shared;
-use lb_model::problem::Problem;
+use lb_model::problem::{Kind, Problem};
 use lb_model::sharing::Proposal;
 use lb_sources::etcd::Etcd;
 
@@ -19,6 +20,8 @@ use crate::view::View;
 pub const SWAPS: u32 = 32;
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_REFUSED: Duration = Duration::from_secs(5);
+/// How long a command that has done its work waits to hear of the other nodes.
+const LISTING: Duration = Duration::from_secs(2);
 
 pub struct Follower {
     pub etcd: Etcd,
@@ -69,6 +72,52 @@ impl Follower {
             conflict: view.notes.conflict,
             nodes: None,
         }
+    }
+
+    /// As etcd lists them now.
+    pub(crate) async fn nodes(&self) -> Result<Vec<FleetNode>, Problem> {
+        self.etcd.nodes(self.etcd.pools().await?.0.revision()).await
+    }
+
+    /// Why nodes may be forwarding by other pools than etcd's. `is_lagging` picks out more of those that do report.
+    pub(crate) async fn doubts(&self, is_lagging: impl Fn(&FleetNode) -> bool) -> Vec<String> {
+        let is_following = self.trouble.lock().is_none();
+        let listed = if is_following { tokio::time::timeout(LISTING, self.nodes()).await.ok() } else { None };
+        let Some(Ok(nodes)) = listed else {
+            return vec!["this node is not following etcd, so the other nodes may have other tables".into()];
+        };
+        let doubt = |node: &FleetNode| match node.cut_off {
+            true => Some(node.absence()),
+            false => is_lagging(node)
+                .then(|| format!("node {} has other tables, or is cut off from etcd", node.name())),
+        };
+        nodes.iter().filter_map(doubt).collect()
+    }
+
+    /// `lb node forget`. It takes every node of that name that is cut off.
+    pub(crate) async fn forget(&self, selector: &str) -> Result<Receipt, Problem> {
+        let mut nodes = self.nodes().await.map_err(refused)?;
+        nodes.retain(|node| node.id == selector || node.state.name == selector);
+        if nodes.is_empty() {
+            return Err(Problem::new(format!("the fleet has no node {}", selector.escape_debug()))
+                .help("`lb status --fleet` lists the nodes")
+                .kind(Kind::NotFound));
+        }
+        if !nodes.iter().any(|node| node.cut_off) {
+            return Err(Problem::new(format!("node {} is not cut off from etcd", nodes[0].name()))
+                .because("it has reported within the last 30 s")
+                .help(
+                    "a node that is stopped with SIGTERM leaves by itself; after a crash, wait and try again",
+                ));
+        }
+        let mut receipt = Receipt::default();
+        for node in nodes.iter().filter(|node| node.cut_off) {
+            self.etcd.forget(&node.id).await?;
+            let change = format!("node {} is forgotten", node.name());
+            tracing::info!("{change}");
+            receipt.changes.push(Change { service: None, backend: None, change });
+        }
+        Ok(receipt)
     }
 
     pub(crate) async fn run(&self, daemon: &Caller) {

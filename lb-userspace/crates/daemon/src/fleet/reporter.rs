@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use lb_model::api::{DrainingBackend, NodeState};
+use lb_model::edit::Untracked;
 use lb_sources::etcd::{Digests, Presence};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
@@ -17,8 +18,13 @@ const LEAST_GAP: Duration = Duration::from_millis(100);
 const GAP: Duration = Duration::from_secs(1);
 
 /// Once `leave` is sent, it takes the node's keys away and returns.
-pub async fn run(daemon: Caller, follower: Arc<Follower>, id: String, leave: oneshot::Receiver<()>) {
-    let (mut presence, mut views) = (Presence::new(id), daemon.views());
+pub async fn run(
+    daemon: Caller,
+    follower: Arc<Follower>,
+    mut presence: Presence,
+    leave: oneshot::Receiver<()>,
+) {
+    let mut views = daemon.views();
     let keep_reporting = async {
         loop {
             views.mark_unchanged();
@@ -55,8 +61,9 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
             backend: member.backend.address,
             flows: counts.of(placed.id).live,
             idle_flows: counts.of(placed.id).idle,
+            untracked_flows: counts.of(placed.id).untracked,
         }));
-        draining.retain(|it| it.flows + it.idle_flows > 0);
+        draining.retain(|it| it.flows + it.idle_flows > 0 || it.untracked_flows != Untracked::None);
     }
     let status = follower.status(view);
     let state = NodeState {

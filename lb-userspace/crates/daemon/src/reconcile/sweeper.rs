@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lb_dataplane::{DataPath, Placement, Writer};
+use lb_dataplane::{DataPath, Maps, Placement, Writer};
 use lb_model::config::{BackendAddress, ServiceName};
 use lb_model::plan::Pools;
 
@@ -15,11 +15,13 @@ const AFTER_CHANGE: Duration = Duration::from_secs(1);
 pub struct Sweeper {
     due: Instant,
     is_running: bool,
+    /// The counters of untracked packets and skipped SYNs, as last seen.
+    misses: (u64, u64),
 }
 
 impl Sweeper {
     pub fn new() -> Self {
-        Self { due: Instant::now() + ROUTINE, is_running: false }
+        Self { due: Instant::now() + ROUTINE, is_running: false, misses: (0, 0) }
     }
 
     pub fn hasten(&mut self) {
@@ -32,6 +34,7 @@ impl Sweeper {
         data_path: &DataPath,
         inbox: &Inbox<Job>,
     ) {
+        self.watch_misses(&data_path.maps);
         let began = Instant::now();
         if self.is_running || began < self.due {
             return;
@@ -47,6 +50,18 @@ impl Sweeper {
         });
     }
 
+    fn watch_misses(&mut self, maps: &Maps) {
+        let totals = maps.cpus.totals();
+        let before = std::mem::replace(&mut self.misses, (totals.untracked, totals.skipped_syns));
+        if before != self.misses {
+            maps.note_untracked();
+        }
+        // The table is full, and a sweep may make room.
+        if before.0 != totals.untracked {
+            self.hasten();
+        }
+    }
+
     /// The leaving backends that a sweep has found without flows. If others still have some, the next sweep comes soon.
     pub fn drained(
         &mut self,
@@ -55,6 +70,9 @@ impl Sweeper {
         sweep: &FinishedSweep,
         is_ready: bool,
     ) -> Vec<(ServiceName, BackendAddress)> {
+        if sweep.counts.is_crowded() {
+            self.hasten();
+        }
         let mut drained = Vec::new();
         for (pool, placed) in placement.join(pools) {
             // If a slow table came in after the sweep began, the old one may have given them flows that it missed.
@@ -64,7 +82,7 @@ impl Sweeper {
                 let (address, due) = (member.backend.address, since + pool.service.linger());
                 let is_unused = placed
                     .backend(address)
-                    .is_some_and(|it| it.slots == 0 && sweep.counts.of(it.id).live == 0);
+                    .is_some_and(|it| it.slots == 0 && sweep.counts.of(it.id).is_drained());
                 if is_unused && is_counted && due < sweep.began {
                     drained.push((pool.service.name.clone(), address));
                 } else if due < Instant::now() {

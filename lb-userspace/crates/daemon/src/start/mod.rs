@@ -18,6 +18,7 @@ use lb_model::plan::Pools;
 use lb_model::preview;
 use lb_model::problem::Problem;
 use lb_model::state::State;
+use lb_sources::etcd::Presence;
 use lb_sources::store::Store;
 use tokio::sync::{oneshot, watch};
 
@@ -61,12 +62,14 @@ pub fn run(options: Options) -> Result<()> {
     if let Some(address) = options.metrics {
         tokio::spawn(metrics::serve(metrics::listen(address)?, handle.clone()));
     }
-    let (mut owner, socket) = start(options, shared, handle.owner.inbox(), views)?;
+    let (mut owner, socket, former_id) = start(options, shared, handle.owner.inbox(), views)?;
     tokio::spawn(api::serve(socket.listener()?, handle.clone()));
     let (leave, left) = oneshot::channel();
     let reporter = handle.follower.clone().map(|follower| {
         let id = follower.id.get_or_init(|| owner.kernel_mut().data_path.maps.id()).clone();
-        let reporter = tokio::spawn(reporter::run(handle.owner.clone(), Arc::clone(&follower), id, left));
+        let presence = Presence::new(id, former_id);
+        let reporter =
+            tokio::spawn(reporter::run(handle.owner.clone(), Arc::clone(&follower), presence, left));
         tokio::spawn(async move { follower.run(&handle.owner).await });
         reporter
     });
@@ -87,12 +90,13 @@ pub fn run(options: Options) -> Result<()> {
     Ok(exit.map(drop)?)
 }
 
+/// Also returns the id under which the fleet knew this node's last data path, if that is gone.
 fn start(
     options: Options,
     shared: Option<Result<Shared, Problem>>,
     inbox: &Inbox<Job>,
     views: watch::Sender<Option<Arc<View>>>,
-) -> Result<(Owner, ControlSocket)> {
+) -> Result<(Owner, ControlSocket, Option<String>)> {
     let pins = Pins::existing(&options.places.pin_dir)?;
     pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
     let node: Node = Store::read(&options.places.state_dir)?.unwrap_or_default();
@@ -156,14 +160,17 @@ fn start(
     }
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     storage.save_histories(&histories, &config);
-    if desired.shared.is_none() {
+    let mut former_id = None;
+    if desired.shared.is_some() {
+        former_id = storage.save_member_id(&places.state_dir, &maps.id());
+    } else {
         storage.retire_copy(pins);
     }
     if desired.shared.is_some() || *desired.overrides != stored {
         storage.save_or_retry(pins, desired);
     }
     let notes = Notes { conflict, ..Notes::default() };
-    Ok((Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, notes), socket))
+    Ok((Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, notes), socket, former_id))
 }
 
 /// Starts the tasks that read from the loaded programs. They last as long as the runtime.

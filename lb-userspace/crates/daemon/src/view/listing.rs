@@ -6,6 +6,7 @@ use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_model::api::{FlowQuery, FlowReport, NodeReport};
 use lb_model::config::{BackendAddress, Service, protocol_word};
+use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem};
 use rustc_hash::FxHashMap;
 
@@ -73,11 +74,16 @@ impl View {
     }
 
     pub fn node(&self) -> Result<NodeReport, Problem> {
-        let backends = self.backends(&FlowQuery::default());
-        let mut report =
-            NodeReport { drained: self.is_drained, flows: 0, dependent_flows: 0, second_chance_flows: 0 };
+        let (backends, now) = (self.backends(&FlowQuery::default()), self.clock.now()?);
+        let mut report = NodeReport {
+            drained: self.is_drained,
+            flows: 0,
+            dependent_flows: 0,
+            second_chance_flows: 0,
+            doubts: Vec::new(),
+        };
         self.maps.list_flows(
-            self.clock.now()?,
+            now,
             |id| backends.contains_key(&id),
             |listed| {
                 let depends = listed.is_live && !listed.follows_table;
@@ -87,6 +93,10 @@ impl View {
                 true
             },
         );
+        let counts = self.maps.count_flows(now);
+        if backends.keys().any(|&id| counts.of(id).untracked == Untracked::Live) {
+            report.doubts.push(format!("flows may be untracked: {}", Untracked::CAUSE));
+        }
         Ok(report)
     }
 }

@@ -3,10 +3,13 @@
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
 use lb_common::backend::BackendId;
+use lb_common::flow::Protocol;
 use lb_common::path::Path;
+use lb_common::service::Service;
 use lb_model::plan::ServicePlan;
 
 use super::{Writer, Written};
+use crate::drains::Role;
 use crate::labels::BackendLabel;
 
 impl Writer {
@@ -36,12 +39,27 @@ impl Writer {
         Ok(())
     }
 
+    /// Once the service's table is written. `before` is its word until now.
+    pub(super) fn write_roles(&self, written: &Written, plan: &ServicePlan, before: Service) {
+        let has_tcp = plan.vips.iter().any(|vip| vip.protocol == Protocol::Tcp);
+        let idle_timeout = if has_tcp { plan.settings.tcp_timeout } else { plan.settings.udp_timeout };
+        for backend in &plan.backends {
+            let Some(&id) = written.backends.get(&backend.address) else { continue };
+            let has_slots = written.table.slots_of(id) > 0;
+            self.maps.set_role(id, Role { has_slots, is_draining: false, idle_timeout });
+            if plan.settings.tracked && !before.tracked() && self.maps.cpus.traffic_of(id).packets > 0 {
+                self.maps.drains.suspect(id);
+            }
+        }
+    }
+
     fn fresh_id(&mut self, path: &Path) -> Result<BackendId> {
         if self.backend_ids.is_exhausted() {
             self.sweep_now()?;
         }
         let id = self.backend_ids.take().context("no backend id is free")?;
         self.maps.cpus.clear_traffic(id);
+        self.maps.drains.clear(id);
         self.maps.paths.set(self.maps.backends.get(id.index()).path_index(id), path);
         Ok(id)
     }

@@ -92,9 +92,26 @@ impl Writer {
     pub(super) fn finish_moves(&mut self, moves: &Moves, vip_map: &VipMap) -> Result<()> {
         self.wait_for_packets()?;
         self.move_flows(moves, vip_map);
+        self.pass_on_untracked(moves, vip_map);
         self.wait_for_packets()?;
         self.lend(moves, false);
         Ok(())
+    }
+
+    /// Flows that the table lacks move with their VIP too.
+    fn pass_on_untracked(&self, moves: &Moves, vip_map: &VipMap) {
+        self.maps.note_untracked();
+        let vips = vip_map::vips(vip_map);
+        for loser in self.services.values() {
+            let Some(lost) = moves.0.get(&loser.id) else { continue };
+            let heirs = vips.iter().filter(|(vip, _)| lost.contains(&vip.address.into()));
+            let heirs: FxHashSet<_> = heirs.map(|&(_, service)| service).collect();
+            for heir in self.services.values().filter(|it| heirs.contains(&it.id)) {
+                for (address, &id) in &loser.backends {
+                    heir.backends.get(address).inspect(|&&heir| self.maps.drains.pass_on(id, heir));
+                }
+            }
+        }
     }
 
     fn lenders(&self, moves: &Moves) -> impl Iterator<Item = BackendId> {

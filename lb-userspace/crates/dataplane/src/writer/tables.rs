@@ -149,6 +149,7 @@ impl Writer {
                 written.table.generation = self.generation;
             }
         }
+        self.write_roles(written, plan, before);
         let next = Service::new(plan.settings, written.table.place);
         if next != before || old_place != written.table.place {
             self.prepare_switch(written.id, old_place, next);

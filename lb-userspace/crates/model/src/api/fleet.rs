@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{BackendAddress, ServiceName};
+use crate::edit::Untracked;
 use crate::fleet::Conflict;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -16,6 +17,9 @@ pub struct NodeReport {
     pub dependent_flows: u64,
     /// Those of the dependent flows that a second chance can save.
     pub second_chance_flows: u64,
+    /// Why more flows than those may depend on this node.
+    #[serde(default)]
+    pub doubts: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +45,31 @@ pub struct FleetNode {
     pub table_digests: BTreeMap<ServiceName, String>,
     /// None if it serves what etcd holds, with the tables that most nodes have.
     pub disagreement: Option<String>,
+    /// It has stopped reporting, but has not left the fleet, so it may still forward. Only its name is known.
+    #[serde(default)]
+    pub cut_off: bool,
+}
+
+impl FleetNode {
+    /// Any client of etcd may have written it.
+    pub fn name(&self) -> String {
+        self.state.name.escape_debug().to_string()
+    }
+
+    /// What to say of a node that is cut off.
+    pub fn absence(&self) -> String {
+        let name = self.name();
+        format!(
+            "node {name} is cut off from etcd, and may still forward by older pools; if it is gone, run `lb node forget {name}`"
+        )
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ForgetNode {
+    /// A name or an id.
+    pub node: String,
 }
 
 /// Nodes of several versions read each other's, so fields may be missing or unknown.
@@ -63,4 +92,6 @@ pub struct DrainingBackend {
     pub backend: BackendAddress,
     pub flows: u32,
     pub idle_flows: u32,
+    #[serde(default)]
+    pub untracked_flows: Untracked,
 }

@@ -1,6 +1,6 @@
 //! What each `lb backend` verb changes, and when it refuses.
 
-use super::draft::Draft;
+use super::draft::{Draft, Untracked};
 use super::refusal::{self, Refusal};
 use crate::api::{BackendRequest, BackendVerb};
 use crate::change::Change;
@@ -151,6 +151,9 @@ fn remove(draft: &mut Draft, pool: &Pool, member: &Member, is_forced: bool) -> R
         Some(flows) if !is_forced && flows.live > 0 => {
             return Err(Refusal::HasFlows { backend, service: service.name.clone(), live: flows.live });
         }
+        Some(flows) if !is_forced && flows.untracked == Untracked::Live => {
+            return Err(Refusal::MayHaveFlows { backend, service: service.name.clone() });
+        }
         flows => flows.unwrap_or_default(),
     };
     draft.overrides.remove_backend(draft.file(), service, backend);
@@ -160,6 +163,10 @@ fn remove(draft: &mut Draft, pool: &Pool, member: &Member, is_forced: bool) -> R
             return Ok("deleted; it goes when its flows end".into());
         }
         draft.found_unused.push((pool.key, backend));
+    }
+    if flows.untracked != Untracked::None || service.tracking == Tracking::None {
+        let warning = format!("backend {backend} may have had untracked flows in service {}", service.name);
+        draft.receipt.warnings.push(warning);
     }
     draft.evicted.push((service.name.clone(), backend));
     Ok(match flows.live + flows.idle {

@@ -1,6 +1,7 @@
 //! An edit while it is being worked out, and its result.
 
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 
 use crate::api::Receipt;
 use crate::config::{BackendAddress, Config, ServiceName};
@@ -13,7 +14,35 @@ use crate::time::Now;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FlowCount {
     pub live: u32,
+    /// Those of the live flows that are UDP.
+    pub udp: u32,
     pub idle: u32,
+    /// Closed by the client and silent past `close_timeout`. Their server may still answer.
+    pub closed: u32,
+    pub untracked: Untracked,
+}
+
+impl FlowCount {
+    /// Whether a drain has nothing to wait for.
+    pub fn is_drained(self) -> bool {
+        self.live == 0 && self.untracked != Untracked::Live
+    }
+}
+
+/// Which flows a backend may have that no count includes, since the flow table had no room or no time for them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Untracked {
+    #[default]
+    None,
+    /// Only ones that have been silent past `idle_timeout`.
+    Idle,
+    Live,
+}
+
+impl Untracked {
+    /// How flows come to be untracked, for messages.
+    pub const CAUSE: &str = "within the last idle_timeout the flow table was full, flooded or switched off";
 }
 
 /// This node's flows. A backend that is missing has none.

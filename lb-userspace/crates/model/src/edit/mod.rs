@@ -10,7 +10,7 @@ mod service;
 mod tests;
 
 use self::draft::Draft;
-pub use self::draft::{Edited, FlowCount, Flows};
+pub use self::draft::{Edited, FlowCount, Flows, Untracked};
 pub use self::refusal::Refusal;
 use crate::api::{BackendVerb, Edit};
 use crate::state::State;

@@ -46,6 +46,11 @@ pub enum Refusal {
         service: ServiceName,
         live: u32,
     },
+    /// It has no live flows in the flow table, but may have some that are not.
+    MayHaveFlows {
+        backend: BackendAddress,
+        service: ServiceName,
+    },
     ServiceExists(ServiceName),
     /// The request names no service, or the result would break a rule of the config.
     Invalid(Box<Problem>),
@@ -114,6 +119,11 @@ impl From<Refusal> for Problem {
             Refusal::HasFlows { backend, service, live } => {
                 Self::new(format!("backend {backend} has {} in service {service}", count(live, "live flow")))
                     .because("removing it would break them")
+                    .help(format!("run `lb backend drain {backend} --wait` first, or use --force"))
+            }
+            Refusal::MayHaveFlows { backend, service } => {
+                Self::new(format!("backend {backend} may have untracked flows in service {service}"))
+                    .because(super::Untracked::CAUSE)
                     .help(format!("run `lb backend drain {backend} --wait` first, or use --force"))
             }
             Refusal::ServiceExists(name) => Self::new(format!("service {name} exists, with other settings"))

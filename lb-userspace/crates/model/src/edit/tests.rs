@@ -108,7 +108,7 @@ fn each_refusal_names_its_reason() {
 fn a_removal_needs_force_unless_the_backend_is_known_to_have_no_flows() {
     let state = alone();
     let id = (state.pools.shared()[0].key, backend(1));
-    let flows = Flows::from_iter([(id, FlowCount { live: 3, idle: 0 })]);
+    let flows = Flows::from_iter([(id, FlowCount { live: 3, ..FlowCount::default() })]);
     let remove = |flows, force| {
         apply(
             &state,
@@ -122,6 +122,13 @@ fn a_removal_needs_force_unless_the_backend_is_known_to_have_no_flows() {
         Some(Refusal::HasFlows { backend: id.1, service: name("web"), live: 3 })
     );
     assert_eq!(remove(None, false).err(), Some(Refusal::FlowsUnknown { backend: id.1 }));
+    let untracked = |untracked| Flows::from_iter([(id, FlowCount { untracked, ..FlowCount::default() })]);
+    let (live, idle) = (untracked(Untracked::Live), untracked(Untracked::Idle));
+    assert_eq!(
+        remove(Some(&live), false).err(),
+        Some(Refusal::MayHaveFlows { backend: id.1, service: name("web") })
+    );
+    assert!(remove(Some(&idle), false).unwrap().receipt.warnings[0].contains("untracked flows"));
     let forced = remove(Some(&flows), true).unwrap();
     assert_eq!((members(&forced.state), forced.found_unused), (vec![1, 2], vec![]));
     let unused = run(&state, BackendVerb::Remove, request(1)).unwrap();

@@ -16,7 +16,7 @@ use tonic_prost::ProstCodec;
 
 use super::proto::{
     AuthenticateRequest, AuthenticateResponse, Compare, Operation, Put, RangeRequest, RangeResponse,
-    TxnRequest, TxnResponse, WatchCreate, WatchRequest, WatchResponse,
+    TxnRequest, TxnResponse, Unread, WatchCreate, WatchRequest, WatchResponse,
 };
 
 /// For one member to answer.
@@ -151,6 +151,11 @@ impl Etcd {
     pub(super) async fn list(&self, folder: &str) -> Result<RangeResponse, Problem> {
         let (key, range_end) = self.range(folder);
         self.ask("/etcdserverpb.KV/Range", RangeRequest { key, range_end }).await
+    }
+
+    pub(super) async fn delete(&self, name: &str) -> Result<(), Problem> {
+        let request = RangeRequest { key: self.key(name), range_end: String::new() };
+        self.ask::<_, Unread>("/etcdserverpb.KV/DeleteRange", request).await.map(drop)
     }
 
     /// Stores all, and gives the revision; or none, if a condition fails.

@@ -20,13 +20,15 @@ pub type Digests = BTreeMap<ServiceName, String>;
 /// This node's keys.
 pub struct Presence {
     id: String,
+    /// The id that this node had with an earlier data path, until its keys are deleted.
+    former_id: Option<String>,
     lease: Option<(i64, Instant)>,
     stored: [String; 2],
 }
 
 impl Presence {
-    pub fn new(id: String) -> Self {
-        Self { id, lease: None, stored: <_>::default() }
+    pub fn new(id: String, former_id: Option<String>) -> Self {
+        Self { id, former_id, lease: None, stored: <_>::default() }
     }
 
     /// Writes only what has changed, since etcd keeps every version until it is compacted.
@@ -56,17 +58,26 @@ impl Presence {
             value: value.clone(),
             lease,
         };
-        let puts: Vec<_> = changed.map(put).collect();
+        let mut puts: Vec<_> = changed.map(put).collect();
+        // With each new lease, since the node may have been forgotten while it had none.
+        if self.stored[0].is_empty() {
+            puts.push(Put { key: etcd.key(&format!("members/{}", self.id)), value: state.name, lease: 0 });
+        }
         if !puts.is_empty() {
             // A put that fails may still have been made.
             self.stored = <_>::default();
             etcd.put(Vec::new(), puts).await?;
             self.stored = values;
         }
+        if let Some(former_id) = &self.former_id {
+            etcd.forget(former_id).await?;
+            self.former_id = None;
+        }
         Ok(())
     }
 
     pub async fn end(&mut self, etcd: &Etcd) {
+        etcd.forget(&self.id).await.ok();
         if let Some((id, _)) = self.lease.take() {
             etcd.ask::<_, Unread>("/etcdserverpb.Lease/LeaseRevoke", LeaseRequest { id }).await.ok();
         }
@@ -74,6 +85,11 @@ impl Presence {
 }
 
 impl Etcd {
+    /// Takes a node off the list of members. If it still runs, it comes back with its next lease.
+    pub async fn forget(&self, id: &str) -> Result<(), Problem> {
+        self.delete(&format!("members/{id}")).await
+    }
+
     /// By name, each judged against the pools' present `revision` and against the others.
     pub async fn nodes(&self, revision: i64) -> Result<Vec<FleetNode>, Problem> {
         let mut nodes: BTreeMap<String, FleetNode> = BTreeMap::new();
@@ -93,6 +109,12 @@ impl Etcd {
                 _ => {}
             }
         }
+        // Second, as a node that leaves deletes this key first.
+        for pair in self.list("members").await?.kvs {
+            let id = String::from_utf8_lossy(&pair.key).rsplit('/').next().unwrap_or_default().to_owned();
+            let state = NodeState { name: String::from_utf8_lossy(&pair.value).into(), ..<_>::default() };
+            nodes.entry(id.clone()).or_insert(FleetNode { id, state, cut_off: true, ..<_>::default() });
+        }
         let mut nodes: Vec<_> = nodes.into_values().collect();
         nodes.sort_by(|a, b| a.state.name.cmp(&b.state.name));
         let verdicts: Vec<_> = nodes.iter().map(|node| disagreement(node, &nodes, revision)).collect();
@@ -102,6 +124,9 @@ impl Etcd {
 }
 
 fn disagreement(node: &FleetNode, all: &[FleetNode], revision: i64) -> Option<String> {
+    if node.cut_off {
+        return Some(node.absence());
+    }
     if node.state.revision != revision {
         let why = node.state.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
         return Some(format!("it has not applied revision {revision}{why}"));

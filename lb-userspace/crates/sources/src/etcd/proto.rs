@@ -18,6 +18,7 @@ pub struct KeyValue {
     pub value: Vec<u8>,
 }
 
+/// To read keys, or to delete them. With no `range_end` it means the one key.
 #[derive(Clone, Message)]
 pub struct RangeRequest {
     #[prost(string, tag = "1")]

@@ -1,0 +1,211 @@
+//! What a drain must know of a backend beyond its entries: since when it drains, and whether it may have untracked flows.
+//!
+//! The data path counts the packets that it could not track, but not by backend. So when that count rises, every backend
+//! that had slots and got packets meanwhile is suspect. Only userspace uses this map; it is pinned to outlast a restart.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use bytemuck::{Pod, Zeroable};
+use lb_common::backend::{BackendId, MAX_BACKENDS};
+use lb_common::clock::Seconds;
+use lb_model::edit::Untracked;
+use nix::time::{ClockId, clock_gettime};
+use parking_lot::Mutex;
+
+use super::mapped::Mapped;
+use super::{Maps, Pins};
+
+const PIN: &str = "drains";
+/// How long after it is written a table may still place flows: it is switched, and packets are in flight.
+const SWITCH_LAG: Duration = Duration::from_millis(500);
+
+/// Milliseconds since boot.
+#[repr(transparent)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+struct Stamp(u64);
+
+impl Stamp {
+    const NONE: Self = Self(0);
+    const FOREVER: Self = Self(u64::MAX);
+
+    fn now() -> Self {
+        Self(1).after(clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default())
+    }
+
+    fn after(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_millis() as u64))
+    }
+
+    fn elapsed(self) -> Option<Duration> {
+        if self == Self::NONE {
+            None
+        } else {
+            Some(Duration::from_millis(Self::now().0.saturating_sub(self.0)))
+        }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Record {
+    draining_since: Stamp,
+    /// When it last had slots.
+    fed_until: Stamp,
+    /// When its flows were last counted.
+    counted_at: Stamp,
+    /// When it may last have got a packet whose flow is not in the table.
+    untracked_at: Stamp,
+    /// The node's untracked packets and skipped SYNs, at the last look.
+    misses: u64,
+    /// Its own packets then.
+    packets: u64,
+    /// How long a silent flow of its service counts as live.
+    idle_timeout: Seconds,
+    /// 1 once idle flows of it have had to give up their entries.
+    has_lost_idle_flows: u32,
+}
+
+impl Record {
+    /// Whether it may have gained flows since they were last counted.
+    fn was_fed(&self) -> bool {
+        self.fed_until >= self.counted_at
+    }
+}
+
+/// What the writer says of a backend.
+#[derive(Clone, Copy)]
+pub(super) struct Role {
+    pub has_slots: bool,
+    pub is_draining: bool,
+    pub idle_timeout: Seconds,
+}
+
+pub struct Drains {
+    records: Mapped<Record>,
+    /// Held while a record is changed.
+    lock: Mutex<()>,
+}
+
+impl Drains {
+    /// If the pins lack the map, it makes one and leaves it to `pin`.
+    pub(super) fn open(pins: &Pins) -> Result<Self> {
+        let records = if pins.path(PIN).exists() {
+            Mapped::open(&pins.path(PIN), Some(MAX_BACKENDS))
+        } else {
+            Mapped::create("lb_drains", MAX_BACKENDS)
+        }?;
+        Ok(Self { records, lock: Mutex::default() })
+    }
+
+    pub(super) fn pin(&self, pins: &Pins) -> Result<()> {
+        if pins.path(PIN).exists() { Ok(()) } else { self.records.pin(&pins.path(PIN)) }
+    }
+
+    fn change(&self, backend: BackendId, change: impl FnOnce(&mut Record)) {
+        let _only_change = self.lock.lock();
+        let mut record = self.records.get(backend.index());
+        change(&mut record);
+        self.records.set(backend.index(), &record);
+    }
+
+    /// For an id that goes to a new backend.
+    pub(super) fn clear(&self, backend: BackendId) {
+        self.change(backend, |record| *record = Record { counted_at: Stamp::now(), ..Record::zeroed() });
+    }
+
+    /// None unless it is drained or deleted.
+    pub fn draining_for(&self, backend: BackendId) -> Option<Duration> {
+        self.records.get(backend.index()).draining_since.elapsed()
+    }
+
+    /// The backend has, or may have, live flows that the table lacks.
+    pub(super) fn suspect(&self, backend: BackendId) {
+        self.change(backend, |record| record.untracked_at = Stamp::now());
+    }
+
+    pub(super) fn note_lost_idle_flows(&self, backend: BackendId) {
+        self.change(backend, |record| record.has_lost_idle_flows = 1);
+    }
+
+    /// `heir` is the same server in another service, and takes over some of its flows.
+    pub(super) fn pass_on(&self, backend: BackendId, heir: BackendId) {
+        let from = self.records.get(backend.index());
+        self.change(heir, |record| {
+            record.untracked_at = record.untracked_at.max(from.untracked_at);
+            record.has_lost_idle_flows |= from.has_lost_idle_flows;
+        });
+    }
+
+    pub(super) fn untracked(&self, backend: BackendId) -> Untracked {
+        let record = self.records.get(backend.index());
+        match record.untracked_at.elapsed() {
+            Some(silence) if silence <= Duration::from_secs(record.idle_timeout.0.into()) => Untracked::Live,
+            None if record.has_lost_idle_flows == 0 => Untracked::None,
+            _ => Untracked::Idle,
+        }
+    }
+}
+
+impl Maps {
+    fn misses(&self) -> u64 {
+        let totals = self.cpus.totals();
+        totals.untracked.wrapping_add(totals.skipped_syns)
+    }
+
+    pub(super) fn set_role(&self, backend: BackendId, role: Role) {
+        let now = Stamp::now();
+        self.drains.change(backend, |record| {
+            record.idle_timeout = role.idle_timeout;
+            if role.is_draining != (record.draining_since != Stamp::NONE) {
+                record.draining_since = if role.is_draining { now } else { Stamp::NONE };
+            }
+            if role.has_slots && !record.was_fed() {
+                (record.misses, record.packets) = (self.misses(), self.cpus.traffic_of(backend).packets);
+            }
+            if role.has_slots {
+                record.fed_until = Stamp::FOREVER;
+            } else if record.fed_until == Stamp::FOREVER {
+                record.fed_until = now.after(SWITCH_LAG);
+            }
+        });
+    }
+
+    /// Lays the packets that have gone untracked since the last look to the backends that may have got them. The more
+    /// often it is called while there are such packets, the fewer backends it suspects in vain.
+    pub fn note_untracked(&self) {
+        let misses = self.misses();
+        for backend in self.tracking_backends() {
+            if self.drains.records.get(backend.index()).misses != misses {
+                self.drains.change(backend, |record| self.look_at(backend, record, misses, false));
+            }
+        }
+    }
+
+    /// The same, after a count. If it `is_overrun`, new flows push each other out of the table, which no counter shows.
+    pub(super) fn note_count(&self, is_overrun: bool) {
+        let (now, misses) = (Stamp::now(), self.misses());
+        for backend in self.tracking_backends() {
+            self.drains.change(backend, |record| {
+                self.look_at(backend, record, misses, is_overrun);
+                record.counted_at = now;
+            });
+        }
+    }
+
+    fn look_at(&self, backend: BackendId, record: &mut Record, misses: u64, is_overrun: bool) {
+        if !record.was_fed() {
+            return;
+        }
+        let packets = self.cpus.traffic_of(backend).packets;
+        if (is_overrun || misses > record.misses) && packets != record.packets {
+            record.untracked_at = record.untracked_at.max(record.fed_until.min(Stamp::now()));
+        }
+        (record.misses, record.packets) = (misses.max(record.misses), packets);
+    }
+
+    /// Those that use the flow table. NAT drops a packet that it cannot track.
+    fn tracking_backends(&self) -> impl Iterator<Item = BackendId> {
+        BackendId::all().filter(|&id| self.service_of(id).is_some_and(|it| it.tracked() && !it.translates()))
+    }
+}
