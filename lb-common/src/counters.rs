@@ -50,9 +50,10 @@ drop_reasons! {
     FlowReset "flow_reset" "The flow's backend is down and the service resets its flows.",
     NatFull "nat_full" "No source port, or no room in the NAT table, is free for a new flow.",
     NatUnknownFlow "nat_unknown_flow" "The packet belongs to no flow in the NAT table. If it is TCP, it was answered with a reset.",
-    TtlExpired "ttl_expired" "The packet's TTL or hop limit ran out in NAT.",
+    TtlExpired "ttl_expired" "The packet's TTL or hop limit ran out in NAT. Where allowed, its sender was told so.",
     MapFault "map_fault" "A map lacks an entry that it must have, or a stage is missing; a reload repairs it.",
     NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
+    SplitHeaders "split_headers" "The frame's headers are not in its first buffer, and it is too long, or has no headroom, to move them there.",
 }
 
 /// Room for drop reasons in the pinned layout.

@@ -3,11 +3,12 @@
 use core::arch::asm;
 use core::intrinsics::is_val_statically_known;
 use core::marker::PhantomData;
+use core::mem::MaybeUninit;
 use core::ptr::null_mut;
 
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::helpers::generated::{
-    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes,
+    bpf_xdp_adjust_head, bpf_xdp_adjust_tail, bpf_xdp_get_buff_len, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
 use aya_ebpf::programs::XdpContext;
 use lb_common::counters::DropReason;
@@ -16,6 +17,7 @@ use network_types::udp::UdpHdr;
 
 use super::hint::{cold_path, opaque};
 use super::pointer::Ptr;
+use super::socket::Aligned;
 
 /// A type that may be laid over any bytes of a frame.
 ///
@@ -34,8 +36,8 @@ wire!(Ipv4Hdr, Ipv6Hdr, UdpHdr);
 // SAFETY: bytes have alignment 1 and any value.
 unsafe impl<const N: usize> Wire for [u8; N] {}
 
-/// The first buffer of a frame, which holds all its headers. A program has only one, so borrowing it keeps the
-/// references into the frame apart.
+/// The first buffer of a frame; `packet::pull` sees to it that it holds the headers. A program has only one, so borrowing
+/// it keeps the references into the frame apart.
 pub struct Frame {
     context: *mut xdp_md,
     start: *mut u8,
@@ -154,6 +156,15 @@ impl Frame {
         self.resized(status)
     }
 
+    /// Replaces the first `len` bytes, in all buffers. False if the frame or `from` has fewer.
+    #[inline(always)]
+    pub fn overwrite<const N: usize>(&mut self, len: u32, from: Ptr<[u8; N]>) -> bool {
+        // As in `Buffers::copy`.
+        let last = opaque(len.wrapping_sub(1) as usize);
+        // SAFETY: `from` has that many bytes, and the exclusive borrow shows that no reference into the frame remains.
+        last < N && unsafe { bpf_xdp_store_bytes(self.context, 0, from.raw().cast(), last as u32 + 1) } == 0
+    }
+
     #[inline(always)]
     fn resized(&mut self, status: i64) -> Result<(), DropReason> {
         self.reload();
@@ -178,6 +189,18 @@ fn non_null<T>(within_frame: *mut u8) -> *mut T {
 pub struct Buffers<'frame>(*mut xdp_md, PhantomData<&'frame Frame>);
 
 impl Buffers<'_> {
+    /// A copy of a header, wherever it lies.
+    #[inline(always)]
+    pub fn peek<T: Wire>(self, offset: usize) -> Option<Aligned<T>> {
+        let mut copy = MaybeUninit::<Aligned<T>>::uninit();
+        // SAFETY: the helper fills all of the `T` if it succeeds, and a `T` fits any bytes.
+        unsafe {
+            let status =
+                bpf_xdp_load_bytes(self.0, offset as u32, copy.as_mut_ptr().cast(), size_of::<T>() as u32);
+            if status == 0 { Some(copy.assume_init()) } else { None }
+        }
+    }
+
     /// False if the frame has fewer bytes, or `to` has no room for them.
     #[inline(always)]
     pub fn copy<const N: usize>(self, offset: usize, len: u32, to: Ptr<[u8; N]>) -> bool {

@@ -1,8 +1,10 @@
 //! The kernel's helpers that need no frame and no map of their own.
 
 use aya_ebpf::helpers::generated::{
-    bpf_csum_diff, bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_ns, bpf_redirect,
+    bpf_csum_diff, bpf_get_smp_processor_id, bpf_jiffies64, bpf_ktime_get_ns, bpf_probe_read_kernel,
+    bpf_redirect,
 };
+use bytemuck::Pod;
 
 use super::pointer::Ptr;
 
@@ -30,6 +32,15 @@ pub fn cpu_number() -> u32 {
 pub fn redirect(ifindex: u32) -> u32 {
     // SAFETY: the helper takes two numbers.
     unsafe { bpf_redirect(ifindex, 0) as u32 }
+}
+
+/// Zero if the address cannot be read.
+#[inline(always)]
+pub fn read_kernel<T: Pod>(address: u64) -> T {
+    let mut value = T::zeroed();
+    // SAFETY: the helper checks the address, and writes no more than a `T`, for which any bytes will do.
+    unsafe { bpf_probe_read_kernel((&raw mut value).cast(), size_of::<T>() as u32, address as *const _) };
+    value
 }
 
 /// Adds `len` bytes, a multiple of four and at most 512, to a ones' complement sum.

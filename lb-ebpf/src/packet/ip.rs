@@ -66,8 +66,9 @@ pub trait IpFamily: Copy {
     /// The protocol number of this family inside a tunnel.
     const PROTOCOL: u8;
     const ICMP: u8;
-    /// The type and code of that ICMP error.
+    /// The types and codes of ICMP errors.
     const TOO_BIG: [u8; 2];
+    const TIME_EXCEEDED: [u8; 2];
     const MIN_MTU: u32;
     const MAX_ERROR_LEN: u32;
     const HEADER_LEN: usize = size_of::<Self::Header>();
@@ -78,12 +79,13 @@ pub trait IpFamily: Copy {
     /// Of the whole packet.
     fn len(header: &Self::Header) -> u32;
     fn class(header: &Self::Header) -> u8;
-    fn mark_congested(header: &mut Self::Header);
+    /// Sets the two low bits of the class.
+    fn set_ecn(header: &mut Self::Header, ecn: u8);
     /// What follows the header, unless that is malformed or has options, or the packet is an IPv4 fragment.
     fn protocol_if_whole(header: &Self::Header) -> Option<u8>;
     /// False for a source that nothing may be sent to (RFC 1122 §3.2.2, RFC 4443 §2.4).
     fn is_from_one_host(header: &Self::Header) -> bool;
-    /// Counts a hop, and masks an IPv4 id. False if the packet has no hop left.
+    /// Counts a hop, and masks an IPv4 id. False, with no change, if the packet has no hop left.
     fn pass_on(header: &mut Self::Header, id_mask: u16) -> bool;
     /// Returns what that does to a checksum that covers the addresses.
     fn readdress(header: &mut Self::Header, source: &Address, destination: &Address) -> Change;
@@ -91,6 +93,8 @@ pub trait IpFamily: Copy {
     fn is_icmp_error(kind: u8) -> bool;
     /// Reads the header that lies at `offset`, and those that follow it.
     fn layout(frame: &Frame, offset: usize) -> Result<Layout, DropReason>;
+    /// For the last fragment of a datagram, the length of all their payloads together. For any other, zero.
+    fn end_of_datagram(frame: &Frame, offset: usize, layout: &Layout) -> u32;
     /// The sum of a whole plain packet. Its own checksums make all but a few fields cancel out.
     fn sum_of_plain(header: &Self::Header) -> Sum;
     fn write(frame: &mut Frame, offset: usize, new: &NewHeader) -> Result<(), DropReason>;

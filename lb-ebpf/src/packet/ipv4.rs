@@ -23,6 +23,7 @@ impl IpFamily for Ipv4 {
     const PROTOCOL: u8 = IpProto::Ipv4 as u8;
     const ICMP: u8 = IpProto::Icmp as u8;
     const TOO_BIG: [u8; 2] = [3, 4];
+    const TIME_EXCEEDED: [u8; 2] = [11, 0];
     const MIN_MTU: u32 = 68;
     const MAX_ERROR_LEN: u32 = 576;
 
@@ -65,12 +66,15 @@ impl IpFamily for Ipv4 {
     #[inline(always)]
     fn pass_on(header: &mut Ipv4Hdr, id_mask: u16) -> bool {
         let (id, ttl) = (u16::from_le_bytes(header.id), header.ttl);
+        if ttl <= 1 {
+            return false;
+        }
         let masked = id ^ id_mask.swap_bytes();
         // The TTL is the low byte of its word, in wire order.
         header.check =
             Change::NONE.replacing(1, 0).replacing(id.into(), masked.into()).applied_to(header.check);
-        (header.id, header.ttl) = (masked.to_le_bytes(), ttl.wrapping_sub(1));
-        ttl > 1
+        (header.id, header.ttl) = (masked.to_le_bytes(), ttl - 1);
+        true
     }
 
     #[inline(always)]
@@ -83,12 +87,13 @@ impl IpFamily for Ipv4 {
         change
     }
 
-    /// Updates the checksum as RFC 1624 does.
     #[inline(always)]
-    fn mark_congested(header: &mut Ipv4Hdr) {
+    fn set_ecn(header: &mut Ipv4Hdr, ecn: u8) {
+        let (old, new) = (header.tos, header.tos & !3 | ecn);
+        // The class is the high byte of its word, in wire order.
         header.check =
-            Sum((!u16::from_be_bytes(header.check)).into()).plus((!header.tos & 3).into()).checksum();
-        header.tos |= 3;
+            Change::NONE.replacing(u32::from(old) << 8, u32::from(new) << 8).applied_to(header.check);
+        header.tos = new;
     }
 
     #[inline(always)]
@@ -108,6 +113,16 @@ impl IpFamily for Ipv4 {
         let fragment = Fragment::new(field & OFFSET != 0, field & MORE_FRAGMENTS != 0);
         let datagram = u32::from(header.id()) << 8 | u32::from(header.proto);
         Ok(Layout { len, headers_len, datagram, protocol: header.proto, fragment })
+    }
+
+    #[inline(always)]
+    fn end_of_datagram(frame: &Frame, offset: usize, layout: &Layout) -> u32 {
+        match frame.get::<Ipv4Hdr>(offset).map(|header| u16::from_be_bytes(header.frags)) {
+            Some(field) if field & MORE_FRAGMENTS == 0 => {
+                8 * u32::from(field & OFFSET) + layout.len - layout.headers_len
+            }
+            _ => 0,
+        }
     }
 
     /// The header sums to zero, and the segment to minus its pseudo-header.

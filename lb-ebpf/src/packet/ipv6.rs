@@ -91,6 +91,7 @@ impl IpFamily for Ipv6 {
     const PROTOCOL: u8 = IpProto::Ipv6 as u8;
     const ICMP: u8 = IpProto::Ipv6Icmp as u8;
     const TOO_BIG: [u8; 2] = [2, 0];
+    const TIME_EXCEEDED: [u8; 2] = [3, 0];
     const MIN_MTU: u32 = 1280;
     const MAX_ERROR_LEN: u32 = 1280;
 
@@ -131,8 +132,11 @@ impl IpFamily for Ipv6 {
 
     #[inline(always)]
     fn pass_on(header: &mut Ipv6Hdr, _: u16) -> bool {
-        header.hop_limit = header.hop_limit.saturating_sub(1);
-        header.hop_limit > 0
+        if header.hop_limit <= 1 {
+            return false;
+        }
+        header.hop_limit -= 1;
+        true
     }
 
     #[inline(always)]
@@ -148,8 +152,8 @@ impl IpFamily for Ipv6 {
     }
 
     #[inline(always)]
-    fn mark_congested(header: &mut Ipv6Hdr) {
-        header.vcf[1] |= 0x30;
+    fn set_ecn(header: &mut Ipv6Hdr, ecn: u8) {
+        header.vcf[1] = header.vcf[1] & !0x30 | ecn << 4;
     }
 
     #[inline(always)]
@@ -186,6 +190,18 @@ impl IpFamily for Ipv6 {
             return Err(DropReason::TooManyHeaders);
         }
         Ok(Layout { len, headers_len, datagram, protocol, fragment })
+    }
+
+    /// In a later fragment, the fragment header is the last.
+    #[inline(always)]
+    fn end_of_datagram(frame: &Frame, offset: usize, layout: &Layout) -> u32 {
+        let at = offset + (layout.headers_len.wrapping_sub(6) & MAX_HEADERS_LEN) as usize;
+        match frame.get(at).map(|&bytes| u16::from_be_bytes(bytes)) {
+            Some(field) if layout.fragment == Fragment::LATER && field & MORE_FRAGMENTS == 0 => {
+                u32::from(field & OFFSET) + layout.len - layout.headers_len
+            }
+            _ => 0,
+        }
     }
 
     /// The addresses and the length cancel against the pseudo-header, which leaves the first word, the hop limit,

@@ -8,6 +8,7 @@ pub mod ipv4;
 pub mod ipv6;
 pub mod parse;
 pub mod plain;
+pub mod pull;
 pub mod reply;
 pub mod translate;
 pub mod transport;

@@ -82,21 +82,20 @@ pub fn reset<Ip: IpFamily>(frame: &mut Frame, offset: usize, transport: usize) -
     Ok(())
 }
 
-/// Turns a packet into the ICMP error that tells its sender the path's MTU (RFC 1191, RFC 8201).
+/// Turns a packet into an ICMP error of this type and code (RFC 792, RFC 4443). `mtu` is zero unless it is "too big".
 #[inline(always)]
-pub fn too_big<Ip: IpFamily>(
+pub fn icmp_error<Ip: IpFamily>(
     frame: &mut Frame,
     offset: usize,
     len: u32,
-    mtu: u32,
+    (kind, mtu): ([u8; 2], u32),
     room: Room,
 ) -> Result<(), DropReason> {
     let added = Ip::HEADER_LEN + icmp::HEADER_LEN;
     let quoted = len.min(Ip::MAX_ERROR_LEN - added as u32);
     let payload_len = quoted + icmp::HEADER_LEN as u32;
-    let mut sum = checksum::of_frame(frame, offset, quoted, room)?
-        .plus(u16::from_be_bytes(Ip::TOO_BIG).into())
-        .plus(mtu);
+    let mut sum =
+        checksum::of_frame(frame, offset, quoted, room)?.plus(u16::from_be_bytes(kind).into()).plus(mtu);
     let sender = Sender::of::<Ip>(frame, offset)?;
     if Ip::VERSION == 6 {
         sum = sum.and(sender.address_sum()).plus(payload_len + u32::from(Ip::ICMP));
@@ -105,7 +104,7 @@ pub fn too_big<Ip: IpFamily>(
     frame.grow_front(added as i32)?;
     sender.write_headers::<Ip>(frame, offset, Ip::ICMP, payload_len)?;
     let header = frame.get_mut::<[u8; icmp::HEADER_LEN]>(offset + Ip::HEADER_LEN)?;
-    header[..2].copy_from_slice(&Ip::TOO_BIG);
+    header[..2].copy_from_slice(&kind);
     header[2..4].copy_from_slice(&sum.checksum());
     header[4..].copy_from_slice(&mtu.to_be_bytes());
     Ok(())

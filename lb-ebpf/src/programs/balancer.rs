@@ -11,7 +11,7 @@ use crate::bpf::link::tail_call;
 use crate::context::{Context, Outcome, Step};
 use crate::packet::ethernet::{TAGGED, UNTAGGED};
 use crate::packet::verdict::Verdict;
-use crate::stages::{fast_path, flows, flush, forward, nat, reply, second_chance, shapes, trace};
+use crate::stages::{fast_path, flows, flush, forward, nat, pull, reply, second_chance, shapes, trace};
 use crate::tables::clock;
 use crate::tables::cpu::Cpu;
 
@@ -46,7 +46,7 @@ macro_rules! stage_programs {
 }
 
 stage_programs! {
-    lb_shapes(frame, cpu) => shapes::run(frame, cpu);
+    lb_shapes(frame, cpu) => pull::for_balancer(frame).and_then(|()| shapes::run(frame, cpu));
     lb_flows(_, cpu) => flows::run(cpu);
     lb_flush(_, cpu) => Ok(flush::run(cpu));
     lb_flush_misses(_, cpu) => Ok(flush::run_misses(cpu));

@@ -3,3 +3,4 @@
 mod agent;
 mod balancer;
 mod bench;
+mod failures;

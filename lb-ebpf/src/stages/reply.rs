@@ -1,10 +1,10 @@
-//! Answers a packet that has been refused: with a reset, or with "too big". One that may be split goes to the daemon.
+//! Answers a packet that has been refused: with a reset, "too big" or "time exceeded". One that may be split goes to the daemon.
 
 use lb_common::counters::DropReason;
 use lb_common::slow_path::PROMISE;
 
 use crate::bpf::frame::Frame;
-use crate::context::{Context, Outcome, Step, by_family};
+use crate::context::{Context, Outcome, Packet, Step, by_family};
 use crate::packet::ip::{Fragment, IpFamily};
 use crate::packet::transport::TCP;
 use crate::packet::verdict::Verdict;
@@ -18,6 +18,9 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let refusal = context.verdict();
     if refusal == Verdict::dropped(DropReason::TooBig) {
         by_family!(context.packet, refuse_or_split(frame, cpu))
+    } else if refusal == Verdict::dropped(DropReason::TtlExpired) {
+        let is_answered = by_family!(context.packet, time_exceeded(frame, cpu));
+        Ok(Step::done(if is_answered { refusal.answered() } else { refusal }))
     } else {
         Ok(Step::done(by_family!(context.packet, reset(frame, context, refusal))))
     }
@@ -51,12 +54,26 @@ fn refuse_or_split<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> Outcome {
     if len <= mtu {
         return Err(DropReason::TunnelTooSmall);
     }
-    // No error answers an error, or a fragment that the sender could not match (RFC 1122 §3.2.2, RFC 4443 §2.4).
-    let is_answerable =
-        packet.protocol() != Ip::ICMP && (Ip::VERSION == 6 || packet.fragment() != Fragment::LATER);
-    if !is_answerable || !cpu.admits_reply(now) {
+    if !is_answerable::<Ip>(packet) || !cpu.admits_reply(now) {
         return Err(DropReason::TooBigUnanswered);
     }
-    reply::too_big::<Ip>(frame, offset, len, mtu, room)?;
+    reply::icmp_error::<Ip>(frame, offset, len, (Ip::TOO_BIG, mtu), room)?;
     Ok(Step::done(Verdict::dropped(DropReason::TooBig).answered()))
+}
+
+/// Returns whether the frame is now the answer.
+#[inline(always)]
+fn time_exceeded<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> bool {
+    let (packet, error) = (&Context::of(cpu).packet, (Ip::TIME_EXCEEDED, 0));
+    is_answerable::<Ip>(packet)
+        && cpu.admits_reply(clock::now())
+        && slow_path::checksum_room().is_ok_and(|room| {
+            reply::icmp_error::<Ip>(frame, packet.offset(), packet.len(), error, room).is_ok()
+        })
+}
+
+/// No error answers an error, or a fragment that the sender could not match (RFC 1122 §3.2.2, RFC 4443 §2.4).
+#[inline(always)]
+fn is_answerable<Ip: IpFamily>(packet: &Packet) -> bool {
+    packet.protocol() != Ip::ICMP && (Ip::VERSION == 6 || packet.fragment() != Fragment::LATER)
 }

@@ -17,7 +17,10 @@ use crate::packet::transport::{TcpBytes, UDP};
 use crate::packet::verdict::Verdict;
 use crate::tables::agent;
 
-/// ECN's "congestion experienced".
+/// The values of the ECN field (RFC 3168). The last is also its mask.
+const NOT_ECT: u8 = 0;
+const ECT_1: u8 = 1;
+const ECT_0: u8 = 2;
 const CONGESTED: u8 = 3;
 
 /// A packet for a VIP, in a tunnel from a balancer.
@@ -26,10 +29,11 @@ const CONGESTED: u8 = 3;
 pub struct Tunnel {
     /// Where the outer and the inner IP header start.
     pub offset: usize,
-    inner: usize,
+    pub inner: usize,
     pub is_outer_ipv4: bool,
-    is_inner_ipv4: bool,
-    is_congested: bool,
+    pub is_inner_ipv4: bool,
+    pub is_udp: bool,
+    outer_ecn: u8,
     /// Whether it names another backend to try.
     has_next: bool,
 }
@@ -56,7 +60,8 @@ impl Tunnel {
         let outer = frame.get::<Outer::Header>(offset)?;
         let mut protocol = Outer::protocol_if_whole(outer)?;
         let (mut inner, mut has_next) = (offset + Outer::HEADER_LEN, false);
-        if protocol == UDP {
+        let is_udp = protocol == UDP;
+        if is_udp {
             let gue = frame.get::<[u8; GUE_LEN]>(inner)?;
             if u16::from_be_bytes([gue[2], gue[3]]) != agent::gue_port()
                 || gue[8] & 0xe0 | gue[10] | gue[11] != 0
@@ -75,8 +80,8 @@ impl Tunnel {
             return None;
         }
         let (is_outer_ipv4, is_inner_ipv4) = (Outer::VERSION == 4, protocol == Ipv4::PROTOCOL);
-        let is_congested = Outer::class(outer) & CONGESTED == CONGESTED;
-        Some(Self { offset, inner, is_outer_ipv4, is_inner_ipv4, is_congested, has_next })
+        let outer_ecn = Outer::class(outer) & CONGESTED;
+        Some(Self { offset, inner, is_outer_ipv4, is_inner_ipv4, is_udp, outer_ecn, has_next })
     }
 
     /// Whether another backend should get the packet.
@@ -101,11 +106,10 @@ impl Tunnel {
     fn strip<Inner: IpFamily>(self, frame: &mut Frame) -> Result<Verdict, DropReason> {
         let header = frame.get_mut::<Inner::Header>(self.inner)?;
         // A mark from a router on the way must reach the sender, as a loss if it knows no marks (RFC 6040 §4.2).
-        if self.is_congested {
-            if Inner::class(header) & CONGESTED == 0 {
-                return Ok(Verdict::DROP);
-            }
-            Inner::mark_congested(header);
+        match (self.outer_ecn, Inner::class(header) & CONGESTED) {
+            (CONGESTED, NOT_ECT) => return Ok(Verdict::DROP),
+            (CONGESTED, _) | (ECT_1, ECT_0) => Inner::set_ecn(header, self.outer_ecn),
+            _ => {}
         }
         ethernet::strip(frame, self.offset, self.inner - self.offset, Inner::ETHER_TYPE)?;
         Ok(Verdict::PASS)

@@ -5,8 +5,10 @@ use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::lpm_trie::Key;
-use aya_ebpf::maps::{HashMap, LpmTrie};
-use lb_common::agent::{MAX_ADDRESSES, MAX_NETWORKS, MAX_PEERS, MAX_VIPS, SOURCE_BITS, Source, source};
+use aya_ebpf::maps::{HashMap, LpmTrie, PerCpuArray};
+use lb_common::agent::{
+    DATAGRAM_SUMS, DatagramSum, MAX_ADDRESSES, MAX_NETWORKS, MAX_PEERS, MAX_VIPS, SOURCE_BITS, Source, source,
+};
 use lb_common::flow::Address;
 use lb_common::path::Path;
 
@@ -24,6 +26,9 @@ static AGENT_FROM: LpmTrie<Source, u8> = LpmTrie::with_max_entries(MAX_NETWORKS 
 /// The agent fills it as packets ask for their peers.
 #[map]
 static AGENT_PEERS: HashMap<Address, Path> = HashMap::with_max_entries(MAX_PEERS as u32, BPF_F_NO_PREALLOC);
+/// A datagram's fragments have one outer header, so they all arrive on one CPU.
+#[map]
+static AGENT_SUMS: PerCpuArray<DatagramSum> = PerCpuArray::with_max_entries(DATAGRAM_SUMS, 0);
 #[unsafe(no_mangle)]
 static AGENT_GUE_PORT: Global<u16> = Global::new(0);
 
@@ -53,4 +58,11 @@ pub fn is_trusted<Outer: IpFamily>(sender: Address) -> bool {
 pub fn path_to(peer: Address) -> Option<Ptr<Path>> {
     // SAFETY: the agent replaces entries whole, and a replaced one lasts until this program has ended.
     AGENT_PEERS.get_ptr_mut(&Aligned(peer).0).map(|path| unsafe { Ptr::new(path) })
+}
+
+/// The place for the datagram with this key, which may hold another's.
+#[inline(always)]
+pub fn datagram_sum(key: u64) -> Option<Ptr<DatagramSum>> {
+    // SAFETY: an array's values last as long as the program.
+    AGENT_SUMS.get_ptr_mut(key as u32 % DATAGRAM_SUMS).map(|sum| unsafe { Ptr::new(sum) })
 }

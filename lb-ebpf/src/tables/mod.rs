@@ -4,6 +4,7 @@ pub mod agent;
 pub mod backends;
 pub mod clock;
 pub mod cpu;
+pub mod failures;
 pub mod flows;
 pub mod fragments;
 pub mod loads;

@@ -1,6 +1,7 @@
 //! The loaded program, fed one frame at a time through `BPF_PROG_TEST_RUN`, with the real daemon behind it.
 
 mod agent;
+mod buffers;
 mod build;
 mod flood;
 mod flows;

@@ -130,11 +130,31 @@ fn fragments_are_translated_both_ways() {
 }
 
 #[test]
-fn a_zero_checksum_stays_zero_and_a_spent_ttl_ends_the_packet() {
+fn a_zero_checksum_stays_zero() {
     let (rig, outer) = (rig(""), flow(Family::V4, 80, 0));
     assert_eq!(inward(&rig, &outer.udp(5).with_byte(26, 0).with_byte(27, 0)).0[26..28], [0, 0]);
-    for spent in [outer.udp(0).with_byte(8, 1), flow(Family::V6, 80, 0).udp(0).with_byte(7, 1)] {
-        assert_eq!(rig.run_counted(&spent.frame()), (Fate::Dropped, Some("ttl_expired")));
+}
+
+#[test]
+fn a_spent_ttl_is_answered_with_time_exceeded() {
+    let rig = rig("");
+    let spent = |packet: Packet| (0..56).fold(packet, |it, _| it.routed());
+    for (family, kind, longest_quote) in [(Family::V4, 11, 548), (Family::V6, 3, 1232)] {
+        let outer = flow(family, 80, 0);
+        let inner = connect(&rig, outer);
+        for ends in [outer, inner.reversed()] {
+            for packet in [0, 1300].map(|len| spent(ends.tcp(ACK, len))) {
+                let (Fate::Sent(sent), Some("ttl_expired")) = rig.run_counted(&packet.frame()) else {
+                    panic!()
+                };
+                let answer = inspect::reply(&sent);
+                assert_eq!((answer.from, answer.to), (ends.to.ip(), ends.from.ip()));
+                assert_eq!((&answer.payload[..2], &answer.payload[4..8]), (&[kind, 0][..], &[0; 4][..]));
+                assert_eq!(answer.payload[8..], packet.0[..packet.0.len().min(longest_quote)]);
+            }
+        }
+        let error = spent(outer.icmp([3, 2], &outer.reversed().tcp(ACK, 0).0));
+        assert_eq!(rig.run_counted(&error.frame()), (Fate::Dropped, Some("ttl_expired")));
     }
 }
 

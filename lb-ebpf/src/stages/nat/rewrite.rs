@@ -93,7 +93,7 @@ fn send<Ip: IpFamily>(
         let id_mask =
             if packet.fragment() == Fragment::WHOLE && !may_be_split { 0 } else { record.number as u16 };
         if !Ip::pass_on(header, id_mask) {
-            return Err(DropReason::TtlExpired);
+            return Ok(context.refuse(DropReason::TtlExpired));
         }
         translate(frame, &record.endpoints(side))?;
     }
