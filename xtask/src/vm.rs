@@ -19,7 +19,7 @@ pub enum Series {
 }
 
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
-const TEST_MODULES: &str = "veth bridge 8021q bonding ipip sit ip6_tunnel fou fou6 virtio_net pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
+const TEST_MODULES: &str = "veth bridge 8021q bonding vrf ipip sit ip6_tunnel fou fou6 virtio_net pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
 const TIME_LIMIT: &str = "40m";
 const SUCCESS: &str = "vm: all passed";
 

@@ -13,6 +13,7 @@ use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
 
 use super::daemon::Daemon;
+use super::routing;
 use super::survey::{Condition, Seen};
 
 /// Backends that a finding's text and commands name.
@@ -89,7 +90,8 @@ impl Pools<'_> {
         let paths = grouped(all, |seen| Some((seen.path.clone()?, overhead(seen.service, seen.address))));
         let services =
             self.config.services.iter().filter_map(|it| self.empty_pool(it).or_else(|| unprovable(it)));
-        troubles.chain(paths.filter_map(|group| self.narrow_path(&group))).chain(services).collect()
+        let paths = paths.filter_map(|group| self.narrow_path(&group));
+        troubles.chain(paths).chain(caveats(all)).chain(services).collect()
     }
 
     fn empty_pool(&self, service: &Service) -> Option<Finding> {
@@ -139,19 +141,13 @@ impl Pools<'_> {
     }
 
     fn no_vip(&self, group: &Group, why: &Reason) -> Finding {
-        let Seen { service, address, .. } = group.0[0];
+        let Seen { service, .. } = group.0[0];
         let list = |ips: BTreeSet<IpAddr>| ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
         let mut agent = format!(
             "lb agent --iface eth0 --vip {}",
             list(service.vips.iter().map(|it| it.address).collect())
         );
-        let vips = self.config.vip_addresses();
-        let source = |seen: &&Seen| {
-            let route = self.routes.get(&seen.address.ip)?;
-            let own =
-                || self.topology.own_address(route.ifindex, address.ip.is_ipv4(), |ip| vips.contains(&ip));
-            route.source.filter(|it| !vips.contains(it)).or_else(own)
-        };
+        let source = |seen: &&Seen| self.routes.get(&seen.address.ip)?.source;
         let mut what = "no VIP";
         if service.wrapping() != Wrapping::Nothing {
             what = "no VIP, or no tunnel";
@@ -198,6 +194,17 @@ impl Pools<'_> {
             room.saturating_sub(headers)
         )))
     }
+}
+
+fn caveats(all: &[Seen]) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for caveat in all.iter().flat_map(|seen| &seen.caveats).collect::<BTreeSet<_>>() {
+        for group in grouped(all, |seen| seen.caveats.contains(caveat).then_some(seen.address.ip.is_ipv4())) {
+            let (check, what, help) = routing::advice(caveat, group.0[0].address.ip.is_ipv4());
+            findings.push(group.finding(Severity::Warning, check, what).because(caveat).help(help));
+        }
+    }
+    findings
 }
 
 /// Only a `syn` check shows whether a backend has the VIP.

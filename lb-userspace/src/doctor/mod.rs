@@ -6,6 +6,7 @@ mod daemon;
 mod interfaces;
 mod neighbours;
 mod readiness;
+mod routing;
 mod survey;
 mod system;
 #[cfg(test)]
@@ -15,11 +16,11 @@ use std::io;
 use std::path::PathBuf;
 
 use lb_daemon::{Capability, Places};
-use lb_host::net::route::Route;
-use lb_host::net::{Link, Netlink, Topology};
+use lb_host::net::{Link, Netlink, Router, Topology};
 use lb_host::nic::Nic;
 use lb_host::nic::finding::{Finding, Report, Severity};
 use lb_model::config::{self, Config, InterfaceName};
+use lb_model::hop::VipAddresses;
 use lb_model::problem::{Problem, count};
 use rustc_hash::FxHashMap;
 
@@ -155,13 +156,15 @@ fn examine_pools(
     topology: &Topology,
     netlink: &mut Netlink,
 ) -> io::Result<()> {
-    let mut routes = FxHashMap::default();
+    let (mut routes, vips) = (FxHashMap::default(), VipAddresses::of(&config.services));
+    let mut router = Router::new(netlink, topology, &vips);
     let backends = config.services.iter().flat_map(|it| &it.backends);
     for ip in backends.map(|it| it.address.ip).filter(|_| !topology.links.is_empty()) {
-        routes.extend(Route::to(netlink, ip, None)?.map(|route| (ip, route)));
+        routes.extend(router.route_to(ip)?.map(|route| (ip, route)));
     }
     let pools = Pools { config, topology, routes: &routes, daemon: live };
     report.findings.extend(neighbours::examine(netlink, &pools));
+    report.findings.extend(routing::examine(topology, config));
     match live
         .map_or_else(|| survey::by_probing(config, topology), |it| Ok(survey::of_daemon(config, &it.status)))
     {

@@ -7,6 +7,7 @@ use lb_host::health::{self, Checker, Checks};
 use lb_host::net::{Hops, Neighbours, Netlink, Topology};
 use lb_model::api::{BackendState, BackendStatus, Status};
 use lb_model::config::{BackendAddress, Config, Service};
+use lb_model::hop::{Caveat, VipAddresses};
 use lb_model::plan::{Bar, Health, Member};
 use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
@@ -32,6 +33,7 @@ pub struct Seen<'a> {
     pub condition: Condition,
     /// The interface of its next hop, and the path's MTU.
     pub path: Option<(String, u32)>,
+    pub caveats: Vec<Caveat>,
 }
 
 pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
@@ -53,7 +55,8 @@ pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
             _ => Condition::Sound,
         };
         let path = backend.next_hop.as_ref().map(|hop| (hop.interface.clone(), hop.mtu));
-        Seen { service, address: backend.backend(), is_resting, condition, path }
+        let caveats = backend.next_hop.as_ref().map(|hop| hop.caveats.clone()).unwrap_or_default();
+        Seen { service, address: backend.backend(), is_resting, condition, path, caveats }
     };
     let services: FxHashMap<_, _> = config.services.iter().map(|it| (&it.name, it)).collect();
     let pools = status.services.iter().filter_map(|it| Some((*services.get(&it.name)?, &it.backends)));
@@ -75,6 +78,7 @@ pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec
             Some(bar) => Condition::Unknown(bar.to_string()),
         },
         path: member.hop(service).map(|hop| (hop.way.interface.to_string(), hop.mtu)),
+        caveats: member.hop(service).map(|hop| hop.way.routing.caveats.clone()).unwrap_or_default(),
     };
     Ok(runtime.block_on(probe(config, topology))?.into_iter().map(seen).collect())
 }
@@ -96,7 +100,7 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
         }
     }
     let ips: Vec<_> = members.iter().map(|(_, member, _)| member.backend.address.ip).collect();
-    hops.follow(&ips, true, &mut Netlink::open()?, topology, &config.vip_addresses())?;
+    hops.follow(&ips, true, &mut Netlink::open()?, topology, &VipAddresses::of(&config.services))?;
 
     let (deadline, mut batch) = (Instant::now() + PROBE_TIMEOUT, Vec::new());
     loop {

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use lb_dataplane::{Clock, Maps, Pins, Writer};
 use lb_model::config::{Backend, BackendAddress, Config, Service};
 use lb_model::desired::Desired;
-use lb_model::hop::{Asker, Hop, Mac, Neighbour, Reach, Way};
+use lb_model::hop::{Asker, Hop, Mac, Neighbour, Reach, Routing, Way};
 use lb_model::overrides::Overrides;
 use lb_model::plan::{Health, Member, Plan, Planner, Pool, Pools, ServicePlan};
 use lb_model::state::State;
@@ -41,6 +41,7 @@ fn observed(member: &Member, world: &World) -> Member {
         mtu: 1500,
         source,
         other_source: None,
+        routing: Routing::default(),
     };
     let mut member = member.clone();
     (member.health, member.reach) =

@@ -5,3 +5,4 @@ mod generators;
 mod import;
 mod links;
 mod tunnels;
+mod vrf;

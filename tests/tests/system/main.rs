@@ -29,6 +29,7 @@ mod refusals;
 mod reload;
 mod replacement;
 mod restart;
+mod routing;
 mod second_chance;
 mod shared_pools;
 mod simulate;

@@ -8,7 +8,7 @@ use super::text::{Labels, Text};
 
 type OfBackend = (&'static str, &'static str, fn(&BackendStatus) -> u64);
 
-const OF_BACKENDS: [OfBackend; 9] = [
+const OF_BACKENDS: [OfBackend; 10] = [
     ("backend_packets_total", "Packets sent to the backend.", |it| it.packets),
     ("backend_bytes_total", "Bytes of clients' IP packets sent to the backend.", |it| it.bytes),
     ("backend_new_flows_total", "Flows that began with the backend.", |it| it.new_flows),
@@ -21,6 +21,11 @@ const OF_BACKENDS: [OfBackend; 9] = [
     ("backend_up", "1 if the backend has a next hop, and passes its checks or has none.", |it| {
         (matches!(it.health, Health::Up | Health::Unchecked) && it.next_hop.is_some()).into()
     }),
+    (
+        "backend_route_warnings",
+        "Warnings about the route to the backend, as of a gateway that is lost.",
+        |it| it.next_hop.as_ref().map_or(0, |hop| hop.caveats.len() as u64),
+    ),
     ("backend_draining", "1 if the backend is draining.", |it| (it.state == BackendState::Draining).into()),
 ];
 

@@ -1,12 +1,13 @@
 //! Checks a config against this host's network before anything is changed.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use anyhow::Result;
 use lb_dataplane::Links;
-use lb_host::net::route::Route;
 use lb_host::net::{self, Link, Netlink, Topology};
 use lb_model::config::{Config, Mode, Wrapping, XdpMode};
+use lb_model::hop::VipAddresses;
 use lb_model::plan::{NatPlan, Pool, Pools};
 use lb_model::problem::Problem;
 use rustc_hash::FxHashSet;
@@ -42,6 +43,7 @@ pub fn admit_addresses(config: &Config, topology: &Topology) -> Result<()> {
 /// Only backends that are new are refused: a route that has changed under a running one must not block a restart.
 pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) -> Result<()> {
     let before = before.by_key();
+    let vips = LazyCell::new(|| VipAddresses::of(after.iter().map(|pool| &*pool.service)));
     for pool in after.iter() {
         let before = before.get(&pool.key).copied();
         if before.is_some_and(|before| Arc::ptr_eq(&before.service, &pool.service)) {
@@ -54,7 +56,7 @@ pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) ->
             if observer.is_on_link(backend.ip) {
                 continue;
             }
-            let Some(route) = Route::to(&mut observer.netlink, backend.ip, None)? else { continue };
+            let Some(route) = observer.route_to(backend.ip, &vips)? else { continue };
             if route.is_local {
                 return Err(Problem::new(format!("backend {backend} is an address of this host"))
                     .because("XDP forwards only to other machines")

@@ -7,10 +7,12 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use lb_host::health::{self, Checker, Checks, Probe};
-use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, TooBig, Topology};
+use lb_host::net::route::Route;
+use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, Router, TooBig, Topology};
 use lb_model::config::{BackendAddress, Config, Service};
-use lb_model::hop::Reach;
+use lb_model::hop::{Hop, Reach, VipAddresses};
 use lb_model::plan::{self, Health, HostPorts, Member, NatPlan, Pool, PoolKey, Pools};
+use lb_model::problem::Problem;
 use lb_model::reason::Reason;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -37,6 +39,8 @@ impl Probed {
 pub struct Observer {
     pub netlink: Netlink,
     pub topology: Topology,
+    /// What has been logged of the parts of the topology that lb does not follow.
+    warnings: Vec<Problem>,
     host_ports: Option<HostPorts>,
     hops: Hops,
     checker: Checker,
@@ -62,6 +66,7 @@ impl Observer {
             Ok(Self {
                 netlink: Netlink::open()?,
                 topology: Topology::default(),
+                warnings: Vec::new(),
                 host_ports: None,
                 hops: Hops::new(neighbours),
                 checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
@@ -75,6 +80,12 @@ impl Observer {
     pub fn read_topology(&mut self, config: &Config) -> Result<()> {
         self.topology =
             Topology::read(&mut self.netlink, &config.interfaces).context("cannot list the interfaces")?;
+        let mut warnings = net::unfollowed_rules(&self.topology, config);
+        warnings.extend(self.topology.excess_macs());
+        for warning in warnings.iter().filter(|it| !self.warnings.contains(it)) {
+            tracing::warn!(cause = warning.cause, help = warning.help, "{}", warning.error);
+        }
+        self.warnings = warnings;
         Ok(())
     }
 
@@ -83,9 +94,19 @@ impl Observer {
         let ips: Vec<_> =
             pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
         self.has_news |= anew;
-        let followed =
-            self.hops.follow(&ips, anew, &mut self.netlink, &self.topology, &config.vip_addresses());
+        let followed = self.hops.follow(
+            &ips,
+            anew,
+            &mut self.netlink,
+            &self.topology,
+            &VipAddresses::of(&config.services),
+        );
         followed.context("cannot look up a route")
+    }
+
+    /// For a backend that is not followed yet.
+    pub fn route_to(&mut self, ip: IpAddr, vips: &VipAddresses) -> io::Result<Option<Route>> {
+        Router::new(&mut self.netlink, &self.topology, vips).route_to(ip)
     }
 
     /// Whether the backend is known to be another host on one of our links.
@@ -204,12 +225,13 @@ fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Pro
 
 fn log_reach(service: &Service, member: &Member, reach: &Reach) {
     let (service, backend) = (&service.name, member.backend.address);
+    let essence = |hop: &Arc<Hop>| (hop.way.neighbour, hop.way.source, hop.mac, hop.mtu);
     match (&member.reach, reach) {
         (before, Reach::Lost(reason)) if before != reach => {
             tracing::warn!(%service, %backend, reason = reason.text(), "no next hop");
         }
         (Reach::Resolving | Reach::Inherited, _) => {}
-        (before, Reach::Found(hop)) if before.hop() != Some(hop) => {
+        (before, Reach::Found(hop)) if before.hop().map(essence) != Some(essence(hop)) => {
             tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
         }
         _ => {}

@@ -12,6 +12,7 @@ use lb_host::net::address::HostAddress;
 use lb_host::net::{self, Topology};
 use lb_model::config::{Announce, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
+use lb_model::hop::VipAddresses;
 use lb_model::plan::{MemberId, Planner, Pools};
 use lb_model::readiness::{NodeFacts, Readiness};
 use lb_model::state::State;
@@ -208,8 +209,8 @@ impl Reconciler {
     /// On failure the maps may hold part of the new state.
     pub fn switch_to(&mut self, next: State) -> Result<()> {
         let (before, config) = (self.state.config(), next.config());
-        let is_rerouted =
-            before.interfaces != config.interfaces || before.vip_addresses() != config.vip_addresses();
+        let is_rerouted = before.interfaces != config.interfaces
+            || VipAddresses::of(&before.services) != VipAddresses::of(&config.services);
         // An address that could not be held before must not block every other change.
         let must_hold = !config.held_addresses().is_subset(&before.held_addresses());
         let has_other_backends = !next.pools.has_backends_of(&self.state.pools);

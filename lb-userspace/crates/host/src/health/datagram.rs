@@ -1,44 +1,63 @@
 //! The `udp` and `dns` checks.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use hickory_proto::op::{Message, MessageType, Query, ResponseCode};
 use hickory_proto::rr::Name;
-use lb_model::config::{DnsCheck, UdpCheck};
+use lb_model::config::{CheckKind, DnsCheck, UdpCheck};
+use lb_model::hop::Way;
 use tokio::io::Interest;
-use tokio::net::UdpSocket;
 
+use super::detour;
 use super::failure::{Failure, Outcome};
+use super::origin::Origin;
 
-async fn exchange(source: IpAddr, target: SocketAddr, request: &[u8]) -> io::Result<Vec<u8>> {
-    let socket = UdpSocket::bind((source, 0)).await?;
+async fn exchange(way: &Way, target: SocketAddr, request: &[u8]) -> Result<Vec<u8>, Failure> {
+    let socket = Origin::of(way).udp()?;
+    detour::admit_datagram(way, socket.local_addr()?, target)?;
     socket.connect(target).await?;
     socket.send(request).await?;
     // An ICMP error does not make the socket readable.
     socket.ready(Interest::READABLE | Interest::ERROR).await?;
     if let Some(error) = socket.take_error()? {
-        return Err(error);
+        return Err(error.into());
     }
     let mut reply = Vec::with_capacity(u16::MAX.into());
     socket.recv_buf(&mut reply).await?;
     Ok(reply)
 }
 
-pub async fn check_udp(check: &UdpCheck, source: IpAddr, target: SocketAddr) -> Outcome {
-    let reply = exchange(source, target, &check.send).await?;
+pub async fn check_udp(check: &UdpCheck, way: &Way, target: SocketAddr) -> Outcome {
+    let reply = exchange(way, target, &check.send).await?;
     if check.expect.is_empty() || reply.windows(check.expect.len()).any(|part| part == check.expect) {
         return Ok(());
     }
     Err(Failure::backend("the reply lacks what was expected"))
 }
 
-pub async fn check_dns(check: &DnsCheck, source: IpAddr, target: SocketAddr) -> Outcome {
+/// Sends what the check sends, and takes any reply.
+pub async fn check_open(kind: &CheckKind, way: &Way, target: SocketAddr) -> Outcome {
+    let request = match kind {
+        CheckKind::Dns(check) => query_of(check)?.1,
+        CheckKind::Udp(check) => check.send.clone(),
+        _ => Vec::new(),
+    };
+    exchange(way, target, &request).await.map(drop)
+}
+
+/// With its bytes.
+fn query_of(check: &DnsCheck) -> Result<(Message, Vec<u8>), Failure> {
     let mut query = Message::query();
     query.metadata.recursion_desired = true;
     query.add_query(Query::query(check.query.clone().unwrap_or_else(Name::root), check.record));
     let request = query.to_vec().map_err(|error| Failure::Local(io::Error::other(error)))?;
-    let reply = Message::from_vec(&exchange(source, target, &request).await?).ok();
+    Ok((query, request))
+}
+
+pub async fn check_dns(check: &DnsCheck, way: &Way, target: SocketAddr) -> Outcome {
+    let (query, request) = query_of(check)?;
+    let reply = Message::from_vec(&exchange(way, target, &request).await?).ok();
     let reply = reply.filter(|it| {
         it.metadata.id == query.metadata.id && it.metadata.message_type == MessageType::Response
     });

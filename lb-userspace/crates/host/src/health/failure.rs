@@ -2,7 +2,9 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
+use lb_model::hop::Way;
 use lb_model::reason::{Reason, ReasonKind};
 
 pub enum Failure {
@@ -18,8 +20,22 @@ impl Failure {
         Self::Backend(Reason::other(why))
     }
 
+    pub fn timed_out(limit: Duration) -> Self {
+        Self::backend(format!("no answer within {}", humantime::format_duration(limit)))
+    }
+
     pub fn lacks_vip(why: &str) -> Self {
         Self::Backend(Reason::new(ReasonKind::LacksVip, why))
+    }
+
+    /// Adds that the check had a doubtful source, which may be the real cause.
+    pub fn with_caveat_of(self, way: &Way) -> Self {
+        match (self, way.routing.caveats.iter().find(|it| it.is_about_source())) {
+            (Self::Backend(why), Some(caveat)) => {
+                Self::Backend(Reason::new(why.kind(), format!("{why}; {caveat}")))
+            }
+            (failure, _) => failure,
+        }
     }
 }
 

@@ -4,17 +4,17 @@
 //! instance of their own, because tokio takes a socket that has once been disconnected as closed for good.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::sys::socket::{setsockopt, sockopt};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use socket2::{Domain, Socket, Type};
+use socket2::{Socket, Type};
 use tokio::sync::oneshot;
 
+use super::origin::Origin;
 use crate::readable::readable;
 
 /// Sockets kept between checks. 5,000 checks a second use about 50 at once.
@@ -26,7 +26,7 @@ pub struct Handshakes {
     /// connect never counts for it.
     waiting: Mutex<FxHashMap<RawFd, oneshot::Sender<EpollFlags>>>,
     /// With the address that each is bound to.
-    idle: Mutex<Vec<(IpAddr, Socket)>>,
+    idle: Mutex<Vec<(Origin, Socket)>>,
 }
 
 /// Forgets a socket's waiter, also when the check times out.
@@ -66,7 +66,7 @@ impl Handshakes {
         count == events.len()
     }
 
-    pub async fn check(&self, source: IpAddr, target: SocketAddr) -> io::Result<()> {
+    pub async fn check(&self, source: Origin, target: SocketAddr) -> io::Result<()> {
         // An idle socket fails if its address has left the host. A new one then gives the true error.
         let reused = self.take_idle(source).and_then(|socket| self.connect(socket, target).ok());
         let (socket, answer) = reused.map_or_else(|| self.connect(self.open(source)?, target), Ok)?;
@@ -87,19 +87,15 @@ impl Handshakes {
         Ok(())
     }
 
-    fn take_idle(&self, source: IpAddr) -> Option<Socket> {
+    fn take_idle(&self, source: Origin) -> Option<Socket> {
         let mut idle = self.idle.lock();
         let index = idle.iter().rposition(|(bound, _)| *bound == source)?;
         Some(idle.remove(index).1)
     }
 
-    fn open(&self, source: IpAddr) -> io::Result<Socket> {
-        let source = SocketAddr::new(source, 0);
-        let socket = Socket::new(Domain::for_address(source), Type::STREAM.nonblocking(), None)?;
-        // Each connect then picks a port with the destination in mind, so a large pool does not run out of them.
-        setsockopt(&socket, sockopt::IpBindAddressNoPort, &true)?;
+    fn open(&self, source: Origin) -> io::Result<Socket> {
+        let socket = source.socket(Type::STREAM)?;
         socket.set_linger(Some(std::time::Duration::ZERO))?;
-        socket.bind(&source.into())?;
         let interest = EpollFlags::EPOLLOUT | EpollFlags::EPOLLET;
         self.epoll.add(&socket, EpollEvent::new(interest, socket.as_raw_fd() as u64))?;
         Ok(socket)
@@ -134,15 +130,18 @@ fn disconnect(socket: &Socket) -> bool {
 mod tests {
     use std::net::{Ipv4Addr, TcpListener};
 
+    use socket2::Domain;
+
     use super::*;
 
     #[tokio::test]
     async fn a_socket_that_is_used_again_gives_each_target_its_own_result() {
-        let (handshakes, source) = (Handshakes::start().unwrap(), IpAddr::from(Ipv4Addr::LOCALHOST));
-        let open = TcpListener::bind((source, 0)).unwrap();
+        let (handshakes, source) =
+            (Handshakes::start().unwrap(), Origin { ip: Ipv4Addr::LOCALHOST.into(), vrf: None });
+        let open = TcpListener::bind((source.ip, 0)).unwrap();
         // It holds a port, and does not listen.
         let closed = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-        closed.bind(&SocketAddr::new(source, 0).into()).unwrap();
+        closed.bind(&SocketAddr::new(source.ip, 0).into()).unwrap();
         for _ in 0..3 {
             for _ in 0..3 {
                 handshakes.check(source, open.local_addr().unwrap()).await.unwrap();

@@ -1,23 +1,23 @@
 //! Health checks. Each distinct probe runs once, however many services ask for it.
 //! Uses `net` and `wire`.
 
+mod checks;
 mod datagram;
+mod detour;
 mod failure;
 mod handshake;
 mod http;
+mod origin;
 mod probe;
 mod question;
 mod syn;
 mod tally;
-mod tcp;
 mod tls;
 
 use std::io;
-use std::net::SocketAddr;
-use std::num::NonZeroU16;
 use std::sync::{Arc, Weak};
 
-use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
+use lb_model::config::BackendAddress;
 use lb_model::plan::{Fresh, Health};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
@@ -25,44 +25,12 @@ use rustc_hash::FxHashMap;
 use self::probe::Tools;
 use self::question::Question;
 
+pub use self::checks::Checks;
 pub use self::probe::Probe;
 
 pub struct Checker {
     tools: Arc<Tools>,
     probes: FxHashMap<Question, Weak<Probe>>,
-}
-
-/// A service's checks, ready to be asked of each backend.
-pub struct Checks<'a> {
-    service: &'a Service,
-    checks: Vec<Arc<Check>>,
-}
-
-impl<'a> Checks<'a> {
-    pub fn of(service: &'a Service) -> Self {
-        Self { service, checks: service.checks_in_force().into_iter().map(Arc::new).collect() }
-    }
-
-    fn questions(&self, backend: BackendAddress) -> Vec<Question> {
-        let mut questions = Vec::new();
-        for check in &self.checks {
-            let question = |target, wrapping| Question {
-                check: Arc::clone(check),
-                backend: backend.ip,
-                target,
-                wrapping,
-            };
-            if check.kind == CheckKind::Syn {
-                let vips = self.service.syn_targets(check);
-                questions.extend(vips.into_iter().map(|vip| question(vip, self.service.wrapping())));
-            } else if let Some(port) =
-                check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
-            {
-                questions.push(question(SocketAddr::new(backend.ip, port), Wrapping::Nothing));
-            }
-        }
-        questions
-    }
 }
 
 impl Checker {

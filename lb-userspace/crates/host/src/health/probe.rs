@@ -4,27 +4,30 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use lb_model::config::CheckKind;
+use lb_model::config::{CheckKind, HttpCheck};
 use lb_model::hop::{Hop, Reach};
 use lb_model::plan::{Fresh, Health};
 use lb_model::reason::Reason;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout, timeout_at};
 
 use super::failure::{Failure, Outcome};
 use super::handshake::Handshakes;
-use super::question::Question;
+use super::origin::Origin;
+use super::question::{Demand, Question};
 use super::syn::SynProber;
 use super::tally::Tally;
 use super::tls::Connectors;
-use super::{datagram, http};
+use super::{datagram, detour, http};
 
 /// Probes are spread over their interval in steps of this, so that several share a wake-up.
 const STEP: Duration = Duration::from_millis(10);
 /// The gap between first attempts, which are otherwise made at once.
 const FIRST_ATTEMPT_GAP: Duration = Duration::from_micros(50);
 const WARNING_GAP: Duration = Duration::from_secs(10);
+/// Hosts limit their ICMP errors, to about one a second. So silence soon after a refusal does not mean that the port is open.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 
 /// What all probes share.
 pub struct Tools {
@@ -87,6 +90,8 @@ struct State {
     demanded: Option<Instant>,
     has_passed: bool,
     reason: Option<Reason>,
+    /// For `Demand::NoRefusal`.
+    last_refusal: Option<(Instant, Reason)>,
     reach: Reach,
     task: Option<AbortHandle>,
 }
@@ -107,6 +112,7 @@ impl Probe {
             demanded: None,
             has_passed: false,
             reason: None,
+            last_refusal: None,
             reach: Reach::Resolving,
             task: None,
         };
@@ -164,7 +170,7 @@ impl Probe {
     async fn attempt(self: Arc<Self>) {
         let (reach, began) = (self.state.lock().reach.clone(), Instant::now());
         let outcome = match reach {
-            Reach::Found(hop) => self.ask(&hop).await,
+            Reach::Found(hop) => self.ask(&hop).await.map_err(|failure| failure.with_caveat_of(&hop.way)),
             Reach::Lost(why) => Err(Failure::Backend(why)),
             _ => return,
         };
@@ -216,23 +222,65 @@ impl Probe {
     }
 
     async fn ask(&self, hop: &Hop) -> Outcome {
-        let Question { check, target, .. } = &self.question;
-        let (limit, source) = (check.timing.timeout, hop.way.source);
+        let Question { check, target, demand, .. } = &self.question;
+        let (limit, way, tools) = (check.timing.timeout, &hop.way, &self.tools);
         let outcome = match &check.kind {
-            CheckKind::Syn => return self.tools.syn.check(&self.question, hop).await,
+            _ if *demand == Demand::NoRefusal => return self.ask_whether_open(hop).await,
+            CheckKind::Syn => return tools.syn.check(&self.question, hop).await,
+            CheckKind::Tcp if way.routing.may_differ_from_kernel() => {
+                return tools.syn.check_own_address(&self.question, hop).await;
+            }
             CheckKind::Tcp => {
-                timeout(limit, async { Ok(self.tools.handshakes.check(source, *target).await?) }).await
+                timeout(limit, async { Ok(tools.handshakes.check(Origin::of(way), *target).await?) }).await
             }
             // Boxed, or every attempt of any kind would carry the state of a TLS session.
-            CheckKind::Http(it) => {
-                timeout(limit, Box::pin(http::check(it, source, *target, &self.tools.tls))).await
-            }
-            CheckKind::Dns(it) => timeout(limit, datagram::check_dns(it, source, *target)).await,
-            CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, source, *target)).await,
+            CheckKind::Http(it) => return Box::pin(self.ask_http(it, hop)).await,
+            CheckKind::Dns(it) => timeout(limit, datagram::check_dns(it, way, *target)).await,
+            CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, way, *target)).await,
         };
-        outcome.unwrap_or_else(|_| {
-            Err(Failure::backend(format!("no answer within {}", humantime::format_duration(limit))))
+        outcome.unwrap_or_else(|_| Err(Failure::timed_out(limit)))
+    }
+
+    async fn ask_whether_open(&self, hop: &Hop) -> Outcome {
+        let (Question { check, target, .. }, began) = (&self.question, Instant::now());
+        let outcome =
+            timeout(check.timing.timeout, datagram::check_open(&check.kind, &hop.way, *target)).await;
+        let last_refusal = &mut self.state.lock().last_refusal;
+        match &outcome {
+            Ok(Ok(())) => *last_refusal = None,
+            Ok(Err(Failure::Backend(why))) => *last_refusal = Some((began, why.clone())),
+            _ => {}
+        }
+        outcome.unwrap_or_else(|_| match last_refusal {
+            Some((at, why)) if began < *at + REFUSAL_MEMORY => Err(Failure::Backend(why.clone())),
+            _ => Ok(()),
         })
+    }
+
+    async fn ask_http(&self, check: &HttpCheck, hop: &Hop) -> Outcome {
+        let (target, limit, routing) =
+            (self.question.target, self.question.check.timing.timeout, &hop.way.routing);
+        let deadline = Instant::now() + limit;
+        let request = async {
+            let stream = match timeout_at(deadline, Origin::of(&hop.way).connect(target)).await {
+                Ok(Ok(stream)) => stream,
+                Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    return Err(error.into());
+                }
+                _ if routing.has_failed_next_hop() => return Err(detour::misrouted()),
+                Ok(Err(error)) => return Err(error.into()),
+                Err(_) => return Err(Failure::timed_out(limit)),
+            };
+            let outcome = timeout_at(deadline, http::check(check, stream, target, &self.tools.tls)).await;
+            outcome.unwrap_or_else(|_| Err(Failure::timed_out(limit)))
+        };
+        if !routing.may_differ_from_kernel() {
+            return request.await;
+        }
+        // The handshake proves the path that clients' packets take, and the request the server.
+        let (handshake, request) =
+            tokio::join!(self.tools.syn.check_own_address(&self.question, hop), request);
+        handshake.and(request)
     }
 }
 

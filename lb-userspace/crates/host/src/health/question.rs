@@ -14,4 +14,14 @@ pub struct Question {
     pub target: SocketAddr,
     /// For `syn`, how the probe is forwarded.
     pub wrapping: Wrapping,
+    pub demand: Demand,
+}
+
+/// What it takes to pass.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Demand {
+    /// The answer that the check expects.
+    Answer,
+    /// For a UDP port of unknown protocol: any answer or none, but no ICMP error.
+    NoRefusal,
 }

@@ -21,8 +21,8 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::failure::{Failure, Outcome};
+use super::origin::Origin;
 use super::question::Question;
-use super::tcp;
 use crate::net::{EtherType, Filter, PacketSocket};
 use crate::readable::readable;
 use crate::wire;
@@ -32,7 +32,7 @@ const PORTS: u16 = 256;
 /// Connections to backends' own addresses at one time, made only to explain a silence.
 const DIAGNOSES: usize = 64;
 
-/// The VIP, and the acknowledgement number that answers the attempt.
+/// The target, and the acknowledgement number that answers the attempt.
 type Awaited = (SocketAddr, u32);
 
 enum Answer {
@@ -107,8 +107,8 @@ impl SynProber {
     }
 
     pub async fn check(&self, question: &Question, hop: &Hop) -> Outcome {
-        let (vip, limit) = (question.target, question.check.timing.timeout);
-        let source = if vip.is_ipv4() == hop.way.source.is_ipv4() {
+        let limit = question.check.timing.timeout;
+        let source = if question.target.is_ipv4() == hop.way.source.is_ipv4() {
             Some(hop.way.source)
         } else {
             hop.way.other_source
@@ -118,43 +118,18 @@ impl SynProber {
                 "this host has no address in the VIP's family to ask from; add one, or set check = \"none\"",
             )
         })?;
-        let port =
-            self.first_port + (self.attempts.fetch_add(1, Ordering::Relaxed) % u32::from(PORTS)) as u16;
-        let mut header = TcpHeader::new(port, vip.port(), fastrand::u32(..), WINDOW);
-        header.urgent_pointer = URGENT_POINTER;
-        let awaited = (vip, header.sequence_number.wrapping_add(1));
-        let send = |header: TcpHeader| {
-            let packet = wire::tcp(source, vip.ip(), header, &[])?;
-            let (ether_type, packet) =
-                wire::forwarded(packet, question.wrapping, hop.way.source, question.backend)?;
-            self.sender.send(hop.way.neighbour.ifindex, hop.mac, ether_type, &packet)
-        };
-
-        let mut syn = TcpHeader { syn: true, ..header.clone() };
-        syn.set_options(&[TcpOptionElement::MaximumSegmentSize(1220)]).ok();
-        let (attempt, answer) = oneshot::channel();
-        self.awaited.lock().insert(awaited, attempt);
         let mut is_alive = false;
-        let wait = async {
-            send(syn)?;
-            let diagnosis = async {
-                tokio::time::sleep(limit / 2).await;
-                is_alive = Box::pin(self.answers_for_itself(question, hop)).await;
-                std::future::pending().await
-            };
-            tokio::select! {
-                answer = timeout(limit, answer) => Ok(answer.ok().and_then(Result::ok)),
-                never = diagnosis => never,
-            }
+        let diagnosis = async {
+            tokio::time::sleep(limit / 2).await;
+            is_alive = Box::pin(self.answers_for_itself(question, hop)).await;
+            std::future::pending().await
         };
-        let answer = wait.await;
-        self.awaited.lock().remove(&awaited);
+        let answer = tokio::select! {
+            answer = self.exchange(question, source, hop) => answer,
+            never = diagnosis => never,
+        };
         match answer.map_err(Failure::Local)? {
-            Some(Answer::Accepted) => {
-                // Without it the backend only repeats its answer for a while.
-                send(TcpHeader { rst: true, sequence_number: awaited.1, ..header }).ok();
-                Ok(())
-            }
+            Some(Answer::Accepted) => Ok(()),
             Some(Answer::Refused) => {
                 Err(Failure::backend("connection refused; nothing listens there on the backend"))
             }
@@ -164,13 +139,53 @@ impl SynProber {
             None if is_alive => Err(Failure::lacks_vip(
                 "the backend answers on its own address, so it lacks the VIP or the tunnel",
             )),
-            None => Err(Failure::backend(format!("no answer within {}", humantime::format_duration(limit)))),
+            None => Err(Failure::timed_out(limit)),
         }
+    }
+
+    /// A handshake with the backend's own address, through the next hop that lb forwards to. A socket cannot be given one.
+    pub async fn check_own_address(&self, question: &Question, hop: &Hop) -> Outcome {
+        match self.exchange(question, hop.way.source, hop).await.map_err(Failure::Local)? {
+            Some(Answer::Accepted) => Ok(()),
+            Some(Answer::Refused) => Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into()),
+            None => Err(Failure::timed_out(question.check.timing.timeout)),
+        }
+    }
+
+    /// Sends a SYN to the question's target, and waits for its timeout. It must not be cancelled.
+    async fn exchange(&self, question: &Question, source: IpAddr, hop: &Hop) -> io::Result<Option<Answer>> {
+        let target = question.target;
+        let port =
+            self.first_port + (self.attempts.fetch_add(1, Ordering::Relaxed) % u32::from(PORTS)) as u16;
+        let mut header = TcpHeader::new(port, target.port(), fastrand::u32(..), WINDOW);
+        header.urgent_pointer = URGENT_POINTER;
+        let awaited = (target, header.sequence_number.wrapping_add(1));
+        let send = |header: TcpHeader| {
+            let packet = wire::tcp(source, target.ip(), header, &[])?;
+            let (ether_type, packet) =
+                wire::forwarded(packet, question.wrapping, hop.way.source, question.backend)?;
+            self.sender.send(hop.way.neighbour.ifindex, hop.mac, ether_type, &packet)
+        };
+
+        let mut syn = TcpHeader { syn: true, ..header.clone() };
+        syn.set_options(&[TcpOptionElement::MaximumSegmentSize(1220)]).ok();
+        let (attempt, answer) = oneshot::channel();
+        self.awaited.lock().insert(awaited, attempt);
+        let answer = match send(syn) {
+            Ok(()) => Ok(timeout(question.check.timing.timeout, answer).await.ok().and_then(Result::ok)),
+            Err(error) => Err(error),
+        };
+        self.awaited.lock().remove(&awaited);
+        if matches!(answer, Ok(Some(Answer::Accepted))) {
+            // Without it the backend only repeats its answer for a while.
+            send(TcpHeader { rst: true, sequence_number: awaited.1, ..header }).ok();
+        }
+        answer
     }
 
     async fn answers_for_itself(&self, question: &Question, hop: &Hop) -> bool {
         let Ok(_permit) = self.diagnoses.try_acquire() else { return false };
-        match tcp::connect(hop.way.source, SocketAddr::new(question.backend, question.target.port())).await {
+        match Origin::of(&hop.way).connect(SocketAddr::new(question.backend, question.target.port())).await {
             Ok(stream) => stream.set_zero_linger().is_ok(),
             Err(error) => error.kind() == io::ErrorKind::ConnectionRefused,
         }

@@ -1,97 +1,71 @@
 //! How each backend's address is reached: a route, and a neighbour at the end of it.
 
-use std::collections::BTreeSet;
+use std::borrow::Cow;
 use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lb_model::hop::{Asker, Hop, Neighbour, Reach, Way};
-use lb_model::reason::{Reason, ReasonKind};
+use lb_model::hop::{Caveat, Hop, Neighbour, Outage, Reach, VipAddresses, Way};
+use lb_model::reason::Reason;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::route::Route;
-use super::{NeighbourUpdate, Neighbours, Netlink, TooBig, Topology};
+use super::neighbours::{Presence, Watch};
+use super::routing::Router;
+use super::{NeighbourUpdate, Neighbours, Netlink, TooBig, Topology, kernel_neighbours};
 
 /// How long after our own link returns its addresses and routes may take to follow.
 const SETTLING: Duration = Duration::from_secs(5);
 /// How long a router's report lowers an MTU (RFC 1191 §6.3).
 const MTU_MEMORY: Duration = Duration::from_mins(10);
+/// No notice tells of an ICMP redirect, or that the kernel has changed its default router. So routes by a gateway are looked
+/// up this often, and quickly for `FAILOVER` after a gateway has stopped answering.
+const LOOKUP_PERIOD: Duration = Duration::from_secs(30);
+const QUICK_LOOKUP_PERIOD: Duration = Duration::from_secs(1);
+const FAILOVER: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct Target {
-    way: Option<Way>,
+    /// In order of preference.
+    ways: Vec<Way>,
+    /// The index of the first among those whose neighbours answer best.
+    chosen: usize,
     reach: Reach,
     stalled_until: Option<Instant>,
     reported_mtu: Option<(u32, Instant)>,
 }
 
 struct Watched {
-    asker: Asker,
-    update: Option<NeighbourUpdate>,
+    watch: Watch,
+    is_gateway: bool,
+    presence: Presence,
+}
+
+impl Watched {
+    /// For a way that is one of `count`.
+    fn new(way: &Way, count: usize) -> Self {
+        let is_gateway = way.gateway.is_some();
+        let watch = Watch { asker: way.asker, is_replaceable: is_gateway && count > 1 };
+        Self { watch, is_gateway, presence: Presence::Unknown }
+    }
+
+    fn is_failing_gateway(&self) -> bool {
+        self.is_gateway && matches!(self.presence, Presence::Late(_) | Presence::Silent)
+    }
 }
 
 pub struct Hops {
     neighbours: Neighbours,
     targets: FxHashMap<IpAddr, Target>,
     watched: FxHashMap<Neighbour, Watched>,
-}
-
-/// The way to a backend, or why there is none.
-fn way_to(
-    netlink: &mut Netlink,
-    topology: &Topology,
-    vips: &BTreeSet<IpAddr>,
-    ip: IpAddr,
-) -> io::Result<Result<Way, Reason>> {
-    let route = match Route::to(netlink, ip, None)? {
-        Some(route) if route.is_local => return Ok(Err(Reason::other("it is an address of this host"))),
-        Some(route) if !route.is_broadcast => route,
-        _ => return Ok(Err(Reason::other("this host has no route to it"))),
-    };
-    let Some(link) = topology.link(route.ifindex) else {
-        return Ok(Err(Reason::other("its route has no interface")));
-    };
-    let name = &link.name;
-    let (Some(carrier), Some(mac)) = (topology.carrier(link), link.mac) else {
-        return Ok(Err(Reason::other(format!(
-            "its route leaves by {name}, which lb is not attached to; add it to the interfaces"
-        ))));
-    };
-    if !link.is_running {
-        return Ok(Err(Reason::new(ReasonKind::LinkDown, format!("{name} is down"))));
-    }
-    let own = |ipv4| topology.own_address(link.index, ipv4, |ip| vips.contains(&ip));
-    let Some(source) =
-        route.source.filter(|it| !vips.contains(it)).or_else(|| own(ip.is_ipv4())).or(route.source)
-    else {
-        return Ok(Err(Reason::other(format!("this host has no address on {name} to send from"))));
-    };
-    let neighbour = Neighbour { ifindex: link.index, ip: route.gateway.unwrap_or(ip) };
-    let asker = if neighbour.ip.is_ipv4() == ip.is_ipv4() {
-        Some(source)
-    } else {
-        Route::to(netlink, neighbour.ip, Some(link.index))?.and_then(|route| route.source)
-    };
-    Ok(Ok(Way {
-        neighbour,
-        interface: name.as_str().into(),
-        asker: Asker { mac, ip: asker },
-        gateway: route.gateway,
-        ifindex: carrier.index,
-        vlan: carrier.vlan,
-        mtu: [route.mtu, link.ipv6_mtu.filter(|_| ip.is_ipv6())]
-            .into_iter()
-            .flatten()
-            .fold(link.mtu, u32::min),
-        source,
-        other_source: own(!ip.is_ipv4()),
-    }))
+    /// When all routes were last looked up.
+    looked_up: Instant,
+    last_gateway_failure: Option<Instant>,
 }
 
 impl Target {
-    fn reroute(&mut self, way: Result<Way, Reason>, topology: &Topology) {
+    fn reroute(&mut self, ways: Result<Vec<Way>, Reason>, topology: &Topology) {
         let now = Instant::now();
         let link = self.reach.hop().and_then(|hop| topology.link(hop.way.neighbour.ifindex));
         let is_unknown = matches!(self.reach, Reach::Resolving | Reach::Blind(_));
@@ -99,13 +73,13 @@ impl Target {
             || is_unknown && topology.attached_links().any(|link| !link.is_running)
         {
             self.stalled_until = Some(now + SETTLING);
-        } else if way.is_ok() || self.stalled_until.is_some_and(|until| until < now) {
+        } else if ways.is_ok() || self.stalled_until.is_some_and(|until| until < now) {
             self.stalled_until = None;
         }
-        self.way = None;
+        (self.ways, self.chosen) = (Vec::new(), 0);
         self.reported_mtu.take_if(|(_, reported)| reported.elapsed() > MTU_MEMORY);
-        match (way, self.reach.hop()) {
-            (Ok(way), _) => (self.way, self.stalled_until) = (Some(way), None),
+        match (ways, self.reach.hop()) {
+            (Ok(ways), _) => (self.ways, self.stalled_until) = (ways, None),
             (Err(_), Some(hop)) if self.stalled_until.is_some() => {
                 self.reach = Reach::Stalled(Arc::clone(hop));
             }
@@ -113,11 +87,55 @@ impl Target {
             (Err(why), _) => self.reach = Reach::Lost(why),
         }
     }
+
+    /// Picks the way by what is known of each neighbour.
+    fn choose(&mut self, presence: impl Fn(&Way) -> Presence) {
+        let rank = |way: &Way| match presence(way) {
+            Presence::Answers(_) => 0,
+            Presence::Late(_) => 1,
+            Presence::Unknown => 2,
+            Presence::Silent => 3,
+        };
+        let Some((chosen, way)) = self.ways.iter().enumerate().min_by_key(|(_, way)| rank(way)) else {
+            return;
+        };
+        self.chosen = chosen;
+        let mac = match presence(way) {
+            Presence::Answers(mac) | Presence::Late(mac) => mac,
+            // Until a new neighbour has answered or kept silent, the last hop is the best guess.
+            Presence::Unknown => return,
+            Presence::Silent => {
+                self.reach = Reach::Lost(Reason::other(silence(&self.ways)));
+                return;
+            }
+        };
+        let mut way = Cow::Borrowed(way);
+        for (index, other) in self.ways.iter().enumerate() {
+            if index != chosen && matches!(presence(other), Presence::Late(_) | Presence::Silent) {
+                way.to_mut().routing.caveats.push(Caveat::UnusableNextHop {
+                    interface: other.interface.to_string(),
+                    ifindex: other.neighbour.ifindex,
+                    gateway: other.gateway,
+                    outage: Outage::Silent,
+                });
+            }
+        }
+        let mtu = self.reported_mtu.map_or(way.mtu, |(mtu, _)| mtu.min(way.mtu));
+        if !matches!(&self.reach, Reach::Found(hop) if (hop.mac, hop.mtu) == (mac, mtu) && hop.way == *way) {
+            self.reach = Reach::Found(Arc::new(Hop { way: way.into_owned(), mac, mtu }));
+        }
+    }
 }
 
 impl Hops {
     pub fn new(neighbours: Neighbours) -> Self {
-        Self { neighbours, targets: FxHashMap::default(), watched: FxHashMap::default() }
+        Self {
+            neighbours,
+            targets: FxHashMap::default(),
+            watched: FxHashMap::default(),
+            looked_up: Instant::now(),
+            last_gateway_failure: None,
+        }
     }
 
     pub fn reach(&self, ip: IpAddr) -> Reach {
@@ -126,15 +144,21 @@ impl Hops {
 
     /// None unless it is followed, and has a route to another host.
     pub fn way(&self, ip: IpAddr) -> Option<&Way> {
-        self.targets.get(&ip)?.way.as_ref()
+        let target = self.targets.get(&ip)?;
+        target.ways.get(target.chosen)
     }
 
     /// Whether routes must be looked up again even if nothing changes.
     pub fn is_outdated(&self) -> bool {
         let is_old = |(_, reported): (u32, Instant)| reported.elapsed() > MTU_MEMORY;
-        self.targets
-            .values()
-            .any(|target| target.stalled_until.is_some() || target.reported_mtu.is_some_and(is_old))
+        let is_failing_over = self.last_gateway_failure.is_some_and(|at| at.elapsed() < FAILOVER);
+        let is_due =
+            self.looked_up.elapsed() >= if is_failing_over { QUICK_LOOKUP_PERIOD } else { LOOKUP_PERIOD };
+        is_due && self.watched.values().any(|it| it.is_gateway)
+            || self
+                .targets
+                .values()
+                .any(|it| it.stalled_until.is_some() || it.reported_mtu.is_some_and(is_old))
     }
 
     /// Follows exactly these addresses. Routes are looked up for the new ones, or with `anew` for all. Neighbours are
@@ -145,39 +169,53 @@ impl Hops {
         anew: bool,
         netlink: &mut Netlink,
         topology: &Topology,
-        vips: &BTreeSet<IpAddr>,
+        vips: &VipAddresses,
     ) -> io::Result<()> {
         let mut unseen: FxHashSet<_> = ips.iter().copied().collect();
         self.targets.retain(|ip, _| unseen.contains(ip));
+        let mut router = Router::new(netlink, topology, vips);
         for &ip in ips {
             if unseen.remove(&ip) && (anew || !self.targets.contains_key(&ip)) {
-                let way = way_to(netlink, topology, vips, ip)?;
-                if let Ok(Way { neighbour, asker, .. }) = way
-                    && !topology.permanent.contains_key(&neighbour)
-                    && let Entry::Vacant(entry) = self.watched.entry(neighbour)
-                {
-                    entry.insert(Watched { asker, update: None });
-                    self.neighbours.watch(neighbour, asker);
+                let ways = router.ways_to(ip)?;
+                for (neighbour, watched) in to_watch(ways.as_deref().unwrap_or_default(), topology) {
+                    if let Entry::Vacant(entry) = self.watched.entry(neighbour) {
+                        self.neighbours.watch(neighbour, entry.insert(watched).watch);
+                    }
                 }
-                self.targets.entry(ip).or_default().reroute(way, topology);
+                self.targets.entry(ip).or_default().reroute(ways, topology);
             }
         }
-        let ways = self.targets.values().filter_map(|target| target.way.as_ref());
-        let wanted: FxHashMap<_, _> = ways
-            .filter(|way| !topology.permanent.contains_key(&way.neighbour))
-            .map(|way| (way.neighbour, way.asker))
-            .collect();
-        for (neighbour, _) in self.watched.extract_if(|neighbour, _| !wanted.contains_key(neighbour)) {
-            self.neighbours.forget(neighbour);
-        }
-        for (neighbour, asker) in wanted {
-            if self.watched.get(&neighbour).is_none_or(|watched| watched.asker != asker) {
-                self.watched.entry(neighbour).or_insert(Watched { asker, update: None }).asker = asker;
-                self.neighbours.watch(neighbour, asker);
+        self.watch_exactly(topology);
+        if anew {
+            self.looked_up = Instant::now();
+            for (&gateway, _) in self.watched.iter().filter(|(_, it)| it.is_failing_gateway()) {
+                // If this fails, only the kernel's own failover is slower.
+                kernel_neighbours::reprobe(netlink, gateway).ok();
             }
         }
         self.join(topology);
         Ok(())
+    }
+
+    /// Watches the neighbours of the targets' ways, and no others.
+    fn watch_exactly(&mut self, topology: &Topology) {
+        let mut wanted = FxHashMap::<Neighbour, Watched>::default();
+        for (neighbour, new) in self.targets.values().flat_map(|target| to_watch(&target.ways, topology)) {
+            let (is_gateway, is_replaceable) = (new.is_gateway, new.watch.is_replaceable);
+            let merged = wanted.entry(neighbour).or_insert(new);
+            merged.is_gateway |= is_gateway;
+            merged.watch.is_replaceable |= is_replaceable;
+        }
+        for (&neighbour, new) in &mut wanted {
+            let old = self.watched.remove(&neighbour);
+            new.presence = old.as_ref().map_or(Presence::Unknown, |old| old.presence);
+            if old.is_none_or(|old| old.watch != new.watch) {
+                self.neighbours.watch(neighbour, new.watch);
+            }
+        }
+        for neighbour in std::mem::replace(&mut self.watched, wanted).into_keys() {
+            self.neighbours.forget(neighbour);
+        }
     }
 
     pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig], topology: &Topology) {
@@ -191,38 +229,46 @@ impl Hops {
                 target.reported_mtu = Some((report.mtu, Instant::now()));
             }
         }
-        for &update in neighbour_updates {
-            self.watched.entry(update.neighbour).and_modify(|watched| watched.update = Some(update));
+        for update in neighbour_updates {
+            let Some(watched) = self.watched.get_mut(&update.neighbour) else { continue };
+            watched.presence = update.presence;
+            if watched.is_failing_gateway() {
+                self.last_gateway_failure = Some(Instant::now());
+            }
         }
         self.join(topology);
     }
 
     /// A backend that fails its checks may just have a new MAC address.
     pub fn doubt(&self, ip: IpAddr) {
-        if let Some(way) = self.targets.get(&ip).and_then(|target| target.way.as_ref()) {
+        if let Some(way) = self.way(ip) {
             self.neighbours.doubt(way.neighbour);
         }
     }
 
     fn join(&mut self, topology: &Topology) {
-        for target in self.targets.values_mut() {
-            let Some(way) = &target.way else { continue };
-            let update = self.watched.get(&way.neighbour).and_then(|watched| watched.update);
-            let mac = topology.permanent.get(&way.neighbour).copied().or(update.and_then(|it| it.mac));
-            let mtu = target.reported_mtu.map_or(way.mtu, |(mtu, _)| mtu.min(way.mtu));
-            match (mac, &target.reach) {
-                (Some(mac), Reach::Found(hop)) if (hop.mac, hop.mtu) == (mac, mtu) && hop.way == *way => {}
-                (Some(mac), _) => target.reach = Reach::Found(Arc::new(Hop { way: way.clone(), mac, mtu })),
-                // Until a new neighbour has answered or kept silent, the last hop is the best guess.
-                (None, _) if update.is_none() => {}
-                (None, _) => target.reach = Reach::Lost(Reason::other(silence(way))),
-            }
-        }
+        let presence = |way: &Way| match topology.permanent.get(&way.neighbour) {
+            Some(&mac) => Presence::Answers(mac),
+            None => self.watched.get(&way.neighbour).map_or(Presence::Unknown, |it| it.presence),
+        };
+        self.targets.values_mut().for_each(|target| target.choose(presence));
     }
 }
 
-fn silence(way: &Way) -> String {
-    let protocol = if way.neighbour.ip.is_ipv4() { "ARP" } else { "neighbour discovery" };
-    let who = way.gateway.map_or_else(|| "it".to_owned(), |gateway| format!("its gateway {gateway}"));
-    format!("{who} does not answer {protocol} on {}", way.interface)
+/// The neighbours that must be asked for these ways to one backend.
+fn to_watch(ways: &[Way], topology: &Topology) -> impl Iterator<Item = (Neighbour, Watched)> {
+    let dynamic = ways.iter().filter(|way| !topology.permanent.contains_key(&way.neighbour));
+    dynamic.map(|way| (way.neighbour, Watched::new(way, ways.len())))
+}
+
+fn silence(ways: &[Way]) -> String {
+    let of_one = |way: &Way| {
+        let protocol = if way.neighbour.ip.is_ipv4() { "ARP" } else { "neighbour discovery" };
+        let who = way.gateway.map_or_else(|| "it".to_owned(), |gateway| format!("its gateway {gateway}"));
+        format!("{who} does not answer {protocol} on {}", way.interface)
+    };
+    // Sorted, so that the backends of one route have one reason.
+    let mut parts: Vec<_> = ways.iter().map(of_one).collect();
+    parts.sort_unstable();
+    parts.join(", and ")
 }

@@ -47,8 +47,9 @@ pub struct Link {
     pub is_running: bool,
     pub lower: Option<Lower>,
     pub peer: Option<PeerEnd>,
-    /// The bond or bridge that it is part of.
+    /// The bond, bridge or VRF that it is part of.
     pub controller: Option<u32>,
+    pub is_vrf: bool,
     pub xdp: Option<AttachedProgram>,
 }
 
@@ -80,6 +81,7 @@ impl Link {
                 LinkAttribute::Controller(index) => link.controller = Some(index),
                 LinkAttribute::LinkInfo(info) => {
                     vlan = info.iter().find_map(tag_of);
+                    link.is_vrf = info.contains(&LinkInfo::Kind(InfoKind::Vrf));
                     is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
                 }
                 LinkAttribute::Xdp(xdp) => link.xdp = program_of(&xdp),

@@ -3,26 +3,31 @@
 
 pub mod address;
 mod announce;
+mod changes;
 mod discovery;
 pub mod ethtool;
 mod hops;
 mod host_ports;
+mod kernel_neighbours;
 mod link;
 mod neighbours;
 mod netlink;
 mod packet_socket;
 pub mod route;
+mod routing;
 mod too_big;
 mod topology;
 mod vip_routes;
 
 pub use announce::{refuse_conflicts, rehearse, sync_addresses};
+pub use changes::watch_changes;
 pub use hops::Hops;
 pub use host_ports::read_host_ports;
 pub use link::{AttachedProgram, Link, PeerEnd};
 pub use neighbours::{NeighbourUpdate, Neighbours};
-pub use netlink::{Netlink, watch_changes};
+pub use netlink::Netlink;
 pub use packet_socket::{EtherType, Filter, PacketSocket};
+pub use routing::{Router, unfollowed_rules};
 pub use too_big::{TooBig, watch_too_big};
 pub use topology::Topology;
 pub use vip_routes::VipRoute;

@@ -20,8 +20,12 @@ const REFRESH: Duration = Duration::from_secs(2);
 /// A large pool is refreshed more slowly, to stay under this many questions a second.
 const REFRESH_RATE: u32 = 200;
 const RETRY: Duration = Duration::from_millis(500);
-/// Unanswered questions before a neighbour counts as silent, if it was never found and if it was.
-const MAX_UNANSWERED: [u32; 2] = [2, 10];
+/// How long a neighbour may leave questions unanswered before it counts as silent, if it was never found and if it was.
+const MAX_SILENCE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
+/// Between all questions to a gateway that another could replace.
+const QUICK_PERIOD: Duration = Duration::from_millis(250);
+/// Unanswered questions before such a gateway is replaced. That must happen before its backends fail their checks.
+const LATE_AFTER: u32 = 3;
 /// Questions go out in bursts of at most `BURST`, one `PAUSE` apart.
 const BURST: usize = 256;
 const PAUSE: Duration = Duration::from_millis(4);
@@ -30,12 +34,29 @@ const PAUSE: Duration = Duration::from_millis(4);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NeighbourUpdate {
     pub neighbour: Neighbour,
-    /// None: it does not answer.
-    pub mac: Option<Mac>,
+    pub presence: Presence,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Answers(Mac),
+    /// It has missed a few questions, and is used only for want of another.
+    Late(Mac),
+    /// It has only just been asked.
+    Unknown,
+    Silent,
+}
+
+/// How a neighbour is asked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Watch {
+    pub asker: Asker,
+    /// It is one of several gateways of a route.
+    pub is_replaceable: bool,
 }
 
 enum Order {
-    Watch(Neighbour, Asker),
+    Watch(Neighbour, Watch),
     Forget(Neighbour),
     Doubt(Neighbour),
 }
@@ -52,8 +73,8 @@ impl Neighbours {
         Ok(Self(orders))
     }
 
-    pub(super) fn watch(&self, neighbour: Neighbour, asker: Asker) {
-        self.0.send(Order::Watch(neighbour, asker)).ok();
+    pub(super) fn watch(&self, neighbour: Neighbour, watch: Watch) {
+        self.0.send(Order::Watch(neighbour, watch)).ok();
     }
 
     pub(super) fn forget(&self, neighbour: Neighbour) {
@@ -67,10 +88,36 @@ impl Neighbours {
 }
 
 struct Known {
-    asker: Asker,
-    mac: Option<Mac>,
+    watch: Watch,
+    presence: Presence,
     unanswered: u32,
     due: Instant,
+}
+
+impl Known {
+    fn mac(&self) -> Option<Mac> {
+        match self.presence {
+            Presence::Answers(mac) | Presence::Late(mac) => Some(mac),
+            Presence::Unknown | Presence::Silent => None,
+        }
+    }
+
+    fn retry_period(&self) -> Duration {
+        if self.watch.is_replaceable { QUICK_PERIOD } else { RETRY }
+    }
+
+    /// By the questions that it has left unanswered, and not by the clock: this process may have been held up.
+    fn silence(&self) -> Duration {
+        self.retry_period() * self.unanswered
+    }
+
+    fn presence_now(&self) -> Presence {
+        match self.mac() {
+            mac if self.silence() >= MAX_SILENCE[usize::from(mac.is_some())] => Presence::Silent,
+            Some(mac) if self.watch.is_replaceable && self.unanswered >= LATE_AFTER => Presence::Late(mac),
+            _ => self.presence,
+        }
+    }
 }
 
 struct Task {
@@ -107,11 +154,11 @@ impl Task {
     fn obey(&mut self, order: &Order) {
         let now = Instant::now();
         match *order {
-            Order::Watch(neighbour, asker) => {
+            Order::Watch(neighbour, watch) => {
                 self.known
                     .entry(neighbour)
-                    .or_insert(Known { asker, mac: None, unanswered: 0, due: now })
-                    .asker = asker;
+                    .or_insert(Known { watch, presence: Presence::Unknown, unanswered: 0, due: now })
+                    .watch = watch;
                 self.schedule(neighbour, now);
             }
             Order::Forget(neighbour) => {
@@ -140,15 +187,13 @@ impl Task {
 
     fn hear(&mut self, claim: &Claim) {
         let Some(known) = self.known.get_mut(&claim.neighbour) else { return };
-        let Some(mac) = claim.mac.or(known.mac) else { return };
+        let Some(presence) = claim.mac.or(known.mac()).map(Presence::Answers) else { return };
         known.unanswered = 0;
-        if known.mac.replace(mac) != Some(mac) {
-            (self.report)(NeighbourUpdate { neighbour: claim.neighbour, mac: Some(mac) });
+        if std::mem::replace(&mut known.presence, presence) != presence {
+            (self.report)(NeighbourUpdate { neighbour: claim.neighbour, presence });
         }
-        self.schedule(
-            claim.neighbour,
-            Instant::now() + self.refresh_period().mul_f32(0.75 + fastrand::f32() / 2.0),
-        );
+        let period = if known.watch.is_replaceable { QUICK_PERIOD } else { self.refresh_period() };
+        self.schedule(claim.neighbour, Instant::now() + period.mul_f32(0.75 + fastrand::f32() / 2.0));
     }
 
     fn ask_those_due(&mut self, socket: &PacketSocket) {
@@ -159,17 +204,16 @@ impl Task {
         let slow_retry = (self.refresh_period() / 2).min(Duration::from_secs(10));
         for neighbour in due {
             let Some(known) = self.known.get_mut(&neighbour) else { continue };
-            if known.unanswered == MAX_UNANSWERED[usize::from(known.mac.is_some())] {
-                known.mac = None;
-                (self.report)(NeighbourUpdate { neighbour, mac: None });
+            let presence = known.presence_now();
+            if std::mem::replace(&mut known.presence, presence) != presence {
+                (self.report)(NeighbourUpdate { neighbour, presence });
             }
+            let last_mac = if known.unanswered == 0 { known.mac() } else { None };
             // A question that could not be sent says nothing of the neighbour.
-            if discovery::ask(socket, known.asker, neighbour, known.mac.filter(|_| known.unanswered == 0))
-                .is_ok()
-            {
+            if discovery::ask(socket, known.watch.asker, neighbour, last_mac).is_ok() {
                 known.unanswered = known.unanswered.saturating_add(1);
             }
-            let wait = if known.unanswered > MAX_UNANSWERED[1] { slow_retry } else { RETRY };
+            let wait = if known.silence() > MAX_SILENCE[1] { slow_retry } else { known.retry_period() };
             self.schedule(neighbour, now + wait);
         }
     }

@@ -3,22 +3,22 @@
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkBuffer, NetlinkDeserializable,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
-use tokio::io::Interest;
-
-use crate::readable::readable;
 
 const HEADER_LEN: usize = 16;
 
 pub struct Netlink {
     socket: Socket,
+    /// Of the last request. If that failed midway, the rest of its answer must not count for the next.
+    sequence: u32,
 }
 
-fn open() -> io::Result<Socket> {
+pub(super) fn open() -> io::Result<Socket> {
     let mut socket = Socket::new(NETLINK_ROUTE)?;
     socket.bind_auto()?;
     Ok(socket)
@@ -27,17 +27,20 @@ fn open() -> io::Result<Socket> {
 impl Netlink {
     /// In the calling thread's namespace.
     pub fn open() -> io::Result<Self> {
-        Ok(Self { socket: open()? })
+        Ok(Self { socket: open()?, sequence: 0 })
     }
 
     /// One on which the fields of a question narrow its listing.
     pub fn filtering() -> io::Result<Self> {
         let socket = open()?;
         socket.set_netlink_get_strict_chk(true)?;
-        Ok(Self { socket })
+        Ok(Self { socket, sequence: 0 })
     }
 
-    pub fn request(&mut self, message: Message, flags: u16) -> io::Result<Vec<Message>> {
+    pub fn request<M>(&mut self, message: M, flags: u16) -> io::Result<Vec<M>>
+    where
+        M: NetlinkSerializable + NetlinkDeserializable,
+    {
         self.exchange(message, flags | NLM_F_ACK).map(|(answers, _)| answers)
     }
 
@@ -51,9 +54,14 @@ impl Netlink {
         Err(io::Error::other("the network configuration keeps changing"))
     }
 
-    fn exchange(&mut self, message: Message, flags: u16) -> io::Result<(Vec<Message>, bool)> {
-        let mut request = NetlinkMessage::from(message);
-        request.header.flags = NLM_F_REQUEST | flags;
+    fn exchange<M>(&mut self, message: M, flags: u16) -> io::Result<(Vec<M>, bool)>
+    where
+        M: NetlinkSerializable + NetlinkDeserializable,
+    {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut request =
+            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(message));
+        (request.header.flags, request.header.sequence_number) = (NLM_F_REQUEST | flags, self.sequence);
         request.finalize();
         let mut bytes = vec![0; request.buffer_len()];
         request.serialize(&mut bytes);
@@ -66,59 +74,48 @@ impl Netlink {
                 received => received?.0,
             };
             let mut rest = datagram.as_slice();
-            while let Some(len) = rest.first_chunk().map(|&len| u32::from_ne_bytes(len) as usize) {
-                let len = len.max(HEADER_LEN).next_multiple_of(4).min(rest.len());
-                // A message about something exotic that does not parse must not hide the others.
-                if let Ok(answer) = NetlinkMessage::<Message>::deserialize(&rest[..len]) {
-                    was_interrupted |= answer.header.flags & NLM_F_DUMP_INTR != 0;
-                    match answer.payload {
-                        NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                        NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
-                        NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => {
-                            return Ok((answers, was_interrupted));
-                        }
-                        _ => {}
-                    }
-                }
+            while let Ok(header) = NetlinkBuffer::new_checked(rest) {
+                let len = (header.length() as usize).max(HEADER_LEN).next_multiple_of(4).min(rest.len());
+                let bytes = &rest[..len];
                 rest = &rest[len..];
+                if header.sequence_number() != self.sequence {
+                    continue;
+                }
+                was_interrupted |= header.flags() & NLM_F_DUMP_INTR != 0;
+                match NetlinkMessage::<M>::deserialize(bytes).map(|answer| answer.payload) {
+                    Ok(NetlinkPayload::InnerMessage(answer)) => answers.push(answer),
+                    Ok(NetlinkPayload::Error(error)) if error.code.is_some() => return Err(error.to_io()),
+                    // A listing that failed, even halfway, says so only here.
+                    Ok(NetlinkPayload::Done(done)) if done.code < 0 => {
+                        return Err(io::Error::from_raw_os_error(-done.code));
+                    }
+                    Ok(NetlinkPayload::Error(_) | NetlinkPayload::Done(_)) => {
+                        return Ok((answers, was_interrupted));
+                    }
+                    // A message about something exotic that does not parse must not hide the others.
+                    _ => {}
+                }
             }
         }
     }
 }
 
-/// Calls `on_change` whenever an interface, address, route, rule or permanent neighbour may have changed.
-pub fn watch_changes(on_change: impl Fn() + Send) -> io::Result<impl Future<Output = ()> + Send> {
-    let socket = open()?;
-    for group in [
-        libc::RTNLGRP_LINK,
-        libc::RTNLGRP_NEIGH,
-        libc::RTNLGRP_IPV4_IFADDR,
-        libc::RTNLGRP_IPV4_ROUTE,
-        libc::RTNLGRP_IPV4_RULE,
-        libc::RTNLGRP_IPV6_IFADDR,
-        libc::RTNLGRP_IPV6_ROUTE,
-        libc::RTNLGRP_IPV6_RULE,
-    ] {
-        socket.add_membership(group)?;
-    }
-    socket.set_non_blocking(true)?;
-    let socket = readable(socket)?;
-    Ok(async move {
-        let mut start = [0; 32];
-        loop {
-            let received =
-                socket.async_io(Interest::READABLE, |socket| socket.recv(&mut &mut start[..], 0)).await;
-            // An error means that notices were lost.
-            if received.is_err() || !is_passing_neighbour(&start) {
-                on_change();
-            }
-        }
-    })
-}
+#[cfg(test)]
+mod tests {
+    use netlink_packet_route::AddressFamily;
+    use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 
-/// The kernel's own neighbour entries come and go all the time, and lb does not use them.
-fn is_passing_neighbour(message: &[u8; 32]) -> bool {
-    let kind = u16::from_ne_bytes([message[4], message[5]]);
-    let state = u16::from_ne_bytes([message[HEADER_LEN + 8], message[HEADER_LEN + 9]]);
-    [libc::RTM_NEWNEIGH, libc::RTM_DELNEIGH].contains(&kind) && state & libc::NUD_PERMANENT == 0
+    use super::*;
+
+    #[test]
+    fn a_listing_that_fails_is_not_taken_for_an_empty_one() {
+        let mut netlink = Netlink::filtering().unwrap();
+        let mut question = RouteMessage::default();
+        question.header.address_family = AddressFamily::Inet;
+        let mut of_no_table = question.clone();
+        of_no_table.attributes.push(RouteAttribute::Table(0x7654_3210));
+        let error = netlink.dump(&Message::GetRoute(of_no_table)).unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::ENOENT));
+        netlink.dump(&Message::GetRoute(question)).unwrap();
+    }
 }

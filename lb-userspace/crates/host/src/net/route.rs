@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteLwEnCapType, RouteMessage, RouteMetric, RouteType,
+    RouteVia,
 };
 
 use super::Netlink;
@@ -19,6 +20,7 @@ pub struct Route {
     pub source: Option<IpAddr>,
     /// Only if it is lower than the interface's.
     pub mtu: Option<u32>,
+    pub encapsulation: Option<RouteLwEnCapType>,
     pub is_local: bool,
     pub is_broadcast: bool,
 }
@@ -43,40 +45,18 @@ pub(super) fn ip_of(address: &RouteAddress) -> Option<IpAddr> {
 impl Route {
     /// None if the address is unreachable.
     pub fn to(netlink: &mut Netlink, ip: IpAddr, through: Option<u32>) -> io::Result<Option<Self>> {
-        let mut question = message(ip.into());
-        question.attributes.extend(through.map(RouteAttribute::Oif));
-        let answer = match netlink.request(Message::GetRoute(question), 0) {
-            Ok(mut answers) => answers.pop(),
-            Err(error) => {
-                // These stand for unreachable, prohibit, blackhole and throw routes, and a family that is off.
-                let refusals = [
-                    libc::ENETUNREACH,
-                    libc::EHOSTUNREACH,
-                    libc::EACCES,
-                    libc::EINVAL,
-                    libc::EAGAIN,
-                    libc::EOPNOTSUPP,
-                ];
-                return if refusals.contains(&error.raw_os_error().unwrap_or(0)) {
-                    Ok(None)
-                } else {
-                    Err(error)
-                };
-            }
-        };
-        let Some(Message::NewRoute(answer)) = answer else { return Ok(None) };
-        let kind = answer.header.kind;
-        let mut route = Self {
-            is_local: kind == RouteType::Local,
-            is_broadcast: kind == RouteType::Broadcast,
-            ..Self::default()
-        };
-        for attribute in &answer.attributes {
+        Lookup { through, ..Lookup::to(ip) }.route(netlink)
+    }
+
+    pub(super) fn of_attributes(attributes: &[RouteAttribute]) -> Self {
+        let mut route = Self::default();
+        for attribute in attributes {
             match attribute {
                 RouteAttribute::Oif(ifindex) => route.ifindex = *ifindex,
                 RouteAttribute::Gateway(gateway) => route.gateway = ip_of(gateway),
                 RouteAttribute::Via(RouteVia::Inet6(gateway)) => route.gateway = Some((*gateway).into()),
                 RouteAttribute::PrefSource(source) => route.source = ip_of(source),
+                RouteAttribute::EncapType(kind) => route.encapsulation = Some(*kind),
                 RouteAttribute::Metrics(metrics) => {
                     route.mtu = metrics
                         .iter()
@@ -85,6 +65,79 @@ impl Route {
                 _ => {}
             }
         }
-        Ok(Some(route))
+        route
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    pub source: u16,
+    pub destination: u16,
+}
+
+/// What `ip route get` takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lookup {
+    pub to: IpAddr,
+    pub from: Option<IpAddr>,
+    /// An interface, or a VRF.
+    pub through: Option<u32>,
+    /// A multipath route may pick its next hop by these.
+    pub udp: Option<Ports>,
+}
+
+/// These stand for unreachable, prohibit, blackhole and throw routes, a family that is off, and an interface that has gone.
+const REFUSALS: [i32; 7] = [
+    libc::ENETUNREACH,
+    libc::EHOSTUNREACH,
+    libc::EACCES,
+    libc::EINVAL,
+    libc::EAGAIN,
+    libc::EOPNOTSUPP,
+    libc::ENODEV,
+];
+
+impl Lookup {
+    pub fn to(to: IpAddr) -> Self {
+        Self { to, from: None, through: None, udp: None }
+    }
+
+    /// With the one next hop that the kernel picks. None if the address is unreachable.
+    pub fn route(self, netlink: &mut Netlink) -> io::Result<Option<Route>> {
+        let Some(answer) = self.ask(netlink, RouteFlags::empty())? else { return Ok(None) };
+        let route = Route::of_attributes(&answer.attributes);
+        Ok(Some(Route {
+            source: self.from.or(route.source),
+            is_local: answer.header.kind == RouteType::Local,
+            is_broadcast: answer.header.kind == RouteType::Broadcast,
+            ..route
+        }))
+    }
+
+    /// The route as its table holds it, with all its next hops.
+    pub(super) fn table_entry(self, netlink: &mut Netlink) -> io::Result<Vec<RouteAttribute>> {
+        Ok(self.ask(netlink, RouteFlags::FibMatch)?.map(|answer| answer.attributes).unwrap_or_default())
+    }
+
+    fn ask(self, netlink: &mut Netlink, flags: RouteFlags) -> io::Result<Option<RouteMessage>> {
+        let mut question = message(self.to.into());
+        question.header.flags = flags;
+        question.attributes.extend(self.through.map(RouteAttribute::Oif));
+        if let Some(from) = self.from {
+            question.header.source_prefix_length = IpNet::from(from).prefix_len();
+            question.attributes.push(RouteAttribute::Source(from.into()));
+        }
+        if let Some(ports) = self.udp {
+            question.attributes.extend([
+                RouteAttribute::IpProto(libc::IPPROTO_UDP as u8),
+                RouteAttribute::Sport(ports.source),
+                RouteAttribute::Dport(ports.destination),
+            ]);
+        }
+        match netlink.request(Message::GetRoute(question), 0).map(|mut answers| answers.pop()) {
+            Ok(Some(Message::NewRoute(answer))) => Ok(Some(answer)),
+            Err(error) if !error.raw_os_error().is_some_and(|code| REFUSALS.contains(&code)) => Err(error),
+            _ => Ok(None),
+        }
     }
 }

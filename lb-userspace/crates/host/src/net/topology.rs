@@ -8,22 +8,20 @@ use lb_model::config::InterfaceName;
 use lb_model::hop::{Mac, Neighbour};
 use lb_model::plan::OwnAddress;
 use lb_model::problem::Problem;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::neighbour::{
-    NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
-};
 use rustc_hash::FxHashMap;
 
 use super::address::HostAddress;
 use super::link::Lower;
-use super::{Link, Netlink};
+use super::routing::Rule;
+use super::{Link, Netlink, kernel_neighbours};
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Topology {
     pub links: Vec<Link>,
     pub addresses: Vec<HostAddress>,
-    /// The operator's own entries, which lb does not question.
+    /// The neighbour entries that an operator or a routing daemon has set, which lb does not question.
     pub permanent: FxHashMap<Neighbour, Mac>,
+    pub rules: Vec<Rule>,
     /// The interfaces with the program on them, in the config's order.
     pub attached: Vec<u32>,
 }
@@ -34,11 +32,16 @@ impl Topology {
         let index = |name: &InterfaceName| {
             links.iter().find(|link| link.name == name.as_str()).map(|link| link.index)
         };
-        let neighbours = netlink.dump(&Message::GetNeighbour(NeighbourMessage::default()))?;
+        let mut permanent = kernel_neighbours::static_entries(netlink)?;
+        // With ARP off, the kernel makes up entries that hold the interface's own address.
+        permanent.retain(|neighbour, mac| {
+            !links.iter().any(|it| it.index == neighbour.ifindex && it.mac == Some(*mac))
+        });
         Ok(Self {
             attached: interfaces.iter().filter_map(index).collect(),
             addresses: HostAddress::all(netlink)?,
-            permanent: neighbours.iter().filter_map(permanent).collect(),
+            permanent,
+            rules: Rule::all(netlink)?,
             links,
         })
     }
@@ -62,6 +65,12 @@ impl Topology {
         self.attached.iter().filter_map(|&index| self.link(index))
     }
 
+    /// The index of the VRF that an interface is in, or is.
+    pub fn vrf_of(&self, ifindex: u32) -> Option<u32> {
+        let link = self.link(ifindex)?;
+        if link.is_vrf { Some(ifindex) } else { self.vrf_of(link.controller?) }
+    }
+
     /// The attached interface that carries this one's frames, and their tag.
     pub fn carrier(&self, link: &Link) -> Option<Lower> {
         if self.attached.contains(&link.index) {
@@ -82,6 +91,28 @@ impl Topology {
     }
 
     pub fn ingresses(&self) -> Vec<Ingress> {
+        let mut ingresses = self.all_ingresses();
+        ingresses.truncate(MAX_INGRESSES);
+        ingresses
+    }
+
+    /// Names the interfaces whose MAC addresses the data path has no room for.
+    pub fn excess_macs(&self) -> Option<Problem> {
+        let all = self.all_ingresses();
+        let excess = all.get(MAX_INGRESSES..)?;
+        let first = Mac(excess.first()?.mac);
+        let name = &self.served_links().find(|link| link.mac == Some(first))?.name;
+        let others = if excess.len() > 1 { format!(" and {} more", excess.len() - 1) } else { String::new() };
+        let problem = Problem::new(format!("lb takes no frames for the MAC address of {name}{others}"))
+            .because(format!(
+                "its interfaces, with the VLANs and macvlans on them, have {} MAC addresses, and it has room for {MAX_INGRESSES}",
+                all.len()
+            ))
+            .help("remove some, or let them share the MAC address of the interface beneath");
+        Some(problem)
+    }
+
+    fn all_ingresses(&self) -> Vec<Ingress> {
         let mut ingresses: Vec<Ingress> = Vec::new();
         for (mac, carrier) in self.served_links().filter_map(|link| link.mac.zip(self.carrier(link))) {
             match ingresses.iter_mut().find(|ingress| ingress.mac == mac.0) {
@@ -95,7 +126,6 @@ impl Topology {
                 }),
             }
         }
-        ingresses.truncate(MAX_INGRESSES);
         ingresses
     }
 
@@ -109,31 +139,22 @@ impl Topology {
         self.addresses.iter().filter(|it| !it.is_vip()).map(own).collect()
     }
 
-    /// An address to send from: one of this interface if it has any, and no VIP.
-    pub fn own_address(&self, ifindex: u32, ipv4: bool, is_vip: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
+    /// The addresses that the host could send from on this interface: those of its VRF that lb did not add.
+    pub(super) fn sources(&self, ifindex: u32, ipv4: bool) -> impl Iterator<Item = &HostAddress> {
         let is_link_local = |ip: IpAddr| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
-        let usable = self.addresses.iter().filter(|it| {
+        let vrf = self.vrf_of(ifindex);
+        self.addresses.iter().filter(move |it| {
             it.ip().is_ipv4() == ipv4
                 && !it.is_vip()
                 && !it.ip().is_loopback()
                 && !is_link_local(it.ip())
-                && !is_vip(it.ip())
-        });
-        usable.min_by_key(|it| it.ifindex != ifindex).map(HostAddress::ip)
+                && (it.ifindex == ifindex || self.vrf_of(it.ifindex) == vrf)
+        })
     }
-}
 
-fn permanent(message: &Message) -> Option<(Neighbour, Mac)> {
-    let Message::NewNeighbour(message) = message else { return None };
-    let (mut ip, mut mac) = (None, None);
-    for attribute in &message.attributes {
-        match attribute {
-            NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => ip = Some(IpAddr::from(*it)),
-            NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => ip = Some(IpAddr::from(*it)),
-            NeighbourAttribute::LinkLayerAddress(bytes) => mac = Mac::unicast(bytes),
-            _ => {}
-        }
+    /// An address to send from: one of this interface if it has any, and no VIP.
+    pub fn own_address(&self, ifindex: u32, ipv4: bool, is_vip: impl Fn(IpAddr) -> bool) -> Option<IpAddr> {
+        let usable = || self.sources(ifindex, ipv4).filter(|it| !is_vip(it.ip()));
+        usable().find(|it| it.ifindex == ifindex).or_else(|| usable().next()).map(HostAddress::ip)
     }
-    (message.header.state == NeighbourState::Permanent)
-        .then_some((Neighbour { ifindex: message.header.ifindex, ip: ip? }, mac?))
 }

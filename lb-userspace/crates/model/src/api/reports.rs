@@ -12,6 +12,7 @@ use crate::change::Change;
 use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
+use crate::hop::Caveat;
 use crate::plan::Health;
 use crate::readiness::Obstacle;
 use crate::reason::ReasonKind;
@@ -131,6 +132,11 @@ pub struct NextHop {
     pub gateway: Option<IpAddr>,
     pub mac: String,
     pub mtu: u32,
+    /// The address that checks, tunnels and NAT send from, unless `nat_sources` names others.
+    pub source: Option<IpAddr>,
+    pub vrf: Option<String>,
+    #[serde(default)]
+    pub caveats: Vec<Caveat>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

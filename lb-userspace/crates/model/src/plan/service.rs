@@ -80,15 +80,18 @@ impl ServicePlan {
     }
 }
 
-/// Why some packets cannot reach a backend that is otherwise in order.
+/// Why some packets may not reach a backend that is otherwise in order.
 pub fn flaw(service: &Service, member: &Member) -> Option<String> {
-    let room = path(service, member.backend.address, member.hop(service)?).mtu;
-    (room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6())).then(|| {
-        format!(
-            "its path carries packets of {room} bytes, and IPv6 needs 1280; raise the path's MTU by {}",
-            1280 - room
-        )
-    })
+    let hop = member.hop(service)?;
+    let mut flaws: Vec<_> = hop.way.routing.caveats.iter().map(ToString::to_string).collect();
+    let room = path(service, member.backend.address, hop).mtu;
+    if room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6()) {
+        let more = 1280 - room;
+        flaws.push(format!(
+            "its path carries packets of {room} bytes, and IPv6 needs 1280; raise the path's MTU by {more}"
+        ));
+    }
+    if flaws.is_empty() { None } else { Some(flaws.join("; ")) }
 }
 
 /// With the port that the path has.

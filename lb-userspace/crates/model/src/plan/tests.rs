@@ -8,7 +8,7 @@ use lb_common::backend::FlowPolicy;
 
 use super::*;
 use crate::config::{self, Config};
-use crate::hop::{Asker, Hop, Mac, Neighbour, Reach, Way};
+use crate::hop::{Asker, Hop, Mac, Neighbour, Reach, Routing, Way};
 
 fn config(text: &str) -> Config {
     config::parse(text, FilePath::new("test.toml")).unwrap()
@@ -33,6 +33,7 @@ fn found(ip: IpAddr, gateway: Option<IpAddr>) -> Reach {
         mtu: 1500,
         source,
         other_source: None,
+        routing: Routing::default(),
     };
     Reach::Found(Arc::new(Hop { way, mac, mtu: 1500 }))
 }

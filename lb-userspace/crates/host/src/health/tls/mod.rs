@@ -1,5 +1,9 @@
 //! TLS settings for the `https` check.
 
+mod cause;
+mod secp521r1;
+mod unverified;
+
 use std::io;
 use std::sync::Arc;
 
@@ -7,12 +11,16 @@ use lb_model::config::Tls;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustls::client::Resumption;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::pki_types::CertificateDer;
+use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
+pub use self::cause::{handshake_failure, read_failure};
+use self::secp521r1::Secp521r1;
+use self::unverified::AnyCertificate;
+
+/// Its name in ALPN.
+pub const HTTP2: &[u8] = b"h2";
 /// Bounds what a long series of reloads with new CA files can pile up.
 const KEPT: usize = 1024;
 
@@ -36,7 +44,8 @@ impl Connectors {
 
 fn settings(tls: &Tls) -> io::Result<ClientConfig> {
     #[expect(deprecated, reason = "it lacks post-quantum key exchange, and a check sends no secret")]
-    let provider = rustls::crypto::ring::default_provider();
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider.kx_groups.push(&Secp521r1);
     let algorithms = provider.signature_verification_algorithms;
     let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
     let builder = builder.map_err(io::Error::other)?;
@@ -62,44 +71,6 @@ fn settings(tls: &Tls) -> io::Result<ClientConfig> {
     .with_no_client_auth();
     // A resumed session would show no certificate, and so hide one that has expired.
     settings.resumption = Resumption::disabled();
+    settings.alpn_protocols = [b"http/1.1", HTTP2, b"http/1.0"].map(<[u8]>::to_vec).into();
     Ok(settings)
-}
-
-/// For `verify = false`.
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer,
-        _: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }

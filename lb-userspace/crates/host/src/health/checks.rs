@@ -1,0 +1,87 @@
+//! Which ports of a backend a service's checks go to.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::sync::Arc;
+
+use lb_common::flow::Protocol;
+use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
+
+use super::question::{Demand, Question};
+
+/// A service's checks, ready to be asked of each backend.
+///
+/// A check without a `port` goes to the service's first single port. The other ports may speak other protocols, as 443 does
+/// beside 80, so they need only be open.
+pub struct Checks<'a> {
+    service: &'a Service,
+    checks: Vec<Arc<Check>>,
+    other_ports: Vec<(Arc<Check>, u16, Demand)>,
+}
+
+fn protocol_of(check: &Check) -> Protocol {
+    if matches!(check.kind, CheckKind::Dns(_) | CheckKind::Udp(_)) { Protocol::Udp } else { Protocol::Tcp }
+}
+
+/// The single ports of one protocol that no check goes to.
+fn unchecked_ports(service: &Service, checks: &[Arc<Check>], protocol: Protocol) -> Vec<u16> {
+    let is_checked =
+        |port| checks.iter().any(|it| protocol_of(it) == protocol && service.check_port(it) == Some(port));
+    let vips = service.vips.iter().filter(|vip| vip.protocol == protocol);
+    let mut ports: Vec<_> =
+        vips.filter_map(|vip| vip.ports.single()).filter(|&port| !is_checked(port)).collect();
+    ports.sort_unstable();
+    ports.dedup();
+    ports
+}
+
+impl<'a> Checks<'a> {
+    pub fn of(service: &'a Service) -> Self {
+        let checks: Vec<_> = service.checks_in_force().into_iter().map(Arc::new).collect();
+        let portless = || checks.iter().filter(|check| check.port.is_none());
+        let mut other_ports = Vec::new();
+        // In the other modes, `syn` goes to every TCP port.
+        if let Some(first) = portless().next()
+            && service.translates()
+        {
+            let tcp = Arc::new(Check { kind: CheckKind::Tcp, port: None, timing: first.timing });
+            let ports = unchecked_ports(service, &checks, Protocol::Tcp);
+            other_ports.extend(ports.into_iter().map(|port| (Arc::clone(&tcp), port, Demand::Answer)));
+        }
+        if let Some(udp) = portless().find(|check| protocol_of(check) == Protocol::Udp) {
+            let ports = unchecked_ports(service, &checks, Protocol::Udp);
+            other_ports.extend(ports.into_iter().map(|port| (Arc::clone(udp), port, Demand::NoRefusal)));
+        }
+        Self { service, checks, other_ports }
+    }
+
+    pub(super) fn questions(&self, backend: BackendAddress) -> Vec<Question> {
+        let question = |check: &Arc<Check>, port, demand| Question {
+            check: Arc::clone(check),
+            backend: backend.ip,
+            target: SocketAddr::new(backend.ip, port),
+            wrapping: Wrapping::Nothing,
+            demand,
+        };
+        let mut questions = Vec::new();
+        for check in &self.checks {
+            if check.kind == CheckKind::Syn {
+                questions.extend(self.service.syn_targets(check).into_iter().map(|target| Question {
+                    target,
+                    wrapping: self.service.wrapping(),
+                    ..question(check, target.port(), Demand::Answer)
+                }));
+            } else if let Some(port) =
+                check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
+            {
+                questions.push(question(check, port, Demand::Answer));
+            }
+        }
+        // A backend with a port of its own gets all the service's ports on that one.
+        if backend.port.is_none() {
+            questions
+                .extend(self.other_ports.iter().map(|(check, port, demand)| question(check, *port, *demand)));
+        }
+        questions
+    }
+}
