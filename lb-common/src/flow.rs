@@ -45,6 +45,12 @@ impl Address {
         Self([front as u32, (front >> 32) as u32, back as u32, (back >> 32) as u32])
     }
 
+    /// The words that all addresses of this IP version share, and the others. Each has zeros in place of the rest.
+    #[inline(always)]
+    fn split(&self, version: u8) -> (Self, Self) {
+        if version == 4 { (Self::v4([0; 4]), Self([0, 0, 0, self.0[3]])) } else { (Self([0; 4]), *self) }
+    }
+
     /// Equality in one branch. The derived comparison becomes a bytewise loop in eBPF.
     #[inline(always)]
     pub fn is(&self, other: &Self) -> bool {
@@ -143,6 +149,11 @@ impl FlowHasher for HashKey {
     }
 }
 
+/// The terms of a flow's hash that depend only on its VIP's address and its protocol, added up ahead of time.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct VipSum(u64);
+
 /// Hashes with a `HashKey` that it reads word by word, so that the data path need not copy one out of its map.
 pub trait FlowHasher {
     fn key_word(&self, index: usize) -> u64;
@@ -154,6 +165,20 @@ pub trait FlowHasher {
             .wrapping_add(self.key_word(8).wrapping_mul(u64::from(flow.ports.0)))
             .wrapping_add(self.key_word(9 + flow.protocol as usize));
         mix(sum)
+    }
+
+    /// `version` is that of the flow's IP header.
+    #[inline(always)]
+    fn vip_sum(&self, version: u8, vip: &Address, protocol: Protocol) -> VipSum {
+        let addresses = dot(self, 0, &vip.split(version).0).wrapping_add(dot(self, 4, vip));
+        VipSum(addresses.wrapping_add(self.key_word(9 + protocol as usize)))
+    }
+
+    /// The same as `hash`, with fewer multiplications.
+    #[inline(always)]
+    fn hash_from(&self, version: u8, sum: VipSum, flow: &Flow) -> u64 {
+        let ports = self.key_word(8).wrapping_mul(u64::from(flow.ports.0));
+        mix(sum.0.wrapping_add(dot(self, 0, &flow.client.split(version).1)).wrapping_add(ports))
     }
 
     /// The slot of a flow, or of all flows of its client.
@@ -199,5 +224,22 @@ mod tests {
         assert_eq!(slot("198.51.100.7", "203.0.113.10", Protocol::Tcp, false), 11_181);
         assert_eq!(slot("2001:db8::7", "2001:db8:f::10", Protocol::Udp, false), 5217);
         assert_eq!(slot("198.51.100.7", "203.0.113.10", Protocol::Tcp, true), 10_478);
+    }
+
+    #[test]
+    fn a_hash_is_the_same_from_a_vips_sum() {
+        let key = HashKey::from_seed(7);
+        for (version, client, vip) in
+            [(4, "198.51.100.7", "203.0.113.10"), (6, "2001:db8::7", "2001:db8:f::10")]
+        {
+            let [client, vip] = [client, vip].map(|text| text.parse::<IpAddr>().unwrap().into());
+            for protocol in [Protocol::Tcp, Protocol::Udp] {
+                let flow = Flow { client, vip, ports: Ports::new(40_000, 443), protocol };
+                assert_eq!(
+                    key.hash_from(version, key.vip_sum(version, &vip, protocol), &flow),
+                    key.hash(&flow)
+                );
+            }
+        }
     }
 }

@@ -1,9 +1,9 @@
 //! Finds a packet's service: by address in a hash table, then by port in a two-level table. A cache of single ports
-//! spares most packets those two levels.
+//! spares most packets both.
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::flow::{Address, HashKey, Protocol};
+use crate::flow::{Address, HashKey, Ports, Protocol, VipSum};
 use crate::service::ServiceId;
 
 /// VIPs in all services together. Each needs at most four port pages.
@@ -16,7 +16,7 @@ pub const MAX_PROBES: usize = 16;
 pub const PAGES: usize = (1 << 14) - 256;
 const _: () = assert!(PAGES > 4 * MAX_VIPS);
 /// Entries in the cache of ports.
-pub const CACHED_PORTS: usize = 1 << 14;
+pub const CACHED_PORTS: usize = 1 << 11;
 /// MAC addresses at which the balancer takes frames.
 pub const MAX_INGRESSES: usize = 32;
 
@@ -45,27 +45,41 @@ impl VipEntry {
     pub const NAT_SOURCE: u8 = 2;
 }
 
-/// The service of one port of one address. The packet's way to it needs nothing from the address's entry, so the CPU loads
-/// both at once.
+/// All that a packet needs to know of one port of one address.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct CachedPort {
+    pub address: Address,
     pub key: PortKey,
     /// A service id.
-    pub service: u32,
+    pub service: u16,
+    /// These two are as in the address's `VipEntry`.
+    pub is_local: u8,
+    pub roles: u8,
+    /// Under `VipMap::slot_key`.
+    pub slot_sum: VipSum,
+    /// Under `VipMaps::secret`.
+    pub flow_sum: VipSum,
+    pub padding: [u64; 3],
 }
 
-/// An index into the address table, a protocol and a port. It is never zero.
+/// An IP version, a protocol and a service's port. It is never zero.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct PortKey(u32);
 
 impl PortKey {
-    /// Also returns its index in the cache.
     #[inline(always)]
-    pub fn new(entry: usize, protocol: Protocol, port: u16) -> (Self, usize) {
-        let key = Self((entry as u32) << 18 | 1 << 17 | (protocol as u32) << 16 | u32::from(port));
-        (key, (entry + usize::from(port) + protocol as usize * (CACHED_PORTS / 2)) % CACHED_PORTS)
+    pub fn new(version: u8, protocol: Protocol, ports: Ports) -> Self {
+        Self(u32::from(version) << 17 | (protocol as u32) << 16 | ports.0 >> 16)
+    }
+
+    /// Its place in the cache, for this address.
+    #[inline(always)]
+    pub fn index(self, address: &Address) -> usize {
+        let [a, b, c, d] = address.0;
+        let sum = (a ^ b ^ c).wrapping_add(d).wrapping_add(self.0);
+        (sum.wrapping_mul(0x61c8_8647) >> (32 - CACHED_PORTS.ilog2())) as usize
     }
 }
 

@@ -39,11 +39,10 @@ impl Sum {
         Self::of_wire(wire_sum(one) + wire_sum(other))
     }
 
+    /// The product's top 16 bits are the sum of the 16-bit parts, with each carry added back in.
     #[inline(always)]
     pub fn folded(self) -> u16 {
-        let sum = (self.0 & 0xffff) + (self.0 >> 16);
-        let sum = (sum & 0xffff) + (sum >> 16);
-        (sum + (sum >> 16)) as u16
+        (self.0.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16
     }
 
     #[inline(always)]

@@ -38,14 +38,6 @@ pub fn ether_type(frame: &Frame, len: usize) -> Option<u16> {
     frame.get(len - 2).map(|&bytes| u16::from_ne_bytes(bytes))
 }
 
-/// The destination's MAC address, as two little-endian words.
-#[inline(always)]
-pub fn destination(frame: &Frame) -> Option<(u32, u16)> {
-    frame
-        .get::<[u8; 6]>(0)
-        .map(|&[a, b, c, d, e, f]| (u32::from_le_bytes([a, b, c, d]), u16::from_le_bytes([e, f])))
-}
-
 /// A header to write.
 #[derive(Clone, Copy)]
 pub struct Link {

@@ -5,11 +5,11 @@
 use lb_common::backend::{Backend, BackendId};
 use lb_common::bucket::Client;
 use lb_common::counters::DropReason;
-use lb_common::flow::{Flow, FlowHasher, Protocol};
+use lb_common::flow::{Flow, Protocol};
 use lb_common::path::Encap;
 use lb_common::queue::Note;
 use lb_common::rules::FlowEvent;
-use lb_common::service::{Service, ServiceId};
+use lb_common::service::Service;
 use lb_common::stage::Stage;
 use lb_common::table::Slot;
 use lb_common::tracking::Activity;
@@ -29,7 +29,7 @@ use crate::packet::transport::{TCP, UDP};
 use crate::packet::tunnel::{self, Egress};
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
-use crate::tables::services::{self, IngressInterface, Roles, Vip};
+use crate::tables::services::{Destination, IngressInterface, Vip};
 use crate::tables::{backends, clock, slots};
 
 const SHAPES: Step = Step::next(Stage::Shapes);
@@ -59,42 +59,38 @@ pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
 #[inline(always)]
 fn balance<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame) -> Outcome {
     let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
-    let Some(vip) = Vip::find::<Ip>(&Ip::destination(header)) else { return Ok(Step::PASS) };
     // Each protocol gets a copy of the rest, in which it is a constant.
     match Ip::protocol_if_whole(header) {
-        Some(TCP) => balance_flow::<Ip, OFFSET>(frame, vip, Protocol::Tcp),
-        Some(UDP) => balance_flow::<Ip, OFFSET>(frame, vip, Protocol::Udp),
-        _ => Ok(rarely(SHAPES)),
+        Some(TCP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Tcp),
+        Some(UDP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Udp),
+        _ => {
+            Ok(rarely(if Vip::find::<Ip>(&Ip::destination(header)).is_some() { SHAPES } else { Step::PASS }))
+        }
     }
 }
 
 #[inline(always)]
-fn balance_flow<Ip: IpFamily, const OFFSET: usize>(
-    frame: &mut Frame,
-    vip: Vip,
-    protocol: Protocol,
-) -> Outcome {
+fn balance_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: Protocol) -> Outcome {
     let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
-    let service_id = vip.service(&flow);
-    let service = services::get_or_blank(service_id);
-    if !service.goes_by_owner() || vip.roles().is_nat_source() {
+    let Some(destination) = Destination::find::<Ip>(&flow) else { return Ok(Step::PASS) };
+    let service = destination.service();
+    if !service.goes_by_owner() || destination.roles().is_nat_source() {
         cold_path();
-        let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, vip, flow.protocol, service_id) else {
+        let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
             return Ok(SHAPES);
         };
-        let is_for_nat = service.translates() || arrived.roles.is_nat_source();
+        let is_for_nat = service.translates() || destination.roles().is_nat_source();
         return arrived.hand_over(frame, if is_for_nat { Stage::Nat } else { Stage::Flows });
     }
     // The owner is the slowest load, so it starts before the packet is checked.
-    let slot = vip.slot_key().slot(&flow, service.by_client());
+    let slot = destination.slot::<Ip>(&flow, service);
     let owner = slots::owner(service, slot)?;
-    let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, vip, flow.protocol, service_id) else {
+    let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
         return Ok(rarely(SHAPES));
     };
     let (cpu, packet) = (arrived.cpu, arrived.packet);
     let (id, backend) = (owner.backend(), backends::get(owner.backend()));
 
-    let mut must_flush = false;
     if !service.tracked() {
         if packet.event == FlowEvent::OPEN {
             cpu.count_flow(id, packet.event);
@@ -102,16 +98,17 @@ fn balance_flow<Ip: IpFamily, const OFFSET: usize>(
     } else if owner.is_mixed() || backend.is_down() {
         return arrived.hand_over(frame, Stage::Flows);
     } else if packet.event != FlowEvent::OPEN {
-        must_flush = queue_note(cpu, &packet.flow(frame)?, packet.event, service, id);
+        if arrived.queue_note(frame, service, id)? {
+            let step = Step::of(arrived.forward_by_stage(frame, service, slot, id));
+            return Ok(Context::of(cpu).flush_before(step));
+        }
     } else if cpu.is_flooded(clock::moment()) {
         cpu.count_skipped_syn();
     } else {
         // SYNs are recorded at once, so a queued note never has to open a connection. Their rate limit bounds the cost.
         return arrived.hand_over(frame, Stage::Flows);
     }
-
-    let step = Step::of(arrived.forward(frame, service, slot, id, backend));
-    Ok(if must_flush { Context::of(cpu).flush_before(rarely(step)) } else { step })
+    arrived.forward(frame, service, slot, id, backend)
 }
 
 #[inline(always)]
@@ -120,31 +117,34 @@ fn rarely(step: Step) -> Step {
     step
 }
 
-/// Returns whether the queue must be flushed.
-#[inline(always)]
-fn queue_note(cpu: Cpu, flow: &Flow, event: FlowEvent, service: Service, backend: BackendId) -> bool {
-    let (hash, jiffies) = (FlowTable::hash(flow), helpers::jiffies());
-    let (time, idle_timeout) = (clock::moment_of(jiffies).time(), service.idle_timeout(flow.protocol));
-    cpu.queue()
-        .push(&Note::new(&hash, Client::of(flow), Activity { time, idle_timeout, backend, event }), jiffies)
-}
-
 /// A plain packet for a VIP.
 struct Arrived<Ip, const OFFSET: usize> {
     cpu: Cpu,
     packet: Plain<Ip, OFFSET>,
     ingress: IngressInterface,
-    roles: Roles,
-    service_id: Option<ServiceId>,
+    destination: Destination,
 }
 
 impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
     /// None if the packet must go through `Shapes`.
     #[inline(always)]
-    fn check(frame: &Frame, vip: Vip, protocol: Protocol, service_id: Option<ServiceId>) -> Option<Self> {
-        let (ingress, roles) = (vip.ingress(frame)?, vip.roles());
+    fn check(frame: &Frame, destination: Destination, protocol: Protocol) -> Option<Self> {
+        let ingress = destination.ingress(frame)?;
         let (packet, cpu) = (Plain::check(frame, protocol)?, Cpu::current().ok()?);
-        if cpu.is_tracing() { None } else { Some(Self { cpu, packet, ingress, roles, service_id }) }
+        if cpu.is_tracing() { None } else { Some(Self { cpu, packet, ingress, destination }) }
+    }
+
+    /// Returns whether the queue must be flushed.
+    #[inline(always)]
+    fn queue_note(&self, frame: &Frame, service: Service, backend: BackendId) -> Result<bool, DropReason> {
+        // First, since LLVM saves what it has worked out on the stack for any call.
+        let jiffies = helpers::jiffies();
+        barrier();
+        let (flow, event): (Flow, _) = (self.packet.flow(frame)?, self.packet.event);
+        let hash = FlowTable::hash_from_bits(self.destination.flow_hash::<Ip>(&flow), flow.protocol);
+        let (time, idle_timeout) = (clock::moment_of(jiffies).time(), service.idle_timeout(flow.protocol));
+        let note = Note::new(&hash, Client::of(&flow), Activity { time, idle_timeout, backend, event });
+        Ok(self.cpu.queue().push(&note, jiffies))
     }
 
     #[inline(always)]
@@ -162,13 +162,7 @@ impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
             && ethernet::len_for(field!(path, vlan).read()) == OFFSET
             && (field!(path, encap).read() != Encap::GUE_IPV6 || packet.is_self_checked(frame));
         if !is_simple {
-            let context = Context::of(self.cpu);
-            context.backend.set(id);
-            context.slot.set(slot);
-            return self.hand_over(
-                frame,
-                if service.has_second_chance() { Stage::SecondChance } else { Stage::Forward },
-            );
+            return self.forward_by_stage(frame, service, slot, id);
         }
         tunnel::encapsulate(frame, packet, Egress { path, link_len: OFFSET })?;
         self.cpu.count_packet(id, packet.len);
@@ -176,12 +170,21 @@ impl<Ip: IpFamily, const OFFSET: usize> Arrived<Ip, OFFSET> {
     }
 
     #[inline(always)]
+    fn forward_by_stage(&self, frame: &mut Frame, service: Service, slot: Slot, id: BackendId) -> Outcome {
+        cold_path();
+        let context = Context::of(self.cpu);
+        context.backend.set(id);
+        context.slot.set(slot);
+        self.hand_over(frame, if service.has_second_chance() { Stage::SecondChance } else { Stage::Forward })
+    }
+
+    #[inline(always)]
     fn hand_over(&self, frame: &mut Frame, stage: Stage) -> Outcome {
         cold_path();
         let context = Context::of(self.cpu);
         context.ingress.set(self.ingress);
-        context.roles.set(self.roles);
-        context.set_service(self.service_id);
+        context.roles.set(self.destination.roles());
+        context.set_service(self.destination.service_id());
         // Reading the flow again lets the common packet drop it from the registers early.
         barrier();
         frame.reload();

@@ -15,7 +15,7 @@ use crate::context::{Context, Step};
 use crate::tables::clock;
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
-use crate::tables::queue::QueuedNote;
+use crate::tables::queue::{Queue, QueuedNote};
 
 /// The verifier follows each turn of a loop anew, so `FlushMisses` does this many notes and then calls itself. A full queue
 /// then takes 8 of a packet's 33 tail calls.
@@ -26,32 +26,38 @@ const MISSES_AT_A_TIME: usize = QUEUE_LEN / 8;
 #[inline(always)]
 pub fn run(cpu: Cpu) -> Step {
     let (context, queue) = (Context::of(cpu), cpu.queue());
-    let mut pending = context.missed_notes.get();
-    if pending == 0 {
+    let (mut pending, mut missed) = (context.missed_notes.get(), 0);
+    let is_first_run = pending == 0;
+    if is_first_run {
         pending = queue.begin_flush();
         queue.defer_if_busy(helpers::jiffies());
-        if pending & pending.wrapping_sub(1) != 0 {
-            (0..QUEUE_LEN).for_each(|index| FlowTable::prefetch(queue.note(index).bucket()));
-        }
     }
-    let mut missed = 0;
+    prefetch_buckets(queue, pending);
     for_each_bit(pending, QUEUE_LEN, |index| {
         if !update_known(cpu, index) {
             missed |= 1 << index;
         }
     });
-    if missed == 0 || context.missed_notes.get() != 0 {
-        for_each_bit(missed, QUEUE_LEN, |index| {
-            FlowTable::prefetch_for_new_flow(&hash_of(queue.note(index)));
-        });
-        return go_on(cpu, missed, Stage::FlushMisses);
-    }
+    let choice = if is_first_run { 1 } else { 2 };
     for_each_bit(missed, QUEUE_LEN, |index| {
-        let bucket = hash_of(queue.note(index)).spare(1);
-        queue.note(index).set_bucket(bucket);
-        FlowTable::prefetch(bucket);
+        let note = queue.note(index);
+        note.set_bucket(hash_of(note).spare(choice));
     });
-    go_on(cpu, missed, Stage::Flush)
+    if is_first_run {
+        return go_on(cpu, missed, Stage::Flush);
+    }
+    prefetch_buckets(queue, missed);
+    for_each_bit(missed, QUEUE_LEN, |index| FlowTable::prefetch_client(&hash_of(queue.note(index))));
+    go_on(cpu, missed, Stage::FlushMisses)
+}
+
+/// Touches the buckets of all notes, if more than one is `wanted`. A loop that skipped the others would be several times as
+/// long, and the CPU would look ahead to fewer misses.
+#[inline(always)]
+fn prefetch_buckets(queue: Queue, wanted: u32) {
+    if wanted & wanted.wrapping_sub(1) != 0 {
+        (0..QUEUE_LEN).for_each(|index| FlowTable::prefetch(queue.note(index).bucket()));
+    }
 }
 
 /// Leaves the `missed` notes to `stage`, or ends the flush if there are none.

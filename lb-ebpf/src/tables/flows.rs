@@ -170,13 +170,6 @@ impl FlowTable {
         }
     }
 
-    /// The same for all that a flow may need whose first two buckets have no entry for it.
-    #[inline(always)]
-    pub fn prefetch_for_new_flow(hash: &FlowHash) {
-        Self::prefetch(hash.spare(2));
-        Self::prefetch_client(hash);
-    }
-
     /// The same for what a packet with this event most likely needs.
     #[inline(always)]
     pub fn prefetch_for(hash: &FlowHash, event: FlowEvent) {
@@ -191,7 +184,7 @@ impl FlowTable {
 
     /// For the entry that the flow most likely has or gets.
     #[inline(always)]
-    fn prefetch_client(hash: &FlowHash) {
+    pub fn prefetch_client(hash: &FlowHash) {
         if let Ok(clients) = Table::Current.clients(hash.first()) {
             field!(clients.at(opaque(hash.tag.way(0))), ports).load();
         }

@@ -4,18 +4,19 @@ use core::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
 use lb_common::clock::Time;
-use lb_common::flow::{Address, Flow, HashKey};
+use lb_common::flow::{Address, Flow, FlowHasher, HashKey, VipSum};
 use lb_common::service::{SERVICE_IDS, Service, ServiceId};
 use lb_common::symbol::Symbol;
+use lb_common::table::Slot;
 use lb_common::vip_map::{
-    Ingress, MAX_INGRESSES, MAX_PROBES, PortKey, VIP_ENTRIES, VipEntry, VipMap, VipMaps, first_probe,
+    CachedPort, Ingress, MAX_INGRESSES, MAX_PROBES, PortKey, VIP_ENTRIES, VipEntry, VipMap, VipMaps,
+    first_probe,
 };
 
 use crate::bpf::frame::Frame;
 use crate::bpf::hint::{cold_path, opaque};
 use crate::bpf::link::Value;
 use crate::bpf::pointer::{Ptr, field};
-use crate::packet::ethernet;
 use crate::packet::ip::IpFamily;
 use crate::packet::verdict::Verdict;
 
@@ -27,7 +28,7 @@ pub fn get(id: ServiceId) -> Service {
     Services::get().at(id.index()).load()
 }
 
-/// For no service it gives one with no table, which spares the fast path a branch.
+/// For no service it gives one with no table, which spares a branch.
 #[inline(always)]
 pub fn get_or_blank(id: Option<ServiceId>) -> Service {
     Services::get().at(opaque(id.map_or(0, ServiceId::index))).load()
@@ -59,6 +60,84 @@ fn current_map() -> (Ptr<VipMap>, u64) {
     (field!(both, sides).at(side as usize), side | 1)
 }
 
+/// Where a packet is going: a port of an address that the balancer takes packets for.
+#[derive(Clone, Copy)]
+pub struct Destination {
+    map: Ptr<VipMap>,
+    /// The roles above the service's id. One word takes one register.
+    roles_and_service: u32,
+    slot_sum: VipSum,
+    flow_sum: VipSum,
+}
+
+impl Destination {
+    #[inline(always)]
+    pub fn find<Ip: IpFamily>(flow: &Flow) -> Option<Self> {
+        const { assert!(offset_of!(CachedPort, roles) == offset_of!(CachedPort, service) + 3) };
+        let ((map, multiplier), key) = (current_map(), PortKey::new(Ip::VERSION, flow.protocol, flow.ports));
+        let cached = field!(map, cached_ports).at(key.index(&flow.vip));
+        if field!(cached, key).read() == key && holds::<Ip>(field!(cached, address), &flow.vip) {
+            return Some(Self {
+                map,
+                roles_and_service: u32::from_le(cached.read_at(offset_of!(CachedPort, service))),
+                slot_sum: field!(cached, slot_sum).read(),
+                flow_sum: field!(cached, flow_sum).read(),
+            });
+        }
+        cold_path();
+        let vip = Vip::find_in::<Ip>(map, multiplier, &flow.vip)?;
+        Some(Self {
+            map,
+            roles_and_service: vip.roles().0 << 16 | vip.service(flow).map_or(0, |id| id.index() as u32),
+            slot_sum: field!(map, slot_key).vip_sum(Ip::VERSION, &flow.vip, flow.protocol),
+            flow_sum: secret().vip_sum(Ip::VERSION, &flow.vip, flow.protocol),
+        })
+    }
+
+    #[inline(always)]
+    pub fn service_id(self) -> Option<ServiceId> {
+        ServiceId::new(self.roles_and_service as u16)
+    }
+
+    /// For no service it gives one with no table.
+    #[inline(always)]
+    pub fn service(self) -> Service {
+        Services::get().at(self.roles_and_service as usize).load()
+    }
+
+    #[inline(always)]
+    pub fn roles(self) -> Roles {
+        Roles(self.roles_and_service >> 16)
+    }
+
+    #[inline(always)]
+    pub fn slot<Ip: IpFamily>(self, flow: &Flow, service: Service) -> Slot {
+        let key = field!(self.map, slot_key);
+        if service.by_client() {
+            cold_path();
+            return key.slot(flow, true);
+        }
+        Slot::of_hash(key.hash_from(Ip::VERSION, self.slot_sum, flow))
+    }
+
+    /// The flow's hash in the flow table.
+    #[inline(always)]
+    pub fn flow_hash<Ip: IpFamily>(self, flow: &Flow) -> u64 {
+        secret().hash_from(Ip::VERSION, self.flow_sum, flow)
+    }
+
+    #[inline(always)]
+    pub fn ingress(self, frame: &Frame) -> Option<IngressInterface> {
+        ingress(self.map, frame)
+    }
+}
+
+/// The caller compares the IP version, so the prefix of a mapped IPv4 address needs no look.
+#[inline(always)]
+fn holds<Ip: IpFamily>(stored: Ptr<Address>, address: &Address) -> bool {
+    if Ip::VERSION == 4 { stored.read_at::<u32>(12) == address.0[3] } else { stored.address().is(address) }
+}
+
 /// An address that the balancer takes packets for.
 #[derive(Clone, Copy)]
 pub struct Vip {
@@ -71,6 +150,11 @@ impl Vip {
     #[inline(always)]
     pub fn find<Ip: IpFamily>(address: &Address) -> Option<Self> {
         let (map, multiplier) = current_map();
+        Self::find_in::<Ip>(map, multiplier, address)
+    }
+
+    #[inline(always)]
+    fn find_in<Ip: IpFamily>(map: Ptr<VipMap>, multiplier: u64, address: &Address) -> Option<Self> {
         let first = Self::at(map, first_probe(multiplier, address));
         if first.is_empty() {
             return None;
@@ -107,23 +191,11 @@ impl Vip {
 
     #[inline(always)]
     fn is<Ip: IpFamily>(self, address: &Address) -> bool {
-        let stored = field!(self.entry, address);
-        field!(self.entry, version).read() == Ip::VERSION
-            && if Ip::VERSION == 4 {
-                stored.read_at::<u32>(12) == address.0[3]
-            } else {
-                stored.address().is(address)
-            }
+        field!(self.entry, version).read() == Ip::VERSION && holds::<Ip>(field!(self.entry, address), address)
     }
 
     #[inline(always)]
     pub fn service(self, flow: &Flow) -> Option<ServiceId> {
-        let (key, index) = PortKey::new(self.index, flow.protocol, flow.ports.service());
-        let cached = field!(self.map, cached_ports).at(index);
-        if field!(cached, key).read() == key {
-            return ServiceId::new(field!(cached, service).read_at(0));
-        }
-        cold_path();
         let page = |number: u16| field!(self.map, pages).get(number.into());
         let [high, low] = flow.ports.service().to_be_bytes();
         let root = field!(self.entry, pages).at(flow.protocol as usize).read();
@@ -132,44 +204,41 @@ impl Vip {
     }
 
     #[inline(always)]
-    pub fn slot_key(self) -> Ptr<HashKey> {
-        field!(self.map, slot_key)
-    }
-
-    #[inline(always)]
     pub fn roles(self) -> Roles {
         const { assert!(offset_of!(VipEntry, roles) == offset_of!(VipEntry, is_local) + 1) };
         Roles(u16::from_le(self.entry.read_at(offset_of!(VipEntry, is_local))).into())
     }
 
-    /// None unless the frame is for one of our MAC addresses.
     #[inline(always)]
     pub fn ingress(self, frame: &Frame) -> Option<IngressInterface> {
-        let (front, back) = ethernet::destination(frame)?;
-        let first = field!(self.map, ingresses).at(0);
-        let mut interface = IngressInterface::of(first);
-        if !has_mac(first, front, back) {
-            cold_path();
-            interface = later_ingress(self.map, front, back);
-            if !interface.is_known() {
-                return None;
-            }
-        }
-        Some(interface)
+        ingress(self.map, frame)
     }
 }
 
-/// An `Ingress` starts with its MAC address and `is_used`.
+/// None unless the frame is for one of our MAC addresses.
 #[inline(always)]
-fn has_mac(ingress: Ptr<Ingress>, front: u32, back: u16) -> bool {
-    ingress.read_at::<u32>(0) == front && ingress.read_at::<u32>(4) == u32::from(back) | 1 << 16
+fn ingress(map: Ptr<VipMap>, frame: &Frame) -> Option<IngressInterface> {
+    let start = u64::from_le_bytes(*frame.get(0)?);
+    let first = field!(map, ingresses).at(0);
+    if has_mac(first, start) {
+        return Some(IngressInterface::of(first));
+    }
+    cold_path();
+    let interface = later_ingress(map, start);
+    if interface.is_known() { Some(interface) } else { None }
+}
+
+/// Both an `Ingress` and a frame start with the MAC address. `start` is the frame's first eight bytes.
+#[inline(always)]
+fn has_mac(ingress: Ptr<Ingress>, start: u64) -> bool {
+    opaque(((ingress.read_at::<u64>(0) ^ start) << 16) as usize) == 0
 }
 
 /// Searches all but the first. As a function of its own, it leaves the verifier one case to go on with.
 #[inline(never)]
-fn later_ingress(map: Ptr<VipMap>, front: u32, back: u16) -> IngressInterface {
+fn later_ingress(map: Ptr<VipMap>, start: u64) -> IngressInterface {
     let others = (1..opaque(MAX_INGRESSES)).map(|index| field!(map, ingresses).at(index));
-    let found = others.take_while(|&it| field!(it, is_used).read() != 0).find(|&it| has_mac(it, front, back));
+    let found = others.take_while(|&it| field!(it, is_used).read() != 0).find(|&it| has_mac(it, start));
     found.map_or(IngressInterface::UNKNOWN, IngressInterface::of)
 }
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
-use lb_common::flow::{HashKey, Protocol, split_mix};
+use lb_common::flow::{FlowHasher, HashKey, Ports, Protocol, split_mix};
 use lb_common::service::ServiceId;
 use lb_common::vip_map::{
     CachedPort, Ingress, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap, first_probe,
@@ -47,7 +47,7 @@ pub(super) fn version(address: IpAddr) -> u8 {
     if address.is_ipv4() { 4 } else { 6 }
 }
 
-pub(super) fn encode(contents: &Contents) -> Result<Box<VipMap>> {
+pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap>> {
     let mut vip_map: Box<VipMap> = bytemuck::zeroed_box();
     vip_map.slot_key = contents.slot_key;
     vip_map.ingresses.iter_mut().zip(&contents.ingresses).for_each(|(to, from)| *to = *from);
@@ -79,18 +79,26 @@ pub(super) fn encode(contents: &Contents) -> Result<Box<VipMap>> {
     vip_map.multiplier = multipliers
         .find(|&multiplier| place(&mut vip_map.entries, multiplier, &entries))
         .context("the VIPs do not fit the address table")?;
-    cache_ports(&mut vip_map, &contents.vips);
+    cache_ports(&mut vip_map, &contents.vips, secret);
     Ok(vip_map)
 }
 
 /// A port that loses its place in the cache to another is still found through the pages.
-fn cache_ports(vip_map: &mut VipMap, vips: &[(Vip, ServiceId)]) {
+fn cache_ports(vip_map: &mut VipMap, vips: &[(Vip, ServiceId)], secret: &HashKey) {
     for &(vip, service) in vips {
-        let entry = vip_map.entry_index(version(vip.address), &vip.address.into());
-        if let Some((entry, port)) = entry.zip(vip.ports.single()) {
-            let (key, index) = PortKey::new(entry, vip.protocol, port);
-            vip_map.cached_ports[index] = CachedPort { key, service: service.index() as u32 };
-        }
+        let (version, address) = (version(vip.address), vip.address.into());
+        let Some((&entry, port)) = vip_map.entry(version, &address).zip(vip.ports.single()) else { continue };
+        let key = PortKey::new(version, vip.protocol, Ports::new(0, port));
+        vip_map.cached_ports[key.index(&address)] = CachedPort {
+            address,
+            key,
+            service: service.index() as u16,
+            is_local: entry.is_local,
+            roles: entry.roles,
+            slot_sum: vip_map.slot_key.vip_sum(version, &address, vip.protocol),
+            flow_sum: secret.vip_sum(version, &address, vip.protocol),
+            padding: [0; 3],
+        };
     }
 }
 

@@ -285,7 +285,7 @@ impl Writer {
         if self.contents.as_ref() == Some(&contents) {
             return Ok(());
         }
-        let vip_map = vip_map::encode(&contents)?;
+        let vip_map = vip_map::encode(&contents, &self.maps.secret)?;
         let word = self.maps.side().load(Ordering::Relaxed);
         let side = word & 1;
         if word | 1 != vip_map.multiplier
