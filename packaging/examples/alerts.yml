@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.interface }} on {{ $labels.instance }} is down or missing."
+      - alert: LbFramesNotSent
+        expr: rate(lb_interface_send_failures_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The driver of {{ $labels.interface }} on {{ $labels.instance }} loses forwarded frames. Run `lb doctor`."
       - alert: LbServiceHasNoBackend
         expr: lb_service_usable_backends == 0
         for: 30s

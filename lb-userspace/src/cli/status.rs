@@ -4,9 +4,11 @@ use std::path::Path;
 
 use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::{Link, Netlink};
-use lb_model::api::{BackendState, BackendStatus, InterfaceStatus, ServiceStatus, Status, StatusQuery};
+use lb_model::api::{
+    BackendState, BackendStatus, InterfaceStatus, SendFailures, ServiceStatus, Status, StatusQuery,
+};
 use lb_model::config::{Affinity, Tracking};
-use lb_model::problem::{Kind, Problem, printable};
+use lb_model::problem::{Kind, Problem, count, printable};
 use lb_model::readiness::Cause;
 use lb_table::SLOTS;
 
@@ -123,10 +125,18 @@ fn text(status: &Status) -> String {
 }
 
 fn interface(interface: &InterfaceStatus) -> String {
-    let name = &interface.name;
+    let (name, SendFailures { transmit, redirect, .. }) = (&interface.name, interface.send_failures);
+    let failures = if transmit + redirect == 0 {
+        String::new()
+    } else {
+        format!(
+            "; the driver failed to send {}, and to redirect {redirect}",
+            count(transmit as usize, "frame")
+        )
+    };
     match interface.xdp_mode.zip(interface.program_id) {
         Some((mode, id)) => format!(
-            "interface {name}: {mode} XDP, program {id}{}",
+            "interface {name}: {mode} XDP, program {id}{}{failures}",
             if interface.up { "" } else { ", link down" }
         ),
         None if interface.up => format!("interface {name}: up, without the XDP program; the log says why"),

@@ -75,6 +75,11 @@ impl Daemon {
         }))
     }
 
+    /// The daemon's status now.
+    pub fn ask_again(&self) -> Option<Status> {
+        Client::new(&self.socket).ok()?.status(&StatusQuery::default()).ok()
+    }
+
     fn wait_for(socket: &Path) -> Result<Option<Self>, Box<Finding>> {
         let pid = match UnixStream::connect(socket) {
             Ok(stream) => getsockopt(&stream, sockopt::PeerCredentials).map_or(0, |peer| peer.pid()),

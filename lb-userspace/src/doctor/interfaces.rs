@@ -1,13 +1,16 @@
 //! Examines the interfaces that lb is attached to, or would be.
 
 use std::path::Path;
+use std::time::Duration;
 
 use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::Link;
 use lb_host::nic::finding::{Finding, word};
-use lb_host::nic::{Nic, frames, native};
-use lb_model::api::Status;
+use lb_host::nic::{Nic, frames, native, redirects};
+use lb_model::api::{InterfaceStatus, Status};
 use lb_model::config::{InterfaceName, XdpMode};
+
+use super::daemon::Daemon;
 
 /// `has_daemon` also if it would not answer.
 pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &Path) -> Vec<Finding> {
@@ -30,6 +33,40 @@ pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &P
         findings.extend(occupant(link, pin_dir, has_daemon || role == Some(Role::Agent)));
     }
     findings
+}
+
+/// What only shows of several interfaces together. An agent does without redirects where they fail.
+pub fn examine_together<'a>(links: impl Iterator<Item = &'a Link>, pin_dir: &Path) -> Option<Finding> {
+    if Pins::role_in(pin_dir) == Some(Role::Agent) {
+        None
+    } else {
+        redirects::examine(&Nic::drivers_of(links))
+    }
+}
+
+/// Frames that were lost some time ago are no fault now, so it looks twice.
+pub fn send_failures(daemon: &Daemon) -> Vec<Finding> {
+    const WAIT: Duration = Duration::from_secs(1);
+    let before = &daemon.status.interfaces;
+    if before.iter().all(|it| it.send_failures.total() == 0) {
+        return Vec::new();
+    }
+    std::thread::sleep(WAIT);
+    let finding = |now: InterfaceStatus| {
+        let (name, before) = (&now.name, before.iter().find(|it| it.name == now.name)?.send_failures);
+        let transmit = now.send_failures.transmit.saturating_sub(before.transmit);
+        let redirect = now.send_failures.redirect.saturating_sub(before.redirect);
+        (transmit + redirect > 0).then(|| {
+            Finding::fault("send_failures", format!("{name} is losing frames that lb has forwarded"))
+                .because(format!("just now its driver failed to send {transmit}, and to redirect {redirect}"))
+                .help(format!(
+                    "mend any other fault of the interfaces first; if there is none, a queue is full: \
+                     enlarge it with `ethtool -G {} tx N`, or add capacity",
+                    word(name)
+                ))
+        })
+    };
+    daemon.ask_again().into_iter().flat_map(|status| status.interfaces).filter_map(finding).collect()
 }
 
 /// Those on which an agent or a dead daemon has its program.

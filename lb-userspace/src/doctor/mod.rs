@@ -122,6 +122,8 @@ fn examine(
                 Err(problem) => report.findings.push(Finding::of_problem("interface", problem)),
             }
         }
+        report.findings.extend(interfaces::examine_together(topology.attached_links(), &places.pin_dir));
+        report.findings.extend(live.into_iter().flat_map(interfaces::send_failures));
     }
     match config {
         Some(config) => examine_pools(&mut report, config, live, &topology, &mut netlink)?,

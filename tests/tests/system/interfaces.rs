@@ -1,8 +1,13 @@
 //! Several interfaces, their XDP modes, and large frames.
 
+use std::net::UdpSocket;
+use std::os::fd::AsFd;
+
+use lb_dataplane::sys;
 use lb_model::config::XdpMode;
 use lb_tests::{
-    Addresses, Agent, Bench, Family, Host, ROUTER, SMALL, Signal, Transfers, VIP, eventually, pool, shell,
+    Addresses, Agent, Bench, Datagrams, Family, Host, ROUTER, SMALL, Signal, Transfers, VIP, eventually,
+    pool, shell,
 };
 
 /// A link from a bridge on `host`, which has only generic XDP, to `side` on `far`.
@@ -150,4 +155,64 @@ fn jumbo_frames_are_wrapped_whole() {
     bench.daemon = Some(bench.balancer.run("--config lb.toml --xdp native").unwrap());
     transfers.check(&bench.site.client, VIP.at(Family::V6, 80));
     assert!(shell(&bench.site.client, "ip -6 route get 2001:db8:f::10").contains("mtu 8948"));
+}
+
+#[test]
+fn frames_that_a_driver_fails_to_send_or_redirect_are_counted_and_reported() {
+    let mut bench = Bench::new(Family::V4, 1);
+    let (host, backend) = (bench.balancer.host.clone(), bench.site.backends[0].clone());
+    host.connect("eth1", &backend, "side").unwrap();
+    shell(&host, "ip address add 10.8.0.1/24 dev eth1");
+    shell(&backend, "ip address add 10.8.0.2/24 dev side");
+    let far = format!(
+        "[[service]]\nname = 'far'\nvip = '[{}]:80/udp'\ncheck = 'none'\nbackends = ['10.8.0.2']",
+        VIP.1
+    );
+    let near = bench.web(&(pool(Family::V4, 0..1) + "check = 'none'"));
+    bench.write_config(&(SMALL.replace("'eth0'", "'eth0', 'eth1'") + &near + &far));
+    bench.daemon = Some(bench.balancer.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap());
+    let flows =
+        Family::BOTH.map(|family| Datagrams::open(&bench.site.client, VIP.at(family, 80), 3).impatient());
+    let failures = || bench.status().interfaces[0].send_failures;
+    assert!(flows.iter().all(|it| it.exchange(b"?") == [Some(0); 3]) && failures().total() == 0);
+
+    // Without GRO a veth takes no frame from its peer's XDP.
+    shell(&bench.site.router, "ethtool -K balancer0 gro off");
+    assert_eq!((flows[0].exchange(b"?"), failures().transmit, failures().redirect), (vec![None; 3], 3, 0));
+    host.set_up("eth1", false).unwrap();
+    assert_eq!((flows[1].exchange(b"?"), failures().transmit, failures().redirect), (vec![None; 3], 3, 3));
+
+    assert!(bench.lb("status").contains("the driver failed to send 3 frames, and to redirect 3"));
+    let metrics = lb_tests::http(&host, "metrics").1;
+    assert!(
+        metrics.contains("lb_interface_send_failures_total{interface=\"eth0\",kind=\"redirect\"} 3"),
+        "{metrics}"
+    );
+    eventually("a warning", || bench.log().contains("the driver has lost forwarded frames"));
+    assert!(!doctor(&bench).contains("[send_failures]"), "none is lost now");
+    let socket = bench.site.client.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?)).unwrap();
+    std::thread::scope(|scope| {
+        let report = scope.spawn(|| doctor(&bench));
+        eventually("the doctor", || {
+            socket.send_to(b"?", VIP.at(Family::V4, 80)).is_ok() && report.is_finished()
+        });
+        assert!(report.join().unwrap().contains("fault [send_failures]: eth0"));
+    });
+}
+
+#[test]
+fn interfaces_that_were_left_in_mixed_modes_are_reported() {
+    let mut bench = Bench::serving(Family::V4, 1, 1, "");
+    bridge_to(&bench.balancer.host, &bench.site.backends[0]);
+    let program = sys::program_by_id(bench.status().interfaces[0].program_id.unwrap()).unwrap();
+    bench.stop(Signal::SIGUSR2);
+    // As an earlier release did.
+    let bridge = bench.balancer.host.link("br1").unwrap().index;
+    let link = bench.balancer.host.enter(|| Ok(sys::attach_xdp(program.as_fd(), bridge, false)?)).unwrap();
+    sys::pin(&link, &bench.balancer.pin_dir().join(format!("lb_link_{bridge}"))).unwrap();
+    bench.write_config(&(SMALL.replace("'eth0'", "'eth0', 'br1'") + &bench.web(&pool(Family::V4, 0..1))));
+    bench.start();
+    let why = "eth0 runs in native mode, and br1 in generic mode";
+    assert!(bench.log().contains(why) && doctor(&bench).contains(&format!("are lost\n  {why}")));
+    assert_eq!(bench.crowd(5).count_broken(), 0);
 }

@@ -68,6 +68,15 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         (label("interface", &it.name).and("xdp_mode", mode), (it.up && it.xdp_mode.is_some()).into())
     });
     labelled("interface_up", "1 if the interface is up and has the program.", interfaces.collect());
+    let failures = status.interfaces.iter().flat_map(|it| {
+        [("transmit", it.send_failures.transmit), ("redirect", it.send_failures.redirect)]
+            .map(|(kind, count)| (label("interface", &it.name).and("kind", kind), count))
+    });
+    labelled(
+        "interface_send_failures_total",
+        "Forwarded frames that a driver failed to send or redirect, as far as the kernel tells.",
+        failures.collect(),
+    );
     let drops = status.drops.iter().map(|(reason, &count)| (label("reason", reason), count));
     labelled("drops_total", "Packets for a VIP that were dropped.", drops.collect());
     let services = status.services.iter().map(|service| {

@@ -7,10 +7,12 @@ mod listing;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use lb_dataplane::{Clock, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement};
+use lb_dataplane::{
+    Clock, FailureCounts, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement,
+};
 use lb_model::api::{
-    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, ServiceStatus,
-    Status, StatusQuery, TableQuery, TableReport,
+    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, SendFailures,
+    ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
 };
 use lb_model::change::Change;
 use lb_model::config::{Announce, Config, Keyword, XdpMode};
@@ -43,7 +45,9 @@ pub struct View {
     pub(super) desired: Desired,
     pools: Pools,
     placement: Arc<Placement>,
+    /// Without their failures, which are read for each question.
     interfaces: Vec<InterfaceStatus>,
+    failures: Arc<FailureCounts>,
     pub(super) link_names: FxHashMap<u32, String>,
     routes: Option<Vec<IpAddr>>,
     pub(super) is_ready: bool,
@@ -69,6 +73,7 @@ impl View {
                 xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
                 program_id: attachment.map(|_| kernel.data_path.program.id()),
                 up: link.is_some_and(|link| link.is_running),
+                send_failures: SendFailures::default(),
             }
         };
         Self {
@@ -76,6 +81,7 @@ impl View {
             pools: state.pools.clone(),
             placement,
             interfaces: config.interfaces.iter().map(interface).collect(),
+            failures: Arc::clone(kernel.links.failures()),
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
@@ -160,7 +166,7 @@ impl View {
             routes: self.routes.clone(),
             fleet: None,
             store_error: self.notes.store_error.clone(),
-            interfaces: self.interfaces.clone(),
+            interfaces: self.interfaces(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
                 .collect(),
@@ -178,6 +184,15 @@ impl View {
             drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
             overrides: self.desired.overrides.describe(self.config()),
         })
+    }
+
+    fn interfaces(&self) -> Vec<InterfaceStatus> {
+        let failures = self.failures.read();
+        let complete = |it: &InterfaceStatus| InterfaceStatus {
+            send_failures: failures.get(&it.name).copied().unwrap_or_default(),
+            ..it.clone()
+        };
+        self.interfaces.iter().map(complete).collect()
     }
 
     fn service(

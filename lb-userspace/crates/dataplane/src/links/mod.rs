@@ -5,6 +5,7 @@ mod modes;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use lb_host::net::Link;
@@ -14,7 +15,7 @@ use lb_model::problem::Problem;
 
 use self::modes::Group;
 use super::pins::{Pins, Role};
-use super::sys;
+use super::{FailureCounts, sys};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attachment {
@@ -25,6 +26,7 @@ pub struct Attachment {
 #[derive(Default)]
 pub struct Links {
     held: Vec<(Attachment, OwnedFd)>,
+    failures: Arc<FailureCounts>,
 }
 
 fn pin_name(ifindex: u32) -> String {
@@ -58,7 +60,7 @@ impl Links {
             let is_held = |link: &&Link| held.iter().any(|(it, _)| it.ifindex == link.index);
             frames::warn_of_lost_redirects(&all.iter().filter(is_held).collect::<Vec<_>>());
         }
-        Ok(Self { held })
+        Ok(Self { held, failures: Arc::default() })
     }
 
     /// Whether `folder` has the link of this interface. Takes no lock and holds no link.
@@ -68,6 +70,11 @@ impl Links {
 
     pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
         self.held.iter().map(|(attachment, _)| attachment)
+    }
+
+    /// Of a balancer's interfaces.
+    pub fn failures(&self) -> &Arc<FailureCounts> {
+        &self.failures
     }
 
     fn attachment(&self, link: &Link) -> Option<&Attachment> {
@@ -142,6 +149,9 @@ impl Links {
             return Err(error).context("cannot pin an XDP link");
         }
         self.keep_gro_off(pins);
+        if !is_agent {
+            self.failures.watch(wanted.iter().map(|link| link.index).collect());
+        }
         indexes.iter().for_each(|&ifindex| frames::warn_of_lost_frames(ifindex, is_agent));
         Ok(indexes)
     }

@@ -192,8 +192,8 @@ fn merging(nic: &Nic) -> Option<Finding> {
     let (name, features) = (&nic.link.name, &nic.features);
     let merges_in_hardware = features.on.contains("rx-gro-hw") && !nic.runs_natively;
     let (label, option) = match nic.driver.as_str() {
-        // A bond's own flag only permits it to the members.
-        "bonding" => return None,
+        // A bond's own flag only permits it to the members, and vmxnet3 turns LRO off by itself.
+        "bonding" | "vmxnet3" => return None,
         _ if features.on.contains("rx-lro") => ("LRO", "lro"),
         "mlx5_core" if merges_in_hardware => ("hardware GRO", "rx-gro-hw"),
         // Where it can, the driver turns this off by itself.

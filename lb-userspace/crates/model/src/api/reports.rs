@@ -62,6 +62,25 @@ pub struct InterfaceStatus {
     pub xdp_mode: Option<XdpMode>,
     pub program_id: Option<u32>,
     pub up: bool,
+    #[serde(default)]
+    pub send_failures: SendFailures,
+}
+
+/// Frames that were forwarded and then lost since the daemon's start, as far as the kernel tells.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct SendFailures {
+    /// They were to leave by this interface, and its driver did not take them.
+    pub transmit: u64,
+    /// They came in by this interface, and did not get to the one that they were to leave by.
+    pub redirect: u64,
+    /// Whether the kernel's tracepoints count too, and not only the driver.
+    pub traced: bool,
+}
+
+impl SendFailures {
+    pub fn total(self) -> u64 {
+        self.transmit + self.redirect
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
