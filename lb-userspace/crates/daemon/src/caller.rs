@@ -79,7 +79,8 @@ impl Caller {
         read: impl FnOnce(&View) -> Result<T, Problem> + Send + 'static,
     ) -> Result<T, Problem> {
         let view = self.view(|_| true).await?;
-        spawn_blocking(move || read(&view)).await.map_err(stopping)?
+        let answer = timeout(WORK_TIMEOUT, spawn_blocking(move || read(&view))).await;
+        answer.map_err(unfinished)?.map_err(stopping)?
     }
 
     pub async fn ask<T: Send + 'static>(

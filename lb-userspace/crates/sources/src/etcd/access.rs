@@ -49,7 +49,7 @@ impl Access {
             Ok::<_, Problem>(AuthenticateRequest { name: name.clone(), password })
         };
         let login = self.etcd_user.as_ref().zip(self.etcd_password_file.as_ref()).map(login).transpose()?;
-        Ok(Some(Etcd::new(members, login, self.etcd_prefix.trim_end_matches('/').to_owned())))
+        Ok(Some(Etcd::new(members, login, self.etcd_prefix.trim_end_matches('/').to_owned())?))
     }
 
     fn member(&self, url: &str) -> Result<Endpoint, Problem> {

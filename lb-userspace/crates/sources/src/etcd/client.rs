@@ -14,6 +14,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
+use super::dialer::Dialer;
 use super::proto::{
     AuthenticateRequest, AuthenticateResponse, Compare, Operation, Put, RangeRequest, RangeResponse,
     TxnRequest, TxnResponse, Unread, WatchCreate, WatchRequest, WatchResponse,
@@ -34,6 +35,7 @@ struct Connection {
 
 pub struct Etcd {
     members: Vec<Endpoint>,
+    dialer: Dialer,
     login: Option<AuthenticateRequest>,
     prefix: String,
     connection: Mutex<Option<Connection>>,
@@ -67,8 +69,20 @@ impl Connection {
 }
 
 impl Etcd {
-    pub(super) fn new(members: Vec<Endpoint>, login: Option<AuthenticateRequest>, prefix: String) -> Self {
-        Self { members, login, prefix, connection: Mutex::default(), number: watch::Sender::new(0) }
+    pub(super) fn new(
+        members: Vec<Endpoint>,
+        login: Option<AuthenticateRequest>,
+        prefix: String,
+    ) -> Result<Self, Problem> {
+        let dialer = Dialer::start().map_err(|error| Problem::new("cannot start threads").because(error))?;
+        Ok(Self {
+            members,
+            dialer,
+            login,
+            prefix,
+            connection: Mutex::default(),
+            number: watch::Sender::new(0),
+        })
     }
 
     pub(super) fn key(&self, name: &str) -> String {
@@ -80,7 +94,8 @@ impl Etcd {
         if let Some(connection) = current.as_ref().filter(|it| it.number >= number) {
             return Ok(connection.clone());
         }
-        let channel = self.members[number % self.members.len()].connect().await.map_err(unavailable)?;
+        let member = self.members[number % self.members.len()].clone();
+        let channel = self.dialer.connect(member).await.map_err(unavailable)?;
         let mut connection = Connection { channel, token: None, number };
         if let Some(login) = self.login.clone() {
             match connection.ask("/etcdserverpb.Auth/Authenticate", login).await {

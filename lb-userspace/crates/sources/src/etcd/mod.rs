@@ -10,6 +10,7 @@
 
 mod access;
 mod client;
+mod dialer;
 mod nodes;
 mod pools;
 mod proto;
