@@ -18,7 +18,7 @@ use tokio::runtime::Runtime;
 use tokio::time::{sleep, timeout};
 
 /// How long a daemon may answer neither a request nor a ping. One that is starting is silent for some seconds.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// Each request gets at least this long, however near the deadline is.
 const LEAST_WAIT: Duration = Duration::from_secs(2);

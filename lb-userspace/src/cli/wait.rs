@@ -9,7 +9,7 @@ use lb_model::config::Vip;
 use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem, count, escaped};
 
-use crate::client::Client;
+use crate::client::{Client, SILENCE_TIMEOUT};
 use crate::console::output::note;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -48,8 +48,14 @@ impl Goal {
             }
             return drain_progress(status, query, awaited);
         }
-        if backends.is_empty() || backends.iter().all(|backend| backend.state == BackendState::Draining) {
-            return Err(undone("drained or removed"));
+        if backends.is_empty() {
+            return Err(Problem::new(
+                "the backend's drain has ended, but it is in no service, so it takes no flows",
+            )
+            .help("put it back in the config, or run `lb backend add`"));
+        }
+        if backends.iter().all(|backend| backend.state == BackendState::Draining) {
+            return Err(undone("drained or deleted"));
         }
         if backends.iter().any(|backend| backend.weight.0 == 0) {
             return Err(Problem::new("the backend is enabled, but its weight is 0")
@@ -189,6 +195,10 @@ pub fn until(
                         return Ok(());
                     }
                 }
+            }
+            // The daemon is there but silent, and the client has waited for it already.
+            Err(problem) if problem.kind == Kind::NoDaemon && asked.elapsed() >= SILENCE_TIMEOUT => {
+                return Err(problem);
             }
             Err(problem)
                 if problem.kind == Kind::Timeout

@@ -115,15 +115,19 @@ fn commands_give_up_on_a_stopped_daemon() {
         eventually("the trace", || trace.log().contains("tracing"));
         let mut wait = start("backend drain 10.0.1.1 --wait --timeout 5s", "wait");
         eventually("the wait", || wait.log().contains("left"));
+        let mut untimed = start("backend drain 10.0.1.1 --wait", "untimed");
+        eventually("the other wait", || untimed.log().contains("left"));
         bench.daemon.as_ref().unwrap().signal(Signal::SIGSTOP).unwrap();
         let (began, mut status, mut reload) =
             (Instant::now(), start("status", "status"), start("reload", "reload"));
         bench.refusal("backend enable 10.0.1.2 --wait --timeout 1s").says(3, "has not answered");
         assert_eq!(wait.wait().unwrap().code(), Some(3));
         assert!(began.elapsed() < Duration::from_secs(15));
-        for command in [&mut trace, &mut status, &mut reload] {
+        for command in [&mut trace, &mut status, &mut reload, &mut untimed] {
             assert!(command.wait().unwrap().code() == Some(1) && command.log().contains("does not answer"));
         }
+        // It would say this before a second try.
+        assert!(!untimed.log().contains("is not answering"), "{}", untimed.log());
         assert!(status.log().contains("still forwards on eth0") && reload.log().contains("safe to repeat"));
         assert_eq!(crowd.count_broken(), 0);
         bench.daemon.as_ref().unwrap().signal(Signal::SIGCONT).unwrap();
