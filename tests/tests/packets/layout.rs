@@ -68,7 +68,9 @@ fn record(path: &Path) {
 fn maps(bench: &Bench) -> Vec<(OwnedFd, String, u32)> {
     let pins = fs::read_dir(bench.balancer.pin_dir()).unwrap();
     let mut names: Vec<_> = pins.map(|it| it.unwrap().file_name().into_string().unwrap()).collect();
-    names.retain(|name| !["lb_link", "lb_entry", "lb_stages"].iter().any(|stem| name.starts_with(stem)));
+    names.retain(|name| {
+        !["lb_link", "lb_entry", "lb_stages", "lb_state_dir"].iter().any(|stem| name.starts_with(stem))
+    });
     names.sort();
     let open = |name: String| {
         let fd = sys::open_pin(&bench.balancer.pin_dir().join(&name)).unwrap();

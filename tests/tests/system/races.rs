@@ -2,7 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use lb_tests::{Bench, Connection, Crowd, Etcd, Family, Health, SMALL, Signal, VIP, eventually, pool};
+use lb_tests::{
+    Bench, Connection, Crowd, Etcd, Family, Health, Process, SMALL, Signal, VIP, eventually, pool,
+};
 
 /// Checks that are too rare to notice a stopped server by themselves.
 const RARE: &str = "check = { kind = 'syn', interval = '1h' }";
@@ -86,4 +88,31 @@ fn enable_takes_no_health_from_before_the_command_in_a_fleet() {
     bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml --etcd {}", etcd.urls()[0])).unwrap());
     eventually("the node to be listed", || bench.lb("status --fleet").contains("(this)"));
     an_enabled_backend_needs_a_new_result(&mut bench);
+}
+
+#[test]
+fn enable_takes_no_health_from_before_a_restart() {
+    let mut bench = Bench::serving(Family::V4, 2, 2, RARE);
+    bench.servers[0] = None;
+    let mut command = bench.balancer.command("backend enable 10.0.1.1 --wait");
+    let mut wait = Process::start(&mut command, &bench.balancer.file("wait")).unwrap();
+    eventually("the wait", || wait.log().contains("health check") || wait.log().contains("failed"));
+    bench.stop(Signal::SIGUSR2);
+    bench.start();
+    bench.await_backend(1, |it| !it.awaits_check);
+    let stopped = bench.backend(0);
+    assert!(stopped.awaits_check && stopped.slots > 0);
+    bench.start_server(0);
+    bench.lb("backend enable 10.0.1.1 --wait --timeout 30s");
+    assert!(wait.wait().unwrap().success());
+}
+
+#[test]
+fn a_wait_for_a_backend_that_has_left_the_file_says_so() {
+    let bench = Bench::serving(Family::V4, 2, 2, "");
+    bench.lb("backend drain 10.0.1.2");
+    bench.configure(&pool(Family::V4, 0..1));
+    bench.lb("reload");
+    eventually("the backend to go", || bench.status().services[0].backends.len() == 1);
+    bench.refusal("backend enable 10.0.1.2 --wait").says(1, "it is in no service");
 }

@@ -112,3 +112,30 @@ fn a_copy_that_could_not_be_written_is_not_started_from() {
     shell(&bench.balancer.host, &format!("rmdir {}", bench.balancer.file(obstacle).display()));
     eventually("the copy to be written", || bench.status().store_error.is_none() && copy.exists());
 }
+
+#[test]
+fn after_a_wipe_neither_a_new_node_nor_a_stale_one_takes_a_service_away() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let etcd = Etcd::start(&bench.site, 1, false);
+    push(&bench, &etcd, 1);
+    let (daemon, other) = second_node(&bench, &etcd);
+    daemon.stop(Signal::SIGTERM).unwrap();
+    push(&bench, &etcd, 2);
+    join(&mut bench, &etcd);
+    let (mut crowd, in_force) = (bench.crowd(20), bench.lb("config export"));
+    etcd.ctl("del --prefix /lb/pools/");
+    await_error(&bench.balancer, "lost the fleet's services");
+
+    let new = other.run(&format!("{} --state-dir new", flags(&etcd))).unwrap();
+    other.lb("backend remove 10.0.1.9").unwrap();
+    assert_eq!(etcd.ctl("get --prefix /lb/pools/"), "");
+    new.stop(Signal::SIGTERM).unwrap();
+
+    let _stale = other.run(&flags(&etcd)).unwrap();
+    other.lb("config recover --keep node").unwrap();
+    await_error(&bench.balancer, "lack changes that this node has");
+    assert_eq!((bench.lb("config export"), crowd.count_broken()), (in_force, 0));
+    assert!(bench.lb("config recover --keep node --dry-run").contains("10.0.1.2: added"));
+    bench.lb("config recover --keep node");
+    eventually("the stale node to follow", || other.status().unwrap().services[0].backends.len() == 2);
+}

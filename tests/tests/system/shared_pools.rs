@@ -136,7 +136,7 @@ fn an_etcd_that_is_wiped_or_damaged_takes_no_service_away() {
             "put /lb/pools/config max_services=99\n[[service]]\nname='a'\nvip='10.0.0.254:1'\nmax_load=0",
             "out of range",
         ),
-        ("del /lb/pools/config", "not valid TOML"),
+        ("del /lb/pools/config", "config is missing"),
         ("put /lb/pools/changes {\"version\":2}", "newer lb"),
         ("del --prefix /lb/pools/", "lost the fleet's services"),
     ] {
@@ -200,13 +200,13 @@ fn tls_and_a_login_work_and_their_failures_say_what_to_do() {
 /// A fixture has what etcd held, and a state directory. `LB_RECORD=1` writes the one of the present version.
 #[test]
 fn the_keys_and_the_copy_of_each_version_open_whole() {
-    let (keys, files) = (["config", "changes"], ["fleet.json", "node.json"]);
+    let (keys, files) = (["config", "changes", "lineage"], ["fleet.json", "node.json"]);
     let start = |bench: &mut Bench, url: &str| {
         bench.write_config(SMALL);
         bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml --etcd {url}")).unwrap());
     };
     if std::env::var_os("LB_RECORD").is_some() {
-        let (mut bench, folder) = (Bench::new(Family::V4, 0), Path::new("fixtures/fleet/1"));
+        let (mut bench, folder) = (Bench::new(Family::V4, 0), Path::new("fixtures/fleet/2"));
         let etcd = Etcd::start(&bench.site, 1, false);
         start(&mut bench, &etcd.urls()[0]);
         let service = "[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\nmode = 'gue'\nsecond_chance = true\n\
@@ -242,7 +242,8 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         assert_eq!((bench.lb("config export"), bench.status().drained), (in_force.clone(), true));
         bench.stop(Signal::SIGTERM);
         fs::remove_dir_all(bench.balancer.file("state")).unwrap();
-        for key in keys {
+        // The first release stored no lineage.
+        for key in keys.iter().filter(|key| fixture.join(key).exists()) {
             let put = format!(
                 "etcdctl --endpoints {} put /lb/pools/{key} < {}",
                 etcd.urls()[0],

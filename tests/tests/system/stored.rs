@@ -37,7 +37,7 @@ fn a_full_disk_refuses_the_change() {
     let mut bench = Bench::new(Family::V4, 2);
     bench.configure(&pool(Family::V4, 0..2));
     let script = format!(
-        "mkdir state; mount -t tmpfs -o size=8k none state; exec {} run --config lb.toml",
+        "mkdir state; mount -t tmpfs -o size=12k none state; exec {} run --config lb.toml",
         lb_tests::binary().display()
     );
     bench.daemon = Some(

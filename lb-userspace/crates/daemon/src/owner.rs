@@ -98,7 +98,7 @@ impl Owner {
         self.supervisor.stopping();
         if exit == Ok(Exit::KeepForwarding) {
             self.tracer.end(&mut self.reconciler.kernel_mut().data_path);
-            self.promise_to_read(false);
+            self.set_slow_path_open(false);
         }
         exit
     }
@@ -110,7 +110,7 @@ impl Owner {
             self.publish();
             let tick = if self.reconciler.is_busy() { BUSY_TICK } else { TICK };
             let tick = tick.min(watchdog.map_or(TICK, |limit| limit / 4));
-            self.promise_to_read(true);
+            self.set_slow_path_open(true);
             let (events, job) = self.inbox.take(rested, Instant::now() + tick);
             if let Some(exit) = events.exit {
                 return Ok(exit);
@@ -147,15 +147,12 @@ impl Owner {
         }
     }
 
-    /// Tells the data path whether a daemon will read the packets that it hands to the slow path.
-    fn promise_to_read(&self, will_read: bool) {
+    /// Tells the data path whether a daemon will read the packets that it hands to the slow path. It is a lease, which
+    /// the loop renews, so that it also ends when the daemon dies.
+    fn set_slow_path_open(&self, is_open: bool) {
         let data_path = &self.reconciler.kernel().data_path;
         if let Ok(now) = data_path.clock.now() {
-            data_path.maps.promise_to_read(if will_read {
-                now.after(PROMISE)
-            } else {
-                now.before(Seconds(1))
-            });
+            data_path.maps.promise_to_read(if is_open { now.after(PROMISE) } else { now.before(Seconds(1)) });
         }
     }
 
@@ -271,11 +268,10 @@ impl Owner {
 
     pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
         let state = self.reconciler.state();
-        let desired = if let Some(shared) = &state.desired.shared {
-            Desired::load_shared(&self.source.load(Blank::Accept)?, Arc::clone(shared), reset)?
-        } else {
-            let blank = if state.desired.file.services.is_empty() { Blank::Accept } else { Blank::Refuse };
-            Desired::load(self.source.load(blank)?, Overrides::clone(&state.desired.overrides), reset)?
+        let file = self.source.load(Blank::on_reload(&state.desired))?;
+        let desired = match &state.desired.shared {
+            Some(shared) => Desired::load_shared(&file, Arc::clone(shared), reset)?,
+            None => Desired::load(file, Overrides::clone(&state.desired.overrides), reset)?,
         };
         let next = state.reloaded(desired, now())?;
         self.reconciler.admit(&next)?;
@@ -329,8 +325,10 @@ impl Owner {
         if let Some(next) = next {
             self.reconciler.admit_host(&next)?;
             let changes = preview::changes(self.reconciler.state(), &next);
+            let warnings = sharing::warnings(self.reconciler.state(), &next);
             self.notes.followed = self.reconciler.generation().next();
             self.commit(next, &changes)?;
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(revision = read.revision(), "applied the fleet's pools");
         }
         self.notes.conflict = None;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use lb_model::config::{self, Config, InterfaceName};
+use lb_model::desired::Desired;
 use lb_model::problem::{Kind, Problem};
 
 pub enum Source {
@@ -15,8 +16,16 @@ pub enum Source {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Blank {
     Accept,
-    /// For when services would go.
+    /// For when services would go, or be served with the default settings.
     Refuse,
+}
+
+impl Blank {
+    /// For a reload of a daemon that serves `desired`.
+    pub fn on_reload(desired: &Desired) -> Self {
+        let has_services = !desired.file.services.is_empty() || !desired.config.services.is_empty();
+        if has_services || desired.shared.is_some() { Self::Refuse } else { Self::Accept }
+    }
 }
 
 impl Source {

@@ -76,6 +76,10 @@ impl Storage {
         self.unsaved.as_ref().map(|it| it.reason.as_str())
     }
 
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
     pub fn save_node(&self, node: Node) -> Result<(), Problem> {
         self.store.write(&node)
     }

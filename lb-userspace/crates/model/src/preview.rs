@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::api::Receipt;
 use crate::change::Change;
-use crate::config::{Config, Service, ServiceName};
+use crate::config::{Config, Service, ServiceName, Vip};
 use crate::desired::Desired;
 use crate::histories::Histories;
 use crate::overrides::Overrides;
@@ -18,14 +18,23 @@ use crate::state::State;
 
 /// What going from one state to the other changes, and the tables in which that moves slots.
 pub fn of(before: &State, after: &State) -> (Receipt, Moves) {
-    let (old, new) = (&before.desired, &after.desired);
+    let new = &after.desired;
     let receipt = Receipt {
         changes: changes(before, after),
-        warnings: [new.config.warnings(), losses(old, new), switches(&before.pools, &after.pools)].concat(),
+        warnings: warnings(before, after),
         slots_moved: None,
         overrides: Some(new.overrides.describe(&new.config)),
     };
     (receipt, Moves::between(before, after))
+}
+
+pub fn warnings(before: &State, after: &State) -> Vec<String> {
+    [
+        after.config().warnings(),
+        losses(&before.desired, &after.desired),
+        switches(&before.pools, &after.pools),
+    ]
+    .concat()
 }
 
 pub fn changes(before: &State, after: &State) -> Vec<Change> {
@@ -68,13 +77,19 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
 
 const NO_SERVICES: &str = "the config has no services now; if the file was cut off, put it back and reload";
 
-/// The changes made by command that are out of force under `after`, because their service is.
+/// The changes made by command that `after` puts out of force, or moves to where they may surprise.
 pub fn override_losses(before: &Overrides, after: &Desired) -> Vec<String> {
-    let ended = before.ended_with_service(&after.overrides, &after.config).into_iter();
-    let waiting = after.overrides.waiting(&after.config).into_iter();
-    (ended.map(|it| format!("this change made by command ends with its service: {it}")))
-        .chain(waiting.map(|it| format!("this change made by command waits for its service: {it}")))
-        .collect()
+    let Desired { file, overrides, config, .. } = after;
+    let kinds = [
+        ("ends with its service", before.ended_with_service(overrides, config)),
+        ("ends, as the file no longer lists its backend", before.ended_with_backend(overrides, file)),
+        ("waits for its service or backend", overrides.waiting(file)),
+        ("follows its service to a new name", before.renamed_removals(overrides, file)),
+    ];
+    let warn = |(fate, changes): (&'static str, Vec<Change>)| {
+        changes.into_iter().map(move |it| format!("this change made by command {fate}: {it}"))
+    };
+    kinds.into_iter().flat_map(warn).collect()
 }
 
 pub fn lost_history(name: &ServiceName) -> String {
@@ -106,7 +121,15 @@ fn losses(before: &Desired, after: &Desired) -> Vec<String> {
 pub fn start_losses(before: (&Pools, &BTreeSet<IpAddr>), after: (&Pools, &BTreeSet<IpAddr>)) -> Vec<String> {
     let kept = after.0.by_key();
     let removed = before.0.iter().filter(|pool| !kept.contains_key(&pool.key));
+    let staying = before.0.iter().filter(|pool| kept.contains_key(&pool.key));
+    let old_vips = staying.flat_map(|pool| &pool.service.vips);
+    let lost_vips = Vip::not_covered(old_vips, after.0.iter().flat_map(|pool| &pool.service.vips));
     (removed.map(|pool| format!("service {} is removed, which ends its flows", pool.service.name)))
+        .chain(
+            lost_vips
+                .iter()
+                .map(|vip| format!("VIP {vip} is removed in whole or in part, which ends those flows")),
+        )
         .chain((after.0.is_empty() && !before.0.is_empty()).then(|| NO_SERVICES.to_owned()))
         .chain(switches(before.0, after.0))
         .chain(before.1.difference(after.1).copied().map(lost_source))

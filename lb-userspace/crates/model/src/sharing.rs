@@ -84,7 +84,7 @@ pub fn push(
     let base = match unfollowed {
         // An etcd that was wiped or restored gets the changes made by command back too.
         Some(it) if read.is_void() || it.conflict == Some(Conflict::Older) => {
-            applied.overruling(read, &applied)
+            applied.superseding(read, &applied)
         }
         // Each side has changes that the other lacks, so the operator must choose.
         Some(it) if it.conflict == Some(Conflict::Diverged) => return Err(it.problem),
@@ -115,9 +115,38 @@ pub fn recover(
     if keep == Keep::Node {
         let change = format!("etcd gets this node's pools of revision {}", applied.revision());
         receipt.changes.push(Change { service: None, backend: None, change });
-        return Ok((Proposal { next: applied.overruling(read, &applied), receipt, moves: None }, None));
+        if !is_lost {
+            list_what_etcd_loses(state, read, &mut receipt, now);
+        }
+        return Ok((Proposal { next: applied.superseding(read, &applied), receipt, moves: None }, None));
     }
     let after = state_at(state, Arc::clone(read), now)?;
     let (receipt, moves) = preview::of(state, &after);
-    Ok((Proposal { next: read.overruling(read, &applied), receipt, moves: Some(moves) }, Some(after)))
+    Ok((Proposal { next: read.superseding(read, &applied), receipt, moves: Some(moves) }, Some(after)))
+}
+
+/// Adds what storing this node's pools changes for the nodes that follow `read`.
+fn list_what_etcd_loses(state: &State, read: &Arc<Shared>, receipt: &mut Receipt, now: Now) {
+    let theirs = match state_at(state, Arc::clone(read), now) {
+        Ok(theirs) => theirs,
+        Err(problem) => {
+            return receipt.warnings.push(format!("cannot list what etcd loses: {}", problem.with_cause()));
+        }
+    };
+    receipt.changes.extend(preview::changes(&theirs, state));
+    let overrides = |state: &State| state.desired.overrides.describe(state.config());
+    let kept = overrides(state);
+    for lost in overrides(&theirs).iter().filter(|it| !kept.contains(it)) {
+        receipt.warnings.push(format!("etcd loses this change made by command: {lost}"));
+    }
+}
+
+/// What a node logs when it follows etcd. After a push, that is all that a reload warns of.
+pub fn warnings(before: &State, after: &State) -> Vec<String> {
+    if applied(before).has_config_of(&applied(after)) {
+        let known = before.config().warnings();
+        after.config().warnings().into_iter().filter(|it| !known.contains(it)).collect()
+    } else {
+        preview::warnings(before, after)
+    }
 }

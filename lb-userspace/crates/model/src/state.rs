@@ -17,7 +17,7 @@ impl State {
     pub fn new(desired: Desired, before: &Pools, now: Now) -> Result<Self, Problem> {
         let mut pools = before.under(&desired.config, now.instant)?;
         if let Some(shared) = &desired.shared {
-            shared.tell(&mut pools, &desired.config.hash_key, now);
+            shared.apply_history(&mut pools, &desired.config.hash_key, now);
         }
         Ok(Self { desired, pools })
     }

@@ -11,6 +11,8 @@ use crate::problem::Problem;
 /// A struct, whose fields are stored beside `version`.
 pub trait Versioned: Serialize + DeserializeOwned {
     const VERSION: u64;
+    /// The oldest version that the struct can still be read from.
+    const OLDEST_VERSION: u64 = Self::VERSION;
 }
 
 pub fn encode<T: Versioned>(value: &T) -> Value {
@@ -28,7 +30,7 @@ pub fn decode<T: Versioned>(bytes: &[u8], what: &str, remedy: &str) -> Result<T,
     let mut fields: Map<String, Value> =
         serde_json::from_slice(bytes).map_err(|error| damaged(what, error, remedy))?;
     match fields.remove("version").as_ref().and_then(Value::as_u64) {
-        Some(version) if version == T::VERSION => {
+        Some(version) if (T::OLDEST_VERSION..=T::VERSION).contains(&version) => {
             serde_json::from_value(fields.into()).map_err(|error| damaged(what, error, remedy))
         }
         Some(version) if version > T::VERSION => Err(Problem::new(format!("{what} is from a newer lb"))

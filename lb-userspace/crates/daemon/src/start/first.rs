@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use lb_dataplane::Pins;
+use lb_model::config::Config;
 use lb_model::desired::Desired;
 use lb_model::fleet::{Conflict, Shared};
 use lb_model::overrides::Overrides;
@@ -11,9 +12,12 @@ use lb_model::preview;
 use lb_model::problem::Problem;
 use lb_sources::store::Store;
 
-use super::resume::{self, FirstPools, FleetCopy, Origin};
+use super::replacement::{Loss, replacement};
+use super::resume::{FirstPools, FleetCopy};
+use super::sources::{ConfigSource, Sources};
+use super::state_dir;
 use crate::options::Options;
-use crate::source::{Blank, Source};
+use crate::source::Blank;
 use crate::storage;
 
 pub struct First {
@@ -23,6 +27,8 @@ pub struct First {
     pub stored: Overrides,
     /// The changes made by command that this start puts out of force.
     pub warnings: Vec<String>,
+    /// What `source.json` holds.
+    pub last_sources: Option<Sources>,
 }
 
 /// `read` is what etcd gave, with `--etcd`. `adopted` is what a running data path serves.
@@ -32,33 +38,48 @@ pub fn first(
     pins: Option<&Pins>,
     adopted: &Pools,
 ) -> Result<First, Problem> {
-    let stored: Overrides = Store::read(&options.places.state_dir)?.unwrap_or_default();
-    let (copy, damage) = match Store::read(&options.places.state_dir) {
+    let folder = &options.places.state_dir;
+    let stored: Overrides = Store::read(folder)?.unwrap_or_default();
+    let last_sources: Option<Sources> = Store::read(folder)?;
+    let (copy, damage) = match Store::read(folder) {
         Ok(copy) => (copy, None),
         Err(problem) => (None, Some(problem)),
     };
     let copy = FleetCopy::new(copy, pins.and_then(storage::unsaved_revision));
-    let was_in_fleet = copy.was_in_fleet() || damage.is_some();
+    let has_lost_copy = copy.pools().is_none() && last_sources.as_ref().is_some_and(|it| it.etcd);
+    let was_in_fleet = copy.was_in_fleet() || damage.is_some() || has_lost_copy;
     let serves = !adopted.is_empty();
+    let is_guarded = (serves || was_in_fleet || stored.has_file_services()) && !options.replace_services;
+    if let Some(pins) = pins
+        && !options.replace_services
+    {
+        state_dir::admit(pins, folder)?;
+    }
+    let own = options.source.load(if is_guarded { Blank::Refuse } else { Blank::Accept })?;
     let (desired, conflict) = if let Some(read) = read {
         if stored != Overrides::default() {
             tracing::warn!("this node's own changes made by command do not apply in a fleet");
         }
-        of_fleet(options, read, (&copy, damage), serves)?
+        of_fleet(options, read, &own, (&copy, damage), serves)?
     } else {
-        let is_guarded = (serves || stored.lie_on_services()) && !options.replace_services;
-        let blank = if is_guarded { Blank::Refuse } else { Blank::Accept };
         let mut overrides = stored.clone();
         if options.replace_services {
-            overrides.stop_waiting(&options.source.load(blank)?);
+            overrides.stop_waiting(&own);
         }
-        (Desired::load(options.source.load(blank)?, overrides, options.reset)?, None)
+        (Desired::load(own, overrides, options.reset)?, None)
     };
     let before = if desired.shared.is_some() { copy.pools().map(Shared::overrides) } else { Some(&stored) };
-    let warnings = before.map(|before| preview::override_losses(before, &desired)).unwrap_or_default();
-    let first = First { desired, conflict, stored, warnings };
+    let mut warnings = before.map(|before| preview::override_losses(before, &desired)).unwrap_or_default();
+    if let Some(left) = copy.pools()
+        && desired.shared.is_none()
+    {
+        let changes = left.overrides().describe(&desired.config);
+        warnings
+            .extend(changes.iter().map(|it| format!("the fleet's change does not apply to this node: {it}")));
+    }
+    let first = First { desired, conflict, stored, warnings, last_sources };
     if !options.replace_services {
-        keep_services(options, &first, adopted, (&copy, was_in_fleet))?;
+        refuse_forgotten_source(options, &first, adopted, was_in_fleet)?;
     }
     Ok(first)
 }
@@ -66,16 +87,19 @@ pub fn first(
 fn of_fleet(
     options: &Options,
     read: Result<Shared, Problem>,
+    own: &Config,
     (copy, damage): (&FleetCopy, Option<Problem>),
     serves: bool,
 ) -> Result<(Desired, Option<Conflict>), Problem> {
-    let load = |shared: &Shared| {
-        Desired::load_shared(&options.source.load(Blank::Accept)?, Arc::new(shared.clone()), options.reset)
-    };
+    let load = |shared: &Shared| Desired::load_shared(own, Arc::new(shared.clone()), options.reset);
     let usable = read.as_ref().ok().filter(|it| !it.is_void() && it.file().is_ok());
     let is_replaced = options.replace_services && read.as_ref().is_ok_and(|it| it.file().is_ok());
-    if let Some(damage) = damage.filter(|_| usable.is_none() && !is_replaced) {
-        return Err(damage);
+    if let Some(damage) = damage {
+        // Without the copy, nothing tells whether etcd's pools are older than those that the data path serves.
+        if !is_replaced && (serves || usable.is_none()) {
+            return Err(damage);
+        }
+        tracing::warn!(error = damage.with_cause(), "starting from etcd's pools, which may be older");
     }
     let choice = if is_replaced { FirstPools::Etcd } else { copy.choose(usable) };
     if let (FirstPools::Copy(conflict), Some(pools)) = (&choice, copy.pools()) {
@@ -105,32 +129,19 @@ fn of_fleet(
     Ok((desired, None))
 }
 
-/// Refuses a start that seems to have forgotten `--config` or `--etcd`.
-fn keep_services(
+fn refuse_forgotten_source(
     options: &Options,
-    First { desired, stored, .. }: &First,
+    First { desired, stored, last_sources, .. }: &First,
     adopted: &Pools,
-    (copy, was_in_fleet): (&FleetCopy, bool),
+    was_in_fleet: bool,
 ) -> Result<(), Problem> {
-    let origin = match options.source {
-        _ if desired.shared.is_some() => Origin::Etcd,
-        Source::File(..) => Origin::File,
-        Source::Flags(_) => Origin::Flags,
-    };
-    let copied;
+    let now = Sources::of(options);
+    let keeps_overrides = !now.etcd && !was_in_fleet && !options.reset;
+    let mut before: Vec<_> = adopted.iter().map(|it| (&it.service.name, &*it.service.vips)).collect();
     // With no data path, as after a reboot, only the state directory knows of services.
-    let mut before: Vec<_> = if !adopted.is_empty() {
-        adopted.iter().map(|it| (&it.service.name, &*it.service.vips)).collect()
-    } else if origin == Origin::Etcd {
-        Vec::new()
-    } else if was_in_fleet && desired.config.services.is_empty() {
-        copied = copy.pools().and_then(|it| it.in_force().ok()).unwrap_or_default();
-        copied.services.iter().map(|it| (&it.name, &*it.vips)).collect()
-    } else if !was_in_fleet && !options.reset {
-        stored.file_services().collect()
-    } else {
-        Vec::new()
-    };
+    if adopted.is_empty() && keeps_overrides {
+        before.extend(stored.file_services());
+    }
     if options.reset {
         before.retain(|(name, _)| !stored.adds(name));
     }
@@ -139,5 +150,28 @@ fn keep_services(
     after.extend(
         desired.file.services.iter().filter(|it| desired.config.service(&it.name).is_none()).cloned(),
     );
-    resume::replacement((&before, was_in_fleet), (&after, origin)).map_or(Ok(()), |it| Err(it.problem()))
+    let dropped = Loss::of_services(&before, &after);
+
+    let last = if let Some(recorded) = last_sources {
+        Sources { config: recorded.config, etcd: was_in_fleet }
+    } else {
+        // An earlier release recorded nothing, and kept `fleet.json` when a node left its fleet. A fleet's node has no
+        // services of its own, so one that has them, and all that it serves among them, has left.
+        let has_left = !desired.file.services.is_empty() && !now.etcd && dropped.is_none();
+        let had_file =
+            !was_in_fleet && before.iter().any(|(name, _)| name.as_str() != "default" && !stored.adds(name));
+        let config = if had_file { ConfigSource::File } else { ConfigSource::Flags };
+        Sources { config, etcd: was_in_fleet && !has_left }
+    };
+    let count = |overrides: &Overrides| overrides.describe(&desired.config).len();
+    let loss = if dropped.is_some() {
+        dropped
+    } else if keeps_overrides && count(&desired.overrides) < count(stored) {
+        Some(Loss::Overrides)
+    } else if !adopted.is_empty() || was_in_fleet || keeps_overrides && count(stored) > 0 {
+        Some(Loss::Settings)
+    } else {
+        None
+    };
+    replacement(&last, &now, loss).map_or(Ok(()), |it| Err(it.problem()))
 }

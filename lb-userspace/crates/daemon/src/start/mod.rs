@@ -2,9 +2,12 @@
 //! It may use every other module.
 
 mod first;
+mod replacement;
 mod resume;
 mod signals;
+mod sources;
 mod splitter;
+mod state_dir;
 
 use std::sync::Arc;
 
@@ -23,6 +26,7 @@ use lb_sources::store::Store;
 use tokio::sync::{oneshot, watch};
 
 use self::first::{First, first};
+use self::sources::Sources;
 use crate::api::{self, ControlSocket};
 use crate::caller::Caller;
 use crate::clock::now;
@@ -101,8 +105,12 @@ fn start(
     pins.as_ref().map(|pins| pins.hold(Role::Balancer)).transpose()?;
     let node: Node = Store::read(&options.places.state_dir)?.unwrap_or_default();
     let maps = pins.as_ref().map(Maps::open).transpose()?.flatten();
-    let adopted = Pools::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
-    let First { desired, conflict, stored, mut warnings } = first(&options, shared, pins.as_ref(), &adopted)?;
+    let mut adopted = Pools::adopt(maps.as_ref().map(Maps::adopted).unwrap_or_default());
+    // An `enable --wait` may have begun under the last daemon, and must not pass on the health that the maps hold.
+    adopted.change(|_| true).for_each(|pool| pool.recheck_all(now().instant));
+    let First { desired, conflict, stored, mut warnings, last_sources } =
+        first(&options, shared, pins.as_ref(), &adopted)?;
+    let sources = Sources::of(&options);
     let Options { source, places, xdp_mode, socket_group, logs_drops, .. } = options;
     let config = Arc::clone(&desired.config);
 
@@ -160,6 +168,8 @@ fn start(
     }
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     storage.save_histories(&histories, &config);
+    sources.save(storage.store(), last_sources.as_ref());
+    state_dir::link(pins, &places.state_dir);
     let mut former_id = None;
     if desired.shared.is_some() {
         former_id = storage.save_member_id(&places.state_dir, &maps.id());

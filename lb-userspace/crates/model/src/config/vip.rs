@@ -81,6 +81,27 @@ impl Vip {
         };
         these.iter().any(|a| those.iter().any(|b| overlap(a, b)))
     }
+
+    /// Those of `these` with a port that none of `those` has.
+    pub fn not_covered<'a>(
+        these: impl IntoIterator<Item = &'a Self>,
+        those: impl IntoIterator<Item = &'a Self>,
+    ) -> Vec<Self> {
+        let mut those: Vec<_> = those.into_iter().collect();
+        those.sort_unstable();
+        let is_covered = |vip: &Self| {
+            let key = |it: &Self| (it.address, it.protocol);
+            let first = those.partition_point(|it| key(it) < key(vip));
+            let mut next_port = u32::from(vip.ports.first);
+            for other in those[first..].iter().take_while(|it| key(it) == key(vip)) {
+                if u32::from(other.ports.first) <= next_port {
+                    next_port = next_port.max(u32::from(other.ports.last) + 1);
+                }
+            }
+            next_port > vip.ports.last.into()
+        };
+        these.into_iter().copied().filter(|vip| !is_covered(vip)).collect()
+    }
 }
 
 impl FromStr for Vip {

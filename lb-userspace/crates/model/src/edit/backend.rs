@@ -21,7 +21,15 @@ pub(super) fn edit(draft: &mut Draft, verb: BackendVerb, request: &BackendReques
     if pools.len() > 1 && !request.all_services && matches!(verb, BackendVerb::Weight | BackendVerb::Remove) {
         return Err(ambiguous(pools, request));
     }
-    if verb == BackendVerb::Enable || verb == BackendVerb::Remove && pools.is_empty() {
+    if verb == BackendVerb::Remove && pools.is_empty() {
+        for service in draft.overrides.remove_absent_backend(draft.file(), address, selected) {
+            let change = "not in the file now; it takes no flows should it return";
+            draft.receipt.changes.push(Change::of_backend(&service, address, change));
+        }
+    }
+    if verb == BackendVerb::Enable
+        || verb == BackendVerb::Remove && pools.is_empty() && draft.receipt.changes.is_empty()
+    {
         for service in draft.overrides.end_dormant_drains(state.config(), address, selected) {
             draft.receipt.changes.push(Change::of_backend(&service, address, "its drain is forgotten"));
         }

@@ -10,20 +10,20 @@ use serde::{Deserialize, Serialize};
 use crate::problem::Problem;
 use crate::versioned::Versioned;
 
-const STEPS_KEPT: usize = 128;
+const WRITES_KEPT: usize = 128;
 
-/// One version of the pools.
+/// Identifies one version of the pools.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp {
+pub struct Version {
     pub revision: i64,
     pub digest: u64,
 }
 
 /// One write. The pools had no other version from revision `from` until `to`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Step {
+struct Write {
     from: i64,
-    /// Stored as 0 for the last step, since etcd picks the revision.
+    /// Stored as 0 for the last write, since etcd picks the revision.
     to: i64,
     /// The digest of the version at `from`.
     replaced: u64,
@@ -33,11 +33,13 @@ struct Step {
 #[serde(default)]
 pub struct Lineage {
     /// When the pools were first stored in an empty etcd, in milliseconds since 1970.
-    founded: Option<u64>,
+    created_at: Option<u64>,
+    /// Whether the config is a file that an operator pushed. If not, it is a node's copy or a placeholder.
+    pub has_pushed_config: bool,
     /// Oldest first.
-    steps: Vec<Step>,
-    /// The digests of versions that etcd had lost, and that an operator has since told the nodes to leave.
-    overruled: Vec<u64>,
+    writes: Vec<Write>,
+    /// The digests of versions that etcd had lost, and that `lb config recover` has since told the nodes to leave.
+    superseded: Vec<u64>,
 }
 
 impl Versioned for Lineage {
@@ -54,9 +56,10 @@ pub enum Conflict {
     Diverged,
 }
 
-/// What etcd's pools are to a node's.
+/// Whether etcd's pools were made from the version that a node serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Descent {
+pub enum Ancestry {
+    /// They were, or an operator has superseded that version.
     Continues,
     /// They have a higher revision, and no record covers the node's.
     Unknown,
@@ -82,50 +85,56 @@ impl Conflict {
 }
 
 impl Lineage {
-    /// What the pools with this lineage, at revision `theirs`, are to the version `ours`.
-    pub fn descent(&self, theirs: i64, ours: Stamp) -> Descent {
+    /// Whether the pools with this lineage, at revision `theirs`, were made from the version `ours`.
+    pub fn ancestry(&self, theirs: i64, ours: Version) -> Ancestry {
         if self.digests().any(|digest| digest == ours.digest) {
-            Descent::Continues
+            Ancestry::Continues
         } else if theirs < ours.revision {
-            Descent::Conflicts(Conflict::Older)
+            Ancestry::Conflicts(Conflict::Older)
         } else if theirs == ours.revision
-            || self.steps.iter().any(|step| (step.from..step.to).contains(&ours.revision))
+            || self.writes.iter().any(|write| (write.from..write.to).contains(&ours.revision))
         {
-            Descent::Conflicts(Conflict::Diverged)
+            Ancestry::Conflicts(Conflict::Diverged)
         } else {
-            Descent::Unknown
+            Ancestry::Unknown
         }
     }
 
-    /// Whether these pools were stored in an empty etcd after `other`'s were.
-    pub fn is_founded_after(&self, other: &Self) -> bool {
-        self.founded.zip(other.founded).is_some_and(|(this, other)| this > other)
+    /// Whether etcd was empty at some time after `other` began, and has had a file pushed to it since.
+    pub fn is_pushed_after_loss_of(&self, other: &Self) -> bool {
+        let is_later = self.created_at.zip(other.created_at).is_some_and(|(this, other)| this > other);
+        is_later && self.has_pushed_config
+    }
+
+    /// Whether the two began with different first writes to an empty etcd.
+    pub fn is_unrelated_to(&self, other: &Self) -> bool {
+        self.created_at.zip(other.created_at).is_some_and(|(this, other)| this != other)
     }
 
     fn digests(&self) -> impl Iterator<Item = u64> {
-        self.overruled.iter().copied().chain(self.steps.iter().map(|step| step.replaced))
+        self.superseded.iter().copied().chain(self.writes.iter().map(|write| write.replaced))
     }
 
     /// Records a write that replaces the version `base`.
-    pub fn replace(&mut self, base: Stamp, now: SystemTime) {
+    pub fn replace(&mut self, base: Version, now: SystemTime) {
         if base.revision == 0 {
-            self.founded = now.duration_since(SystemTime::UNIX_EPOCH).ok().map(|it| it.as_millis() as u64);
+            self.created_at = now.duration_since(SystemTime::UNIX_EPOCH).ok().map(|it| it.as_millis() as u64);
         }
-        self.steps.push(Step { from: base.revision, to: 0, replaced: base.digest });
-        self.steps.drain(..self.steps.len().saturating_sub(STEPS_KEPT));
+        self.writes.push(Write { from: base.revision, to: 0, replaced: base.digest });
+        self.writes.drain(..self.writes.len().saturating_sub(WRITES_KEPT));
     }
 
     /// Fills in the revision of the last write.
     pub fn stored_at(&mut self, revision: i64) {
-        if let Some(last) = self.steps.last_mut().filter(|last| last.to == 0) {
+        if let Some(last) = self.writes.last_mut().filter(|last| last.to == 0) {
             last.to = revision;
         }
     }
 
-    /// Lets the nodes follow that serve the version `lost`, or one before it. A node with a later one still refuses.
-    pub fn overrule(&mut self, lost: Stamp, its_lineage: &Self) {
-        self.overruled.extend(its_lineage.digests().chain([lost.digest]));
-        self.overruled.drain(..self.overruled.len().saturating_sub(STEPS_KEPT));
+    /// Records that nodes may leave the version `lost`, or any before it. A node with a later one still refuses.
+    pub fn supersede(&mut self, lost: Version, its_lineage: &Self) {
+        self.superseded.extend(its_lineage.digests().chain([lost.digest]));
+        self.superseded.drain(..self.superseded.len().saturating_sub(WRITES_KEPT));
     }
 }
 
@@ -133,11 +142,11 @@ impl Lineage {
 mod tests {
     use super::*;
 
-    fn stamp(revision: i64, digest: u64) -> Stamp {
-        Stamp { revision, digest }
+    fn version(revision: i64, digest: u64) -> Version {
+        Version { revision, digest }
     }
 
-    fn written(writes: &[(Stamp, i64)]) -> Lineage {
+    fn written(writes: &[(Version, i64)]) -> Lineage {
         let mut lineage = Lineage::default();
         for &(base, revision) in writes {
             lineage.replace(base, SystemTime::UNIX_EPOCH);
@@ -148,29 +157,29 @@ mod tests {
 
     #[test]
     fn a_restored_etcd_conflicts_whatever_revision_it_reaches() {
-        let (snapshot, ours) = (stamp(5, 50), stamp(9, 90));
-        assert_eq!(written(&[]).descent(5, ours), Descent::Conflicts(Conflict::Older));
-        let diverged = Descent::Conflicts(Conflict::Diverged);
-        assert_eq!(written(&[(snapshot, 9)]).descent(9, ours), diverged);
-        assert_eq!(written(&[(snapshot, 20)]).descent(20, ours), diverged);
-        assert_eq!(written(&[(snapshot, 9), (stamp(9, 91), 20)]).descent(20, ours), diverged);
+        let (snapshot, ours) = (version(5, 50), version(9, 90));
+        assert_eq!(written(&[]).ancestry(5, ours), Ancestry::Conflicts(Conflict::Older));
+        let diverged = Ancestry::Conflicts(Conflict::Diverged);
+        assert_eq!(written(&[(snapshot, 9)]).ancestry(9, ours), diverged);
+        assert_eq!(written(&[(snapshot, 20)]).ancestry(20, ours), diverged);
+        assert_eq!(written(&[(snapshot, 9), (version(9, 91), 20)]).ancestry(20, ours), diverged);
     }
 
     #[test]
     fn a_node_that_missed_writes_follows_also_if_an_older_lb_made_some() {
-        let lineage = written(&[(stamp(5, 50), 9), (stamp(14, 140), 20)]);
-        assert_eq!(lineage.descent(20, stamp(5, 50)), Descent::Continues);
+        let lineage = written(&[(version(5, 50), 9), (version(14, 140), 20)]);
+        assert_eq!(lineage.ancestry(20, version(5, 50)), Ancestry::Continues);
         for revision in [3, 9, 12] {
-            assert_eq!(lineage.descent(20, stamp(revision, 1)), Descent::Unknown);
+            assert_eq!(lineage.ancestry(20, version(revision, 1)), Ancestry::Unknown);
         }
     }
 
     #[test]
-    fn overruling_a_version_covers_the_earlier_ones_but_no_later_one() {
-        let mut lineage = written(&[(stamp(5, 50), 7)]);
-        lineage.overrule(stamp(12, 120), &written(&[(stamp(9, 90), 12)]));
-        assert_eq!(lineage.descent(7, stamp(12, 120)), Descent::Continues);
-        assert_eq!(lineage.descent(7, stamp(9, 90)), Descent::Continues);
-        assert_eq!(lineage.descent(7, stamp(13, 130)), Descent::Conflicts(Conflict::Older));
+    fn superseding_a_version_covers_the_earlier_ones_but_no_later_one() {
+        let mut lineage = written(&[(version(5, 50), 7)]);
+        lineage.supersede(version(12, 120), &written(&[(version(9, 90), 12)]));
+        assert_eq!(lineage.ancestry(7, version(12, 120)), Ancestry::Continues);
+        assert_eq!(lineage.ancestry(7, version(9, 90)), Ancestry::Continues);
+        assert_eq!(lineage.ancestry(7, version(13, 130)), Ancestry::Conflicts(Conflict::Older));
     }
 }

@@ -3,6 +3,8 @@
 mod lineage;
 mod past;
 mod pools;
+#[cfg(test)]
+mod tests;
 
 pub use lineage::Conflict;
 pub use pools::{Encoded, KeyValue, Shared, unshared_keys};

@@ -79,7 +79,7 @@ impl Pasts {
     }
 
     /// Gives the pools their pasts, and the backends that were deleted too recently to have gone.
-    pub fn tell(&self, pools: &mut Pools, hash_key: &str, now: Now) {
+    pub fn apply_to(&self, pools: &mut Pools, hash_key: &str, now: Now) {
         for past in &self.0 {
             let Some(pool) = pools.change(|it| it.service.name == past.service).next() else {
                 continue;
@@ -104,7 +104,7 @@ impl Pasts {
                 .earlier
                 .iter()
                 .filter(|it| now.unix_seconds().saturating_sub(it.ended) < service.linger().as_secs());
-            recent.flat_map(EarlierPool::backends).for_each(|backend| pool.recall(backend, now.instant));
+            recent.flat_map(EarlierPool::backends).for_each(|backend| pool.add_leaving(backend, now.instant));
         }
     }
 }

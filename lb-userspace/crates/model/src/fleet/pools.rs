@@ -5,9 +5,11 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use rustc_hash::FxHashMap;
-use serde::{Deserialize, Serialize};
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::json;
 
-use super::lineage::{Conflict, Descent, Lineage, Stamp};
+use super::lineage::{Ancestry, Conflict, Lineage, Version};
 use super::past::Pasts;
 use crate::config::{self, BackendAddress, Config, ServiceName};
 use crate::overrides::Overrides;
@@ -36,14 +38,23 @@ impl Versioned for Changes {
 pub struct Shared {
     /// At which each of the two keys last changed; 0 for one that is missing.
     revisions: [i64; 2],
-    config: String,
+    /// None if the key is missing.
+    #[serde(deserialize_with = "unless_empty")]
+    config: Option<String>,
     changes: Changes,
-    #[serde(skip)]
+    /// Version 1 lacks it.
+    #[serde(default)]
     lineage: Lineage,
 }
 
 impl Versioned for Shared {
-    const VERSION: u64 = 1;
+    const VERSION: u64 = 2;
+    const OLDEST_VERSION: u64 = 1;
+}
+
+/// Version 1 has an empty string for a missing key.
+fn unless_empty<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::<String>::deserialize(from)?.filter(|text| !text.is_empty()))
 }
 
 impl Stored for Shared {
@@ -86,6 +97,14 @@ fn key_line(config: &Config) -> String {
     format!("hash_key = {}\n", config::quoted(&config.hash_key))
 }
 
+fn sets_hash_key(text: &str) -> bool {
+    #[derive(Deserialize)]
+    struct Keys {
+        hash_key: Option<IgnoredAny>,
+    }
+    toml::from_str(text).is_ok_and(|keys: Keys| keys.hash_key.is_some())
+}
+
 impl Shared {
     pub fn decode(
         config: Option<KeyValue>,
@@ -94,21 +113,20 @@ impl Shared {
     ) -> Result<Self, Problem> {
         let mut shared = Self::default();
         if let Some(KeyValue { value, revision, .. }) = config {
-            (shared.config, shared.revisions[0]) = (String::from_utf8_lossy(&value).into(), revision);
+            (shared.config, shared.revisions[0]) = (Some(String::from_utf8_lossy(&value).into()), revision);
         }
         if let Some(KeyValue { key, value, revision }) = changes {
             let remedy = "delete that key, and run `lb config recover --keep node` on a node";
             shared.changes = versioned::decode(&value, &format!("etcd's key {key}"), remedy)?;
             shared.revisions[1] = revision;
         }
-        if let Some(KeyValue { key, value, revision }) = lineage {
+        // A lineage that has outlived both other keys would make new pools pass for a continuation of the lost ones.
+        if let Some(KeyValue { key, value, revision }) = lineage
+            && !shared.is_void()
+        {
             // Without it the revisions still decide, and the next write starts a new one.
             shared.lineage = versioned::decode(&value, &key, "").unwrap_or_default();
             shared.lineage.stored_at(revision);
-        }
-        // The two are first stored together, so changes alone are what a slip with etcdctl has left.
-        if shared.lacks_config() {
-            shared.config = "the key is missing".into();
         }
         Ok(shared)
     }
@@ -117,10 +135,10 @@ impl Shared {
     pub fn replace(&mut self, read: &Self, now: SystemTime) -> Encoded {
         // No node can have served pools without a config, and putting one back loses no change.
         if !read.lacks_config() {
-            self.lineage.replace(read.stamp(), now);
+            self.lineage.replace(read.version(), now);
         }
         Encoded {
-            config: if self.changes_config_of(read) { Some(self.config.clone()) } else { None },
+            config: if self.changes_config_of(read) { self.config.clone() } else { None },
             changes: versioned::encode(&self.changes).to_string(),
             lineage: versioned::encode(&self.lineage).to_string(),
         }
@@ -151,52 +169,71 @@ impl Shared {
         self.revision() == 0
     }
 
-    /// Nodes of different releases must agree on the digest.
-    fn stamp(&self) -> Stamp {
-        let digest = xxhash_rust::xxh3::xxh3_64(versioned::encode(self).to_string().as_bytes());
-        Stamp { revision: self.revision(), digest }
+    /// Nodes of different releases must agree on the digest, so it is always that of version 1 of `fleet.json`.
+    fn version(&self) -> Version {
+        let config = self.config.as_deref().unwrap_or_default();
+        let stored =
+            json!({ "revisions": self.revisions, "config": config, "changes": self.changes, "version": 1 });
+        Version {
+            revision: self.revision(),
+            digest: xxhash_rust::xxh3::xxh3_64(stored.to_string().as_bytes()),
+        }
     }
 
-    /// Why a node that serves these pools must not take those that it has `read`. If it `is_in_conflict` already,
-    /// only proof ends that.
+    /// Why a node that serves these pools must not take those that it has `read`.
+    ///
+    /// Where the lineage cannot tell, the node follows, unless it `is_in_conflict` from an earlier read.
     pub fn conflict_with(&self, read: &Self, is_in_conflict: bool) -> Option<Conflict> {
-        let is_pushed_anew = read.lineage.is_founded_after(&self.lineage);
-        let loses_nothing =
-            self.overrides() == read.overrides() && (self.has_config_of(read) || is_pushed_anew);
-        if self.is_void() || loses_nothing {
+        // A push replaces the config in any case, so after one only the overrides are at stake.
+        let is_config_safe = self.has_config_of(read) || read.lineage.is_pushed_after_loss_of(&self.lineage);
+        if self.is_void() || is_config_safe && self.overrides() == read.overrides() {
             return None;
         }
-        match read.lineage.descent(read.revision(), self.stamp()) {
-            Descent::Conflicts(conflict) => Some(conflict),
-            Descent::Unknown if is_in_conflict => Some(Conflict::Diverged),
-            Descent::Unknown | Descent::Continues => None,
+        match read.lineage.ancestry(read.revision(), self.version()) {
+            Ancestry::Conflicts(conflict) => Some(conflict),
+            Ancestry::Unknown if is_in_conflict || read.lineage.is_unrelated_to(&self.lineage) => {
+                Some(Conflict::Diverged)
+            }
+            Ancestry::Unknown | Ancestry::Continues => None,
         }
     }
 
     /// These pools, to be stored in place of `read`, so that the nodes that serve `lost` follow.
-    pub fn overruling(&self, read: &Self, lost: &Self) -> Self {
+    pub fn superseding(&self, read: &Self, lost: &Self) -> Self {
         let mut lineage = read.lineage.clone();
-        lineage.overrule(lost.stamp(), &lost.lineage);
+        lineage.supersede(lost.version(), &lost.lineage);
+        // Other nodes may have a newer config than this node's copy.
+        lineage.has_pushed_config &= self.has_config_of(read);
         Self { revisions: read.revisions, lineage, ..self.clone() }
     }
 
-    /// Whether the config key alone has been deleted.
+    /// Whether someone has deleted the config key alone. lb itself never stores changes without a config.
     fn lacks_config(&self) -> bool {
-        self.revisions[0] == 0 && self.revisions[1] != 0
+        self.config.is_none() && !self.is_void()
     }
 
     pub fn has_config_of(&self, other: &Self) -> bool {
-        self.config == other.config
+        self.config == other.config && self.lacks_config() == other.lacks_config()
     }
 
     /// Only its services and its `hash_key` count.
     pub fn file(&self) -> Result<Config, Problem> {
-        let file = config::parse(&self.config, Path::new("etcd's config"))?;
-        // What lb stores has services, or at least the hash_key.
-        if self.revisions[0] != 0 && file.services.is_empty() && !self.config.starts_with("hash_key") {
-            return Err(Problem::new("etcd's config is blank")
+        let damaged = |error| {
+            Problem::new(error)
                 .because("applying it would remove every service from every node")
-                .help("store the services again with `lb config push FILE`"));
+                .help("store the services again with `lb config push FILE`")
+        };
+        let Some(text) = &self.config else {
+            return if self.is_void() {
+                Ok(Config::default())
+            } else {
+                Err(damaged("etcd's config is missing"))
+            };
+        };
+        let file = config::parse(text, Path::new("etcd's config"))?;
+        // What lb stores has services, or at least the hash_key.
+        if file.services.is_empty() && !sets_hash_key(text) {
+            return Err(damaged("etcd's config is blank"));
         }
         Ok(file)
     }
@@ -212,8 +249,8 @@ impl Shared {
     }
 
     /// Gives the pools the fleet's record of their earlier members, and drops the backends that were removed by force.
-    pub fn tell(&self, pools: &mut Pools, hash_key: &str, now: Now) {
-        self.changes.pasts.tell(pools, hash_key, now);
+    pub fn apply_history(&self, pools: &mut Pools, hash_key: &str, now: Now) {
+        self.changes.pasts.apply_to(pools, hash_key, now);
         self.changes.evicted.iter().for_each(|(service, backend)| pools.evict(service, *backend));
     }
 
@@ -240,7 +277,11 @@ impl Shared {
         let mut evicted: Vec<_> = earlier.chain(evicted).filter(is_out).cloned().collect();
         evicted.drain(..evicted.len().saturating_sub(EVICTIONS_KEPT));
         let changes = Changes { commands, evicted, pasts: self.changes.pasts.extended(before, after, now) };
-        let config = if self.config.is_empty() { key_line(after) } else { self.config.clone() };
+        // A command that changes nothing must not create a fleet with no services in an empty etcd.
+        if changes == self.changes {
+            return self.clone();
+        }
+        let config = Some(self.config.clone().unwrap_or_else(|| key_line(after)));
         Self { revisions: self.revisions, config, changes, lineage: self.lineage.clone() }
     }
 
@@ -260,7 +301,11 @@ impl Shared {
         config.extend(file.services.iter().map(|service| format!("\n{service}")));
         // A push must be able to replace a config that is damaged.
         let before = self.in_force().unwrap_or_default();
-        Ok(Self { config, ..self.changed(overrides, (&before, &after), &[], now) })
+        let mut pushed =
+            Self { config: Some(config), ..self.changed(overrides, (&before, &after), &[], now) };
+        // A push that changes nothing is not stored.
+        pushed.lineage.has_pushed_config |= self.is_void() || !pushed.has_config_of(self);
+        Ok(pushed)
     }
 }
 
@@ -275,7 +320,7 @@ mod tests {
     /// If this changed, upgraded nodes would take the others' writes for a conflict.
     #[test]
     fn the_digest_of_stored_pools_stays_the_same() {
-        assert_eq!(released().stamp().digest, 11_736_450_917_328_853_913);
+        assert_eq!(released().version().digest, 11_736_450_917_328_853_913);
     }
 
     #[test]
@@ -285,7 +330,7 @@ mod tests {
         assert_eq!(ours.conflict_with(&same, false), None);
         let other = Shared { changes: Changes::default(), ..same };
         assert_eq!(ours.conflict_with(&other, false), Some(Conflict::Older));
-        assert_eq!(ours.conflict_with(&other.overruling(&other, &ours), true), None);
+        assert_eq!(ours.conflict_with(&other.superseding(&other, &ours), true), None);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Changes made by command, kept on top of the config file.
 //! Uses `config`, `change` and `versioned`.
 
+mod losses;
 mod rebase;
 #[cfg(test)]
 mod tests;
@@ -93,7 +94,7 @@ impl BackendOverride {
 }
 
 impl ServiceOverride {
-    /// The file's service that the backends' overrides lie on.
+    /// The file's service that the backends' overrides apply to.
     fn base<'a>(&self, file: &'a Config) -> Option<&'a Service> {
         file.service(&self.name).filter(|_| !self.removed)
     }
@@ -125,8 +126,8 @@ impl Overrides {
             .help("change the config, or add --reset to drop those changes, except drains")
     }
 
-    /// Whether they were made on top of a file that had services.
-    pub fn lie_on_services(&self) -> bool {
+    /// Whether there are overrides, and the file that they were made on had services.
+    pub fn has_file_services(&self) -> bool {
         !self.file_services.is_empty()
     }
 
@@ -220,7 +221,9 @@ impl Overrides {
     /// A drain stays if the file has the backend, for the day that a reset brings it back.
     pub fn remove_backend(&mut self, file: &Config, service: &Service, address: BackendAddress) {
         let (it, in_file) = self.backend(file, service, address);
-        (it.edit, it.drain) = (Some(Edit::Removed), it.drain.filter(|&drain| drain && in_file.is_some()));
+        let was_added = matches!(it.edit, Some(Edit::Added { .. }));
+        it.edit = if was_added { None } else { Some(Edit::Removed) };
+        it.drain = it.drain.filter(|&drain| drain && in_file.is_some());
     }
 
     /// Ends the drains of this address that outlived their backends. Returns the services that had one.
@@ -244,6 +247,29 @@ impl Overrides {
         ended
     }
 
+    /// Removes this address where it has overrides in a service that `file` may have lost by being cut off. So it does
+    /// not take flows when the file is put back. Returns those services.
+    pub fn remove_absent_backend(
+        &mut self,
+        file: &Config,
+        address: BackendAddress,
+        only: Option<&ServiceName>,
+    ) -> Vec<ServiceName> {
+        let mut services = Vec::new();
+        for service in self.services.iter_mut().filter(|it| only.is_none_or(|only| *only == it.name)) {
+            let is_absent =
+                file.service(&service.name).is_none() || rebase::is_cut_short(file, &service.name);
+            if service.added.is_some() || service.removed || !is_absent {
+                continue;
+            }
+            for backend in service.backends.iter_mut().filter(|it| address.covers(it.address)) {
+                backend.edit = Some(Edit::Removed);
+                services.push(service.name.clone());
+            }
+        }
+        services
+    }
+
     /// Drops all but the drains.
     pub fn reset(&mut self) {
         for service in &mut self.services {
@@ -252,44 +278,6 @@ impl Overrides {
                 (backend.edit, backend.drain) = (None, backend.drain.filter(|&drain| drain));
             }
         }
-    }
-
-    /// Those for services that `config` lacks, which come back with the services.
-    pub fn waiting(&self, config: &Config) -> Vec<Change> {
-        let is_waiting = |it: &&ServiceOverride| {
-            it.needs_its_service() && config.service(&it.name).is_none() && !it.removed
-        };
-        Self { services: self.services.iter().filter(is_waiting).cloned().collect(), ..Self::default() }
-            .describe(config)
-    }
-
-    /// Those on backends that have ended because their service has, now that these have become `after`.
-    pub fn ended_with_service(&self, after: &Self, config: &Config) -> Vec<Change> {
-        let successors = self.successors(config);
-        let mut ended = Vec::new();
-        let is_gone = |it: &&ServiceOverride| match it.added {
-            Some(_) => !config
-                .services
-                .iter()
-                .any(|new| new.name == it.name || Vip::any_overlap(&new.vips, &it.vips)),
-            None => !it.removed && !successors.contains_key(&it.name),
-        };
-        for service in self.services.iter().filter(is_gone) {
-            let kept = after.services.iter().find(|it| it.name == service.name && it.vips == service.vips);
-            for backend in &service.backends {
-                let stays = |it: &&BackendOverride| it.address == backend.address;
-                let kept = kept.and_then(|it| it.backends.iter().find(stays));
-                let lost = BackendOverride {
-                    address: backend.address,
-                    edit: backend.edit.filter(|_| kept.is_none_or(|it| it.edit.is_none())),
-                    drain: backend.drain.filter(|_| kept.is_none_or(|it| it.drain.is_none())),
-                };
-                ended.extend(
-                    lost.describe(true, true).map(|it| Change::of_backend(&service.name, lost.address, it)),
-                );
-            }
-        }
-        ended
     }
 
     pub fn describe(&self, config: &Config) -> Vec<Change> {

@@ -1,6 +1,7 @@
 //! An override ends when the file catches up with it or changes that field. A drain never ends that way.
 //!
-//! A file that lacks only its last services may have been cut off, so their overrides wait for them.
+//! A file that lacks only its last services, or all backends of its last, may have been cut off. So tservice overrides
+//! wait for them.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -16,6 +17,11 @@ impl FileService {
     }
 }
 
+/// Whether the file ends with this service, and lists no backend for it.
+pub(super) fn is_cut_short(file: &Config, service: &ServiceName) -> bool {
+    file.services.last().is_some_and(|last| last.name == *service && last.backends.is_empty())
+}
+
 impl Overrides {
     pub fn rebase(&mut self, file: &Config) {
         if self.services.is_empty() {
@@ -24,10 +30,8 @@ impl Overrides {
         }
         let known = FileService::all(file);
         let cut_off = self.file_services.strip_prefix(&*known).unwrap_or_default();
-        let mut cut_off: FxHashSet<_> = cut_off.iter().map(|it| it.name.clone()).collect();
-        // A file that lacks only services that a command removed has caught up.
-        if cut_off.iter().all(|name| self.services.iter().any(|it| it.removed && it.name == *name)) {
-            cut_off.clear();
+        let cut_off: FxHashSet<_> = cut_off.iter().map(|it| it.name.clone()).collect();
+        if cut_off.is_empty() {
             self.follow_services(file, known != self.file_services);
         }
         for service in &mut self.services {
@@ -36,7 +40,9 @@ impl Overrides {
             }
             let base = service.base(file);
             let exists = base.is_some() || service.added.is_some();
-            for backend in &mut service.backends {
+            let is_cut_short = base.is_some() && is_cut_short(file, &service.name);
+            for backend in service.backends.iter_mut().filter(|it| !(is_cut_short && it.needs_its_backend()))
+            {
                 backend.rebase(base.and_then(|base| base.backend(backend.address)), exists);
             }
         }
@@ -65,30 +71,24 @@ impl Overrides {
         let successors = self.successors(file);
         let continued = |(old, new): (&ServiceName, &&Service)| (new.name.clone(), old.clone());
         let predecessors: Predecessors = successors.iter().map(continued).collect();
-        let bequeathing = self.services.iter().take_while(|_| has_changed);
-        let copies: Vec<_> = bequeathing.flat_map(|it| it.drains_for_heirs(file, &predecessors)).collect();
+        let mut copies = Vec::new();
+        if has_changed {
+            copies.extend(self.services.iter().flat_map(|it| it.copy_drains(file, &predecessors)));
+        }
         let added: FxHashSet<_> =
             self.services.iter().filter(|it| it.added.is_some()).map(|it| it.name.clone()).collect();
-        // A removal is of the file's service, and so parts from a service that was added under the same name.
+        // One override can both remove the file's service and add another of that name. A rename moves only the removal.
         let mut parts: Vec<_> = self.services.drain(..).flat_map(ServiceOverride::split).collect();
         for part in parts.iter_mut().filter(|it| it.added.is_none()) {
             let successor = successors.get(&part.name).copied();
-            if part.removed {
-                let old = self
-                    .file_services
-                    .iter()
-                    .find(|it| it.name == part.name)
-                    .map_or(&part.vips, |it| &it.vips);
-                let is_renamed =
-                    |it: &Service| !added.contains(&it.name) && it.vips.iter().any(|vip| old.contains(vip));
-                part.follow(successor.filter(|it| it.name == part.name || is_renamed(it)), &predecessors);
-            } else {
-                part.follow(successor, &predecessors);
-            }
+            // A file that takes over a service that was added in place of the removed one has caught up with both.
+            let is_replacement =
+                |it: &&Service| part.removed && it.name != part.name && added.contains(&it.name);
+            part.follow(successor.filter(|it| !is_replacement(it)), &predecessors);
         }
         let hidden: Vec<_> = parts.iter().filter(|it| it.removed).map(|it| it.name.clone()).collect();
         for part in parts.iter_mut().filter(|it| it.added.is_some()) {
-            part.give_way(file, &hidden, &predecessors);
+            part.merge_into_file_service(file, &hidden, &predecessors);
         }
         let mut indexes: FxHashMap<_, usize> = FxHashMap::default();
         for mut part in parts.into_iter().chain(copies) {
@@ -101,7 +101,7 @@ impl Overrides {
         }
     }
 
-    /// The service of `file` that continues each earlier one, as the pools sees it.
+    /// For each earlier service, the one in `file` that continues it. Pools are matched by the same rule.
     pub(super) fn successors<'a>(&self, file: &'a Config) -> FxHashMap<ServiceName, &'a Service> {
         let mut old: Vec<_> = self.file_services.iter().map(|it| (&it.name, &*it.vips)).collect();
         let is_unknown = |name: &ServiceName| self.file_services.iter().all(|it| it.name != *name);
@@ -114,7 +114,7 @@ impl Overrides {
 }
 
 impl ServiceOverride {
-    /// Whether it holds more than drains, which outlast their service in any case.
+    /// Whether it holds more than drains, which outlast tservice service in any case.
     pub(super) fn needs_its_service(&self) -> bool {
         let is_more = |it: &BackendOverride| it.edit.is_some() || it.drain == Some(false);
         self.removed || self.added.is_none() && self.backends.iter().any(is_more)
@@ -134,19 +134,27 @@ impl ServiceOverride {
     }
 
     /// A copy of its drains for each of the file's services that has one of its VIPs, or is new and has its name.
-    fn drains_for_heirs(&self, file: &Config, predecessors: &Predecessors) -> Vec<Self> {
+    /// So a backend stays drained when the file splits its service in two.
+    fn copy_drains(&self, file: &Config, predecessors: &Predecessors) -> Vec<Self> {
         let has_lost_name = self.has_lost_name(predecessors);
         let drained: Vec<_> = self.backends.iter().filter(|it| it.drain == Some(true)).collect();
-        let heirs = file.services.iter().take_while(|_| !drained.is_empty() && !self.removed);
-        let heirs = heirs.filter(|heir| {
-            heir.name == self.name && !has_lost_name || heir.vips.iter().any(|vip| self.vips.contains(vip))
+        let services = file.services.iter().take_while(|_| !drained.is_empty() && !self.removed);
+        let services = services.filter(|service| {
+            service.name == self.name && !has_lost_name
+                || service.vips.iter().any(|vip| self.vips.contains(vip))
         });
-        let copy = |heir: &Service| {
-            let present = drained.iter().filter(|it| heir.backend(it.address).is_some());
+        let copy = |service: &Service| {
+            let present = drained.iter().filter(|it| service.backend(it.address).is_some());
             let backends = present.map(|&&it| BackendOverride { edit: None, ..it }).collect();
-            Self { name: heir.name.clone(), vips: heir.vips.clone(), removed: false, added: None, backends }
+            Self {
+                name: service.name.clone(),
+                vips: service.vips.clone(),
+                removed: false,
+                added: None,
+                backends,
+            }
         };
-        heirs.map(copy).collect()
+        services.map(copy).collect()
     }
 
     /// With no successor, only its drains stay; and not even those if they would fall to another service.
@@ -162,9 +170,14 @@ impl ServiceOverride {
         self.backends.iter_mut().for_each(|it| (it.edit, it.drain) = (None, it.drain.filter(|&drain| drain)));
     }
 
-    /// A service that was added gives way to the file's with its VIP, or to a new one with its name. One that the
-    /// file renames to that name is another service, and clashes with it.
-    fn give_way(&mut self, file: &Config, hidden: &[ServiceName], predecessors: &Predecessors) {
+    /// The file catches up with `lb service add` once it has a service with that VIP, or a new one with that name. The
+    /// backends' overrides then apply to the file's service. One that the file only renames to that name does not count.
+    fn merge_into_file_service(
+        &mut self,
+        file: &Config,
+        hidden: &[ServiceName],
+        predecessors: &Predecessors,
+    ) {
         let is_visible = |service: &&Service| !hidden.contains(&service.name);
         let has_vip = |service: &&Service| service.vips.iter().any(|vip| self.vips.contains(vip));
         let namesake = file.service(&self.name).filter(is_visible);
@@ -194,6 +207,15 @@ impl ServiceOverride {
 }
 
 impl BackendOverride {
+    /// Whether it changes a backend that the file lists, in another way than by a drain.
+    pub(super) fn needs_its_backend(&self) -> bool {
+        match self.edit {
+            Some(Edit::Added { .. }) => false,
+            Some(Edit::Reweighted { .. } | Edit::Removed) => true,
+            None => self.drain == Some(false),
+        }
+    }
+
     fn rebase(&mut self, in_file: Option<&Backend>, service_exists: bool) {
         self.edit = self.edit.filter(|edit| match (*edit, in_file) {
             (Edit::Added { .. }, None) => service_exists,

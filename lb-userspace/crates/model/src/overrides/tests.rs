@@ -1,7 +1,12 @@
 use std::path::Path;
+use std::time::{Instant, SystemTime};
 
 use super::*;
-use crate::config;
+use crate::desired::Desired;
+use crate::plan::Pools;
+use crate::state::State;
+use crate::time::Now;
+use crate::{api, config, edit, preview};
 
 fn file(name: &str, backends: &str) -> Config {
     let text = format!("[[service]]\nname = '{name}'\nvip = '203.0.113.1:80'\nbackends = [{backends}]");
@@ -154,10 +159,71 @@ fn overrides_wait_for_services_that_were_cut_off_until_the_list_changes_otherwis
 }
 
 #[test]
-fn a_removal_ends_when_the_file_drops_its_last_service_too() {
-    let (before, mut overrides) = (services(&[("a", "80"), ("b", "81")]), Overrides::default());
+fn a_removal_outlasts_a_file_that_was_cut_off_before_its_service() {
+    let whole = services(&[("a", "80"), ("b", "81")]);
+    for (removed, cut) in [(&["b"][..], services(&[("a", "80")])), (&["a", "b"], Config::default())] {
+        let mut overrides = Overrides::default();
+        removed.iter().for_each(|it| overrides.remove_service(&whole, whole.select(it).unwrap()));
+        let before = names(&mut overrides, &whole);
+        overrides.rebase(&cut);
+        assert_eq!(overrides.waiting(&cut).len(), removed.len());
+        assert_eq!(names(&mut overrides, &whole), before);
+        overrides.rebase(&services(&[("c", "82")]));
+        assert_eq!(overrides, Overrides::default());
+    }
+}
+
+fn warnings(overrides: &Overrides, file: &Config) -> String {
+    let after = Desired::load(file.clone(), overrides.clone(), false).unwrap();
+    preview::override_losses(overrides, &after).join("\n")
+}
+
+#[test]
+fn a_removal_follows_a_service_that_is_renamed_and_widened_at_once_and_says_so() {
+    let (before, mut overrides) = (services(&[("a", "80"), ("old", "81")]), Overrides::default());
     overrides.remove_service(&before, &before.services[1]);
     overrides.rebase(&before);
-    overrides.rebase(&services(&[("a", "80")]));
+    let after = services(&[("a", "80"), ("new", "81-82")]);
+    assert!(warnings(&overrides, &after).ends_with("service new: removed, when its name was old"));
+    assert_eq!(names(&mut overrides, &after), ["a:80"]);
+}
+
+#[test]
+fn weights_and_removals_outlast_a_file_that_was_cut_off_before_its_backends() {
+    let (whole, mut overrides) = (file("web", "'10.0.1.1', '10.0.1.2', '10.0.1.3'"), Overrides::default());
+    overrides.set_weight(&whole, &whole.services[0], address(2), Weight(7));
+    overrides.remove_backend(&whole, &whole.services[0], address(3));
+    overrides.rebase(&whole);
+    assert_eq!(warnings(&overrides, &whole), "");
+    assert_eq!(warnings(&overrides, &file("web", "'10.0.1.1'")).matches("no longer lists").count(), 2);
+    assert_eq!(warnings(&overrides, &file("web", "")).matches("waits").count(), 2);
+    assert_eq!(in_force(&mut overrides, &file("web", "")), "");
+    assert_eq!(in_force(&mut overrides, &whole), "1x1 2x7");
+}
+
+#[test]
+fn a_backend_that_commands_add_and_remove_leaves_nothing_waiting() {
+    let (bare, mut overrides) = (file("web", ""), Overrides::default());
+    overrides.set_weight(&bare, &bare.services[0], address(1), Weight(1));
+    overrides.set_drain(&bare, &bare.services[0], address(1), false);
+    assert_eq!((in_force(&mut overrides, &bare).as_str(), overrides.waiting(&bare)), ("1x1", Vec::new()));
+    overrides.remove_backend(&bare, &bare.services[0], address(1));
+    overrides.rebase(&bare);
     assert_eq!(overrides, Overrides::default());
+}
+
+#[test]
+fn a_backend_that_is_removed_while_the_file_is_cut_off_takes_no_flows_afterwards() {
+    let whole = file("web", "'10.0.1.1', '10.0.1.2'");
+    let now = Now { instant: Instant::now(), wall: SystemTime::now() };
+    for (cut, wanted) in [(Config::default(), "1x1 2x1d"), (file("web", ""), "1x1")] {
+        let mut overrides = Overrides::default();
+        overrides.set_drain(&whole, &whole.services[0], address(2), true);
+        overrides.rebase(&whole);
+        let state =
+            State::new(Desired::load(cut, overrides, false).unwrap(), &Pools::default(), now).unwrap();
+        let request = serde_json::from_str(r#"{ "address": "10.0.1.2" }"#).unwrap();
+        let edited = edit::apply(&state, &api::Edit::Backend(api::BackendVerb::Remove, request), None, now);
+        assert_eq!(in_force(&mut Overrides::clone(&edited.unwrap().state.desired.overrides), &whole), wanted);
+    }
 }

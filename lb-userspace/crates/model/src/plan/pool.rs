@@ -6,7 +6,7 @@ use std::time::Instant;
 use lb_common::service::ServiceId;
 use rustc_hash::FxHashMap;
 
-use super::{Bar, Health, Member, Past};
+use super::{Bar, Health, Member, Past, Recheck};
 use crate::config::{Backend, BackendAddress, Service, WhenAllDown};
 
 /// Follows a service through changes of its name or its VIPs, so that its flows stay.
@@ -51,6 +51,13 @@ impl Pool {
         self.members.iter().find(|member| member.backend.address == address)
     }
 
+    /// Demands a check of each member that begins after `since`. Those that take flows go on taking them meanwhile.
+    pub fn recheck_all(&mut self, since: Instant) {
+        for member in &mut self.members {
+            member.recheck = Some(Recheck { since, withholds_flows: false });
+        }
+    }
+
     pub fn is_ramping(&self) -> bool {
         self.service.slow_start.is_some() && self.members.iter().any(|member| member.ramp_percent().is_some())
     }
@@ -76,8 +83,8 @@ impl Pool {
         }
     }
 
-    /// Takes in, as leaving, a backend that was deleted before this node knew of it.
-    pub fn recall(&mut self, backend: Backend, now: Instant) {
+    /// Adds a backend that was deleted before this node joined its fleet, and may still have connections.
+    pub fn add_leaving(&mut self, backend: Backend, now: Instant) {
         if self.members.iter().all(|it| it.backend.address != backend.address) {
             self.members.push(Member { leaving: Some(now), ..Member::new(backend) });
         }
