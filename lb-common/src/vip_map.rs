@@ -13,12 +13,16 @@ pub const VIP_ENTRIES: usize = 1 << 14;
 /// Entries that a search may try.
 pub const MAX_PROBES: usize = 16;
 /// Port pages. Page 0 is all zeros, and so leads to no service.
-pub const PAGES: usize = (1 << 14) - 256;
+pub const PAGES: usize = (1 << 14) - 256 - 32;
 const _: () = assert!(PAGES > 4 * MAX_VIPS);
 /// Entries in the cache of ports.
 pub const CACHED_PORTS: usize = 1 << 11;
 /// MAC addresses at which the balancer takes frames.
-pub const MAX_INGRESSES: usize = 32;
+pub const MAX_INGRESSES: usize = FIRST_INGRESSES + MORE_INGRESSES;
+/// Those that are searched one by one, which is quickest for the few that most hosts have.
+pub const FIRST_INGRESSES: usize = 32;
+/// Those that are found by binary search.
+pub const MORE_INGRESSES: usize = 1 << 10;
 
 /// Indexed by a port's high byte it holds page numbers; by the low byte, service ids.
 pub type Page = [u16; 256];
@@ -95,6 +99,14 @@ pub struct Ingress {
     pub mtu: u32,
 }
 
+impl Ingress {
+    /// Of an `Ingress` or a frame, by its first eight bytes as a little-endian word: the MAC address in them.
+    #[inline(always)]
+    pub fn sort_key(start: u64) -> u64 {
+        start << 16 >> 16
+    }
+}
+
 /// Everything that leads from a frame to its service. It is replaced whole.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -102,9 +114,11 @@ pub struct VipMap {
     /// Odd, and chosen so that no address lies more than `MAX_PROBES` entries from its start.
     pub multiplier: u64,
     pub slot_key: HashKey,
-    pub ingresses: [Ingress; MAX_INGRESSES],
+    pub ingresses: [Ingress; FIRST_INGRESSES],
     pub entries: [VipEntry; VIP_ENTRIES],
     pub pages: [Page; PAGES],
+    /// By falling `Ingress::sort_key`, so the empty ones come last. Layout version 1 leaves this empty, as it does the cache.
+    pub more_ingresses: [Ingress; MORE_INGRESSES],
     /// Any entry may be empty. Layout version 1 has pages here that it never uses, and so leaves them all empty.
     pub cached_ports: [CachedPort; CACHED_PORTS],
 }

@@ -9,8 +9,8 @@ use lb_common::service::{SERVICE_IDS, Service, ServiceId};
 use lb_common::symbol::Symbol;
 use lb_common::table::Slot;
 use lb_common::vip_map::{
-    CachedPort, Ingress, MAX_INGRESSES, MAX_PROBES, PortKey, VIP_ENTRIES, VipEntry, VipMap, VipMaps,
-    first_probe,
+    CachedPort, FIRST_INGRESSES, Ingress, MAX_PROBES, MORE_INGRESSES, PortKey, VIP_ENTRIES, VipEntry, VipMap,
+    VipMaps, first_probe,
 };
 
 use crate::bpf::frame::Frame;
@@ -237,9 +237,27 @@ fn has_mac(ingress: Ptr<Ingress>, start: u64) -> bool {
 /// Searches all but the first. As a function of its own, it leaves the verifier one case to go on with.
 #[inline(never)]
 fn later_ingress(map: Ptr<VipMap>, start: u64) -> IngressInterface {
-    let others = (1..opaque(MAX_INGRESSES)).map(|index| field!(map, ingresses).at(index));
+    if field!(field!(map, more_ingresses).at(0), is_used).read() != 0 {
+        let candidate = search_more_ingresses(map, start);
+        if has_mac(candidate, start) {
+            return IngressInterface::of(candidate);
+        }
+    }
+    let others = (1..opaque(FIRST_INGRESSES)).map(|index| field!(map, ingresses).at(index));
     let found = others.take_while(|&it| field!(it, is_used).read() != 0).find(|&it| has_mac(it, start));
     found.map_or(IngressInterface::UNKNOWN, IngressInterface::of)
+}
+
+/// The one entry that may have the frame's MAC address. The search has no branch, as the verifier would follow each.
+#[inline(always)]
+fn search_more_ingresses(map: Ptr<VipMap>, start: u64) -> Ptr<Ingress> {
+    let (sorted, wanted, mut index) = (field!(map, more_ingresses), Ingress::sort_key(start), 0);
+    for bit in (0..MORE_INGRESSES.ilog2()).rev() {
+        let key = Ingress::sort_key(sorted.at(opaque(index | 1 << bit)).read_at(0));
+        let is_not_past = opaque(wanted.wrapping_sub(key + 1) as usize) >> 63;
+        index |= is_not_past << bit;
+    }
+    sorted.at(opaque(index))
 }
 
 /// What an address is to this host: its entry's `roles` above its `is_local`.

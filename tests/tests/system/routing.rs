@@ -9,6 +9,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use lb_common::vip_map::MAX_INGRESSES;
 use lb_tests::{
     Addresses, BackendStatus, Bench, Family, Health, Host, Nginx, SMALL, Server, VIP, eventually, pool, shell,
 };
@@ -203,6 +204,7 @@ fn a_multipath_route_survives_the_loss_of_one_link() {
         lab.start("");
         lab.await_gateways(&[0]);
         assert!(lab.bench.lb("status").contains("on eth1 is not used: lb is not attached there"));
+        let mut crowd = lab.bench.crowd(64);
 
         let config = std::fs::read_to_string(lab.bench.balancer.file("lb.toml")).unwrap();
         lab.bench.write_config(&config.replace("'eth0'", "'eth0', 'eth1'"));
@@ -211,10 +213,10 @@ fn a_multipath_route_survives_the_loss_of_one_link() {
             it.next_hop.as_ref().is_some_and(|hop| hop.interface == "eth1" && hop.source == near.parse().ok())
         };
         eventually("the second link to be used", || lab.backends().iter().any(is_on_second));
-        assert_eq!(lab.bench.crowd(64).count_broken(), 0);
+        assert_eq!((crowd.count_broken(), lab.bench.crowd(64).count_broken()), (0, 0));
         second.set_up("side", false).unwrap();
         lab.await_gateways(&[0]);
-        assert_eq!(lab.bench.crowd(64).count_broken(), 0);
+        assert_eq!((crowd.count_broken(), lab.bench.crowd(64).count_broken()), (0, 0));
         assert!(lab.bench.lb("status").contains("on eth1 is not used: the link is down"));
     }
 }
@@ -286,6 +288,33 @@ fn static_neighbours_are_followed_as_they_come_and_go() {
         }
         assert_eq!(bench.crowd(5).count_broken(), 0);
     }
+}
+
+#[test]
+fn frames_for_a_thousand_mac_addresses_are_taken_and_those_beyond_are_named() {
+    let mut bench = Bench::new(Family::V4, 1);
+    let host = bench.balancer.host.clone();
+    let mac =
+        |index: usize| format!("02:{:02x}:00:00:{:02x}:{:02x}", index * 37 % 256, index >> 8, index % 256);
+    // With that of eth0, they fill the data path.
+    let add = |index| format!("link add m{index} link eth0 address {} type macvlan", mac(index));
+    std::fs::write(bench.balancer.file("batch"), (1..MAX_INGRESSES).map(add).collect::<Vec<_>>().join("\n"))
+        .unwrap();
+    shell(&host, &format!("ip -batch {}", bench.balancer.file("batch").display()));
+    bench.configure(&pool(Family::V4, [0]));
+    bench.start();
+    shell(&bench.site.router, &format!("ip route add {} via 10.0.0.99", VIP.0));
+    // 256 has the lowest sort key beyond the first 32, and 1023 the highest.
+    for index in [1, 31, 32, 33, 255, 256, 500, 777, 1023, MAX_INGRESSES - 1] {
+        shell(&bench.site.router, &format!("ip neighbour replace 10.0.0.99 lladdr {} dev lan", mac(index)));
+        assert_eq!(bench.crowd(2).count_broken(), 0, "{}", mac(index));
+    }
+    assert!(!bench.log().contains("takes no frames"));
+
+    shell(&host, &format!("ip {}", add(MAX_INGRESSES)));
+    let warning = format!("lb takes no frames for the MAC address of m{MAX_INGRESSES}");
+    eventually("the warning", || bench.log().contains(&warning));
+    assert!(matches!(&findings(&bench, "mac_addresses")[..], [only] if only.contains(&warning)));
 }
 
 /// A container bridge, whose address no backend has a route to.

@@ -50,7 +50,7 @@ pub(super) fn version(address: IpAddr) -> u8 {
 pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap>> {
     let mut vip_map: Box<VipMap> = bytemuck::zeroed_box();
     vip_map.slot_key = contents.slot_key;
-    vip_map.ingresses.iter_mut().zip(&contents.ingresses).for_each(|(to, from)| *to = *from);
+    place_ingresses(&mut vip_map, &contents.ingresses);
 
     let mut by_address: BTreeMap<IpAddr, [Vec<(PortRange, ServiceId)>; 2]> = BTreeMap::new();
     for &(vip, service) in &contents.vips {
@@ -81,6 +81,13 @@ pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap
         .context("the VIPs do not fit the address table")?;
     cache_ports(&mut vip_map, &contents.vips, secret);
     Ok(vip_map)
+}
+
+fn place_ingresses(vip_map: &mut VipMap, ingresses: &[Ingress]) {
+    let places = vip_map.ingresses.iter_mut().chain(&mut vip_map.more_ingresses);
+    places.zip(ingresses).for_each(|(to, from)| *to = *from);
+    let start = |ingress: &Ingress| u64::from_le_bytes(bytemuck::cast::<_, [[u8; 8]; 2]>(*ingress)[0]);
+    vip_map.more_ingresses.sort_unstable_by_key(|ingress| Reverse(Ingress::sort_key(start(ingress))));
 }
 
 /// A port that loses its place in the cache to another is still found through the pages.

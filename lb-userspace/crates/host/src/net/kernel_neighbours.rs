@@ -22,6 +22,7 @@ pub struct Entry {
     is_external: bool,
     /// The kernel keeps it fresh by itself.
     is_managed: bool,
+    is_router: bool,
 }
 
 impl Entry {
@@ -47,6 +48,7 @@ impl Entry {
             state: header.state,
             is_external: header.flags.contains(NeighbourFlags::ExtLearned)
                 || more_flags.contains(NeighbourExtFlags::ExtValidated),
+            is_router: header.flags.contains(NeighbourFlags::Router),
             is_managed: more_flags.contains(NeighbourExtFlags::Managed),
         })
     }
@@ -89,11 +91,12 @@ pub fn reprobe(netlink: &mut Netlink, gateway: Neighbour) -> io::Result<()> {
         Some(entry) if entry.is_external || entry.is_managed => return Ok(()),
         Some(Entry {
             state: NeighbourState::Reachable | NeighbourState::Stale | NeighbourState::Delay,
+            is_router,
             ..
         }) => {
             message.header.state = NeighbourState::Probe;
             // Without the flag, an IPv6 gateway would stop counting as a router.
-            message.header.flags.set(NeighbourFlags::Router, gateway.ip.is_ipv6());
+            message.header.flags.set(NeighbourFlags::Router, is_router);
         }
         Some(_) => return Ok(()),
     }
