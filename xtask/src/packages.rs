@@ -10,6 +10,7 @@ use crate::shell::{Run, as_root, is_installed};
 /// Each program, and the Debian package that has it without starting a service.
 const PROGRAMS: &[(&str, &str)] = &[
     ("bird", "bird2"),
+    ("bpftool", "bpftool"),
     ("busybox", "busybox-static"),
     ("curl", "curl"),
     ("depmod", "kmod"),

@@ -5,7 +5,8 @@ use std::path::Path;
 use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::{Link, Netlink};
 use lb_model::api::{
-    BackendState, BackendStatus, InterfaceStatus, SendFailures, ServiceStatus, Status, StatusQuery,
+    BackendState, BackendStatus, InterfaceStatus, RepairStatus, SendFailures, ServiceStatus, Status,
+    StatusQuery,
 };
 use lb_model::config::{Affinity, Tracking};
 use lb_model::problem::{Kind, Problem, count, printable};
@@ -94,6 +95,9 @@ fn text(status: &Status) -> String {
     parts.extend(status.fleet.as_ref().map(super::fleet::text));
     parts
         .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
+    if !status.repairs.is_empty() {
+        parts.push(lines(status.repairs.iter().map(repair), ""));
+    }
     if status.services.is_empty() {
         parts.push("no services; add one with `lb service add NAME VIP`\n".into());
     }
@@ -144,6 +148,13 @@ fn interface(interface: &InterfaceStatus) -> String {
     }
 }
 
+fn repair(RepairStatus { what, seconds_ago, count, error, .. }: &RepairStatus) -> String {
+    printable(&match error {
+        Some(error) => format!("{what}, and lb cannot put it back: {error}"),
+        None => format!("{what} {seconds_ago} s ago (repairs of this kind: {count})"),
+    })
+}
+
 fn service(service: &ServiceStatus) -> String {
     let vips: Vec<_> = service.vips.iter().map(ToString::to_string).collect();
     let checks = if service.checks.is_empty() { "none".into() } else { service.checks.join("+") };
@@ -155,6 +166,7 @@ fn service(service: &ServiceStatus) -> String {
     settings
         .extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);
     let heading = format!("service {}: {}\n  {}\n", service.name, vips.join(", "), settings.join(", "));
+    let heading = heading + &lines(&service.hidden_ports, "  warning: ");
     if service.backends.is_empty() {
         return format!(
             "{heading}  no backends; add one with `lb backend add ADDR --service {}`\n",
@@ -164,6 +176,12 @@ fn service(service: &ServiceStatus) -> String {
     let headings =
         ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
     let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
+    notes.extend(
+        service
+            .backends
+            .iter()
+            .filter_map(|it| Some(format!("{}: {}", it.backend(), it.failing_handshakes?))),
+    );
     if service.trying_all {
         notes.push("all backends are down, so new flows try them all".into());
     } else if service.backends.iter().all(|backend| backend.slots == 0) {

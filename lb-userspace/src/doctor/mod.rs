@@ -8,6 +8,7 @@ mod neighbours;
 mod readiness;
 mod routing;
 mod survey;
+mod symptoms;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -87,6 +88,8 @@ fn examine(
         .flatten(),
     );
 
+    report.findings.extend(daemon.iter().flat_map(|it| symptoms::of_daemon(&it.status)));
+
     let config = file.or(daemon.map(|it| &it.config));
     let mut netlink = Netlink::open()?;
     let pinned =
@@ -165,6 +168,7 @@ fn examine_pools(
         routes.extend(router.route_to(ip)?.map(|route| (ip, route)));
     }
     let pools = Pools { config, topology, routes: &routes, daemon: live };
+    report.findings.extend(symptoms::hidden_ports(config, topology));
     report.findings.extend(neighbours::examine(netlink, &pools));
     report.findings.extend(routing::examine(topology, config));
     match live

@@ -13,6 +13,7 @@ mod failures;
 mod flow_counts;
 mod flow_move;
 mod flows;
+mod handshakes;
 mod histogram;
 mod histories;
 mod inspect;

@@ -213,6 +213,10 @@ impl Maps {
         &self.vip_maps.words(0)[start / 8..][..size_of::<VipMap>() / 8]
     }
 
+    pub(super) fn has_secret(&self) -> bool {
+        mapped::equals(secret_words(&self.vip_maps), bytemuck::bytes_of(&self.secret))
+    }
+
     pub(super) fn restore_secret(&self) {
         mapped::store(secret_words(&self.vip_maps), bytemuck::bytes_of(&self.secret));
     }

@@ -9,6 +9,8 @@ pub mod config;
 pub mod desired;
 pub mod edit;
 pub mod fleet;
+pub mod handshakes;
+pub mod hidden_ports;
 pub mod histories;
 pub mod hop;
 pub mod overrides;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use lb_dataplane::{Links, Pins, Role, Unwrapping};
+use lb_dataplane::{Links, Pins, Role, Unwrapping, sys};
 use lb_host::net::address::HostAddress;
 use lb_host::net::{self, Link, Netlink, Topology};
 use lb_model::config::{InterfaceName, XdpMode};
@@ -137,7 +137,28 @@ impl Agent {
         }
     }
 
+    /// Puts back the pins and the program, if something else has removed them. `apply` attaches it again.
+    fn repair(&mut self) -> Result<()> {
+        if let Some(pin) = self.pins.missing().first() {
+            tracing::warn!("something else removed the pin {pin}; putting it back");
+            self.pins.restore()?;
+        }
+        let Some(program) = &self.program else { return Ok(()) };
+        if self.links.has_detached() {
+            tracing::warn!(
+                "the XDP program is no longer on an interface; putting it back if that is still there"
+            );
+            self.links.retain(&self.pins, |_| true)?;
+        }
+        if let Some(other) = self.links.other_programs(sys::program_id(program.as_fd())?).first() {
+            tracing::warn!("something else replaced the XDP program with program {other}; putting it back");
+            self.links.replace_program(program.as_fd())?;
+        }
+        Ok(())
+    }
+
     fn apply(&mut self) -> Result<()> {
+        self.repair()?;
         let topology = Topology::read(&mut self.netlink, &self.options.interfaces)?;
         let links: Vec<&Link> = topology.attached_links().collect();
         let mut changes = Changes::open(&self.pins)?;
@@ -156,6 +177,7 @@ impl Agent {
         changes.make(&mut self.netlink, &topology, vips)?;
         self.links
             .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))?;
+        self.pins.remember();
         let has_new_links = self.relay.topology.links != topology.links || !attached.is_empty();
         self.relay.topology = topology;
         if has_new_links {

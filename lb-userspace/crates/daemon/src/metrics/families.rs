@@ -1,14 +1,14 @@
 //! The metrics. Their names and labels may be added to, and never change or go.
 
 use lb_dataplane::Histogram;
-use lb_model::api::{BackendState, BackendStatus, Status};
+use lb_model::api::{BackendState, BackendStatus, KernelPart, Status};
 use lb_model::plan::Health;
 
 use super::text::{Labels, Text};
 
 type OfBackend = (&'static str, &'static str, fn(&BackendStatus) -> u64);
 
-const OF_BACKENDS: [OfBackend; 10] = [
+const OF_BACKENDS: [OfBackend; 11] = [
     ("backend_packets_total", "Packets sent to the backend.", |it| it.packets),
     ("backend_bytes_total", "Bytes of clients' IP packets sent to the backend.", |it| it.bytes),
     ("backend_new_flows_total", "Flows that began with the backend.", |it| it.new_flows),
@@ -26,6 +26,9 @@ const OF_BACKENDS: [OfBackend; 10] = [
         "Warnings about the route to the backend, as of a gateway that is lost.",
         |it| it.next_hop.as_ref().map_or(0, |hop| hop.caveats.len() as u64),
     ),
+    ("backend_handshakes_failing", "1 while its handshakes do not finish, and its peers' do.", |it| {
+        it.failing_handshakes.is_some().into()
+    }),
     ("backend_draining", "1 if the backend is draining.", |it| (it.state == BackendState::Draining).into()),
 ];
 
@@ -76,6 +79,14 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         "interface_send_failures_total",
         "Forwarded frames that a driver failed to send or redirect, as far as the kernel tells.",
         failures.collect(),
+    );
+    let repairs = KernelPart::ALL.map(|part| {
+        (label("part", part), status.repairs.iter().find(|it| it.part == part).map_or(0, |it| it.count))
+    });
+    labelled(
+        "repairs_total",
+        "Times that something else had undone what lb set up in the kernel.",
+        repairs.into(),
     );
     let drops = status.drops.iter().map(|(reason, &count)| (label("reason", reason), count));
     labelled("drops_total", "Packets for a VIP that were dropped.", drops.collect());

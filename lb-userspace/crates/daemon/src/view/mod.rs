@@ -4,12 +4,14 @@
 mod explain;
 mod listing;
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use lb_dataplane::{
     Clock, FailureCounts, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement,
 };
+use lb_host::net;
 use lb_model::api::{
     BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, SendFailures,
     ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
@@ -50,6 +52,8 @@ pub struct View {
     failures: Arc<FailureCounts>,
     pub(super) link_names: FxHashMap<u32, String>,
     routes: Option<Vec<IpAddr>>,
+    /// The VIPs that are addresses of the host's own.
+    own_vips: BTreeSet<IpAddr>,
     pub(super) is_ready: bool,
     pub(super) readiness: Arc<Readiness>,
     pub(super) is_drained: bool,
@@ -85,6 +89,7 @@ impl View {
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
+            own_vips: net::own_vips(config, topology),
             is_ready: reconciler.startup().is_ready(),
             readiness: Arc::clone(reconciler.readiness()),
             is_drained: reconciler.is_drained(),
@@ -157,7 +162,11 @@ impl View {
         let selected = query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
         let (counts, totals) = (self.maps.count_flows(self.clock.now()?), self.maps.cpus.totals());
         let pools = self.pools().filter(|(pool, _)| selected.is_none_or(|it| it.name == pool.service.name));
-        let services = pools.map(|(pool, placed)| self.service(pool, placed, &counts, query));
+        let hidden = net::hidden_ports(self.config(), &self.own_vips).unwrap_or_default();
+        let services = pools.map(|(pool, placed)| ServiceStatus {
+            hidden_ports: hidden.iter().filter(|it| it.service == pool.service.name).cloned().collect(),
+            ..self.service(pool, placed, &counts, query)
+        });
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready,
@@ -166,6 +175,7 @@ impl View {
             routes: self.routes.clone(),
             fleet: None,
             store_error: self.notes.store_error.clone(),
+            repairs: Vec::new(),
             interfaces: self.interfaces(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
@@ -230,6 +240,7 @@ impl View {
                     caveats: hop.way.routing.caveats.clone(),
                 }),
                 warning: plan::flaw(service, member),
+                failing_handshakes: None,
                 awaits_check: member.recheck.is_some(),
                 ramp: member.ramp_percent(),
                 slots: placed.slots,
@@ -255,6 +266,7 @@ impl View {
             when_all_down: service.when_all_down,
             trying_all,
             obstacle: self.readiness.obstacle_of(pool.key).cloned(),
+            hidden_ports: Vec::new(),
             checks: service.checks_in_force().iter().map(|check| check.kind.word().into()).collect(),
             table_digest: placed.digest.to_string(),
             backends: members.map(backend).collect(),

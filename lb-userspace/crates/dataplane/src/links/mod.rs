@@ -33,6 +33,10 @@ fn pin_name(ifindex: u32) -> String {
     format!("link_{ifindex}")
 }
 
+fn is_gone(link: &OwnedFd) -> bool {
+    sys::link_info(link.as_fd()).is_ok_and(|info| info.ifindex == 0)
+}
+
 impl Links {
     /// Opens the links that an earlier process pinned. `all` are this namespace's interfaces.
     pub fn adopt(pins: &Pins, all: &[Link]) -> Result<Self> {
@@ -167,6 +171,17 @@ impl Links {
         }
     }
 
+    /// Whether something else has taken the program off an interface, or the interface is gone.
+    pub fn has_detached(&self) -> bool {
+        self.held.iter().any(|(_, link)| is_gone(link))
+    }
+
+    /// The ids of the programs that something else has put in the place of this one.
+    pub fn other_programs(&self, own: u32) -> Vec<u32> {
+        let infos = self.held.iter().filter_map(|(_, link)| sys::link_info(link.as_fd()).ok());
+        infos.filter(|info| info.ifindex != 0 && info.program_id != own).map(|info| info.program_id).collect()
+    }
+
     /// Leaves alone the links that have this program already.
     pub fn replace_program(&self, program: BorrowedFd) -> Result<()> {
         let replace = |(_, link): &(Attachment, OwnedFd)| {
@@ -178,7 +193,6 @@ impl Links {
 
     /// Detaches from the other interfaces, and forgets those that are gone.
     pub fn retain(&mut self, pins: &Pins, keep: impl Fn(u32) -> bool) -> Result<()> {
-        let is_gone = |link: &OwnedFd| sys::link_info(link.as_fd()).is_ok_and(|info| info.ifindex == 0);
         let before = self.held.len();
         for (attachment, link) in self.held.extract_if(.., |(it, link)| !keep(it.ifindex) || is_gone(link)) {
             // Unpinning alone would detach a moment later.

@@ -5,6 +5,7 @@
 //!
 //! It uses the maps and the sweep, and no program or link.
 
+mod audit;
 mod backends;
 mod builds;
 mod history;
@@ -23,6 +24,7 @@ use lb_model::config::BackendAddress;
 use lb_model::plan::{Plan, PoolKey, ServicePlan};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::audit::Audit;
 use self::builds::Builds;
 use self::moves::Moves;
 use self::tables::{Switch, TableState};
@@ -73,6 +75,7 @@ pub struct Writer {
     must_repair: bool,
     generation: Generation,
     builds: Builds,
+    audit: Audit,
 }
 
 impl Writer {
@@ -93,6 +96,7 @@ impl Writer {
             must_repair: false,
             generation: Generation::default(),
             builds: Builds::start(on_built)?,
+            audit: Audit::default(),
             maps,
             clock,
         };

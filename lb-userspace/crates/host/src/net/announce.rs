@@ -17,7 +17,7 @@ use super::{Link, Netlink, PacketSocket, Topology, discovery};
 const LISTENING: Duration = Duration::from_millis(100);
 
 /// The interface whose subnet has the VIP, or else the first.
-fn holder(topology: &Topology, vip: IpAddr) -> Option<&Link> {
+pub fn holder(topology: &Topology, vip: IpAddr) -> Option<&Link> {
     let subnets = || topology.addresses.iter().filter(|it| !it.is_vip() && it.net.contains(&vip));
     let on_link = topology.served_links().find(|link| subnets().any(|it| it.ifindex == link.index));
     on_link.or_else(|| topology.attached_links().next())

@@ -45,6 +45,8 @@ pub struct Link {
     pub is_up: bool,
     /// Up, with a carrier.
     pub is_running: bool,
+    /// How often the carrier has come or gone.
+    pub carrier_changes: u32,
     pub lower: Option<Lower>,
     pub peer: Option<PeerEnd>,
     /// The bond, bridge or VRF that it is part of.
@@ -69,6 +71,7 @@ impl Link {
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::CarrierChanges(count) => link.carrier_changes = count,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::Address(bytes) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = Mac::unicast(&bytes);

@@ -3,6 +3,7 @@
 
 pub mod address;
 mod announce;
+mod announcer;
 mod changes;
 mod discovery;
 pub mod ethtool;
@@ -10,6 +11,7 @@ mod hops;
 mod host_ports;
 mod kernel_neighbours;
 mod link;
+mod listeners;
 mod neighbours;
 mod netlink;
 mod packet_socket;
@@ -19,11 +21,13 @@ mod too_big;
 mod topology;
 mod vip_routes;
 
-pub use announce::{refuse_conflicts, rehearse, sync_addresses};
+pub use announce::{holder, refuse_conflicts, rehearse, sync_addresses};
+pub use announcer::Announcer;
 pub use changes::watch_changes;
 pub use hops::Hops;
 pub use host_ports::read_host_ports;
 pub use link::{AttachedProgram, Link, PeerEnd};
+pub use listeners::{hidden_ports, own_vips};
 pub use neighbours::{NeighbourUpdate, Neighbours};
 pub use netlink::Netlink;
 pub use packet_socket::{EtherType, Filter, PacketSocket};

@@ -1,11 +1,13 @@
 //! The API's requests and answers. Fields may be added, and never change or go. Uses `config`, `plan` and `fleet`.
 
 mod fleet;
+mod repairs;
 mod reports;
 mod requests;
 mod streams;
 
 pub use fleet::*;
+pub use repairs::*;
 pub use reports::*;
 pub use requests::*;
 pub use streams::*;

@@ -8,10 +8,13 @@ use lb_table::Table;
 use serde::{Deserialize, Serialize};
 
 use super::FleetStatus;
+use super::RepairStatus;
 use crate::change::Change;
 use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
+use crate::handshakes::Handshakes;
+use crate::hidden_ports::HiddenPorts;
 use crate::hop::Caveat;
 use crate::plan::Health;
 use crate::readiness::Obstacle;
@@ -46,6 +49,9 @@ pub struct Status {
     pub fleet: Option<FleetStatus>,
     /// Why the state directory is behind what the daemon serves.
     pub store_error: Option<String>,
+    /// What something else has undone in the kernel.
+    #[serde(default)]
+    pub repairs: Vec<RepairStatus>,
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,
@@ -98,6 +104,8 @@ pub struct ServiceStatus {
     pub trying_all: bool,
     /// Why this node should get no new flows of the service.
     pub obstacle: Option<Obstacle>,
+    #[serde(default)]
+    pub hidden_ports: Vec<HiddenPorts>,
     pub checks: Vec<String>,
     pub table_digest: String,
     pub backends: Vec<BackendStatus>,
@@ -125,6 +133,8 @@ pub struct BackendStatus {
     pub failure_kind: Option<ReasonKind>,
     /// Why some packets cannot reach it.
     pub warning: Option<String>,
+    /// Set while clients' handshakes with it do not finish, though those with its peers do.
+    pub failing_handshakes: Option<Handshakes>,
     pub next_hop: Option<NextHop>,
     /// Whether it has been enabled, and has passed no check since.
     #[serde(default)]

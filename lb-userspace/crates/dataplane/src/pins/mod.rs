@@ -1,5 +1,7 @@
 //! The folder in bpffs where the links and maps outlive the process.
 
+mod kept;
+
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -10,7 +12,9 @@ use bytemuck::Pod;
 use lb_model::problem::Problem;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use parking_lot::Mutex;
 
+use self::kept::{Kept, identity};
 use super::mapped::Mapped;
 
 /// One word, in every version. It is pinned last, so it also says that the set is whole.
@@ -34,7 +38,8 @@ pub enum Role {
 /// Locked for as long as this value lives.
 pub struct Pins {
     folder: PathBuf,
-    _lock: File,
+    lock: Mutex<File>,
+    kept: Mutex<Kept>,
 }
 
 fn is_in_bpffs(path: &Path) -> bool {
@@ -104,7 +109,7 @@ impl Pins {
     fn lock(folder: PathBuf) -> Result<Self> {
         let lock = File::open(&folder).with_context(|| format!("cannot open {}", folder.display()))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { folder, _lock: lock }),
+            Ok(()) => Ok(Self { folder, lock: lock.into(), kept: Mutex::default() }),
             Err(TryLockError::WouldBlock) => Err(Problem::in_use(&folder).into()),
             Err(TryLockError::Error(error)) => {
                 Err(error).with_context(|| format!("cannot lock {}", folder.display()))
@@ -189,12 +194,40 @@ impl Pins {
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
+        self.kept.lock().forget(&self.path(name));
         match fs::remove_file(self.path(name)) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 Err(error).with_context(|| format!("cannot remove {}", self.path(name).display()))
             }
             _ => Ok(()),
         }
+    }
+
+    /// Takes hold of the objects of the present pins, so that [`Self::restore`] can make those again.
+    pub fn remember(&self) {
+        let mut kept = self.kept.lock();
+        for name in self.names().unwrap_or_default() {
+            // One that cannot be opened now is tried again at the next call.
+            kept.add(self.path(&name)).ok();
+        }
+    }
+
+    /// The remembered pins that something else has removed.
+    pub fn missing(&self) -> Vec<String> {
+        self.kept.lock().missing().iter().map(|path| path.display().to_string()).collect()
+    }
+
+    /// Makes those again, and their folder too if that is gone.
+    pub fn restore(&self) -> Result<()> {
+        let (mut kept, mut lock) = (self.kept.lock(), self.lock.lock());
+        if fs::metadata(&self.folder).ok().map(|it| identity(&it)) != Some(identity(&lock.metadata()?)) {
+            *lock = Self::create(&self.folder)?.lock.into_inner();
+        }
+        let mut missing = kept.missing();
+        missing.sort_by_key(|path| *path == self.path(VERSION_PIN));
+        missing.iter().try_for_each(|path| {
+            kept.put_back(path).with_context(|| format!("cannot pin {}", path.display()))
+        })
     }
 
     pub fn clear(&self) -> Result<()> {
