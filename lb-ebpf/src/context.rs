@@ -354,9 +354,8 @@ pub struct Nat {
     backend_address: AddressCell,
     source: AddressCell,
     reply_ports: Cell<Ports>,
-    /// `Nat` starts them at zero: the ports that the new flow has tried, and those it has lost to other CPUs.
-    pub tries: Cell<u32>,
-    pub races: Cell<u32>,
+    /// `Nat` begins it.
+    pub search: PortSearch,
     /// The stage that calls `NatRewrite` or `NatRewriteError`.
     record: Cell<u32>,
     uses: Cell<u32>,
@@ -400,6 +399,32 @@ impl Nat {
         self.record.set(record.number);
         self.uses.set(record.state.uses());
         self.is_reply.set(side as u32);
+    }
+}
+
+/// How far a new flow has come in its search for a port.
+#[repr(C)]
+#[derive(Zeroable)]
+pub struct PortSearch {
+    /// The ports that it has tried, and those it has lost to other CPUs.
+    pub tries: Cell<u32>,
+    pub races: Cell<u32>,
+    /// Not zero once the table has had no free place for a displaced record.
+    pub is_table_full: Cell<u32>,
+    /// The greatest `ReclaimRank` that was in its way, above the number of that try.
+    pub best: Cell<u32>,
+    /// The tries that a handshake in progress was in the way of.
+    pub handshakes: Cell<u32>,
+}
+
+impl PortSearch {
+    #[inline(always)]
+    pub fn begin(&self) {
+        self.tries.set(0);
+        self.races.set(0);
+        self.is_table_full.set(0);
+        self.best.set(0);
+        self.handshakes.set(0);
     }
 }
 

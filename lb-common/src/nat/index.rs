@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use super::{RecordState, Side};
 use crate::clock::Time;
 use crate::entry::Tag;
-use crate::rules::is_idle;
+use crate::flow::Protocol;
 
 /// From the top: 24 bits of tag, 8 of the record's uses, 1 for the side whose packets it leads, and 31 of the record's
 /// number. It is only a hint: the record says whose it is.
@@ -50,7 +50,7 @@ impl IndexEntry {
         if self.leads_replies() {
             !state.is_free(now)
         } else {
-            !state.0.is_overdue(now) || is_idle(state.0, now)
+            !state.0.is_overdue(now) || state.may_go_on() && state.0.protocol() == Protocol::Tcp
         }
     }
 }

@@ -5,10 +5,12 @@
 //! the index. The client's packets always go through the index.
 
 mod index;
+mod reclaim;
 mod record;
 mod state;
 
 pub use self::index::IndexEntry;
+pub use self::reclaim::ReclaimRank;
 pub use self::record::{FragmentRecord, Record, ReturnPath, Sources, Translation, is_plausible_reset};
 pub use self::state::{RecordState, Side};
 use crate::bucket::{BucketCount, WAYS};

@@ -12,6 +12,9 @@ use crate::tcp::{ACK, FIN, RST, SYN};
 /// With `LINGER`, a little over the minute that Linux keeps a connection in `TIME_WAIT`, or retries a handshake.
 const HOLD: Seconds = Seconds(55);
 
+/// How long past `idle_timeout` a connection keeps its record. It outlasts TCP's keep-alive of two hours.
+const IDLE_KEPT: Seconds = Seconds(3 * 3600);
+
 /// Who sent a packet.
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +35,7 @@ impl RecordState {
     const BOTH_FINS: u64 = Self::CLIENT_FIN | Self::BACKEND_FIN;
     const CLIENT_RST: u64 = 4;
     const BACKEND_RST: u64 = 8;
+    const ENDINGS: u64 = Self::BOTH_FINS | Self::CLIENT_RST | Self::BACKEND_RST;
     const REPLIED: u64 = 16;
     const CONFIRMED: u64 = 32;
     /// The backend is in `TIME_WAIT`, or will be.
@@ -81,7 +85,7 @@ impl RecordState {
     /// The state of a flow whose client has started afresh. The backend's state is unknown, so the port is held.
     #[inline(always)]
     pub fn abandoned(self, now: Time) -> Self {
-        if self.0.state() == State::Closing {
+        if self.0.state() == State::Closing && !self.is_half_closed() {
             return self;
         }
         let tag = Tag::from_bits(self.bits() | Self::BACKEND_RST | Self::WAITS);
@@ -97,13 +101,26 @@ impl RecordState {
         let bits = self.bits();
         let has = |flags| bits & flags == flags;
         let when = |holds: bool, flag: u64| u64::from(holds) * flag;
+        // A backend repeats its SYN-ACK for a minute, which must not make a made-up client's record look new.
+        if side == Side::Backend
+            && flags & SYN != 0
+            && has(Self::REPLIED)
+            && self.0.state() == State::HalfOpen
+        {
+            return self;
+        }
         let bits = match side {
             Side::Client if flags & RST != 0 => bits | Self::CLIENT_RST,
+            Side::Client if flags & SYN != 0 && self.is_restarting() => {
+                bits & !(Self::CLIENT_RST | Self::REPLIED)
+            }
             Side::Client => {
                 bits | when(flags & FIN != 0, Self::CLIENT_FIN)
                     | when(flags & (SYN | ACK) == ACK && has(Self::REPLIED), Self::CONFIRMED)
             }
             Side::Backend if flags & RST != 0 => bits & !Self::WAITS | Self::BACKEND_RST,
+            // The backend has taken a new connection on these ports.
+            Side::Backend if flags & SYN != 0 => bits & !(Self::ENDINGS | Self::WAITS) | Self::REPLIED,
             // A backend that still talks has not accepted the client's reset, which may have been forged.
             Side::Backend => {
                 // It waits if it closed first, or at the same time, which shows as an ACK after both FINs.
@@ -114,9 +131,7 @@ impl RecordState {
                     | when(waits, Self::WAITS)
             }
         };
-        let (state, span) = if bits & (Self::CLIENT_RST | Self::BACKEND_RST) != 0
-            || bits & Self::BOTH_FINS == Self::BOTH_FINS
-        {
+        let (state, span) = if bits & (Self::CLIENT_RST | Self::BACKEND_RST | Self::BACKEND_FIN) != 0 {
             (State::Closing, LINGER)
         } else if bits & Self::CONFIRMED != 0 {
             (State::Established, service.idle_timeout(Protocol::Tcp))
@@ -131,6 +146,31 @@ impl RecordState {
         self.bits() & Self::REPLIED != 0
     }
 
+    /// Whether only the backend has closed, so that the client may still send.
+    #[inline(always)]
+    fn is_half_closed(self) -> bool {
+        self.bits() & Self::ENDINGS == Self::BACKEND_FIN && self.0.state() == State::Closing
+    }
+
+    /// Whether the flow is past its handshake and has not ended, however long it has been silent.
+    #[inline(always)]
+    pub fn may_go_on(self) -> bool {
+        self.0.state() == State::Established || self.is_half_closed()
+    }
+
+    /// Whether the client has reset its own handshake. It does so when the backend answers for an earlier connection on this
+    /// port. That clears the port at the backend, so the client's next SYN should keep it.
+    #[inline(always)]
+    pub fn is_restarting(self) -> bool {
+        self.bits() & (Self::ENDINGS | Self::CONFIRMED) == Self::CLIENT_RST
+    }
+
+    /// Whether a TCP flow that may go on has been silent for so long that its record is given up, though nothing needs it.
+    pub fn is_forgotten(self, service: Service, now: Time) -> bool {
+        let kept = if self.is_half_closed() { service.idle_timeout(Protocol::Tcp) } else { IDLE_KEPT };
+        self.may_go_on() && self.0.is_overdue(now) && now.since(self.0.deadline()) > kept
+    }
+
     /// Whether another flow may have its port, with no risk of meeting this one at the backend.
     #[inline(always)]
     pub fn is_free(self, now: Time) -> bool {
@@ -142,6 +182,7 @@ impl RecordState {
                 return self.0.is_overdue(now) && now.since(self.0.deadline()) > LINGER;
             }
             State::Established => return false,
+            State::Closing if self.is_half_closed() => return false,
             State::Closing => self.bits() & Self::WAITS != 0,
         };
         self.0.is_overdue(now) && !(is_held && now.since(self.0.deadline()) <= HOLD)
@@ -179,6 +220,7 @@ mod tests {
     #[test]
     fn a_half_closed_flow_and_one_with_a_refused_reset_go_on() {
         assert_eq!(hold(&[(Client, FIN | ACK)]), None);
+        assert_eq!(hold(&[(Backend, FIN | ACK)]), None);
         assert_eq!(hold(&[(Client, RST)]), Some(11));
         assert_eq!(hold(&[(Client, RST), (Backend, ACK)]), None);
     }

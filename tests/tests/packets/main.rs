@@ -10,6 +10,7 @@ mod layout;
 mod levers;
 mod model;
 mod nat;
+mod nat_pressure;
 mod properties;
 mod queues;
 mod resize;

@@ -12,7 +12,7 @@ use crate::inspect;
 use crate::rig::{Fate, Rig, far, flow};
 
 /// Ports 80 and 81 of each VIP are separate services, with one and the same backend.
-fn rig(top_keys: &str) -> Rig {
+pub fn rig(top_keys: &str) -> Rig {
     let service = |family, port| {
         let (vip, backend) = (VIP.at(family, port), SocketAddr::new(far(family, 0), 8080));
         format!(
@@ -66,7 +66,7 @@ pub fn connect(rig: &Rig, outer: Ends) -> Ends {
     inner
 }
 
-fn is_refused(rig: &Rig, ends: Ends) -> bool {
+pub fn is_refused(rig: &Rig, ends: Ends) -> bool {
     rig.run_counted(&ends.tcp(SYN, 0).frame()) == (Fate::Dropped, Some("nat_full"))
 }
 
@@ -220,16 +220,14 @@ fn a_port_serves_one_flow_of_a_backend_and_is_reused_when_that_is_safe() {
     inward(&rig, &client_closes.tcp(FIN | ACK, 0));
     [its_inner, waiting].iter().for_each(|inner| _ = outward(&rig, &inner.reversed().tcp(FIN | ACK, 0)));
     inward(&rig, &backend_closes.tcp(FIN | ACK, 0));
-    assert!(is_refused(&rig, outer(100)));
     rig.age(12);
-    assert_eq!((connect(&rig, outer(100)), is_refused(&rig, outer(101))), (its_inner, true));
+    assert_eq!(connect(&rig, outer(100)), its_inner, "a free port goes before one in TIME_WAIT");
     assert_eq!(
         rig.run_counted(&client_closes.tcp(ACK, 0).frame()).1,
         Some("nat_unknown_flow"),
         "both directions died together"
     );
-    rig.age(55);
-    assert_eq!(connect(&rig, outer(101)), waiting);
+    assert_eq!((connect(&rig, outer(101)), is_refused(&rig, outer(102))), (waiting, true));
     let explained = rig.bench.json(&format!("explain {} {}", outer(101).from, outer(101).to));
     assert_eq!(explained["flow"]["nat_source"], waiting.from.to_string());
 }
@@ -261,19 +259,16 @@ fn replies_never_cross_in_a_small_range_under_churn() {
 }
 
 #[test]
-fn a_flood_fills_the_table_and_evicts_nothing() {
+fn a_flood_fills_the_table_and_evicts_no_live_flow() {
     let rig = rig("max_nat_flows = 2000\nnat_sources = '10.0.9.0/30'");
     let flows: Vec<_> = (0..2000)
         .map(|number| flow(Family::V4, 80, number))
         .map(|outer| (outer, connect(&rig, outer)))
         .collect();
     assert_eq!(flows.iter().map(|(_, inner)| inner.from.ip()).collect::<HashSet<_>>().len(), 4);
-    assert!(
-        (0..scaled(30_000) as u32)
-            .filter(|number| is_refused(&rig, flow(Family::V4, 80, (1 << 20) + number)))
-            .count()
-            > scaled(30_000) - 1001
-    );
+    let flood = (0..scaled(30_000) as u32).map(|number| flow(Family::V4, 80, (1 << 20) + number));
+    flood.for_each(|outer| _ = rig.run(&outer.tcp(SYN, 0).frame()));
+    assert!(rig.bench.status().nat_table.unwrap().used > 2900);
     for (outer, inner) in flows {
         assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
     }
@@ -316,13 +311,14 @@ fn a_record_whose_port_is_fixed_fits_though_its_home_is_taken() {
 }
 
 #[test]
-fn neither_a_forged_reset_nor_a_syn_takes_a_silent_connections_port() {
+fn a_silent_connection_keeps_its_port_through_a_forged_reset_and_for_hours() {
     let rig = rig("nat_ports = '2000'");
     let (outer, other) = (flow(Family::V4, 80, 0), flow(Family::V4, 80, 1));
     let inner = connect(&rig, outer);
     inward(&rig, &outer.tcp(RST | ACK, 0));
-    rig.age(2 * 3600);
+    rig.age(800);
     assert!(is_refused(&rig, other));
+    rig.age(2 * 3600);
     assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
     inward(&rig, &outer.tcp(RST, 0));
     rig.age(12);
@@ -330,7 +326,7 @@ fn neither_a_forged_reset_nor_a_syn_takes_a_silent_connections_port() {
 
     rig.age(4 * 3600);
     rig.bench.lb("reload");
-    lb_tests::eventually("the sweep to free the port", || !is_refused(&rig, outer));
+    lb_tests::eventually("the sweep to free the port", || rig.bench.status().nat_table.unwrap().used == 0);
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use lb_tests::{
     Addresses, Bench, Datagrams, Family, Nginx, Process, SMALL, Server, Signal, Transfers, VIP, eventually,
@@ -67,9 +69,51 @@ fn connections_survive_pool_changes_with_the_balancers_own_address_as_the_vip() 
     }
     bench.stop(Signal::SIGUSR2);
     let config = std::fs::read_to_string(bench.balancer.file("lb.toml")).unwrap();
-    bench.write_config(&config.replace("20_000", "30_000"));
-    bench.refusal("run --config lb.toml").says(1, "cannot change while NAT has flows");
+    bench.write_config(&config.replace("20_000", "10_000"));
+    bench.refusal("run --config lb.toml").says(1, "cannot be lowered while NAT has flows");
     assert_eq!(crowd.count_broken(), 0);
+
+    bench.write_config(&config.replace("20_000", "30_000"));
+    let has_grown = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !has_grown.load(Ordering::Relaxed) {
+                assert_eq!(crowd.count_broken(), 0);
+            }
+        });
+        let started = catch_unwind(AssertUnwindSafe(|| bench.start()));
+        has_grown.store(true, Ordering::Relaxed);
+        started.unwrap();
+    });
+    assert_eq!((crowd.count_broken(), bench.status().nat_table.unwrap().records), (0, 45_000));
+    assert_eq!(lb_tests::Crowd::open(&bench.site.client, vip, 50).unwrap().count_broken(), 0);
+}
+
+#[test]
+fn new_connections_work_when_the_hosts_port_range_takes_every_port() {
+    let mut bench = Bench::new(Family::V4, 1);
+    bench.configure("mode = 'fullnat'\nbackends = ['10.0.1.1']");
+    bench.start();
+    let open = |bench: &Bench| lb_tests::Crowd::open(&bench.site.client, VIP.at(Family::V4, 80), 20).unwrap();
+    let mut earlier = open(&bench);
+    shell(&bench.balancer.host, "sysctl net.ipv4.ip_local_port_range='1024 65535'");
+    bench.lb("reload");
+    assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));
+    bench.stop(Signal::SIGKILL);
+    bench.start();
+    assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));
+}
+
+#[test]
+fn a_connection_works_on_a_port_that_the_backend_still_has_an_abandoned_one_on() {
+    let mut bench = Bench::new(Family::V4, 1);
+    let service = bench.web("mode = 'fullnat'\nidle_timeout = '1s'\nbackends = ['10.0.1.1']");
+    bench.write_config(&format!("nat_ports = '2000'\n{SMALL}{service}"));
+    bench.start();
+    let open = || lb_tests::Crowd::open(&bench.site.client, VIP.at(Family::V4, 80), 1).unwrap();
+    let _abandoned = open();
+    bench.await_backend(0, |it| it.flows == 0);
+    assert_eq!(open().count_broken(), 0);
 }
 
 #[test]

@@ -1,15 +1,15 @@
-//! Picks a backend, a source address and a port for a new flow.
+//! Picks a backend, a source address and a port for a new flow. If no port or record is free, it reclaims one.
 
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
-use lb_common::flow::{Flow, FlowHasher, Ports, mix};
-use lb_common::nat::{TRIES, TRIES_FOR_A_HOME};
-use lb_common::path::{Encap, entropy};
+use lb_common::flow::{Flow, FlowHasher, Ports, Protocol, mix};
+use lb_common::nat::{ReclaimRank, RecordState, TRIES, TRIES_FOR_A_HOME};
+use lb_common::path::{Encap, Path, entropy};
 use lb_common::stage::Stage;
 
 use crate::bpf::hint::opaque;
-use crate::bpf::pointer::field;
-use crate::context::{Context, Outcome, Step};
+use crate::bpf::pointer::{Ptr, field};
+use crate::context::{Context, Outcome, PortSearch, Step};
 use crate::tables::cpu::Cpu;
 use crate::tables::nat::index;
 use crate::tables::nat::records::{self, NatRecord};
@@ -19,6 +19,9 @@ use crate::tables::{backends, clock, loads, services, slots};
 /// The verifier follows each turn of a loop anew, so the stage tries this many ports and then calls itself. All tries then
 /// take 9 of a packet's 33 tail calls.
 const TRIES_AT_A_TIME: u32 = TRIES / 8;
+/// Handshakes in the way of more tries than this show a flood.
+const FLOOD: u32 = TRIES / 8;
+const _: () = assert!(ReclaimRank::BITS + TRIES.ilog2() <= u32::BITS);
 
 #[inline(always)]
 pub fn run(cpu: Cpu) -> Outcome {
@@ -38,40 +41,108 @@ pub fn run(cpu: Cpu) -> Outcome {
     };
     let (pool, now) = (SourcePool::new(context.packet.is_ipv4(), field!(path, source))?, clock::now());
     let seed = u64::from(entropy(&flow)) | now.bits() << 32;
-    // A pool that the tries can cover is tried in full.
-    let is_small = pool.len() <= TRIES.into();
+    let search = &context.nat.search;
+    let candidates = Candidates { search, pool, path, backend_port, protocol: flow.protocol, seed };
 
-    let first = context.nat.tries.get();
+    let first = search.tries.get();
+    if first >= TRIES {
+        context.nat.set_reply(&candidates.reclaim(now)?);
+        return Ok(Step::next(Stage::NatInsert));
+    }
     for step in 0..opaque(TRIES_AT_A_TIME as usize) as u32 {
-        let tries = first + step;
-        if tries >= TRIES {
-            return Err(DropReason::NatFull);
+        let number = first + step;
+        if number >= TRIES {
+            break;
         }
-        let random =
-            if is_small { (mix(seed) >> 32) + u64::from(tries) } else { mix(seed ^ u64::from(tries) << 56) };
-        let Some((source, port)) = random.checked_rem(pool.len()).and_then(|number| pool.get(number)) else {
-            continue;
-        };
-        let (client, ports) = (field!(path, destination).address(), Ports::new(backend_port, port));
-        let reply = Flow { client, vip: source, ports, protocol: flow.protocol };
-        let may_displace = records::may_displace() && (is_small || tries >= TRIES_FOR_A_HOME);
-        if looks_usable(&reply, may_displace, now)? {
+        let Some(reply) = candidates.reply(number) else { continue };
+        let rank = rank_in_the_way(&reply, candidates.may_displace(number), now)?;
+        if rank == ReclaimRank::FREE {
             context.nat.set_reply(&reply);
-            context.nat.tries.set(tries + 1);
+            search.tries.set(number + 1);
             return Ok(Step::next(Stage::NatInsert));
         }
+        search.handshakes.set(search.handshakes.get() + u32::from(rank == ReclaimRank::OPENING));
+        search.best.set(search.best.get().max(rank.0 * TRIES + number));
     }
-    context.nat.tries.set(first + TRIES_AT_A_TIME);
+    search.tries.set(first + TRIES_AT_A_TIME);
     Ok(Step::next(Stage::NatAllocate))
 }
 
-/// Whether no other flow seems to have this port to this backend. `NatInsert` makes sure.
+/// The sources and ports that a new flow tries, each with a number.
+struct Candidates<'a> {
+    search: &'a PortSearch,
+    pool: SourcePool,
+    path: Ptr<Path>,
+    backend_port: u16,
+    protocol: Protocol,
+    seed: u64,
+}
+
+impl Candidates<'_> {
+    /// A pool that the tries can cover is tried in full.
+    #[inline(always)]
+    fn is_small(&self) -> bool {
+        self.pool.len() <= TRIES.into()
+    }
+
+    /// The flow as its backend would answer it. None if the host uses the port.
+    #[inline(always)]
+    fn reply(&self, number: u32) -> Option<Flow> {
+        let (seed, number) = (self.seed, u64::from(number));
+        let random = if self.is_small() { (mix(seed) >> 32) + number } else { mix(seed ^ number << 56) };
+        let (source, port) = self.pool.get(random.checked_rem(self.pool.len())?)?;
+        let (client, ports) = (field!(self.path, destination).address(), Ports::new(self.backend_port, port));
+        Some(Flow { client, vip: source, ports, protocol: self.protocol })
+    }
+
+    #[inline(always)]
+    fn may_displace(&self, number: u32) -> bool {
+        records::may_displace()
+            && self.search.is_table_full.get() == 0
+            && (self.is_small() || number >= TRIES_FOR_A_HOME)
+    }
+
+    /// Frees what is in the way of the best try, and returns that. A flow does so only once.
+    #[inline(always)]
+    fn reclaim(&self, now: Time) -> Result<Flow, DropReason> {
+        let (best, needed) =
+            (self.search.best.replace(0), ReclaimRank::needed(self.search.handshakes.get() > FLOOD));
+        let (rank, number) = (ReclaimRank(best / TRIES), best % TRIES);
+        if rank < needed {
+            return Err(DropReason::NatFull);
+        }
+        let reply = self.reply(number).ok_or(DropReason::NatFull)?;
+        let take = |record: NatRecord| rank_of(record.state, now) >= needed && record.free();
+        let hash = index::hash(&reply);
+        let home = NatRecord::home(hash.bits())?;
+        if home.state.is_in_use() && (!self.may_displace(number) || home.takes(&reply)) && !take(home) {
+            return Err(DropReason::NatFull);
+        }
+        if index::first_hint(&hash).is_some_and(|other| other.takes(&reply) && !take(other)) {
+            return Err(DropReason::NatFull);
+        }
+        Ok(reply)
+    }
+}
+
+/// The least rank of the records that have this port to this backend, or the home that its record needs. It is only a first
+/// look: `NatInsert` makes sure.
 #[inline(always)]
-fn looks_usable(reply: &Flow, may_displace: bool, now: Time) -> Result<bool, DropReason> {
+fn rank_in_the_way(reply: &Flow, may_displace: bool, now: Time) -> Result<ReclaimRank, DropReason> {
     let hash = index::hash(reply);
     let home = NatRecord::home(hash.bits())?;
-    if !home.state.is_free(now) && (!may_displace || home.takes(reply)) {
-        return Ok(false);
+    let rank = if !may_displace || home.takes(reply) { rank_of(home.state, now) } else { ReclaimRank::FREE };
+    if rank < ReclaimRank::IDLE {
+        return Ok(rank);
     }
-    Ok(index::first_hint(&hash).is_none_or(|other| other.state.is_free(now) || !other.takes(reply)))
+    Ok(match index::first_hint(&hash) {
+        Some(other) if other.takes(reply) => rank.min(rank_of(other.state, now)),
+        _ => rank,
+    })
+}
+
+/// As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn rank_of(state: RecordState, now: Time) -> ReclaimRank {
+    ReclaimRank::of(state, now)
 }

@@ -25,11 +25,8 @@ pub fn run(cpu: Cpu) -> Outcome {
     let reply_hash = index::hash(&context.nat.reply(protocol));
 
     let Ok(claimed) = NatRecord::open(claim(reply_hash.bits(), now)) else {
-        return if records::may_displace() {
-            Err(DropReason::NatFull)
-        } else {
-            ask_for_another_port(context)
-        };
+        context.nat.search.is_table_full.set(1);
+        return ask_for_another_port(context);
     };
     // Before replies can find the record, so that it takes none of a flow that has the port already.
     if has_rival(claimed, &context.nat.reply(protocol), &reply_hash, now) {
@@ -87,7 +84,7 @@ fn has_rival(record: NatRecord, reply: &Flow, hash: &FlowHash, now: Time) -> boo
 
 #[inline(always)]
 fn ask_for_another_port(context: &Context) -> Outcome {
-    let races = context.nat.races.get();
-    context.nat.races.set(races + 1);
+    let races = context.nat.search.races.get();
+    context.nat.search.races.set(races + 1);
     if races < MAX_RACES { Ok(Step::next(Stage::NatAllocate)) } else { Err(DropReason::NatFull) }
 }

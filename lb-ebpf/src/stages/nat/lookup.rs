@@ -3,7 +3,6 @@
 use lb_common::backend::BackendId;
 use lb_common::bucket::FlowHash;
 use lb_common::counters::DropReason;
-use lb_common::entry::State;
 use lb_common::flow::{Flow, FlowHasher, Protocol};
 use lb_common::nat::{Side, is_plausible_reset};
 use lb_common::rules::{Arrival, FlowDecision, FlowEvent};
@@ -53,11 +52,12 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Step {
     let decision = Arrival { id, service, event, now }.decide(entry, backend);
     if decision != FlowDecision::Stay {
         cold_path();
-        // A stray SYN must not end a connection if its backend would be picked again anyway.
-        let is_stray_syn = event == FlowEvent::OPEN && entry.state() == State::Established;
+        // A stray SYN must not end a connection, nor a repeated one lose its port, if the backend would be picked again.
+        let keeps_record =
+            event == FlowEvent::OPEN && (record.state.may_go_on() || record.state.is_restarting());
         match owner_of(context, service) {
-            Err(reason) if is_stray_syn => return Step::of(Err(reason)),
-            Ok(owner) if is_stray_syn && owner == entry.backend() => {}
+            Err(reason) if keeps_record => return Step::of(Err(reason)),
+            Ok(owner) if keeps_record && owner == entry.backend() => {}
             _ => {
                 record.set_state(record.state.abandoned(now));
                 let is_reset = decision == FlowDecision::Reset;
@@ -103,8 +103,7 @@ fn open_or_refuse(context: &Context) -> Step {
     if context.packet.kind() == Kind::ERROR || !context.packet.event().may_open() {
         return context.refuse(DropReason::NatUnknownFlow);
     }
-    context.nat.tries.set(0);
-    context.nat.races.set(0);
+    context.nat.search.begin();
     Step::next(Stage::NatAllocate)
 }
 

@@ -1,13 +1,15 @@
 //! The NAT table, from userspace. It exists only while a service needs it.
 
-use std::sync::atomic::Ordering;
+use std::fs;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use lb_common::bucket::{FlowHash, WAYS};
 use lb_common::entry::Entry;
 use lb_common::flow::{Flow, HashKey};
 use lb_common::nat::{
-    FRAGMENT_RECORDS, FragmentRecord, IndexEntry, Record, RecordCount, RecordState, Sources, Translation,
+    FRAGMENT_RECORDS, FragmentRecord, IndexEntry, Record, RecordCount, RecordState, Side, Sources,
+    Translation,
 };
 use lb_common::symbol::Symbol;
 use lb_model::plan::FamilyPlan;
@@ -18,6 +20,11 @@ use super::pins::{Pins, create_pinned};
 
 /// The records are pinned last and removed first, so a table that has them is whole.
 const NAT_PINS: [&str; 4] = ["nat_records", "nat_index", "nat_trails", "nat_sources"];
+
+/// A larger table's two maps are pinned under these names in this order, and renamed in the same order. So `NEXT_RECORDS`
+/// alone belongs with the index in use, and beside `NEXT_INDEX` it is left over.
+const NEXT_INDEX: &str = "nat_index_next";
+const NEXT_RECORDS: &str = "nat_records_next";
 
 pub struct NatTable {
     records: Mapped<Record>,
@@ -44,7 +51,8 @@ impl NatTable {
         if !pins.path("nat_records").exists() {
             return Ok(None);
         }
-        let records = Mapped::open(&pins.path("nat_records"), None)?;
+        let records = if Self::is_half_renamed(pins) { NEXT_RECORDS } else { "nat_records" };
+        let records = Mapped::open(&pins.path(records), None)?;
         let fragments = Mapped::open(&pins.path("nat_trails"), Some(FRAGMENT_RECORDS))?;
         let index = Mapped::open(
             &pins.path("nat_index"),
@@ -58,7 +66,38 @@ impl NatTable {
         }))
     }
 
+    /// With empty records and an empty index that are not pinned, and the pinned table's other maps.
+    pub(super) fn beside(pins: &Pins, size: RecordCount) -> Result<Self> {
+        Ok(Self {
+            records: Mapped::create("lb_nat_records", size.0 as usize)?,
+            index: Mapped::create("lb_nat_index", size.buckets().0 as usize)?,
+            ..Self::open(pins)?.context("the NAT table is not pinned")?
+        })
+    }
+
+    /// Takes the pinned table's place.
+    pub(super) fn replace_pins(&self, pins: &Pins) -> Result<()> {
+        self.index.pin(&pins.path(NEXT_INDEX))?;
+        self.records.pin(&pins.path(NEXT_RECORDS))?;
+        fs::rename(pins.path(NEXT_INDEX), pins.path("nat_index")).context("cannot pin the NAT index")?;
+        Self::settle_pins(pins)
+    }
+
+    /// Finishes or undoes a `replace_pins` that was cut short.
+    pub(super) fn settle_pins(pins: &Pins) -> Result<()> {
+        if Self::is_half_renamed(pins) {
+            fs::rename(pins.path(NEXT_RECORDS), pins.path("nat_records"))
+                .context("cannot pin the NAT records")?;
+        }
+        [NEXT_RECORDS, NEXT_INDEX].iter().try_for_each(|pin| pins.remove(pin))
+    }
+
+    fn is_half_renamed(pins: &Pins) -> bool {
+        pins.path(NEXT_RECORDS).exists() && !pins.path(NEXT_INDEX).exists()
+    }
+
     pub(super) fn unpin(pins: &Pins) -> Result<()> {
+        Self::settle_pins(pins)?;
         NAT_PINS.iter().try_for_each(|pin| pins.remove(pin))
     }
 
@@ -104,9 +143,7 @@ impl NatTable {
 
     pub fn find(&self, secret: &HashKey, flow: &Flow) -> Option<(usize, RecordState)> {
         let hash = FlowHash::new(secret, flow, self.size().buckets());
-        // In the data path's order, which meets a flow's newest record first.
-        let in_order = |bucket: [IndexEntry; WAYS]| (0..WAYS).map(move |step| bucket[hash.tag.way(step)]);
-        let entries = (0..2).flat_map(|choice| in_order(self.index.get(hash.anywhere(choice) as usize)));
+        let entries = self.candidates(hash).map(|word| IndexEntry(word.load(Ordering::Acquire)));
         let places = entries
             .filter(|it| it.difference(hash.tag) == 0)
             .map(|it| it.record() as usize)
@@ -114,6 +151,36 @@ impl NatTable {
         places
             .map(|place| (place, self.state(place)))
             .find(|&(place, it)| it.is_in_use() && self.flow(place, it) == *flow)
+    }
+
+    /// The index entries that a flow may have. They are in the data path's order, which meets a flow's newest record first.
+    fn candidates(&self, hash: FlowHash) -> impl Iterator<Item = &AtomicU64> {
+        let buckets = (0..2).map(move |choice| self.index.words(hash.anywhere(choice) as usize));
+        buckets.flat_map(move |bucket| (0..WAYS).map(move |step| &bucket[hash.tag.way(step)]))
+    }
+
+    /// For a table that no packet uses yet.
+    pub(super) fn copy_record(&self, from: &Self, place: usize, state: RecordState) {
+        self.records.set(place, &Record { state, ..from.records.get(place) });
+    }
+
+    /// For a table that no packet uses yet. False if there is no room.
+    pub(super) fn add_to_index(&self, secret: &HashKey, flow: &Flow, side: Side, place: usize) -> bool {
+        let hash = FlowHash::new(secret, flow, self.size().buckets());
+        let entry = IndexEntry::new(hash.tag, side, self.state(place), place as u32);
+        let take = |word: &AtomicU64| {
+            word.compare_exchange(0, entry.0, Ordering::Relaxed, Ordering::Relaxed).is_ok()
+        };
+        self.candidates(hash).any(take)
+    }
+
+    /// Leaves new flows no port, until the result is dropped or `set_sources` is called.
+    pub(super) fn pause_new_flows(&self) -> Pause<'_> {
+        let before = [0, 1].map(|family| self.sources.get(family));
+        for (family, &sources) in before.iter().enumerate() {
+            self.sources.set(family, &Sources { port_count: 0, ..sources });
+        }
+        Pause { sources: &self.sources, before: before.into() }
     }
 
     pub(super) fn set_sources(&self, families: &[FamilyPlan; 2]) {
@@ -126,7 +193,7 @@ impl NatTable {
                 ..before
             };
             sources.addresses.iter_mut().zip(&family.sources).for_each(|(to, &from)| *to = from.into());
-            for port in family.taken.iter().flat_map(|range| range.first..=range.last) {
+            for port in family.taken_ports() {
                 sources.taken[usize::from(port) / 64] |= 1 << (port % 64);
             }
             // The count rises only once the addresses are there.
@@ -134,5 +201,16 @@ impl NatTable {
             self.sources.set(index, &Sources { count: before.count.min(count), ..sources });
             self.sources.set(index, &Sources { count, ..sources });
         }
+    }
+}
+
+pub(super) struct Pause<'a> {
+    sources: &'a Mapped<Sources>,
+    before: Vec<Sources>,
+}
+
+impl Drop for Pause<'_> {
+    fn drop(&mut self) {
+        self.before.iter().enumerate().for_each(|(family, sources)| self.sources.set(family, sources));
     }
 }

@@ -12,6 +12,7 @@ use lb_common::stage::{Feature, STAGE_SLOTS, Stage};
 use lb_common::symbol::Symbol;
 
 use super::flows::FlowTable;
+use super::nat::NatTable;
 use super::object::{self, Definition, Symbols};
 use super::ring::SlowPath;
 use super::{Maps, Pins, Ring, sys};
@@ -33,6 +34,9 @@ struct Stages {
     loaded: Vec<(Stage, OwnedFd)>,
     slow_path: SlowPath,
 }
+
+/// Stages that are loaded, but in no slot yet.
+pub(super) struct Verified(Vec<(Stage, OwnedFd)>);
 
 impl Program {
     /// With the stages that the maps need, and no trace or drop log.
@@ -96,6 +100,16 @@ impl Program {
         self.enable(Feature::Nat, maps, nat.symbols(may_displace(maps))).map(drop)
     }
 
+    /// Has the kernel take NAT's stages for another table, so that `install` is quick.
+    pub(super) fn verify_nat(&self, maps: &Maps, nat: &NatTable) -> Result<Verified> {
+        let symbols = [maps.symbols(None)?, nat.symbols(may_displace(maps))].concat();
+        Ok(self.stages.verify(&[Feature::Nat], symbols)?.1)
+    }
+
+    pub(super) fn install(&mut self, stages: Verified) -> Result<()> {
+        self.stages.install(stages)
+    }
+
     /// Fills a feature's slots. `own` are the symbols that only it uses.
     pub(super) fn enable(&mut self, feature: Feature, maps: &Maps, own: Symbols) -> Result<Ebpf> {
         self.stages.load(&[feature], [maps.symbols(None)?, own].concat())
@@ -128,15 +142,25 @@ impl Stages {
 
     /// Fills no slot unless the kernel takes all of the features' programs.
     fn load(&mut self, features: &[Feature], symbols: Symbols) -> Result<Ebpf> {
+        let (ebpf, programs) = self.verify(features, symbols)?;
+        self.install(programs)?;
+        Ok(ebpf)
+    }
+
+    fn verify(&self, features: &[Feature], symbols: Symbols) -> Result<(Ebpf, Verified)> {
         let array = vec![(Symbol::Stages, Definition::Map(self.array.as_fd()))];
         let mut ebpf =
             object::link(&mut EbpfLoader::new(), &[symbols, self.slow_path.symbols(), array].concat())?;
         let load = |stage: Stage| Ok((stage, object::load(&mut ebpf, stage.program())?));
         let programs = features.iter().copied().flat_map(Self::of).map(load).collect::<Result<Vec<_>>>()?;
+        Ok((ebpf, Verified(programs)))
+    }
+
+    fn install(&mut self, Verified(programs): Verified) -> Result<()> {
         programs.iter().try_for_each(|(stage, program)| self.put(*stage, program))?;
-        self.loaded.retain(|(stage, _)| !features.contains(&stage.feature()));
+        self.loaded.retain(|(old, _)| programs.iter().all(|(new, _)| old != new));
         self.loaded.extend(programs);
-        Ok(ebpf)
+        Ok(())
     }
 
     fn put(&self, stage: Stage, program: &OwnedFd) -> Result<()> {

@@ -32,10 +32,13 @@ impl DataPath {
         let start = || {
             let mut maps = adopted.map_or_else(|| Maps::create(pins, capacity), Ok)?;
             if config.translates() {
-                resize::fit_nat(pins, &maps, capacity)?;
+                resize::nat::prepare(pins, &maps, capacity)?;
             }
             let clock = Clock::load()?;
-            let program = take_over(pins, &mut maps, links, capacity, &clock)?;
+            let mut program = take_over(pins, &mut maps, links, capacity, &clock)?;
+            if config.translates() {
+                resize::nat::grow(pins, &maps, &mut program, &clock, capacity)?;
+            }
             links.attach(pins, program.fd(), wanted.0, wanted.1)?;
             Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock) })
         };

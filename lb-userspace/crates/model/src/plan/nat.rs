@@ -8,13 +8,32 @@ use crate::problem::Problem;
 
 const UNPRIVILEGED: PortRange = PortRange { first: 1024, last: u16::MAX };
 
+/// With fewer ports that the host leaves alone, NAT shares the host's.
+const ENOUGH_PORTS: usize = 1024;
+
 /// The ports that the host's own sockets use, or may be given.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HostPorts {
     /// Where the kernel takes the ports of outgoing connections from.
     pub ephemeral: PortRange,
-    /// Outside that range.
+    /// The ports that it leaves out when it does so.
+    pub reserved: Vec<PortRange>,
+    /// Those of the host's TCP listeners, and of any socket outside the ephemeral range.
     pub bound: BTreeSet<u16>,
+}
+
+impl HostPorts {
+    fn gives_out(&self, port: u16) -> bool {
+        self.ephemeral.contains(port) && !self.reserved.iter().any(|range| range.contains(port))
+    }
+
+    /// The widest range that the kernel gives to no outgoing connection.
+    fn widest_unused(&self) -> Option<PortRange> {
+        let below = PortRange { last: self.ephemeral.first.saturating_sub(1), ..UNPRIVILEGED };
+        let above = self.ephemeral.last.checked_add(1).map(|first| PortRange { first, ..UNPRIVILEGED });
+        let ranges = self.reserved.iter().copied().chain(above).chain([below]);
+        ranges.filter(|it| it.first <= it.last).max_by_key(|it| it.width())
+    }
 }
 
 /// An address of the host that lb did not add.
@@ -36,7 +55,55 @@ pub struct NatPlan {
 pub struct FamilyPlan {
     pub sources: Vec<IpAddr>,
     pub ports: PortRange,
-    pub taken: Vec<PortRange>,
+    pub sharing: Sharing,
+    pub host: HostPorts,
+}
+
+/// How NAT keeps out of the way of the host's outgoing connections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// It has addresses of its own. The kernel picks no address that lb added for a connection.
+    Nothing,
+    /// It sends from the host's address, on ports that the kernel gives to no connection.
+    Address,
+    /// There are too few of those. `connect` tries all ports with the parity of the ephemeral range's first before any other,
+    /// so NAT takes the others.
+    Ports,
+}
+
+impl FamilyPlan {
+    fn new(
+        sources: Vec<IpAddr>,
+        is_hosts_address: bool,
+        wanted: Option<PortRange>,
+        host: &HostPorts,
+    ) -> Self {
+        let plan = |ports, sharing| Self { sources, ports, sharing, host: host.clone() };
+        if !is_hosts_address {
+            return plan(wanted.unwrap_or(UNPRIVILEGED), Sharing::Nothing);
+        }
+        let unused = |ports: PortRange| (ports.first..=ports.last).filter(|&it| !host.gives_out(it)).count();
+        match (wanted, host.widest_unused()) {
+            (Some(ports), _) if unused(ports) >= ENOUGH_PORTS.min(usize::from(ports.width()) + 1) => {
+                plan(ports, Sharing::Address)
+            }
+            (None, Some(ports)) if unused(ports) >= ENOUGH_PORTS => plan(ports, Sharing::Address),
+            _ => plan(wanted.unwrap_or(UNPRIVILEGED), Sharing::Ports),
+        }
+    }
+
+    /// Those of `ports` that no new flow may get.
+    pub fn taken_ports(&self) -> impl Iterator<Item = u16> {
+        let host = &self.host;
+        (self.ports.first..=self.ports.last).filter(move |&port| {
+            host.bound.contains(&port)
+                || match self.sharing {
+                    Sharing::Nothing => false,
+                    Sharing::Address => host.gives_out(port),
+                    Sharing::Ports => host.gives_out(port) && port % 2 == host.ephemeral.first % 2,
+                }
+        })
+    }
 }
 
 impl NatPlan {
@@ -44,17 +111,8 @@ impl NatPlan {
         let family = |ipv4| {
             let sources: Vec<_> =
                 config.nat.sources.iter().copied().filter(|it| it.is_ipv4() == ipv4).collect();
-            // The kernel picks no address that lb added for a connection of its own.
-            let is_shared = sources.is_empty() || own.iter().any(|it| sources.contains(&it.ip));
-            let below = PortRange {
-                last: host.ephemeral.first.saturating_sub(1).max(UNPRIVILEGED.first),
-                ..UNPRIVILEGED
-            };
-            let above = PortRange { first: host.ephemeral.last.saturating_add(1), ..UNPRIVILEGED };
-            let widest = if below.width() >= above.width() { below } else { above };
-            let bound = host.bound.iter().map(|&port| PortRange { first: port, last: port });
-            let ports = config.nat.ports.unwrap_or(if is_shared { widest } else { UNPRIVILEGED });
-            FamilyPlan { sources, ports, taken: bound.chain(is_shared.then_some(host.ephemeral)).collect() }
+            let is_hosts_address = sources.is_empty() || own.iter().any(|it| sources.contains(&it.ip));
+            FamilyPlan::new(sources, is_hosts_address, config.nat.ports, host)
         };
         let served = own.iter().filter(|it| it.is_served).map(|it| it.ip);
         Self {
@@ -63,23 +121,59 @@ impl NatPlan {
         }
     }
 
-    /// Fails if a family in use would share ports with the host's outgoing connections.
-    pub fn admit(&self, config: &Config, host: &HostPorts) -> Result<(), Problem> {
-        let vips = || {
-            config.services.iter().filter(|service| service.translates()).flat_map(|service| &service.vips)
-        };
-        let in_use = self
-            .families
+    /// The families in which a service has mode `fullnat`.
+    fn in_use(&self, config: &Config) -> impl Iterator<Item = &FamilyPlan> {
+        let services = || config.services.iter().filter(|service| service.translates());
+        let has_vip = move |ipv4| services().flat_map(|it| &it.vips).any(|vip| vip.address.is_ipv4() == ipv4);
+        self.families
             .iter()
-            .zip([true, false])
-            .filter(|&(_, ipv4)| vips().any(|vip| vip.address.is_ipv4() == ipv4));
-        let clashes =
-            |it: &FamilyPlan| it.taken.contains(&host.ephemeral) && it.ports.overlaps(host.ephemeral);
-        if in_use.into_iter().any(|(family, _)| clashes(family)) {
+            .zip([true, false].map(has_vip))
+            .filter_map(|(family, is_used)| is_used.then_some(family))
+    }
+
+    /// Whether NAT uses ports that the host's outgoing connections may get too.
+    pub fn shares_ports(&self, config: &Config) -> bool {
+        self.in_use(config).any(|family| family.sharing == Sharing::Ports)
+    }
+
+    /// Fails if `nat_ports` names ports that the host's outgoing connections get.
+    pub fn admit(&self, config: &Config, host: &HostPorts) -> Result<(), Problem> {
+        let clashes = |ports: PortRange| (ports.first..=ports.last).any(|port| host.gives_out(port));
+        if config.nat.ports.is_some_and(clashes)
+            && self.in_use(config).any(|it| it.sharing != Sharing::Nothing)
+        {
             return Err(Problem::new("NAT has no ports of its own on this host's address")
                 .because(format!("the host's connections use {} (net.ipv4.ip_local_port_range)", host.ephemeral))
-                .help("keep nat_ports outside that range, narrow it, or give NAT its own addresses in nat_sources"));
+                .help("keep nat_ports outside that range, list them in net.ipv4.ip_local_reserved_ports, or give NAT its own addresses in nat_sources"));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How NAT shares, its range, and how many of those ports it may give out.
+    fn plan(wanted: Option<&str>, ephemeral: &str, reserved: &[&str]) -> (Sharing, String, usize) {
+        let reserved = reserved.iter().map(|it| it.parse().unwrap()).collect();
+        let host = HostPorts { ephemeral: ephemeral.parse().unwrap(), reserved, bound: [8081].into() };
+        let plan = FamilyPlan::new(Vec::new(), true, wanted.map(|it| it.parse().unwrap()), &host);
+        let usable = usize::from(plan.ports.width()) + 1 - plan.taken_ports().count();
+        (plan.sharing, plan.ports.to_string(), usable)
+    }
+
+    #[test]
+    fn nat_has_ports_whatever_the_hosts_range_is() {
+        assert_eq!(plan(None, "32768-60999", &[]), (Sharing::Address, "1024-32767".into(), 31_743));
+        assert_eq!(plan(None, "1024-40000", &[]), (Sharing::Address, "40001-65535".into(), 25_535));
+        assert_eq!(plan(None, "1024-65535", &[]), (Sharing::Ports, "1024-65535".into(), 32_255));
+        assert_eq!(plan(None, "1025-65000", &[]), (Sharing::Ports, "1024-65535".into(), 32_524));
+        assert_eq!(
+            plan(None, "1024-65535", &["20000-29999"]),
+            (Sharing::Address, "20000-29999".into(), 10_000)
+        );
+        assert_eq!(plan(Some("2000-2009"), "32768-60999", &[]), (Sharing::Address, "2000-2009".into(), 10));
+        assert_eq!(plan(Some("2000-2009"), "1024-65535", &[]), (Sharing::Ports, "2000-2009".into(), 5));
     }
 }

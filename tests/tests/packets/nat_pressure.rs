@@ -1,0 +1,77 @@
+//! What a new flow in mode `fullnat` takes when no port or record is free.
+
+use lb_tests::{Family, Signal};
+
+use crate::build::{ACK, Ends, FIN, RST, SYN};
+use crate::nat::{connect, ends_of, inward, is_refused, outward, rig};
+use crate::rig::{Rig, flow};
+
+/// A SYN whose client never answers the backend.
+fn half_open(rig: &Rig, outer: Ends) -> Ends {
+    let inner = ends_of(&inward(rig, &outer.tcp(SYN, 0)));
+    outward(rig, &inner.reversed().tcp(SYN | ACK, 0));
+    inner
+}
+
+#[test]
+fn stalled_and_ended_flows_go_first_then_half_closed_and_idle_ones_and_never_live_ones() {
+    let rig = rig("nat_ports = '2000-2004'");
+    for family in Family::BOTH {
+        let outer = |number| flow(family, 80, number);
+        let [live, idle, half_closed] = [0, 1, 2].map(|number| connect(&rig, outer(number)));
+        outward(&rig, &half_closed.reversed().tcp(FIN | ACK, 0));
+        rig.age(800);
+        assert_eq!(ends_of(&inward(&rig, &outer(0).tcp(ACK, 0))), live);
+        rig.age(200);
+        let ended = connect(&rig, outer(3));
+        outward(&rig, &ended.reversed().tcp(RST, 0));
+        rig.age(3);
+        let stalled = half_open(&rig, outer(4));
+        rig.age(3);
+        // A repeated SYN-ACK does not renew it.
+        outward(&rig, &stalled.reversed().tcp(SYN | ACK, 0));
+
+        let taken = [5, 6, 7, 8].map(|number| connect(&rig, outer(number)));
+        assert_eq!(taken, [ended, stalled, half_closed, idle]);
+        assert!(is_refused(&rig, outer(9)));
+        assert_eq!(ends_of(&outward(&rig, &live.reversed().tcp(ACK, 0))), outer(0).reversed());
+    }
+}
+
+#[test]
+fn a_flow_that_its_backend_has_closed_holds_up_no_drain_and_can_still_send() {
+    let (rig, outer) = (rig(""), flow(Family::V4, 80, 0));
+    let inner = connect(&rig, outer);
+    outward(&rig, &inner.reversed().tcp(FIN | ACK, 0));
+    let flows = || rig.bench.status().services[0].backends[0].flows;
+    assert_eq!(flows(), 1);
+    rig.age(300);
+    assert_eq!(flows(), 0);
+    assert_eq!((ends_of(&inward(&rig, &outer.tcp(ACK, 9))), flows()), (inner, 1));
+}
+
+#[test]
+fn a_full_table_recovers_from_a_burst_of_syns_and_grows_with_its_flows() {
+    let mut rig = rig("max_nat_flows = 600");
+    let outer = |number| flow(Family::V6, 80, number);
+    let quiet: Vec<_> = (0..100).map(|number| (outer(number), connect(&rig, outer(number)))).collect();
+    rig.age(1000);
+    for number in 1000..2100 {
+        if !is_refused(&rig, outer(number)) {
+            half_open(&rig, outer(number));
+        }
+    }
+    rig.age(3);
+    let newer: Vec<_> = (3000..3100).map(|number| (outer(number), connect(&rig, outer(number)))).collect();
+
+    rig.bench.stop(Signal::SIGKILL);
+    let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
+    rig.bench.write_config(&config.replace("max_nat_flows = 600", "max_nat_flows = 2000"));
+    rig.restart();
+    assert_eq!(rig.bench.status().nat_table.unwrap().records, 3000);
+    for (outer, inner) in quiet.into_iter().chain(newer) {
+        assert_eq!(ends_of(&outward(&rig, &inner.reversed().tcp(ACK, 0))), outer.reversed());
+        assert_eq!(ends_of(&inward(&rig, &outer.tcp(ACK, 0))), inner);
+    }
+    connect(&rig, outer(4000));
+}
