@@ -8,10 +8,12 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use lb_common::vip_map::MAX_INGRESSES;
 use lb_tests::{
-    Addresses, BackendStatus, Bench, Family, Health, Host, Nginx, SMALL, Server, VIP, eventually, pool, shell,
+    Addresses, BackendStatus, Bench, Family, Health, Host, Nginx, SMALL, Server, VIP, eventually, pool,
+    shell, wait_for,
 };
 
 const BACKENDS: usize = 16;
@@ -171,11 +173,11 @@ fn nexthop_groups_are_followed() {
         lab.await_gateways(&[0]);
         let mut crowd = lab.bench.crowd(32);
         group("2");
-        // A command sees all that the daemon has heard of, and the routes' periodic lookup is far off.
-        lab.bench.lb(&format!("backend weight {} 2", far(family, 0)));
-        assert!(
-            lab.backends().iter().all(|it| it.next_hop.as_ref().unwrap().gateway == Some(gateway(family, 1)))
-        );
+        // Sooner than the lookup that the daemon makes every 30 s, with or without a notice.
+        let has_moved =
+            |it: &BackendStatus| it.next_hop.as_ref().unwrap().gateway == Some(gateway(family, 1));
+        let all_moved = || Ok(lab.backends().iter().all(has_moved).then_some(()));
+        wait_for("the group's change to be heard", Duration::from_secs(25), all_moved).unwrap();
         group("1/2");
         lab.await_gateways(&[0, 1]);
         lab.silence(0, true);
