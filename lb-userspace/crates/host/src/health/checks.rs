@@ -15,7 +15,7 @@ use super::question::{Demand, Question};
 /// beside 80, so they need only be open.
 pub struct Checks<'a> {
     service: &'a Service,
-    checks: Vec<Arc<Check>>,
+    in_force: Vec<Arc<Check>>,
     other_ports: Vec<(Arc<Check>, u16, Demand)>,
 }
 
@@ -52,7 +52,7 @@ impl<'a> Checks<'a> {
             let ports = unchecked_ports(service, &checks, Protocol::Udp);
             other_ports.extend(ports.into_iter().map(|port| (Arc::clone(udp), port, Demand::NoRefusal)));
         }
-        Self { service, checks, other_ports }
+        Self { service, in_force: checks, other_ports }
     }
 
     pub(super) fn questions(&self, backend: BackendAddress) -> Vec<Question> {
@@ -64,7 +64,7 @@ impl<'a> Checks<'a> {
             demand,
         };
         let mut questions = Vec::new();
-        for check in &self.checks {
+        for check in &self.in_force {
             if check.kind == CheckKind::Syn {
                 questions.extend(self.service.syn_targets(check).into_iter().map(|target| Question {
                     target,

@@ -13,7 +13,7 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use crate::net::{Netlink, Topology};
 
-/// From linux/fib_rules.h.
+/// From `linux/fib_rules.h`.
 const FRA_DSCP: u16 = 25;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
