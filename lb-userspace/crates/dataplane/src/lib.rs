@@ -63,4 +63,4 @@ pub use start::DataPath;
 pub use sweep::{Sweep, Swept};
 pub use tap::Tap;
 pub use unwrapping::{Unwrapper, Unwrapping};
-pub use writer::Writer;
+pub use writer::{HeadStart, Writer};

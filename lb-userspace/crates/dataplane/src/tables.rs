@@ -1,10 +1,9 @@
 //! Reads and writes one lookup table in the map.
 
-use lb_common::backend::BackendId;
+use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::service::TableIndex;
 use lb_common::table::{Owner, SLOTS, Table as Layout};
 use lb_table::Table;
-use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Maps, mapped};
@@ -69,9 +68,9 @@ impl Owners {
 
     /// With each backend named by its label.
     pub fn to_table(&self, maps: &Maps) -> Table {
-        let (mut names, mut indexes) = (Vec::new(), FxHashMap::default());
+        let (mut names, mut indexes) = (Vec::new(), vec![None; MAX_BACKENDS]);
         let index = |owner: &Owner| {
-            *indexes.entry(owner.backend()).or_insert_with(|| {
+            *indexes[owner.backend().index()].get_or_insert_with(|| {
                 names.push(maps.backend_labels.get(owner.backend().index()).address().to_string());
                 names.len() as u16 - 1
             })

@@ -12,7 +12,7 @@ mod state_dir;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use lb_dataplane::{DataPath, Links, Maps, Pins, Role, Writer};
+use lb_dataplane::{DataPath, HeadStart, Links, Maps, Pins, Role, Writer};
 use lb_host::net::Topology;
 use lb_model::config::XdpMode;
 use lb_model::fleet::Shared;
@@ -113,6 +113,7 @@ fn start(
     let sources = Sources::of(&options);
     let Options { source, places, xdp_mode, socket_group, logs_drops, .. } = options;
     let config = Arc::clone(&desired.config);
+    let head_start = HeadStart::begin(Arc::clone(&config));
 
     let supervisor = Supervisor::start().context("cannot start threads")?;
     let mut observer = Observer::start(inbox)?;
@@ -145,7 +146,8 @@ fn start(
             Ok((Writer::new(Arc::clone(&it.maps), Arc::clone(&it.clock), on_built)?, it))
         });
     let undo = |pins: &Pins, links: &mut Links| is_fresh.then(|| detach::remove_all(pins, links));
-    let (writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
+    let (mut writer, data_path) = started.inspect_err(|_| drop(undo(&pins, &mut links)))?;
+    writer.use_head_start(head_start);
 
     let maps = Arc::clone(&data_path.maps);
     let kernel = Kernel { pins, links, xdp_mode, data_path, writer };

@@ -49,7 +49,8 @@ impl Kept {
 
     /// Those that are gone, or are no longer ours.
     pub fn missing(&self) -> Vec<PathBuf> {
-        let is_there = |path: &Path, pin: &Pin| fs::symlink_metadata(path).is_ok_and(|it| identity(&it) == pin.file);
+        let is_there =
+            |path: &Path, pin: &Pin| fs::symlink_metadata(path).is_ok_and(|it| identity(&it) == pin.file);
         self.0.iter().filter(|(path, pin)| !is_there(path, pin)).map(|(path, _)| path.clone()).collect()
     }
 

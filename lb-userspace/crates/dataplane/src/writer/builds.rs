@@ -10,6 +10,7 @@ use lb_model::plan::{PoolKey, Recipe};
 use lb_table::Table;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::HeadStart;
 use crate::Histogram;
 use crate::placement::Generation;
 
@@ -24,7 +25,7 @@ pub(super) struct Built {
 }
 
 impl Built {
-    fn new(recipe: Recipe, generation: Generation) -> Result<Self> {
+    pub fn new(recipe: Recipe, generation: Generation) -> Result<Self> {
         let began = Instant::now();
         let table = recipe.build()?;
         let took = began.elapsed();
@@ -45,6 +46,7 @@ pub(super) struct Builds {
     running: FxHashSet<PoolKey>,
     finished: FxHashMap<PoolKey, Result<Built>>,
     prepared: Vec<Built>,
+    pub head_start: HeadStart,
     pub times: Histogram,
 }
 
@@ -64,6 +66,7 @@ impl Builds {
             running: <_>::default(),
             finished: <_>::default(),
             prepared: Vec::new(),
+            head_start: <_>::default(),
             times: <_>::default(),
         })
     }
@@ -90,19 +93,26 @@ impl Builds {
     /// Builds on several cores what `now` is about to be asked for.
     pub fn prepare(&mut self, recipes: &[&Recipe], generation: Generation) {
         self.prepared.clear();
-        let cores = std::thread::available_parallelism().map_or(1, usize::from).min(recipes.len() / 4);
+        let mut unbuilt = Vec::new();
+        for &recipe in recipes {
+            match self.head_start.take(recipe) {
+                Some(built) => self.prepared.push(Built { generation, ..built }),
+                None => unbuilt.push(recipe),
+            }
+        }
+        let cores = std::thread::available_parallelism().map_or(1, usize::from).min(unbuilt.len() / 4);
         if cores < 2 {
             return;
         }
         let next = AtomicUsize::new(0);
         let build = || -> Vec<_> {
-            let taken = std::iter::from_fn(|| recipes.get(next.fetch_add(1, Ordering::Relaxed)));
+            let taken = std::iter::from_fn(|| unbuilt.get(next.fetch_add(1, Ordering::Relaxed)));
             taken.flat_map(|&recipe| Built::new(recipe.clone(), generation)).collect()
         };
         std::thread::scope(|scope| {
             let threads: Vec<_> =
                 (1..cores).flat_map(|_| std::thread::Builder::new().spawn_scoped(scope, build)).collect();
-            self.prepared = build();
+            self.prepared.extend(build());
             self.prepared.extend(threads.into_iter().flat_map(|thread| thread.join().unwrap_or_default()));
         });
     }

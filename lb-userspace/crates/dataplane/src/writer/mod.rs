@@ -8,6 +8,7 @@
 mod audit;
 mod backends;
 mod builds;
+mod head_start;
 mod history;
 mod moves;
 mod tables;
@@ -26,6 +27,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::audit::Audit;
 use self::builds::Builds;
+pub use self::head_start::HeadStart;
 use self::moves::Moves;
 use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
@@ -201,6 +203,10 @@ impl Writer {
         self.retire_absent(plan, &changed);
         self.must_repair = false;
         Ok(placement)
+    }
+
+    pub fn use_head_start(&mut self, head_start: HeadStart) {
+        self.builds.head_start = head_start;
     }
 
     fn prepare_services(
