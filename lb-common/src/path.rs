@@ -12,6 +12,17 @@ pub const GUE_PORT: u16 = 6080;
 /// The UDP header and the GUE header.
 pub const GUE_LEN: usize = 12;
 
+/// A VLAN is kept as its tag's second half, with this bit, the tag's "drop eligible", saying that the tag is 802.1ad's.
+pub const VLAN_802_1AD: u16 = 0x1000;
+/// The id and the kind, without the priority.
+pub const VLAN_IDENTITY: u16 = 0xfff | VLAN_802_1AD;
+
+/// The type that starts a VLAN's tag, and the tag's second half.
+#[inline(always)]
+pub fn vlan_tag(vlan: u16) -> [u16; 2] {
+    if vlan & VLAN_802_1AD == 0 { [0x8100, vlan] } else { [0x88a8, vlan & !VLAN_802_1AD] }
+}
+
 /// Differs between flows, so that routers and the backend's NIC can spread a tunnel's packets.
 #[inline(always)]
 pub fn entropy(flow: &Flow) -> u32 {
@@ -60,7 +71,7 @@ impl Encap {
 pub struct Path {
     /// The next hop's MAC address, then ours.
     pub macs: [u8; 12],
-    /// An 802.1Q id, or 0 for no tag.
+    /// 0 for no tag; see `vlan_tag`.
     pub vlan: u16,
     pub encap: Encap,
     pub ifindex: u32,

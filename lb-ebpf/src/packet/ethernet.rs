@@ -1,7 +1,7 @@
-//! The Ethernet header, with at most one 802.1Q tag.
+//! The Ethernet header, with at most one VLAN tag, of 802.1Q or 802.1ad.
 
 use lb_common::counters::DropReason;
-use lb_common::path::Path;
+use lb_common::path::{Path, VLAN_802_1AD, vlan_tag};
 use network_types::eth::EthHdr;
 use network_types::vlan::VlanHdr;
 
@@ -10,6 +10,7 @@ use crate::bpf::pointer::{Ptr, field};
 
 /// In network order.
 pub const DOT_1Q: u16 = 0x8100_u16.to_be();
+pub const DOT_1AD: u16 = 0x88a8_u16.to_be();
 /// The length of a header without a tag, and with one.
 pub const UNTAGGED: usize = EthHdr::LEN;
 pub const TAGGED: usize = EthHdr::LEN + VlanHdr::LEN;
@@ -26,7 +27,7 @@ impl Ethernet {
     #[inline(always)]
     pub fn parse(frame: &Frame) -> Option<Self> {
         match ether_type(frame, UNTAGGED)? {
-            DOT_1Q => Some(Self { ether_type: ether_type(frame, TAGGED)?, len: TAGGED }),
+            DOT_1Q | DOT_1AD => Some(Self { ether_type: ether_type(frame, TAGGED)?, len: TAGGED }),
             ether_type => Some(Self { ether_type, len: UNTAGGED }),
         }
     }
@@ -43,7 +44,7 @@ pub fn ether_type(frame: &Frame, len: usize) -> Option<u16> {
 pub struct Link {
     /// The destination's MAC address and then the source's, as little-endian words.
     pub macs: (u64, u32),
-    /// An 802.1Q id, which counts if the header is `TAGGED`.
+    /// As in `vlan_tag`. It counts if the header is `TAGGED`.
     pub vlan: u16,
 }
 
@@ -71,7 +72,12 @@ impl Link {
         let half = |at: usize| u64::from(u16::from_le_bytes([header[at], header[at + 1]]));
         let word =
             |at: usize| u32::from_le_bytes([header[at], header[at + 1], header[at + 2], header[at + 3]]);
-        let vlan = if len == UNTAGGED { 0 } else { u16::from_be_bytes([header[14], header[15]]) };
+        let vlan = if len == UNTAGGED {
+            0
+        } else {
+            let kind = if u16::from_ne_bytes([header[12], header[13]]) == DOT_1AD { VLAN_802_1AD } else { 0 };
+            u16::from_be_bytes([header[14], header[15]]) & !VLAN_802_1AD | kind
+        };
         Ok(Self { macs: (u64::from(word(6)) | half(10) << 32 | half(0) << 48, word(2)), vlan })
     }
 
@@ -84,8 +90,9 @@ impl Link {
         if len == UNTAGGED {
             header[12..14].copy_from_slice(&ether_type.to_ne_bytes());
         } else {
-            header[12..14].copy_from_slice(&DOT_1Q.to_ne_bytes());
-            header[14..16].copy_from_slice(&self.vlan.to_be_bytes());
+            let [kind, control] = vlan_tag(self.vlan);
+            header[12..14].copy_from_slice(&kind.to_be_bytes());
+            header[14..16].copy_from_slice(&control.to_be_bytes());
             header[16..18].copy_from_slice(&ether_type.to_ne_bytes());
         }
         Ok(())

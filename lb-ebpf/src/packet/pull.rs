@@ -6,7 +6,7 @@
 use lb_common::counters::DropReason;
 
 use super::checksum::Room;
-use super::ethernet::{DOT_1Q, Ethernet, TAGGED, UNTAGGED};
+use super::ethernet::{DOT_1AD, DOT_1Q, Ethernet, TAGGED, UNTAGGED};
 use crate::bpf::frame::Frame;
 
 /// What a driver leaves before a frame, less what the kernel keeps there for itself.
@@ -24,7 +24,7 @@ pub fn peek_ethernet(frame: &Frame) -> Option<Ethernet> {
     const MACS_LEN: usize = 12;
     let [a, b, _, _, c, d] = frame.buffers().peek::<[u8; TAGGED - MACS_LEN]>(MACS_LEN)?.0;
     Some(match u16::from_ne_bytes([a, b]) {
-        DOT_1Q => Ethernet { ether_type: u16::from_ne_bytes([c, d]), len: TAGGED },
+        DOT_1Q | DOT_1AD => Ethernet { ether_type: u16::from_ne_bytes([c, d]), len: TAGGED },
         ether_type => Ethernet { ether_type, len: UNTAGGED },
     })
 }

@@ -20,7 +20,7 @@ use crate::bpf::helpers;
 use crate::bpf::hint::{barrier, cold_path};
 use crate::bpf::pointer::field;
 use crate::context::{Context, Outcome, Step};
-use crate::packet::ethernet::{self, DOT_1Q, UNTAGGED};
+use crate::packet::ethernet::{self, DOT_1AD, DOT_1Q, UNTAGGED};
 use crate::packet::ip::IpFamily;
 use crate::packet::ipv4::Ipv4;
 use crate::packet::ipv6::Ipv6;
@@ -51,7 +51,7 @@ pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
             Step::of(balance::<Ipv6, OFFSET>(frame))
         }
         Some(Ipv6::ETHER_TYPE) => SHAPES,
-        Some(DOT_1Q) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
+        Some(DOT_1Q | DOT_1AD) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
         _ => Step::PASS,
     }
 }

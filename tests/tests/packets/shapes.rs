@@ -188,3 +188,28 @@ fn the_ipv6_mtu_of_the_link_counts() {
     };
     eventually("the MTU", || mtus() == [1500, 1400]);
 }
+
+#[test]
+fn an_802_1ad_tag_is_read_and_written_back() {
+    let service = |family| {
+        let (vip, backend) = (VIP.at(family, 80), far(family, 0));
+        format!(
+            "[[service]]\nname = '{family:?}'\nvip = '{vip}'\nmode = 'fullnat'\ncheck = 'none'\nbackends = ['{backend}']\n"
+        )
+    };
+    let rig = Rig::new(0, &(SMALL.to_owned() + &Family::BOTH.map(service).concat()));
+    // Priority 5, and VLAN 7.
+    let tag = |mut frame: Vec<u8>| {
+        frame.splice(12..12, [0x88, 0xa8, 0xa0, 7]);
+        frame
+    };
+    for family in Family::BOTH {
+        let outer = flow(family, 80, 0);
+        let reply = crate::nat::connect(&rig, outer).reversed();
+        assert!(matches!(rig.run(&tag(outer.tcp(ACK, 0).frame())), Fate::Sent(_)));
+        let Fate::Sent(sent) = rig.run(&reply.tcp(ACK, 0).frame()) else { panic!() };
+        assert_eq!(sent[12..16], [0x88, 0xa8, 0, 7]);
+        let Fate::Sent(too_big) = rig.run(&tag(outer.tcp(ACK, 1500).frame())) else { panic!() };
+        assert_eq!(too_big[12..16], [0x88, 0xa8, 0xa0, 7]);
+    }
+}

@@ -3,6 +3,7 @@
 use lb_common::counters::DropReason;
 use lb_common::flow::{Address, Flow, Ports};
 use lb_common::nat::{Record, RecordCount, RecordState, Side};
+use lb_common::path::VLAN_IDENTITY;
 use lb_common::symbol::Symbol;
 
 use crate::bpf::hint::{barrier, opaque};
@@ -182,7 +183,7 @@ impl NatRecord {
     pub fn set_return_path(self, hop: &NextHop) {
         let back = field!(self.record, return_path);
         hop.link.store(field!(back, macs));
-        field!(back, vlan).write(hop.link.vlan & 0xfff);
+        field!(back, vlan).write(hop.link.vlan & VLAN_IDENTITY);
         field!(back, mtu).write(hop.mtu as u16);
         field!(back, ifindex).write(hop.ifindex);
     }

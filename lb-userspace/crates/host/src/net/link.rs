@@ -2,11 +2,12 @@
 
 use std::io;
 
+use lb_common::path::VLAN_802_1AD;
 use lb_model::hop::Mac;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo,
-    LinkLayerType, LinkMessage, LinkXdp, XdpAttached,
+    LinkLayerType, LinkMessage, LinkXdp, VlanProtocol, XdpAttached,
 };
 
 use super::Netlink;
@@ -21,7 +22,7 @@ pub struct AttachedProgram {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lower {
     pub index: u32,
-    /// 0 if no tag is added.
+    /// 0 if no tag is added; see `lb_common::path::vlan_tag`.
     pub vlan: u16,
 }
 
@@ -109,7 +110,9 @@ fn tag_of(info: &LinkInfo) -> Option<u16> {
     match info {
         LinkInfo::Kind(InfoKind::MacVlan) => Some(0),
         LinkInfo::Data(InfoData::Vlan(vlan)) => {
-            vlan.iter().find_map(|it| if let InfoVlan::Id(id) = it { Some(*id) } else { None })
+            let kind =
+                if vlan.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Ad)) { VLAN_802_1AD } else { 0 };
+            vlan.iter().find_map(|it| if let InfoVlan::Id(id) = it { Some(id | kind) } else { None })
         }
         _ => None,
     }

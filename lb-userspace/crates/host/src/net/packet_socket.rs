@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
+use lb_common::path::vlan_tag;
 use lb_model::hop::Mac;
 use nix::sys::socket::{LinkAddr, recvfrom};
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
@@ -103,7 +104,7 @@ impl PacketSocket {
         if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
     }
 
-    /// With an 802.1Q tag, unless `vlan` is 0.
+    /// With a VLAN tag, unless `vlan` is 0.
     pub fn send_tagged(
         &self,
         ifindex: u32,
@@ -115,11 +116,12 @@ impl PacketSocket {
         if vlan == 0 {
             return self.send(ifindex, to, ether_type, packet);
         }
+        let [kind, control] = vlan_tag(vlan);
         self.send(
             ifindex,
             to,
-            EtherType(0x8100),
-            &[&vlan.to_be_bytes(), &ether_type.0.to_be_bytes(), packet].concat(),
+            EtherType(kind),
+            &[&control.to_be_bytes(), &ether_type.0.to_be_bytes(), packet].concat(),
         )
     }
 

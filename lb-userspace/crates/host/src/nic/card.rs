@@ -1,5 +1,6 @@
 //! The facts about an interface that decide how XDP fares on it.
 
+use lb_common::path::VLAN_802_1AD;
 use nix::unistd::{SysconfVar, sysconf};
 
 use super::abilities::Abilities;
@@ -12,6 +13,7 @@ use crate::net::{Link, Netlink};
 pub(super) const FRAME_OVERHEAD: u32 = 256 + 320 + 22;
 
 #[derive(Debug, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a fact of its own")]
 pub struct Nic {
     pub link: Link,
     /// Empty if it does not say.
@@ -21,7 +23,9 @@ pub struct Nic {
     pub abilities: Option<Abilities>,
     /// Whether a program runs in its driver now.
     pub runs_natively: bool,
+    /// Of 802.1Q, and of 802.1ad.
     pub has_vlans: bool,
+    pub has_service_vlans: bool,
     /// Of mlx5: whether it packs received frames into shared pages.
     pub has_striding_queues: bool,
     /// The interface beneath a VLAN or a macvlan.
@@ -57,7 +61,8 @@ impl Nic {
 
     fn read_driver(link: &Link, all: &[Link]) -> Self {
         let setting = |name| sysconf(name).ok().flatten().map(|it| it as u32);
-        let is_vlan_on_it = |it: &Link| it.lower.is_some_and(|on| on.index == link.index && on.vlan != 0);
+        let vlans =
+            || all.iter().filter_map(|it| it.lower).filter(|on| on.index == link.index && on.vlan != 0);
         let lower = link.lower.and_then(|lower| all.iter().find(|it| it.index == lower.index));
         let mut nic = Self {
             link: link.clone(),
@@ -66,7 +71,8 @@ impl Nic {
             channels: Channels::of(&link.name).unwrap_or_default(),
             abilities: Abilities::of(link.index),
             runs_natively: link.xdp.is_some_and(|it| it.is_native),
-            has_vlans: all.iter().any(is_vlan_on_it),
+            has_vlans: vlans().any(|it| it.vlan & VLAN_802_1AD == 0),
+            has_service_vlans: vlans().any(|it| it.vlan & VLAN_802_1AD != 0),
             lower: lower.map(|it| it.name.clone()),
             has_striding_queues: false,
             peer: None,
@@ -83,6 +89,7 @@ impl Nic {
             let member = |it| Self {
                 runs_natively: nic.runs_natively,
                 has_vlans: nic.has_vlans,
+                has_service_vlans: nic.has_service_vlans,
                 ..Self::read_driver(it, all)
             };
             nic.members = all.iter().filter(|it| it.controller == Some(link.index)).map(member).collect();

@@ -7,6 +7,7 @@ use super::finding::{Finding, Severity};
 use super::peer::Peer;
 use super::{merging, native, redirects};
 use crate::net::Link;
+use crate::net::ethtool::Features;
 
 /// For an interface that has just taken the program. Health checks show none of these losses, as XDP does not send them.
 pub fn warn_of_lost_frames(ifindex: u32, is_agent: bool) {
@@ -79,17 +80,30 @@ fn down(nic: &Nic) -> Option<Finding> {
 const TAGS_LOST: &str =
     "XDP does not see the tags, so the resets and ICMP errors that it sends back lack them";
 
+/// The first of these offloads, for 802.1Q and for 802.1ad, that is on and has VLANs to act on. Each is given by the
+/// kernel's name and by `ethtool`'s.
+fn tag_offload<'a>(
+    nic: &Nic,
+    features: &Features,
+    offloads: [(&'a str, &'a str); 2],
+) -> Option<(&'a str, &'a str)> {
+    let mut in_use = offloads.into_iter().zip([nic.has_vlans, nic.has_service_vlans]);
+    in_use.find(|&((name, _), has_vlans)| has_vlans && features.on.contains(name)).map(|(offload, _)| offload)
+}
+
 fn stripped_tags(nic: &Nic) -> Option<Finding> {
-    const STRIPPING: &str = "rx-vlan-hw-parse";
     // A bond's own flag does nothing.
-    (nic.has_vlans && nic.driver != "bonding" && nic.features.on.contains(STRIPPING)).then(|| {
-        let finding =
-            Finding::fault("vlan_offload", format!("{} strips VLAN tags", nic.link.name)).because(TAGS_LOST);
-        if nic.features.changeable.contains(STRIPPING) {
-            finding.fix(format!("ethtool -K {} rxvlan off", nic.word()))
-        } else {
-            finding.help("its driver cannot turn that off; use an untagged switch port")
-        }
+    if nic.driver == "bonding" {
+        return None;
+    }
+    let offloads = [("rx-vlan-hw-parse", "rxvlan"), ("rx-vlan-stag-hw-parse", "rx-vlan-stag-hw-parse")];
+    let (name, option) = tag_offload(nic, &nic.features, offloads)?;
+    let finding =
+        Finding::fault("vlan_offload", format!("{} strips VLAN tags", nic.link.name)).because(TAGS_LOST);
+    Some(if nic.features.changeable.contains(name) {
+        finding.fix(format!("ethtool -K {} {option} off", nic.word()))
+    } else {
+        finding.help("its driver cannot turn that off; use an untagged switch port")
     })
 }
 
@@ -154,6 +168,7 @@ fn veth(nic: &Nic, peer: &Peer) -> Vec<Finding> {
     let fault =
         |check, what: &str| Finding::fault(check, format!("{}, the peer of {name}, {what}", peer.link.name));
     let has = |feature: &str| peer.features.on.contains(feature);
+    let inserting = [("tx-vlan-hw-insert", "txvlan"), ("tx-vlan-stag-hw-insert", "tx-vlan-stag-hw-insert")];
     let findings = [
         deaf(nic, peer),
         has("tx-checksum-ip-generic").then(|| {
@@ -166,10 +181,10 @@ fn veth(nic: &Nic, peer: &Peer) -> Vec<Finding> {
                 .because(format!("its MTU is {}, and that of {name} is {mtu}", peer.link.mtu))
                 .fix(peer.command("ip link set", &format!("mtu {mtu}")))
         }),
-        (nic.has_vlans && has("tx-vlan-hw-insert")).then(|| {
+        tag_offload(nic, &peer.features, inserting).map(|(_, option)| {
             fault("vlan_offload", "passes VLAN tags beside the frames")
                 .because(TAGS_LOST)
-                .fix(peer.command("ethtool -K", "txvlan off"))
+                .fix(peer.command("ethtool -K", &format!("{option} off")))
         }),
     ];
     findings.into_iter().flatten().collect()
