@@ -144,7 +144,10 @@ impl Probe {
         }
         if state.demanded < Some(since) {
             state.demanded = Some(since);
-            tokio::spawn(Arc::clone(self).attempt());
+            // A demand from before the checker began is met by the first attempts, which are paced.
+            if since > self.tools.epoch {
+                tokio::spawn(Arc::clone(self).attempt());
+            }
         }
         if is_fresh { Fresh::Failed(state.reason.clone()) } else { Fresh::Awaited }
     }
