@@ -107,7 +107,7 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
         for (_, member, probes) in &mut members {
             let reach = hops.reach(member.backend.address.ip);
             if reach != member.reach {
-                probes.iter().for_each(|probe| probe.aim(&reach));
+                probes.iter().for_each(|probe| probe.set_reach(&reach));
                 member.reach = reach;
             }
             (member.health, member.failure) = health::verdict(probes, member.health);

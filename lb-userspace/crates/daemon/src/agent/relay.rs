@@ -85,14 +85,14 @@ impl Relay {
         Ok(())
     }
 
-    /// Gives the program the path to each peer. Routes are looked up for the new ones, or with `anew` for all.
-    pub fn follow(&mut self, anew: bool) -> Result<()> {
+    /// Gives the program the path to each peer. Routes are looked up for the new ones, or with `refresh_routes` for all.
+    pub fn follow(&mut self, refresh_routes: bool) -> Result<()> {
         let Some(unwrapper) = &mut self.unwrapper else { return Ok(()) };
         self.peers
             .extract_if(|_, since| since.elapsed() > MEMORY)
             .for_each(|(peer, _)| unwrapper.set_path(peer, None));
         let peers: Vec<_> = self.peers.keys().copied().collect();
-        self.hops.follow(&peers, anew, &mut self.netlink, &self.topology, &<_>::default())?;
+        self.hops.follow(&peers, refresh_routes, &mut self.netlink, &self.topology, &<_>::default())?;
         for peer in peers {
             let path = if let Reach::Found(hop) = self.hops.reach(peer)
                 && self.can_redirect

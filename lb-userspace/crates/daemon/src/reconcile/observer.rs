@@ -89,14 +89,14 @@ impl Observer {
         Ok(())
     }
 
-    /// Follows the pools's backends. Routes are looked up for the new ones, or with `anew` for all.
-    pub fn follow(&mut self, pools: &Pools, config: &Config, anew: bool) -> Result<()> {
+    /// Follows the pools' backends. Routes are looked up for the new ones, or with `refresh_routes` for all.
+    pub fn follow(&mut self, pools: &Pools, config: &Config, refresh_routes: bool) -> Result<()> {
         let ips: Vec<_> =
             pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
-        self.has_news |= anew;
+        self.has_news |= refresh_routes;
         let followed = self.hops.follow(
             &ips,
-            anew,
+            refresh_routes,
             &mut self.netlink,
             &self.topology,
             &VipAddresses::of(&config.services),
@@ -203,7 +203,7 @@ fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Pro
         reach => reach,
     };
     if are_probes_new || reach != member.reach {
-        probes.iter().for_each(|probe| probe.aim(&reach));
+        probes.iter().for_each(|probe| probe.set_reach(&reach));
         log_reach(service, member, &reach);
         member.reach = reach;
         if let Some(flaw) = plan::flaw(service, member) {

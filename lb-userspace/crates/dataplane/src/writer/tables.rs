@@ -95,7 +95,7 @@ impl TableState {
     }
 }
 
-/// A service's next word, which waits for the queues to be drained.
+/// A service's next entry in the services map, which names its table. It is stored once the CPUs' queues are drained.
 pub(super) struct Switch {
     id: ServiceId,
     next: Service,
@@ -134,7 +134,8 @@ impl Writer {
             let built = self.builds.now(&plan.recipe, self.generation)?;
             self.install(written, built, is_rehashed)?;
         } else {
-            // Even one that is out of date by now, or a pool that keeps changing would never get a table.
+            // Install a finished table even if the pool has changed again since it was ordered. Otherwise a pool that
+            // changes faster than its table is built would never get one.
             let is_usable = |it: &Built| {
                 it.generation > written.table.generation
                     && it.table.backends().iter().all(|name| written.id_of(name).is_some())

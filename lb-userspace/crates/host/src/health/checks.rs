@@ -7,7 +7,7 @@ use std::sync::Arc;
 use lb_common::flow::Protocol;
 use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
 
-use super::question::{Demand, Question};
+use super::spec::{Demand, ProbeSpec};
 
 /// A service's checks, ready to be asked of each backend.
 ///
@@ -55,33 +55,32 @@ impl<'a> Checks<'a> {
         Self { service, in_force: checks, other_ports }
     }
 
-    pub(super) fn questions(&self, backend: BackendAddress) -> Vec<Question> {
-        let question = |check: &Arc<Check>, port, demand| Question {
+    pub(super) fn specs(&self, backend: BackendAddress) -> Vec<ProbeSpec> {
+        let spec = |check: &Arc<Check>, port, demand| ProbeSpec {
             check: Arc::clone(check),
             backend: backend.ip,
             target: SocketAddr::new(backend.ip, port),
             wrapping: Wrapping::Nothing,
             demand,
         };
-        let mut questions = Vec::new();
+        let mut specs = Vec::new();
         for check in &self.in_force {
             if check.kind == CheckKind::Syn {
-                questions.extend(self.service.syn_targets(check).into_iter().map(|target| Question {
+                specs.extend(self.service.syn_targets(check).into_iter().map(|target| ProbeSpec {
                     target,
                     wrapping: self.service.wrapping(),
-                    ..question(check, target.port(), Demand::Answer)
+                    ..spec(check, target.port(), Demand::Answer)
                 }));
             } else if let Some(port) =
                 check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
             {
-                questions.push(question(check, port, Demand::Answer));
+                specs.push(spec(check, port, Demand::Answer));
             }
         }
         // A backend with a port of its own gets all the service's ports on that one.
         if backend.port.is_none() {
-            questions
-                .extend(self.other_ports.iter().map(|(check, port, demand)| question(check, *port, *demand)));
+            specs.extend(self.other_ports.iter().map(|(check, port, demand)| spec(check, *port, *demand)));
         }
-        questions
+        specs
     }
 }

@@ -9,7 +9,7 @@ mod handshake;
 mod http;
 mod origin;
 mod probe;
-mod question;
+mod spec;
 mod syn;
 mod tally;
 mod tls;
@@ -22,35 +22,35 @@ use lb_model::plan::{Fresh, Health};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 
-use self::probe::Tools;
-use self::question::Question;
+use self::probe::Probers;
+use self::spec::ProbeSpec;
 
 pub use self::checks::Checks;
 pub use self::probe::Probe;
 
 pub struct Checker {
-    tools: Arc<Tools>,
-    probes: FxHashMap<Question, Weak<Probe>>,
+    probers: Arc<Probers>,
+    probes: FxHashMap<ProbeSpec, Weak<Probe>>,
 }
 
 impl Checker {
     /// `on_change` is called whenever a probe changes its verdict or its reason.
     pub fn start(on_change: impl Fn() + Send + Sync + 'static) -> io::Result<Self> {
-        Ok(Self { tools: Arc::new(Tools::new(Box::new(on_change))?), probes: FxHashMap::default() })
+        Ok(Self { probers: Arc::new(Probers::new(Box::new(on_change))?), probes: FxHashMap::default() })
     }
 
     /// A backend's probes, which run for as long as they are held. New ones start from `health`.
     pub fn probes(&mut self, checks: &Checks, backend: BackendAddress, health: Health) -> Arc<[Arc<Probe>]> {
-        let probe = |question: Question| {
-            let probe = self.probes.get(&question).and_then(Weak::upgrade).unwrap_or_else(|| {
-                let probe = Probe::start(question.clone(), Arc::clone(&self.tools));
-                self.probes.insert(question, Arc::downgrade(&probe));
+        let probe = |spec: ProbeSpec| {
+            let probe = self.probes.get(&spec).and_then(Weak::upgrade).unwrap_or_else(|| {
+                let probe = Probe::start(spec.clone(), Arc::clone(&self.probers));
+                self.probes.insert(spec, Arc::downgrade(&probe));
                 probe
             });
             probe.assume(health);
             probe
         };
-        checks.questions(backend).into_iter().map(probe).collect()
+        checks.specs(backend).into_iter().map(probe).collect()
     }
 
     pub fn forget_ended(&mut self) {

@@ -15,7 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout, timeout_at}
 use super::failure::{Failure, Outcome};
 use super::handshake::Handshakes;
 use super::origin::Origin;
-use super::question::{Demand, Question};
+use super::spec::{Demand, ProbeSpec};
 use super::syn::SynProber;
 use super::tally::Tally;
 use super::tls::Connectors;
@@ -29,8 +29,8 @@ const WARNING_GAP: Duration = Duration::from_secs(10);
 /// Hosts limit their ICMP errors, to about one a second. So silence soon after a refusal does not mean that the port is open.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(5);
 
-/// What all probes share.
-pub struct Tools {
+/// The sockets and the pacing that all probes share.
+pub struct Probers {
     on_change: Box<dyn Fn() + Send + Sync>,
     syn: Arc<SynProber>,
     handshakes: Arc<Handshakes>,
@@ -40,7 +40,7 @@ pub struct Tools {
     last_warning: Mutex<Option<Instant>>,
 }
 
-impl Tools {
+impl Probers {
     pub fn new(on_change: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
         let epoch = Instant::now();
         let (last_first_attempt, last_warning) = (Mutex::new(epoch), Mutex::default());
@@ -97,14 +97,14 @@ struct State {
 }
 
 pub struct Probe {
-    question: Question,
-    tools: Arc<Tools>,
+    spec: ProbeSpec,
+    probers: Arc<Probers>,
     state: Mutex<State>,
 }
 
 impl Probe {
-    /// It makes no attempt until it is aimed.
-    pub(super) fn start(question: Question, tools: Arc<Tools>) -> Arc<Self> {
+    /// It makes no attempt before `set_reach`.
+    pub(super) fn start(spec: ProbeSpec, probers: Arc<Probers>) -> Arc<Self> {
         let state = State {
             tally: Tally::from(Health::Pending),
             counted: None,
@@ -116,7 +116,7 @@ impl Probe {
             reach: Reach::Resolving,
             task: None,
         };
-        Arc::new(Self { question, tools, state: Mutex::new(state) })
+        Arc::new(Self { spec, probers, state: Mutex::new(state) })
     }
 
     /// Until the probe has a result of its own, it starts from the best health that any service knows of the backend.
@@ -145,7 +145,7 @@ impl Probe {
         if state.demanded < Some(since) {
             state.demanded = Some(since);
             // A demand from before the checker began is met by the first attempts, which are paced.
-            if since > self.tools.epoch {
+            if since > self.probers.epoch {
                 tokio::spawn(Arc::clone(self).attempt());
             }
         }
@@ -153,17 +153,17 @@ impl Probe {
     }
 
     /// Says how the backend is reached. One that has just been found is tried at once.
-    pub fn aim(self: &Arc<Self>, reach: &Reach) {
+    pub fn set_reach(self: &Arc<Self>, reach: &Reach) {
         let mut state = self.state.lock();
         let is_found = state.reach.hop().is_none() && reach.hop().is_some();
         state.reach = reach.clone();
         if is_found || state.task.is_none() && matches!(reach, Reach::Lost(_)) {
-            let first = self.tools.first_attempt();
-            let interval = self.question.check.timing.interval;
+            let first = self.probers.first_attempt();
+            let interval = self.spec.check.timing.interval;
             let task = tokio::spawn(repeat(
                 Arc::downgrade(self),
                 first,
-                self.tools.phase(first, interval),
+                self.probers.phase(first, interval),
                 interval,
             ));
             state.task.replace(task.abort_handle()).inspect(AbortHandle::abort);
@@ -177,7 +177,7 @@ impl Probe {
             Reach::Lost(why) => Err(Failure::Backend(why)),
             _ => return,
         };
-        let Question { check, target, .. } = &self.question;
+        let ProbeSpec { check, target, .. } = &self.spec;
         let reason = match outcome {
             Ok(()) => None,
             Err(Failure::Backend(why)) => Some(Reason::new(
@@ -209,32 +209,32 @@ impl Probe {
             || is_demanded
             || is_new_reason && before == Health::Down
         {
-            (self.tools.on_change)();
+            (self.probers.on_change)();
         }
     }
 
     /// This host could not send the check. A backend that is up or down stays so, and a pending one gets the error as its reason.
     fn note_local_failure(&self, error: &io::Error) {
-        let Question { check, target, .. } = &self.question;
+        let ProbeSpec { check, target, .. } = &self.spec;
         let reason = format!("this host cannot send the {} check of {target}: {error}", check.kind.word());
-        self.tools.warn(&reason);
+        self.probers.warn(&reason);
         let mut state = self.state.lock();
         if state.tally.health == Health::Pending && state.reason.replace(Reason::other(reason)).is_none() {
-            (self.tools.on_change)();
+            (self.probers.on_change)();
         }
     }
 
     async fn ask(&self, hop: &Hop) -> Outcome {
-        let Question { check, target, demand, .. } = &self.question;
-        let (limit, way, tools) = (check.timing.timeout, &hop.way, &self.tools);
+        let ProbeSpec { check, target, demand, .. } = &self.spec;
+        let (limit, way, probers) = (check.timing.timeout, &hop.way, &self.probers);
         let outcome = match &check.kind {
             _ if *demand == Demand::NoRefusal => return self.ask_whether_open(hop).await,
-            CheckKind::Syn => return tools.syn.check(&self.question, hop).await,
+            CheckKind::Syn => return probers.syn.check(&self.spec, hop).await,
             CheckKind::Tcp if way.routing.may_differ_from_kernel() => {
-                return tools.syn.check_own_address(&self.question, hop).await;
+                return probers.syn.check_own_address(&self.spec, hop).await;
             }
             CheckKind::Tcp => {
-                timeout(limit, async { Ok(tools.handshakes.check(Origin::of(way), *target).await?) }).await
+                timeout(limit, async { Ok(probers.handshakes.check(Origin::of(way), *target).await?) }).await
             }
             // Boxed, or every attempt of any kind would carry the state of a TLS session.
             CheckKind::Http(it) => return Box::pin(self.ask_http(it, hop)).await,
@@ -245,7 +245,7 @@ impl Probe {
     }
 
     async fn ask_whether_open(&self, hop: &Hop) -> Outcome {
-        let (Question { check, target, .. }, began) = (&self.question, Instant::now());
+        let (ProbeSpec { check, target, .. }, began) = (&self.spec, Instant::now());
         let outcome =
             timeout(check.timing.timeout, datagram::check_open(&check.kind, &hop.way, *target)).await;
         let last_refusal = &mut self.state.lock().last_refusal;
@@ -261,8 +261,7 @@ impl Probe {
     }
 
     async fn ask_http(&self, check: &HttpCheck, hop: &Hop) -> Outcome {
-        let (target, limit, routing) =
-            (self.question.target, self.question.check.timing.timeout, &hop.way.routing);
+        let (target, limit, routing) = (self.spec.target, self.spec.check.timing.timeout, &hop.way.routing);
         let deadline = Instant::now() + limit;
         let request = async {
             let stream = match timeout_at(deadline, Origin::of(&hop.way).connect(target)).await {
@@ -274,15 +273,14 @@ impl Probe {
                 Ok(Err(error)) => return Err(error.into()),
                 Err(_) => return Err(Failure::timed_out(limit)),
             };
-            let outcome = timeout_at(deadline, http::check(check, stream, target, &self.tools.tls)).await;
+            let outcome = timeout_at(deadline, http::check(check, stream, target, &self.probers.tls)).await;
             outcome.unwrap_or_else(|_| Err(Failure::timed_out(limit)))
         };
         if !routing.may_differ_from_kernel() {
             return request.await;
         }
         // The handshake proves the path that clients' packets take, and the request the server.
-        let (handshake, request) =
-            tokio::join!(self.tools.syn.check_own_address(&self.question, hop), request);
+        let (handshake, request) = tokio::join!(self.probers.syn.check_own_address(&self.spec, hop), request);
         handshake.and(request)
     }
 }

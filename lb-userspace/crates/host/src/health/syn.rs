@@ -22,7 +22,7 @@ use tokio::time::timeout;
 
 use super::failure::{Failure, Outcome};
 use super::origin::Origin;
-use super::question::Question;
+use super::spec::ProbeSpec;
 use crate::net::{EtherType, Filter, PacketSocket};
 use crate::readable::readable;
 use crate::wire;
@@ -106,9 +106,9 @@ impl SynProber {
         }
     }
 
-    pub async fn check(&self, question: &Question, hop: &Hop) -> Outcome {
-        let limit = question.check.timing.timeout;
-        let source = if question.target.is_ipv4() == hop.way.source.is_ipv4() {
+    pub async fn check(&self, spec: &ProbeSpec, hop: &Hop) -> Outcome {
+        let limit = spec.check.timing.timeout;
+        let source = if spec.target.is_ipv4() == hop.way.source.is_ipv4() {
             Some(hop.way.source)
         } else {
             hop.way.other_source
@@ -121,11 +121,11 @@ impl SynProber {
         let mut is_alive = false;
         let diagnosis = async {
             tokio::time::sleep(limit / 2).await;
-            is_alive = Box::pin(self.answers_for_itself(question, hop)).await;
+            is_alive = Box::pin(self.answers_for_itself(spec, hop)).await;
             std::future::pending().await
         };
         let answer = tokio::select! {
-            answer = self.exchange(question, source, hop) => answer,
+            answer = self.exchange(spec, source, hop) => answer,
             never = diagnosis => never,
         };
         match answer.map_err(Failure::Local)? {
@@ -133,7 +133,7 @@ impl SynProber {
             Some(Answer::Refused) => {
                 Err(Failure::backend("connection refused; nothing listens there on the backend"))
             }
-            None if is_alive && question.wrapping == Wrapping::Nothing => {
+            None if is_alive && spec.wrapping == Wrapping::Nothing => {
                 Err(Failure::lacks_vip("the backend answers on its own address, so it lacks the VIP"))
             }
             None if is_alive => Err(Failure::lacks_vip(
@@ -144,17 +144,17 @@ impl SynProber {
     }
 
     /// A handshake with the backend's own address, through the next hop that lb forwards to. A socket cannot be given one.
-    pub async fn check_own_address(&self, question: &Question, hop: &Hop) -> Outcome {
-        match self.exchange(question, hop.way.source, hop).await.map_err(Failure::Local)? {
+    pub async fn check_own_address(&self, spec: &ProbeSpec, hop: &Hop) -> Outcome {
+        match self.exchange(spec, hop.way.source, hop).await.map_err(Failure::Local)? {
             Some(Answer::Accepted) => Ok(()),
             Some(Answer::Refused) => Err(io::Error::from_raw_os_error(libc::ECONNREFUSED).into()),
-            None => Err(Failure::timed_out(question.check.timing.timeout)),
+            None => Err(Failure::timed_out(spec.check.timing.timeout)),
         }
     }
 
-    /// Sends a SYN to the question's target, and waits for its timeout. It must not be cancelled.
-    async fn exchange(&self, question: &Question, source: IpAddr, hop: &Hop) -> io::Result<Option<Answer>> {
-        let target = question.target;
+    /// Sends a SYN to the spec's target, and waits for its timeout. It must not be cancelled.
+    async fn exchange(&self, spec: &ProbeSpec, source: IpAddr, hop: &Hop) -> io::Result<Option<Answer>> {
+        let target = spec.target;
         let port =
             self.first_port + (self.attempts.fetch_add(1, Ordering::Relaxed) % u32::from(PORTS)) as u16;
         let mut header = TcpHeader::new(port, target.port(), fastrand::u32(..), WINDOW);
@@ -162,8 +162,7 @@ impl SynProber {
         let awaited = (target, header.sequence_number.wrapping_add(1));
         let send = |header: TcpHeader| {
             let packet = wire::tcp(source, target.ip(), header, &[])?;
-            let (ether_type, packet) =
-                wire::forwarded(packet, question.wrapping, hop.way.source, question.backend)?;
+            let (ether_type, packet) = wire::forwarded(packet, spec.wrapping, hop.way.source, spec.backend)?;
             self.sender.send(hop.way.neighbour.ifindex, hop.mac, ether_type, &packet)
         };
 
@@ -172,7 +171,7 @@ impl SynProber {
         let (attempt, answer) = oneshot::channel();
         self.awaited.lock().insert(awaited, attempt);
         let answer = match send(syn) {
-            Ok(()) => Ok(timeout(question.check.timing.timeout, answer).await.ok().and_then(Result::ok)),
+            Ok(()) => Ok(timeout(spec.check.timing.timeout, answer).await.ok().and_then(Result::ok)),
             Err(error) => Err(error),
         };
         self.awaited.lock().remove(&awaited);
@@ -183,9 +182,9 @@ impl SynProber {
         answer
     }
 
-    async fn answers_for_itself(&self, question: &Question, hop: &Hop) -> bool {
+    async fn answers_for_itself(&self, spec: &ProbeSpec, hop: &Hop) -> bool {
         let Ok(_permit) = self.diagnoses.try_acquire() else { return false };
-        match Origin::of(&hop.way).connect(SocketAddr::new(question.backend, question.target.port())).await {
+        match Origin::of(&hop.way).connect(SocketAddr::new(spec.backend, spec.target.port())).await {
             Ok(stream) => stream.set_zero_linger().is_ok(),
             Err(error) => error.kind() == io::ErrorKind::ConnectionRefused,
         }

@@ -161,12 +161,12 @@ impl Hops {
                 .any(|it| it.stalled_until.is_some() || it.reported_mtu.is_some_and(is_old))
     }
 
-    /// Follows exactly these addresses. Routes are looked up for the new ones, or with `anew` for all. Neighbours are
+    /// Follows exactly these addresses. Routes are looked up for the new ones, or with `refresh_routes` for all. Neighbours are
     /// asked in this order, each as soon as its route is known, so the first pools are complete early.
     pub fn follow(
         &mut self,
         ips: &[IpAddr],
-        anew: bool,
+        refresh_routes: bool,
         netlink: &mut Netlink,
         topology: &Topology,
         vips: &VipAddresses,
@@ -175,7 +175,7 @@ impl Hops {
         self.targets.retain(|ip, _| unseen.contains(ip));
         let mut router = Router::new(netlink, topology, vips);
         for &ip in ips {
-            if unseen.remove(&ip) && (anew || !self.targets.contains_key(&ip)) {
+            if unseen.remove(&ip) && (refresh_routes || !self.targets.contains_key(&ip)) {
                 let ways = router.ways_to(ip)?;
                 for (neighbour, watched) in to_watch(ways.as_deref().unwrap_or_default(), topology) {
                     if let Entry::Vacant(entry) = self.watched.entry(neighbour) {
@@ -186,7 +186,7 @@ impl Hops {
             }
         }
         self.watch_exactly(topology);
-        if anew {
+        if refresh_routes {
             self.looked_up = Instant::now();
             for (&gateway, _) in self.watched.iter().filter(|(_, it)| it.is_failing_gateway()) {
                 // If this fails, only the kernel's own failover is slower.

@@ -1,13 +1,13 @@
-//! What a probe asks, and of whom.
+//! What a probe checks, and on which backend.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use lb_model::config::{Check, Wrapping};
 
-/// Probes with equal questions are shared.
+/// Probes with equal specs are shared.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Question {
+pub struct ProbeSpec {
     pub check: Arc<Check>,
     pub backend: IpAddr,
     /// For `syn` a VIP, and otherwise the backend's own address.
