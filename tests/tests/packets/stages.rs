@@ -99,9 +99,9 @@ fn features_switch_on_under_the_attached_program_and_fit_the_verifier() {
     assert_eq!((attached(&rig), pins(&rig, "lb_nat").len()), (program, 0));
 }
 
-/// Other maps need another generation of programs, just as another release does. This one also has the code for a resize.
+/// Other maps need another set of programs, just as another release does. This one also has the code for a resize.
 #[test]
-fn a_new_generation_fills_an_array_of_its_own_before_it_is_attached() {
+fn a_new_program_set_fills_an_array_of_its_own_before_it_is_attached() {
     let mut rig = Rig::of_one_service(1000, 2, "");
     let (program, array, backend) = (attached(&rig), only_array(&rig), connect(&rig, web(0)));
     let before = slots(&array);

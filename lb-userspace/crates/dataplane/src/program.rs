@@ -1,4 +1,4 @@
-//! One generation of the balancer's programs: the one that is attached, and the array of its stages.
+//! One set of the balancer's programs: the one that is attached, and the array of its stages.
 //!
 //! Both are pinned under a fingerprint of the object and the maps. Another release or other maps get an array of their
 //! own, which is filled before the links are switched, so old and new stages never mix. A restart that changes neither
@@ -17,7 +17,7 @@ use super::object::{self, Definition, Symbols};
 use super::ring::SlowPath;
 use super::{Maps, Pins, Ring, sys};
 
-/// The stems of a generation's pins, in the order in which they are removed.
+/// The stems of a program set's pins, in the order in which they are removed.
 const ENTRY_PIN: &str = "entry_";
 const STAGES_PIN: &str = "stages_";
 
@@ -84,7 +84,7 @@ impl Program {
         self.entry.as_fd()
     }
 
-    /// Call it once no packet is in another generation.
+    /// Call it once no packet is in another program set.
     pub(super) fn unpin_others(&self, pins: &Pins) -> Result<()> {
         let names = pins.names()?;
         for stem in [ENTRY_PIN, STAGES_PIN] {

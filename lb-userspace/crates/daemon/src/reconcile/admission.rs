@@ -102,7 +102,7 @@ pub fn admit_host(
         }
         admit_addresses(config, &topology)?;
         // Try adding the addresses first: if one failed later, undoing the change would not bring its ended flows back.
-        net::rehearse(netlink, &topology, &gained)?;
+        net::try_addresses(netlink, &topology, &gained)?;
     }
     Ok(())
 }

@@ -75,8 +75,8 @@ pub fn refuse_conflicts(topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<
     Ok(())
 }
 
-/// Fails if the kernel will not take the VIPs that this host lacks. It is asked with one for each interface and family.
-pub fn rehearse(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<()> {
+/// Fails if the kernel will not take the VIPs that this host lacks. It adds and removes one for each interface and family.
+pub fn try_addresses(netlink: &mut Netlink, topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<()> {
     let mut tried = BTreeSet::new();
     for (vip, link) in missing(topology, vips, |_| true) {
         if tried.insert((link.index, vip.is_ipv4())) {

@@ -21,7 +21,7 @@ mod too_big;
 mod topology;
 mod vip_routes;
 
-pub use announce::{holder, refuse_conflicts, rehearse, sync_addresses};
+pub use announce::{holder, refuse_conflicts, sync_addresses, try_addresses};
 pub use announcer::Announcer;
 pub use changes::watch_changes;
 pub use hops::Hops;
