@@ -2,6 +2,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::clock::Seconds;
+use crate::entry::LINGER;
 use crate::service::ServiceId;
 
 /// Backends in all services together.
@@ -40,6 +42,8 @@ pub enum FlowPolicy {
     KeepTcp,
     /// TCP flows are reset; UDP flows leave.
     Reset,
+    /// The same, and they stop counting at once: the backend's `drain_timeout` has passed.
+    End,
 }
 
 /// A backend's state, in one word so that one store changes it.
@@ -53,15 +57,20 @@ impl Backend {
     const DOWN: u64 = 1 << 17;
     const RESETS: u64 = 1 << 18;
     const LENT: u64 = 1 << 19;
+    const ENDS: u64 = 1 << 20;
+    /// The upper half holds what `close_timeout` has beyond its default, since layout 1 has zeros there.
+    const CLOSE_TIMEOUT: u32 = 32;
 
     /// The same path, under another service and flow policy.
-    pub fn in_service(self, service: ServiceId, flow_policy: FlowPolicy) -> Self {
+    pub fn in_service(self, service: ServiceId, flow_policy: FlowPolicy, close_timeout: Seconds) -> Self {
         let flags = match flow_policy {
             FlowPolicy::Keep => 0,
             FlowPolicy::KeepTcp => Self::DOWN,
             FlowPolicy::Reset => Self::DOWN | Self::RESETS,
+            FlowPolicy::End => Self::DOWN | Self::RESETS | Self::ENDS,
         };
-        Self(self.0 & Self::SIDE | flags | service.index() as u64)
+        let timeout = u64::from(close_timeout.0.wrapping_sub(LINGER.0)) << Self::CLOSE_TIMEOUT;
+        Self(self.0 & Self::SIDE | timeout | flags | service.index() as u64)
     }
 
     /// In no service. The path stays, for packets that picked this backend a moment ago.
@@ -102,6 +111,15 @@ impl Backend {
     #[inline(always)]
     pub fn resets(self) -> bool {
         self.0 & Self::RESETS != 0
+    }
+
+    #[inline(always)]
+    pub fn close_timeout(self) -> Seconds {
+        Seconds(LINGER.0.wrapping_add((self.0 >> Self::CLOSE_TIMEOUT) as u32))
+    }
+
+    pub fn ends_flows(self) -> bool {
+        self.0 & Self::ENDS != 0
     }
 
     /// Where the path in use lies in the paths map.

@@ -9,7 +9,7 @@ use crate::flow::Protocol;
 /// Entries in a bucket.
 pub const WAYS: usize = 8;
 
-/// How long a half-open or closing flow counts as live after a packet, and how long a SYN counts as a repeat.
+/// How long a half-open flow counts as live after a packet, and a SYN as a repeat. It is also the default `close_timeout`.
 pub const LINGER: Seconds = Seconds(10);
 
 /// How long later fragments follow a datagram's first. They are sent back to back, so any longer would only let a reused
@@ -57,8 +57,14 @@ pub enum State {
     /// One packet was seen, or only SYNs.
     HalfOpen = 1,
     Established = 2,
-    /// The client sent a FIN or an RST.
+    /// The client sent a FIN.
     Closing = 3,
+}
+
+impl State {
+    /// The client sent an RST, which may be a stray one. The flow table has no other use for this state, since an empty
+    /// entry there is all zeros.
+    pub const RESET: Self = Self::Empty;
 }
 
 /// From the top: 26 bits of tag, 21 of deadline, 2 of state and 15 of backend id. Always read and written whole.
@@ -128,6 +134,12 @@ impl Entry {
     #[inline(always)]
     pub fn state_bits(self) -> u64 {
         self.0 >> Self::STATE & 3
+    }
+
+    /// Whether the client has closed or reset the flow.
+    #[inline(always)]
+    pub fn is_closed(self) -> bool {
+        self != Self::EMPTY && matches!(self.state(), State::Closing | State::RESET)
     }
 
     /// The last second in which the flow is live.

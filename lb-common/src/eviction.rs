@@ -14,8 +14,8 @@ pub struct EvictionRank(pub u32);
 
 impl EvictionRank {
     const CLASS: u32 = 22;
-    /// Below `IDLE` lie the live flows, which are never evicted. Only a flow that is past its SYN may take an idle
-    /// entry, and only when nothing else is left.
+    /// Below `IDLE` lie the live flows, which are never evicted. An idle entry is taken only when nothing else is
+    /// left, so a flood of SYNs takes at most one in a bucket, and then goes on taking its own.
     pub const IDLE: Self = Self(1 << Self::CLASS);
     pub const HALF_OPEN: Self = Self(2 << Self::CLASS);
     pub const FINISHED: Self = Self(3 << Self::CLASS);
@@ -24,11 +24,17 @@ impl EvictionRank {
     pub const EMPTY: Self = Self(4 << Self::CLASS);
 
     /// The class of each kind of entry, in four bits. The index is the state, plus 4 for UDP, plus 8 if it is expired.
-    const CLASSES: u64 = 0x3334_3134_0024_0024;
+    const CLASSES: u64 = 0x3333_3133_0020_0020;
 
-    /// It has no branch: the verifier would follow each combination of them over a bucket's eight entries.
     #[inline(always)]
     pub fn of(entry: Entry, now: Time) -> Self {
+        if entry == Entry::EMPTY { Self::EMPTY } else { Self::of_used(entry, now) }
+    }
+
+    /// For a bucket that has no empty entry. It has no branch: the verifier would follow each combination of them over
+    /// a bucket's eight entries.
+    #[inline(always)]
+    pub fn of_used(entry: Entry, now: Time) -> Self {
         let age = now.after(Seconds(LINGER.0 + 1)).since(entry.deadline());
         // The carry out of the clock's bits. LLVM would turn a subtraction's sign back into a branch.
         let exceeds = |value: Seconds, limit: u32| {
@@ -36,7 +42,7 @@ impl EvictionRank {
         };
         let state = entry.state_bits();
         let by_state = exceeds(age, LINGER.0 + HANDSHAKE_TIMEOUT.0) * 0b0010
-            + exceeds(entry.deadline().since(now), Entry::MAX_AHEAD.0) * 0b1100;
+            + exceeds(entry.deadline().since(now), Entry::MAX_AHEAD.0) * 0b1101;
         let is_expired = by_state >> state & 1;
         let kind = state | entry.0 >> 63 << 2 | is_expired << 3;
         Self(((Self::CLASSES >> (4 * kind) & 7) as u32) << Self::CLASS | age.0)
@@ -50,7 +56,7 @@ impl EvictionRank {
     /// The least rank of an entry that a packet may take.
     #[inline(always)]
     pub fn needed_by(event: FlowEvent) -> Self {
-        if event == FlowEvent::OPEN || event == FlowEvent::CLOSE { Self::HALF_OPEN } else { Self::IDLE }
+        if event.closes() { Self::HALF_OPEN } else { Self::IDLE }
     }
 }
 
@@ -71,7 +77,6 @@ mod tests {
     #[test]
     fn each_kind_of_entry_has_its_class() {
         for protocol in [Tcp, Udp] {
-            assert_eq!(class(protocol, State::Empty, 0), EvictionRank::EMPTY);
             assert_eq!(class(protocol, State::HalfOpen, -10), EvictionRank::HALF_OPEN);
             assert_eq!(class(protocol, State::HalfOpen, 59), EvictionRank::HALF_OPEN);
             assert_eq!(class(protocol, State::HalfOpen, 60), EvictionRank::FINISHED);
@@ -80,7 +85,10 @@ mod tests {
         }
         assert_eq!(class(Tcp, State::Established, 1), EvictionRank::IDLE);
         assert_eq!(class(Udp, State::Established, 1), EvictionRank::FINISHED);
-        assert!(class(Tcp, State::Closing, 0).is_live());
-        assert_eq!(class(Tcp, State::Closing, 1), EvictionRank::FINISHED);
+        for closed in [State::Closing, State::RESET] {
+            assert!(class(Tcp, closed, -900).is_live() && class(Tcp, closed, 0).is_live());
+            assert_eq!(class(Tcp, closed, 1), EvictionRank::FINISHED);
+        }
+        assert_eq!(EvictionRank::of(Entry::EMPTY, Time::from_low_bits(0)), EvictionRank::EMPTY);
     }
 }

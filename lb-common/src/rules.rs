@@ -7,6 +7,7 @@ use crate::clock::{Seconds, Time};
 use crate::entry::{Entry, LINGER, State};
 use crate::flow::Protocol;
 use crate::service::{Service, ServiceId};
+use crate::tcp::RST;
 
 /// What a packet says about its flow. It is a number, so that the fast path can work it out without a branch.
 #[repr(transparent)]
@@ -20,10 +21,23 @@ impl FlowEvent {
     pub const DATA: Self = Self(1);
     /// A SYN without ACK.
     pub const OPEN: Self = Self(2);
-    /// A FIN or an RST.
+    /// A FIN.
     pub const CLOSE: Self = Self(3);
     /// A UDP packet.
     pub const DATAGRAM: Self = Self(4);
+    /// An RST.
+    pub const RESET: Self = Self(Self::CLOSE.0 | 8);
+
+    /// `CLOSE` or `RESET`, for a segment that has a FIN or an RST among its flags.
+    #[inline(always)]
+    pub fn closing(flags: u8) -> Self {
+        Self(Self::CLOSE.0 | u32::from(flags & RST) << 1)
+    }
+
+    #[inline(always)]
+    pub fn closes(self) -> bool {
+        self.0 & Self::CLOSE.0 == Self::CLOSE.0
+    }
 
     #[inline(always)]
     pub fn protocol(self) -> Protocol {
@@ -33,7 +47,7 @@ impl FlowEvent {
     /// Whether a flow whose entry starts with this packet counts as a new one.
     #[inline(always)]
     pub fn counts_as_flow(self) -> bool {
-        self != Self::CLOSE
+        !self.closes()
     }
 
     /// Whether the packet may be the very first of its flow.
@@ -91,7 +105,7 @@ impl Arrival {
     }
 }
 
-/// The second of the flow's last packet.
+/// The second of the last packet of a flow that is not closed.
 #[inline(always)]
 pub fn last_activity(entry: Entry, idle_timeout: Seconds) -> Time {
     // Half-open deadlines are the same for all services, so that they sort by age.
@@ -113,7 +127,7 @@ pub fn is_live(entry: Entry, service: Service, now: Time) -> bool {
 #[inline(always)]
 pub fn is_live_with(entry: Entry, udp_timeout: Seconds, now: Time) -> bool {
     match (entry.state(), entry.protocol()) {
-        (State::Empty, _) => false,
+        _ if entry == Entry::EMPTY => false,
         (State::HalfOpen, Protocol::Udp) => within(last_activity(entry, udp_timeout), now, udp_timeout),
         _ => !entry.is_overdue(now),
     }

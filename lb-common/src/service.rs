@@ -47,6 +47,8 @@ pub struct Settings {
     pub by_client: bool,
     pub tcp_timeout: Seconds,
     pub udp_timeout: Seconds,
+    /// A `Service` has no room for it, so each `Backend` holds it.
+    pub close_timeout: Seconds,
 }
 
 /// A service's settings and table, in one word so that one store switches them.

@@ -22,19 +22,25 @@ pub struct Activity {
     pub event: FlowEvent,
 }
 
-/// When a packet is recorded.
+/// What holds when a packet is recorded.
 #[derive(Clone, Copy)]
 pub struct Timing {
     pub now: Time,
     /// Whether it has left already, so that the flow's later packets may have been recorded first.
     pub is_late: bool,
+    /// The service's. A note has no room for it.
+    pub close_timeout: Seconds,
 }
 
 impl Activity {
-    /// The entry that a flow's first packet makes.
+    /// The entry that a flow's first packet makes. Whatever its state it is short-lived, as anyone can send one packet.
     #[inline(always)]
     pub fn first_entry(self, tag: Tag) -> Entry {
-        let state = if self.event == FlowEvent::CLOSE { State::Closing } else { State::HalfOpen };
+        let state = match self.event {
+            FlowEvent::CLOSE => State::Closing,
+            FlowEvent::RESET => State::RESET,
+            _ => State::HalfOpen,
+        };
         Entry::new(tag, self.backend, state, self.time.after(LINGER))
     }
 
@@ -50,14 +56,22 @@ impl Activity {
         if entry.backend() != self.backend {
             return None;
         }
-        let (state, last) = (entry.state(), last_activity(entry, self.idle_timeout));
+        let timeout = |state| match state {
+            State::Established => self.idle_timeout,
+            State::HalfOpen => LINGER,
+            State::Closing | State::RESET => timing.close_timeout,
+        };
+        let (state, last) = (entry.state(), entry.deadline().before(timeout(entry.state())));
         // A time further ahead than a second only shows that the service's timeout has been lowered.
         let is_overtaken = last.since(self.time).0.wrapping_sub(1) <= timing.now.since(self.time).0;
         let latest = if is_overtaken { last } else { self.time };
         let (state, latest) = match self.event {
             // This FIN is an earlier connection's. It uses up the second that a SYN has added, so the next one counts.
-            FlowEvent::CLOSE if is_overtaken && timing.is_late => (state, last.before(Seconds(1))),
-            FlowEvent::CLOSE => (State::Closing, self.time),
+            FlowEvent::CLOSE | FlowEvent::RESET if is_overtaken && timing.is_late => {
+                (state, last.before(Seconds(1)))
+            }
+            FlowEvent::RESET if state != State::Closing => (State::RESET, self.time),
+            FlowEvent::CLOSE | FlowEvent::RESET => (State::Closing, self.time),
             // The ports may have been reused while the old FIN waits on another CPU. Dating the entry a second ahead
             // makes that FIN look overtaken. A retransmitted SYN comes in a later second than the first.
             FlowEvent::OPEN if state == State::Established || last == self.time => {
@@ -68,11 +82,11 @@ impl Activity {
                 return None;
             }
             FlowEvent::DATA if latest.since(last) >= REOPEN_SILENCE => (State::Established, latest),
-            _ if state == State::Closing => (State::Closing, latest),
+            // A client goes on acknowledging after its FIN. After an RST it is silent, or else that was not its own.
+            _ if state == State::Closing || state == State::RESET && is_overtaken => (state, latest),
             _ => (State::Established, latest),
         };
-        let timeout = if state == State::Established { self.idle_timeout } else { LINGER };
-        Some(entry.with(state, latest.after(timeout)))
+        Some(entry.with(state, latest.after(timeout(state))))
     }
 }
 
@@ -183,8 +197,8 @@ mod tests {
             |event, time| Activity { time: Time::from_low_bits(time), idle_timeout: TIMEOUT, backend, event };
         let first = activity(FlowEvent::OPEN, 0).first_entry(Tag::new(7, Protocol::Tcp));
         let entry = packets.iter().fold(first, |entry, &(event, time, applied)| {
-            let timing =
-                Timing { now: Time::from_low_bits(applied.unwrap_or(time)), is_late: applied.is_some() };
+            let now = Time::from_low_bits(applied.unwrap_or(time));
+            let timing = Timing { now, is_late: applied.is_some(), close_timeout: LINGER };
             activity(event, time).applied_to(entry, timing).unwrap()
         });
         (entry.state(), last_activity(entry, TIMEOUT).bits())
@@ -194,6 +208,15 @@ mod tests {
     const DATA: FlowEvent = FlowEvent::DATA;
     const SYN: FlowEvent = FlowEvent::OPEN;
     const FIN: FlowEvent = FlowEvent::CLOSE;
+    const RST: FlowEvent = FlowEvent::RESET;
+
+    #[test]
+    fn any_later_packet_undoes_a_reset_but_not_a_fin_before_it() {
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (RST, 3, None)]), (State::RESET, 3));
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (ACK, 2, None)]), (State::Established, 2));
+        assert_eq!(after(&[(RST, 5, None), (ACK, 4, Some(6))]), (State::RESET, 5));
+        assert_eq!(after(&[(FIN, 1, None), (RST, 2, None), (ACK, 2, None)]).0, State::Closing);
+    }
 
     #[test]
     fn a_late_note_never_turns_the_clock_back() {

@@ -57,7 +57,7 @@ pub fn tcp_event(frame: &Frame, at: usize, room: u32) -> Result<FlowEvent, DropR
         return Ok(FlowEvent((opaque((header_len as usize).wrapping_sub(room as usize)) >> 63) as u32));
     }
     if flags & (FIN | RST) != 0 {
-        Ok(FlowEvent::CLOSE)
+        Ok(FlowEvent::closing(flags))
     } else if flags & ACK != 0 {
         Ok(FlowEvent::ACK)
     } else if field(18) == probe::URGENT_POINTER && field(14) == probe::WINDOW {

@@ -139,14 +139,15 @@ impl Lookup {
         let is_harmless_syn = arrival.event == FlowEvent::OPEN
             && entry.state() == State::Established
             && self.owner == Ok(backend);
-        match arrival.decide(entry, backends::get(backend)) {
+        let word = backends::get(backend);
+        match arrival.decide(entry, word) {
             FlowDecision::Reset => {
                 FlowTable.update(found, entry.with(State::Closing, arrival.now));
                 Some(Err(DropReason::FlowReset))
             }
             FlowDecision::Repick if !is_harmless_syn => None,
             _ => {
-                let timing = Timing { now: arrival.now, is_late: false };
+                let timing = Timing { now: arrival.now, is_late: false, close_timeout: word.close_timeout() };
                 FlowTable.update(found, self.activity(arrival, backend).applied_to(entry, timing)?);
                 Some(Ok(backend))
             }

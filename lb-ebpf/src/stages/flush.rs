@@ -5,17 +5,16 @@
 use lb_common::bucket::FlowHash;
 use lb_common::entry::Entry;
 use lb_common::queue::QUEUE_LEN;
-use lb_common::rules::FlowEvent;
 use lb_common::stage::Stage;
 use lb_common::tracking::{self, Entries, Timing, Tracked};
 
 use crate::bpf::helpers;
 use crate::bpf::hint::opaque;
 use crate::context::{Context, Step};
-use crate::tables::clock;
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
 use crate::tables::queue::{Queue, QueuedNote};
+use crate::tables::{backends, clock};
 
 /// The verifier follows each turn of a loop anew, so `FlushMisses` does this many notes and then calls itself. A full queue
 /// then takes 8 of a packet's 33 tail calls.
@@ -81,7 +80,7 @@ fn update_known(cpu: Cpu, index: usize) -> bool {
     // An overdue UDP entry has ended, and its next packet starts a new flow.
     let is_current =
         || found.entry.slightly_precedes(established) && !found.entry.is_overdue(note.activity().time);
-    if note.event() != FlowEvent::CLOSE && (found.entry == established || is_current()) {
+    if !note.event().closes() && (found.entry == established || is_current()) {
         FlowTable.update(found, established);
         return true;
     }
@@ -137,5 +136,6 @@ fn timing(cpu: Cpu, index: usize) -> Timing {
     // The newest note is of the packet in hand, unless `Flows` has asked for the flush.
     let is_in_hand =
         cpu.queue().is_newest(index) && Context::of(cpu).after_flush.get() != Step::next(Stage::Flows);
-    Timing { now: clock::now(), is_late: !is_in_hand }
+    let close_timeout = backends::get(cpu.queue().note(index).established().backend()).close_timeout();
+    Timing { now: clock::now(), is_late: !is_in_hand, close_timeout }
 }

@@ -140,7 +140,7 @@ fn best_in(bucket: u32, tag: Tag, now: Time) -> u64 {
     for step in 0..opaque(WAYS) {
         // Ties go to the flow's earliest step. Under a flood all half-open entries have the same age, and with one order
         // for all flows the flood would take every new entry again at once.
-        let rank = EvictionRank::of(entries.at(opaque(tag.way(step))).load(), now);
+        let rank = EvictionRank::of_used(entries.at(opaque(tag.way(step))).load(), now);
         let score = rank.0 as usize * WAYS + (WAYS - 1 - step);
         // The greater of the two, without a branch for the verifier to follow.
         let shortfall = opaque(best.wrapping_sub(score));

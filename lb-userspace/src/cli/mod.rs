@@ -5,6 +5,7 @@ mod agent;
 mod backend;
 mod capture;
 mod config;
+mod drains;
 mod explain;
 mod fleet;
 mod flows;

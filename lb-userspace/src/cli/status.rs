@@ -176,6 +176,7 @@ fn service(service: &ServiceStatus) -> String {
     let headings =
         ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
     let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
+    notes.extend(super::drains::notes(service));
     notes.extend(
         service
             .backends

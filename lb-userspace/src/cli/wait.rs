@@ -117,7 +117,7 @@ fn drain_progress(
         if backend.slots > 0 {
             return Ok(Progress::Waiting("it still gets new flows".into()));
         }
-        left.add(backend.flows, backend.idle_flows, Untracked::None);
+        left.add(backend.flows, backend.idle_flows, backend.untracked_flows);
     }
     let Some(fleet) = &status.fleet else { return Ok(left.progress()) };
     let others: Vec<_> = fleet.nodes.iter().flatten().filter(|node| node.id != fleet.node).collect();

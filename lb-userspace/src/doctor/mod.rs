@@ -3,6 +3,7 @@
 
 mod backends;
 mod daemon;
+mod drains;
 mod interfaces;
 mod neighbours;
 mod readiness;
@@ -89,6 +90,8 @@ fn examine(
     );
 
     report.findings.extend(daemon.iter().flat_map(|it| symptoms::of_daemon(&it.status)));
+
+    report.findings.extend(daemon.into_iter().flat_map(drains::examine));
 
     let config = file.or(daemon.map(|it| &it.config));
     let mut netlink = Netlink::open()?;

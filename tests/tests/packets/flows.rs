@@ -12,8 +12,8 @@ use lb_common::vip_map::VipMaps;
 use lb_tests::{Family, SMALL, eventually, scaled};
 use lb_userspace::internal::dataplane::Mapped;
 
-use crate::build::{ACK, Ends, FIN, SYN};
-use crate::rig::{Rig, far, flow};
+use crate::build::{ACK, Ends, FIN, RST, SYN};
+use crate::rig::{Rig, far, flow, move_to_cpu};
 
 pub fn web(number: u32) -> Ends {
     flow(Family::BOTH[number as usize % 2], 80, number)
@@ -214,4 +214,55 @@ fn no_packet_meets_a_half_made_change() {
         changed.unwrap();
         assert!(sender.join().unwrap().len() > scaled(60) / 2);
     });
+}
+
+#[test]
+fn a_removed_backend_stays_for_its_closed_flows_while_their_entries_last() {
+    let (rig, ends) = drained_flow("", connect);
+    let departed = || rig.bench.status().services[0].departed.len();
+    rig.send(&ends.tcp(FIN | ACK, 0));
+    rig.age(60);
+    rig.bench.lb(&format!("backend remove {}", backend(0)));
+    rig.await_sweep();
+    assert_eq!((departed(), rig.send(&ends.tcp(ACK, 0))), (1, backend(0)));
+    rig.age(400);
+    rig.bench.lb("reload");
+    eventually("it to go", || departed() == 0 && rig.bench.status().services[0].backends.len() == 1);
+    assert_eq!(rig.send(&ends.tcp(ACK, 0)), backend(1));
+}
+
+#[test]
+fn a_closed_flow_counts_for_close_timeout() {
+    let rig = Rig::of_one_service(1000, 1, "close_timeout = '5m'");
+    move_to_cpu(0);
+    // The FINs are recorded by the fast path, by the daemon, and by the stage that reads the table.
+    let flows = [0, 1, 2].map(web);
+    flows.iter().for_each(|&ends| _ = connect(&rig, ends));
+    rig.send(&flows[0].tcp(FIN | ACK, 0));
+    rig.empty_queues();
+    rig.defer_notes();
+    rig.send(&flows[1].tcp(FIN | ACK, 0));
+    rig.send(&flows[2].tcp(FIN | ACK, 0).extended(60, 1));
+    rig.age(200);
+    assert_eq!(counts(&rig), (3, 0));
+    rig.age(102);
+    assert_eq!(counts(&rig), (0, 0));
+}
+
+#[test]
+fn a_stray_reset_does_not_end_a_flow_that_goes_on_talking() {
+    // Its slot is mixed once its backend is drained.
+    for (rig, ends) in [drained_flow("", connect), (Rig::of_one_service(1000, 1, ""), web(1))] {
+        rig.send(&ends.tcp(ACK, 0));
+        rig.age(12);
+        for flags in [ACK, RST, ACK] {
+            assert_eq!(rig.send(&ends.tcp(flags, 0)), backend(0));
+        }
+        rig.age(400);
+        assert_eq!(counts(&rig), (1, 0));
+        rig.send(&ends.tcp(RST | ACK, 0));
+        assert_eq!(counts(&rig), (1, 0));
+        rig.age(12);
+        assert_eq!(counts(&rig), (0, 0));
+    }
 }

@@ -24,6 +24,11 @@ impl Rig {
         if self.queued_notes() > 0 {
             self.bench.status();
         }
+        self.age_entries(seconds);
+    }
+
+    /// The same, but for the flows whose notes are queued. It needs no daemon.
+    pub fn age_entries(&self, seconds: u32) {
         let flows = self.flow_table();
         let older = |word| {
             let entry = Entry(word);

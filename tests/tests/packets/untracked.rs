@@ -1,8 +1,8 @@
 //! Flows that a flood has kept out of the flow table, and how the table recovers.
 
-use lb_tests::{Signal, eventually};
+use lb_tests::{Refusal, Signal, eventually};
 
-use crate::build::{ACK, SYN};
+use crate::build::{ACK, Ends, SYN};
 use crate::flows::{backend, connect, web};
 use crate::rig::Rig;
 
@@ -85,4 +85,33 @@ fn flows_from_before_tracking_was_switched_on_are_untracked() {
     rig.bench.write_config(&config.replace("tracking = 'none'", ""));
     rig.bench.lb("reload");
     rig.bench.refusal(&format!("backend remove {}", backend(0))).says(1, "may have untracked flows");
+}
+
+#[test]
+fn a_drain_waits_until_untracked_flows_have_timed_out() {
+    let rig = Rig::of_one_service(MAX_FLOWS, 2, "");
+    connect_during_a_flood(&rig);
+    let drain = format!("backend drain {} --wait --timeout", backend(0));
+    rig.bench.refusal(&format!("{drain} 2s")).says(3, "it may have untracked flows");
+    assert!(rig.bench.lb("status").contains("may have untracked flows"));
+    let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
+    rig.bench.write_config(&(config + "idle_timeout = '1s'"));
+    rig.bench.lb("reload");
+    let done = Refusal::of(&mut rig.bench.balancer.command(&format!("{drain} 40s")));
+    assert!(done.code == Some(0) && done.message.contains("untracked ones may be too"), "{done:?}");
+}
+
+#[test]
+fn a_connection_is_tracked_in_a_table_full_of_idle_flows_even_with_no_daemon() {
+    let mut rig = Rig::of_one_service(MAX_FLOWS, 2, "");
+    rig.empty_queues();
+    rig.bench.stop(Signal::SIGUSR2);
+    flood(&rig);
+    rig.age_entries(1000);
+    // An ACK with options is never queued, so each handshake is over before the next begins.
+    let connect = |ends: Ends| [ends.tcp(SYN, 0), ends.extended_ack()].map(|packet| rig.send(&packet))[1];
+    let before: Vec<_> = (0..40).map(web).map(connect).collect();
+    rig.restart();
+    rig.bench.lb(&format!("backend drain {}", backend(0)));
+    assert_eq!((0..40).map(|number| rig.send(&web(number).tcp(ACK, 0))).collect::<Vec<_>>(), before);
 }

@@ -9,6 +9,7 @@ mod checks;
 mod commands;
 mod demo;
 mod doctor;
+mod drains;
 mod failover;
 mod health;
 mod import;

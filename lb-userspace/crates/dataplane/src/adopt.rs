@@ -26,9 +26,18 @@ impl Maps {
             {
                 let label = self.backend_labels.get(id.index());
                 let (address, weight, health) = (label.address(), label.weight(), label.health());
-                let was_lost = self.backends.get(id.index()).is_down() && health != Health::Down;
+                let (word, has_timed_out) =
+                    (self.backends.get(id.index()), self.backends.get(id.index()).ends_flows());
+                let was_lost = word.is_down() && health != Health::Down && !has_timed_out;
                 let has_path = self.path_of(id).encap != Encap::UNKNOWN && !was_lost;
-                service.backends.push(AdoptedBackend { id, address, weight, health, has_path });
+                service.backends.push(AdoptedBackend {
+                    id,
+                    address,
+                    weight,
+                    health,
+                    has_path,
+                    has_timed_out,
+                });
             }
         }
         services.into_values().collect()

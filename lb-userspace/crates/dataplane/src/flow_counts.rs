@@ -3,7 +3,7 @@
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::bucket::WAYS;
 use lb_common::clock::Time;
-use lb_common::entry::{Entry, State};
+use lb_common::entry::Entry;
 use lb_common::eviction::EvictionRank;
 use lb_common::flow::Protocol;
 use lb_common::rules::{is_idle, is_live};
@@ -63,7 +63,7 @@ impl Maps {
                 count.live += u32::from(is_live);
                 count.udp += u32::from(is_live && entry.protocol() == Protocol::Udp);
                 // NAT sees both ends close. Elsewhere the server may still be answering.
-                count.closed += u32::from(!is_live && !translates && entry.state() == State::Closing);
+                count.closed += u32::from(!is_live && !translates && entry.is_closed());
                 count.idle += u32::from(is_idle(entry, now));
             }
         };
@@ -79,7 +79,9 @@ impl Maps {
         }
         self.note_count(counts.used > entries * 3 / 4 && counts.half_open > entries - counts.used);
         for id in BackendId::all().filter(|id| services[id.index()].is_some_and(|it| !it.translates())) {
-            counts.backends[id.index()].untracked = self.drains.untracked(id);
+            if !self.backends.get(id.index()).ends_flows() {
+                counts.backends[id.index()].untracked = self.drains.untracked(id);
+            }
         }
         counts
     }

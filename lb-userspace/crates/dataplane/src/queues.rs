@@ -90,8 +90,9 @@ impl Maps {
             let hash = FlowHash::from_bits(note.hash, activity.event.protocol(), self.flows.size());
             // The caller may have read the clock before the packet came.
             let now = if activity.time.since(now) < Seconds(3600) { activity.time } else { now };
-            let tracked =
-                tracking::apply(&table, &hash, &note.client, activity, Timing { now, is_late: true });
+            let close_timeout = self.backends.get(activity.backend.index()).close_timeout();
+            let timing = Timing { now, is_late: true, close_timeout };
+            let tracked = tracking::apply(&table, &hash, &note.client, activity, timing);
             let is_claimed = queue.has_claimed(position);
             if is_claimed {
                 self.await_flush(queue, position);

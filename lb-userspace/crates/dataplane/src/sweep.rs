@@ -55,12 +55,14 @@ impl Sweep {
         maps.grace.wait()?;
         let now = clock.now()?;
         maps.replay_queues(now);
+        let ends_flows = |entry: Entry| maps.backends.get(entry.backend().index()).ends_flows();
         let (mut live, mut idle) = (0, 0);
         for Found { index, mut entry } in maps.flows.entries() {
             loop {
                 let tidy = maps
                     .service_of(entry.backend())
                     .map_or(Entry::EMPTY, |service| tidied(entry, service, now));
+                let tidy = if ends_flows(entry) { ended(tidy, now) } else { tidy };
                 if tidy == entry || maps.flows.replace(index, entry, tidy) {
                     entry = tidy;
                     break;
@@ -87,6 +89,10 @@ impl Sweep {
         maps.make_room(live, idle, now);
         if let Some(nat) = maps.nat() {
             for (place, mut state) in nat.in_use() {
+                if ends_flows(state.0) && !state.is_free(now) {
+                    nat.replace(place, state, state.abandoned(now));
+                    state = nat.state(place);
+                }
                 while let Some(tidy) = tidied_record(state, maps.service_of(state.0.backend()), now)
                     && !nat.replace(place, state, tidy)
                 {
@@ -106,6 +112,17 @@ fn tidied_record(state: RecordState, service: Option<Service>, now: Time) -> Opt
         Some(_) => state,
     };
     (state.is_in_use() && tidy != state).then_some(tidy)
+}
+
+/// For a backend whose `drain_timeout` has passed. A TCP flow keeps its entry, so that its next packet is reset.
+fn ended(entry: Entry, now: Time) -> Entry {
+    if entry == Entry::EMPTY || entry.protocol() == Protocol::Udp {
+        Entry::EMPTY
+    } else if entry.is_closed() && entry.is_overdue(now) {
+        entry
+    } else {
+        entry.with(State::Closing, now.before(Seconds(1)))
+    }
 }
 
 fn kept_recent(idle: Entry, now: Time) -> Entry {

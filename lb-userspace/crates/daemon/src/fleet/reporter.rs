@@ -49,8 +49,7 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
         return Ok(None);
     }
     let members = view.pools().flat_map(|(pool, placed)| placed.join(pool).map(move |it| (pool, it)));
-    let mut members =
-        members.filter(|(_, (member, _))| member.backend.drain || member.leaving.is_some()).peekable();
+    let mut members = members.filter(|(_, (member, _))| member.is_draining()).peekable();
     let mut draining = Vec::new();
     if members.peek().is_some() {
         // A packet that still reads the old table may begin a flow.

@@ -2,19 +2,26 @@
 
 use lb_dataplane::Histogram;
 use lb_model::api::{BackendState, BackendStatus, KernelPart, Status};
+use lb_model::edit::Untracked;
 use lb_model::plan::Health;
 
 use super::text::{Labels, Text};
 
 type OfBackend = (&'static str, &'static str, fn(&BackendStatus) -> u64);
 
-const OF_BACKENDS: [OfBackend; 11] = [
+const OF_BACKENDS: [OfBackend; 13] = [
     ("backend_packets_total", "Packets sent to the backend.", |it| it.packets),
     ("backend_bytes_total", "Bytes of clients' IP packets sent to the backend.", |it| it.bytes),
     ("backend_new_flows_total", "Flows that began with the backend.", |it| it.new_flows),
     ("backend_flows", "Live flows of the backend.", |it| it.flows.into()),
     ("backend_idle_flows", "Flows of the backend that are silent past idle_timeout.", |it| {
         it.idle_flows.into()
+    }),
+    ("backend_untracked", "1 if the backend may have live flows that the flow table lacks.", |it| {
+        (it.untracked_flows == Untracked::Live).into()
+    }),
+    ("backend_draining_seconds", "How long the backend has been draining, or 0.", |it| {
+        it.draining_seconds.unwrap_or(0)
     }),
     ("backend_slots", "Slots of the lookup table that the backend owns.", |it| it.slots.into()),
     ("backend_weight", "The backend's weight.", |it| it.weight.0.into()),

@@ -346,18 +346,16 @@ impl Reconciler {
     fn finish_sweep(&mut self, finished: &FinishedSweep) -> Result<bool> {
         self.kernel.writer.finish_sweep(&finished.swept);
         let Some(placement) = &self.placement else { return Ok(true) };
-        let drained = self.sweeper.drained(&self.state.pools, placement, finished, self.startup.is_ready());
-        for (service, backend) in &drained {
-            tracing::info!(%service, %backend, "backend has drained, and is gone");
-            self.state.pools.evict(service, *backend);
-        }
-        if !drained.is_empty() {
+        let (drains, is_ready) = (&self.kernel.data_path.maps.drains, self.startup.is_ready());
+        let has_changed =
+            self.sweeper.follow_drains(&mut self.state.pools, (placement, drains), finished, is_ready);
+        if has_changed {
             self.observer.follow(&self.state.pools, &self.state.desired.config, false)?;
         }
         // A sweep corrects the loads behind `max_load`.
         if self.state.config().services.iter().any(|service| service.max_load.is_some()) {
             self.sweeper.hasten();
         }
-        Ok(self.observer.have_host_ports_changed() || !drained.is_empty() || self.readiness().awaits_flows())
+        Ok(self.observer.have_host_ports_changed() || has_changed || self.readiness().awaits_flows())
     }
 }

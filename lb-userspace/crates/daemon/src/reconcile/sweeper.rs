@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lb_dataplane::{DataPath, Maps, Placement, Writer};
-use lb_model::config::{BackendAddress, ServiceName};
-use lb_model::plan::Pools;
+use lb_dataplane::{DataPath, Drains, Maps, Placement, Writer};
+use lb_model::config::Service;
+use lb_model::plan::{Drain, DrainCount, Member, Pools};
 
 use crate::inbox::{FinishedSweep, Inbox};
 
@@ -62,38 +62,69 @@ impl Sweeper {
         }
     }
 
-    /// The leaving backends that a sweep has found without flows. If others still have some, the next sweep comes soon.
-    pub fn drained(
+    /// Takes each drain as far as a sweep allows, and has the next sweep come when one needs it. Returns whether any
+    /// member has changed or gone.
+    pub fn follow_drains(
         &mut self,
-        pools: &Pools,
-        placement: &Placement,
+        pools: &mut Pools,
+        (placement, drains): (&Placement, &Drains),
         sweep: &FinishedSweep,
         is_ready: bool,
-    ) -> Vec<(ServiceName, BackendAddress)> {
+    ) -> bool {
         if sweep.counts.is_crowded() {
             self.hasten();
         }
-        let mut drained = Vec::new();
-        for (pool, placed) in placement.join(pools) {
+        let (before, mut has_changed) = (pools.clone(), false);
+        for (pool, placed) in placement.join(&before) {
             // If a slow table came in after the sweep began, the old one may have given them flows that it missed.
             let is_counted = is_ready && placed.caught_up.is_none_or(|at| at < sweep.began);
-            for member in &pool.members {
-                let Some(since) = member.leaving else { continue };
-                let (address, due) = (member.backend.address, since + pool.service.linger());
-                let is_unused = placed
-                    .backend(address)
-                    .is_some_and(|it| it.slots == 0 && sweep.counts.of(it.id).is_drained());
-                if is_unused && is_counted && due < sweep.began {
-                    drained.push((pool.service.name.clone(), address));
-                } else if due < Instant::now() {
+            for (member, it) in placed.join(pool).filter(|(member, _)| member.is_draining()) {
+                let (service, backend) = (&pool.service, member.backend.address);
+                if !is_counted || it.slots > 0 {
                     self.hasten();
+                    continue;
+                }
+                let draining_for = drains.draining_for(it.id).unwrap_or_default();
+                let count = DrainCount { flows: sweep.counts.of(it.id), began: sweep.began, draining_for };
+                let next = member.drain_after(service, count);
+                if next == Some(member.drain) {
+                    self.await_drain(service, member, draining_for);
+                    continue;
+                }
+                log_drain(service, member, next, count);
+                has_changed = true;
+                match next {
+                    Some(drain) => pools.set_drain((pool.key, backend), drain),
+                    None => pools.evict(&service.name, backend),
                 }
             }
         }
-        drained
+        has_changed
+    }
+
+    fn await_drain(&mut self, service: &Service, member: &Member, draining_for: Duration) {
+        let now = Instant::now();
+        if let Some(left) = service.drain_timeout.and_then(|limit| limit.checked_sub(draining_for)) {
+            self.due = self.due.min(now + left);
+        }
+        let may_go = member.leaving.is_some_and(|since| since + service.linger() < now);
+        if may_go && !member.drain.has_departed {
+            self.hasten();
+        }
     }
 
     pub fn ended(&mut self) {
         self.is_running = false;
+    }
+}
+
+/// `next` is None if the backend goes.
+fn log_drain(service: &Service, member: &Member, next: Option<Drain>, count: DrainCount) {
+    let (service, backend) = (&service.name, member.backend.address);
+    if !member.drain.has_timed_out && next.is_some_and(|it| it.has_timed_out) && count.flows.live > 0 {
+        tracing::warn!(%service, %backend, flows = count.flows.live, "drain_timeout has passed; ending the backend's flows");
+    }
+    if !member.drain.has_departed && next.is_none_or(|it| it.has_departed) {
+        tracing::info!(%service, %backend, "backend has drained, and is gone");
     }
 }

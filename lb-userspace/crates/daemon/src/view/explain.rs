@@ -40,7 +40,9 @@ impl View {
             (Some((_, backend, FlowDecision::Stay)), _) => {
                 (Some(backend), "the flow table keeps this flow with its backend")
             }
-            (Some((.., FlowDecision::Reset)), _) => (None, "its backend is down, so the flow is reset"),
+            (Some((.., FlowDecision::Reset)), _) => {
+                (None, "its backend is down or past its drain_timeout, so the flow is reset")
+            }
             (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
             (_, owner) if pool.service.translates() => {
                 (owner, "it is not in the NAT table, so a new flow gets its slot's owner")

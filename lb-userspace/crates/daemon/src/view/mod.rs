@@ -219,12 +219,11 @@ impl View {
             let reason = reason
                 .or_else(|| (placed.slots == 0).then(|| Reason::other("its share is less than one slot")));
             let failure = if member.health == Health::Down { member.failure.as_ref() } else { None };
-            let is_draining = member.backend.drain || member.leaving.is_some();
             BackendStatus {
                 address: member.backend.address.ip,
                 port: member.backend.address.port,
                 weight: member.backend.weight,
-                state: if is_draining { BackendState::Draining } else { BackendState::Active },
+                state: if member.is_draining() { BackendState::Draining } else { BackendState::Active },
                 health: member.health,
                 reason: reason.as_ref().map(Reason::to_string),
                 reason_kind: reason.as_ref().map(Reason::kind),
@@ -246,6 +245,9 @@ impl View {
                 slots: placed.slots,
                 flows: flows.live,
                 idle_flows: flows.idle,
+                udp_flows: flows.udp,
+                untracked_flows: flows.untracked,
+                draining_seconds: self.maps.drains.draining_for(placed.id).map(|it| it.as_secs()),
                 new_flows: traffic.new_flows,
                 packets: traffic.packets,
                 bytes: traffic.bytes,
@@ -254,6 +256,8 @@ impl View {
         let members = placed.join(pool);
         let members =
             members.filter(|(member, _)| query.backend.is_none_or(|it| it.covers(member.backend.address)));
+        let (departed, members): (Vec<_>, Vec<_>) =
+            members.partition(|(member, _)| member.drain.has_departed);
         ServiceStatus {
             name: service.name.clone(),
             vips: service.vips.clone(),
@@ -269,7 +273,9 @@ impl View {
             hidden_ports: Vec::new(),
             checks: service.checks_in_force().iter().map(|check| check.kind.word().into()).collect(),
             table_digest: placed.digest.to_string(),
-            backends: members.map(backend).collect(),
+            drain_timeout_seconds: service.drain_timeout.map(|it| it.as_secs()),
+            backends: members.into_iter().map(backend).collect(),
+            departed: departed.iter().map(|(member, _)| member.backend.address).collect(),
         }
     }
 

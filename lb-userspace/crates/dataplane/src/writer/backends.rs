@@ -33,7 +33,8 @@ impl Writer {
                 self.path_switches.insert(id, self.epoch);
             }
             self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
-            self.maps.backends.set(id.index(), &word.in_service(written.id, backend.flow_policy));
+            let word = word.in_service(written.id, backend.flow_policy, plan.settings.close_timeout);
+            self.maps.backends.set(id.index(), &word);
             self.maps.set_quota(id, backend.quota);
         }
         Ok(())
@@ -46,7 +47,7 @@ impl Writer {
         for backend in &plan.backends {
             let Some(&id) = written.backends.get(&backend.address) else { continue };
             let has_slots = written.table.slots_of(id) > 0;
-            self.maps.set_role(id, Role { has_slots, is_draining: false, idle_timeout });
+            self.maps.set_role(id, Role { has_slots, is_draining: backend.is_draining, idle_timeout });
             if plan.settings.tracked && !before.tracked() && self.maps.cpus.traffic_of(id).packets > 0 {
                 self.maps.drains.suspect(id);
             }

@@ -13,10 +13,12 @@ use crate::change::Change;
 use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
+use crate::edit::Untracked;
 use crate::handshakes::Handshakes;
 use crate::hidden_ports::HiddenPorts;
 use crate::hop::Caveat;
 use crate::plan::Health;
+use crate::problem::count;
 use crate::readiness::Obstacle;
 use crate::reason::ReasonKind;
 
@@ -108,7 +110,29 @@ pub struct ServiceStatus {
     pub hidden_ports: Vec<HiddenPorts>,
     pub checks: Vec<String>,
     pub table_digest: String,
+    pub drain_timeout_seconds: Option<u64>,
     pub backends: Vec<BackendStatus>,
+    /// Deleted backends with no live flows, which flows that their clients have closed can still reach.
+    #[serde(default)]
+    pub departed: Vec<BackendAddress>,
+}
+
+impl ServiceStatus {
+    /// Why the backend's drain may never end.
+    pub fn endless_drain(&self, backend: &BackendStatus) -> Option<String> {
+        if backend.state != BackendState::Draining
+            || backend.udp_flows == 0
+            || self.drain_timeout_seconds.is_some()
+        {
+            return None;
+        }
+        let blind = if backend.health == Health::Unchecked {
+            ", even if its server is gone, as it has no check"
+        } else {
+            ""
+        };
+        Some(format!("it keeps {} until the senders pause{blind}", count(backend.udp_flows, "UDP flow")))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -144,6 +168,14 @@ pub struct BackendStatus {
     pub slots: u32,
     pub flows: u32,
     pub idle_flows: u32,
+    /// Those of the live flows that are UDP.
+    #[serde(default)]
+    pub udp_flows: u32,
+    /// Which flows it may have beyond those counted.
+    #[serde(default)]
+    pub untracked_flows: Untracked,
+    /// How long it has been draining.
+    pub draining_seconds: Option<u64>,
     pub new_flows: u64,
     pub packets: u64,
     pub bytes: u64,

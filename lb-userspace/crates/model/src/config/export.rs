@@ -107,6 +107,8 @@ impl Service {
             affinity: Some(word(self.affinity)),
             tracking: Some(word(self.tracking)),
             idle_timeout: self.idle_timeout.map(duration),
+            close_timeout: self.close_timeout.map(duration),
+            drain_timeout: self.drain_timeout.map(duration),
             on_down: Some(word(self.on_down)),
             when_all_down: Some(word(self.when_all_down)),
             slow_start: self.slow_start.map(duration),

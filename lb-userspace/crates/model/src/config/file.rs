@@ -107,6 +107,8 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
         affinity: optional(keys.affinity, Field::keyword)?.unwrap_or_default(),
         tracking: optional(keys.tracking, Field::keyword)?.unwrap_or_default(),
         idle_timeout: optional(keys.idle_timeout, |it| it.duration(Duration::from_secs(1)..=longest))?,
+        close_timeout: optional(keys.close_timeout, |it| it.duration(Duration::from_secs(1)..=longest))?,
+        drain_timeout: optional(keys.drain_timeout, |it| it.duration(Duration::from_secs(1)..=longest))?,
         on_down: optional(keys.on_down, Field::keyword)?.unwrap_or_default(),
         when_all_down: optional(keys.when_all_down, Field::keyword)?.unwrap_or_default(),
         slow_start: optional(keys.slow_start, |it| it.duration(Duration::ZERO..=Duration::from_hours(24)))?

@@ -33,6 +33,8 @@ pub struct ServiceKeys {
     pub affinity: Key<String>,
     pub tracking: Key<String>,
     pub idle_timeout: Key<DurationText>,
+    pub close_timeout: Key<DurationText>,
+    pub drain_timeout: Key<DurationText>,
     pub on_down: Key<String>,
     pub when_all_down: Key<String>,
     pub slow_start: Key<DurationText>,

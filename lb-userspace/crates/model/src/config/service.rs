@@ -5,6 +5,7 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use lb_common::clock::Seconds;
+use lb_common::entry::LINGER;
 use lb_common::flow::Protocol;
 use lb_common::path::GUE_PORT;
 use lb_common::service::Settings;
@@ -27,6 +28,10 @@ pub struct Service {
     pub tracking: Tracking,
     /// None: each protocol's default.
     pub idle_timeout: Option<Duration>,
+    /// How long a flow that its client has closed counts as live while it is silent. None: the mode's default.
+    pub close_timeout: Option<Duration>,
+    /// How long a drained or deleted backend keeps its flows. None: until they end.
+    pub drain_timeout: Option<Duration>,
     pub on_down: OnDown,
     pub when_all_down: WhenAllDown,
     pub slow_start: Option<Duration>,
@@ -70,6 +75,8 @@ impl Service {
             affinity: Affinity::default(),
             tracking: Tracking::default(),
             idle_timeout: None,
+            close_timeout: None,
+            drain_timeout: None,
             on_down: OnDown::default(),
             when_all_down: WhenAllDown::default(),
             slow_start: None,
@@ -95,7 +102,8 @@ impl Service {
 
     /// How long a deleted backend stays at least, for flows that only a second chance leads to it.
     pub fn linger(&self) -> Duration {
-        Duration::from_secs(if self.second_chance { self.settings().tcp_timeout.0.into() } else { 0 })
+        let seconds = if self.second_chance { self.settings().tcp_timeout.0.into() } else { 0 };
+        Duration::from_secs(seconds).min(self.drain_timeout.unwrap_or(Duration::MAX))
     }
 
     pub fn wrapping(&self) -> Wrapping {
@@ -111,15 +119,17 @@ impl Service {
     }
 
     pub fn settings(&self) -> Settings {
-        let timeout = |default| {
-            Seconds(self.idle_timeout.map_or(default, |timeout| timeout.as_secs_f64().ceil() as u32))
-        };
+        let seconds = |timeout: Duration| Seconds(timeout.as_secs_f64().ceil() as u32);
+        let timeout = |default| self.idle_timeout.map_or(Seconds(default), seconds);
+        // NAT sees whether the backend has closed too, so there a half-closed flow is as good as an open one.
+        let default_close_timeout = if self.translates() { timeout(15 * 60) } else { LINGER };
         Settings {
             translates: self.translates(),
             is_bounded: self.max_load.is_some(),
             second_chance: self.second_chance,
             tracked: self.tracking == Tracking::Flows,
             by_client: self.affinity == Affinity::Client,
+            close_timeout: self.close_timeout.map_or(default_close_timeout, seconds),
             tcp_timeout: timeout(15 * 60),
             udp_timeout: timeout(30),
         }

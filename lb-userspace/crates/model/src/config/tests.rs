@@ -17,6 +17,8 @@ algorithm = "ring"
 vnodes = 50
 affinity = "client"
 idle_timeout = "7d"
+close_timeout = "2m"
+drain_timeout = "1h 30m"
 on_down = "reset"
 when_all_down = "try-all"
 slow_start = "30s"
@@ -57,6 +59,9 @@ fn every_mistake_gets_its_line_and_a_remedy() {
     for (rest, line, expected) in [
         ("algoritm = \"ring\"", 4, "did you mean \"algorithm\"?"),
         ("mode = \"nat\"", 4, "unknown mode"),
+        ("drain_timeout = \"0s\"", 4, "out of range"),
+        ("drain_timeout = \"1h\"\ntracking = \"none\"", 4, "does nothing"),
+        ("close_timeout = \"8d\"", 4, "out of range"),
         ("mode = l2", 4, "not valid TOML"),
         ("backends = [\n\"10.0.1.1\",\n\"10.0.1.1\"]", 6, "listed twice"),
         ("backends = [\n\"10.0.1.1:8080\"]", 5, "has a port"),

@@ -227,6 +227,8 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
         ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
         ("idle_timeout", service.idle_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),
+        ("close_timeout", service.close_timeout.is_some() && untracked, "tracking = \"flows\""),
+        ("drain_timeout", service.drain_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),
         ("on_down", service.on_down == OnDown::Reset && untracked, "tracking = \"flows\""),
     ];
     match pointless.into_iter().find(|&(_, is_pointless, _)| is_pointless) {

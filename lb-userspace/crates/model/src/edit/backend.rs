@@ -12,7 +12,10 @@ use crate::state::State;
 pub(super) fn edit(draft: &mut Draft, verb: BackendVerb, request: &BackendRequest) -> Result<(), Refusal> {
     let (state, address) = (draft.before, request.address);
     let selected = select(state, verb, request)?;
-    let is_meant = |member: &&Member| address.covers(member.backend.address);
+    let takes_departed = verb == BackendVerb::Remove && request.force;
+    let is_meant = |member: &&Member| {
+        address.covers(member.backend.address) && (takes_departed || !member.drain.has_departed)
+    };
     let fits = |pool: &&Pool| {
         selected.is_none_or(|name| *name == pool.service.name)
             && (verb == BackendVerb::Add || pool.members.iter().any(|it| is_meant(&it)))
@@ -129,7 +132,7 @@ fn drain(
         return Err(Refusal::LastUsable { backend, service: service.name.clone() });
     }
     draft.overrides.set_drain(draft.file(), service, backend, true);
-    Ok(if member.backend.drain || member.leaving.is_some() { "already draining" } else { "draining" }.into())
+    Ok(if member.is_draining() { "already draining" } else { "draining" }.into())
 }
 
 fn enable(draft: &mut Draft, pool: &Pool, member: &Member) -> String {
@@ -176,7 +179,11 @@ fn remove(draft: &mut Draft, pool: &Pool, member: &Member, is_forced: bool) -> R
         let warning = format!("backend {backend} may have had untracked flows in service {}", service.name);
         draft.receipt.warnings.push(warning);
     }
-    draft.evicted.push((service.name.clone(), backend));
+    if is_forced || flows.closed == 0 {
+        draft.evicted.push((service.name.clone(), backend));
+    } else {
+        draft.departed.push((pool.key, backend));
+    }
     Ok(match flows.live + flows.idle {
         0 => "removed".into(),
         _ => format!("removed, with {} and {} idle", count(flows.live, "live flow"), flows.idle),

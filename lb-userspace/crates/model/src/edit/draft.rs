@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::api::Receipt;
 use crate::config::{BackendAddress, Config, ServiceName};
 use crate::overrides::Overrides;
-use crate::plan::{MemberId, Pool};
+use crate::plan::{Drain, MemberId, Pool};
 use crate::problem::Problem;
 use crate::state::State;
 use crate::time::Now;
@@ -53,7 +53,7 @@ pub struct Edited {
     pub receipt: Receipt,
     /// Backends that go at once, without draining.
     pub evicted: Vec<(ServiceName, BackendAddress)>,
-    /// Those of them that go only because they had no flows. The result holds only if they could gain none since the count.
+    /// Backends that go only because they had no flows. The result holds only if they could gain none since the count.
     pub found_unused: Vec<MemberId>,
 }
 
@@ -63,6 +63,8 @@ pub(super) struct Draft<'a> {
     pub overrides: Overrides,
     pub receipt: Receipt,
     pub evicted: Vec<(ServiceName, BackendAddress)>,
+    /// Backends that go, but for their closed flows.
+    pub departed: Vec<MemberId>,
     pub found_unused: Vec<MemberId>,
 }
 
@@ -75,6 +77,7 @@ impl<'a> Draft<'a> {
             overrides,
             receipt: Receipt::default(),
             evicted: Vec::new(),
+            departed: Vec::new(),
             found_unused: Vec::new(),
         }
     }
@@ -89,11 +92,18 @@ impl<'a> Draft<'a> {
     }
 
     pub fn finish(self, now: Now) -> Result<Edited, Problem> {
-        let Self { before, overrides, mut receipt, evicted, found_unused, .. } = self;
+        let Self { before, overrides, mut receipt, evicted, departed, found_unused, .. } = self;
         let mut state = State::new(before.desired.with(overrides)?, &before.pools, now)?;
         state.pools.recheck_returned(&before.pools, now.instant);
         for (service, backend) in &evicted {
             state.pools.evict(service, *backend);
+        }
+        for id @ (key, address) in departed {
+            let member =
+                before.pools.iter().find(|pool| pool.key == key).and_then(|pool| pool.member(address));
+            state
+                .pools
+                .set_drain(id, Drain { has_departed: true, ..member.map(|it| it.drain).unwrap_or_default() });
         }
         let known = before.config().warnings();
         receipt.warnings.extend(state.config().warnings().into_iter().filter(|it| !known.contains(it)));

@@ -22,4 +22,6 @@ pub struct AdoptedBackend {
     pub health: Health,
     /// Whether it had a next hop.
     pub has_path: bool,
+    /// Whether its `drain_timeout` had passed.
+    pub has_timed_out: bool,
 }

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
+use super::Drain;
 use crate::config::{Backend, Mode, Service};
 use crate::hop::{Hop, Reach};
 use crate::reason::{Reason, ReasonKind};
@@ -54,6 +55,7 @@ pub struct Member {
     pub backend: Backend,
     /// Since when it has been out of the config. It goes once its flows have ended.
     pub leaving: Option<Instant>,
+    pub drain: Drain,
     /// It gets no new flows while a removal counts its present ones.
     pub is_fenced: bool,
     pub recheck: Option<Recheck>,
@@ -125,6 +127,7 @@ impl Member {
         Self {
             backend,
             leaving: None,
+            drain: Drain::default(),
             is_fenced: false,
             recheck: None,
             health: Health::Pending,

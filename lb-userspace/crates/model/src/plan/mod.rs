@@ -1,6 +1,7 @@
 //! Decides what the data path should hold. Uses `config`, `hop` and `reason`.
 
 mod adopted;
+mod drain;
 mod member;
 mod nat;
 mod planner;
@@ -12,6 +13,7 @@ mod service;
 mod tests;
 
 pub use self::adopted::{AdoptedBackend, AdoptedService};
+pub use self::drain::{Drain, DrainCount};
 pub use self::member::{Bar, Fresh, Health, Member, Recheck};
 pub use self::nat::{FamilyPlan, HostPorts, NatPlan, OwnAddress};
 pub use self::planner::{Plan, Planner};

@@ -7,7 +7,7 @@ use lb_common::backend::MAX_BACKENDS;
 use lb_common::service::SERVICE_IDS;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{AdoptedService, Member, MemberId, Pool, PoolKey, Recheck};
+use super::{AdoptedService, Drain, Member, MemberId, Pool, PoolKey, Recheck};
 use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip, WhenAllDown};
 use crate::hop::Reach;
 use crate::problem::Problem;
@@ -33,7 +33,7 @@ impl Pools {
             let members = adopted.backends.iter().map(|it| {
                 let mut member =
                     Member::new(Backend { address: it.address, weight: it.weight, drain: false });
-                member.health = it.health;
+                (member.health, member.drain.has_timed_out) = (it.health, it.has_timed_out);
                 member.reach = if it.has_path { Reach::Inherited } else { Reach::Resolving };
                 member
             });
@@ -107,6 +107,15 @@ impl Pools {
         }
     }
 
+    pub fn set_drain(&mut self, (key, backend): MemberId, drain: Drain) {
+        for pool in self.change(|pool| pool.key == key) {
+            pool.members
+                .iter_mut()
+                .filter(|it| it.backend.address == backend)
+                .for_each(|it| it.drain = drain);
+        }
+    }
+
     /// Stops new flows to these backends, or allows them again. Returns whether that changed any.
     pub fn set_fenced(&mut self, backends: &[MemberId], is_fenced: bool) -> bool {
         let wanted: FxHashSet<_> = backends.iter().copied().collect();
@@ -162,7 +171,6 @@ impl Pools {
 
     /// A backend that was drained or leaving in `before` gets flows again only once it passes a new check.
     pub fn recheck_returned(&mut self, before: &Self, now: Instant) {
-        let is_out = |member: &Member| member.backend.drain || member.leaving.is_some();
         let before = before.by_key();
         let has_changed =
             |pool: &Pool| before.get(&pool.key).is_some_and(|old| !Arc::ptr_eq(&old.service, &pool.service));
@@ -170,11 +178,13 @@ impl Pools {
             let were_out: FxHashSet<_> = before[&pool.key]
                 .members
                 .iter()
-                .filter(|it| is_out(it))
+                .filter(|it| it.is_draining())
                 .map(|it| it.backend.address)
                 .collect();
-            for member in
-                pool.members.iter_mut().filter(|it| !is_out(it) && were_out.contains(&it.backend.address))
+            for member in pool
+                .members
+                .iter_mut()
+                .filter(|it| !it.is_draining() && were_out.contains(&it.backend.address))
             {
                 member.recheck = Some(Recheck { since: now, withholds_flows: true });
             }
@@ -210,6 +220,14 @@ impl Pools {
             for other in others.filter(|other| other.service.vips.iter().any(loses)) {
                 Arc::make_mut(pool).inherit(other, now);
             }
+        }
+        // A backend that is back in service starts its next drain afresh.
+        let carried = |member: &Member| Drain {
+            has_timed_out: member.drain.has_timed_out && member.is_draining(),
+            has_departed: member.drain.has_departed && member.leaving.is_some(),
+        };
+        for pool in pools.iter_mut().filter(|pool| pool.members.iter().any(|it| it.drain != carried(it))) {
+            Arc::make_mut(pool).members.iter_mut().for_each(|it| it.drain = carried(it));
         }
         if pools.iter().map(|pool| pool.members.len()).sum::<usize>() > MAX_BACKENDS {
             return Err(Problem::new(format!("there would be more than {MAX_BACKENDS} backends in all"))

@@ -31,6 +31,7 @@ pub struct BackendPlan {
     pub weight: Weight,
     pub health: Health,
     pub flow_policy: FlowPolicy,
+    pub is_draining: bool,
     pub path: Option<Path>,
     /// For `max_load`.
     pub quota: u64,
@@ -53,7 +54,9 @@ impl ServicePlan {
             address: member.backend.address,
             weight: member.backend.weight,
             health: member.health,
+            is_draining: member.is_draining(),
             flow_policy: match (member.health, &member.reach) {
+                _ if member.drain.has_timed_out => FlowPolicy::End,
                 // A backend that gets new flows must be allowed to keep them.
                 _ if tries_all && member.bar(service, true).is_none() => FlowPolicy::Keep,
                 (Health::Down, _) if service.on_down == OnDown::Reset => FlowPolicy::Reset,
