@@ -14,7 +14,7 @@ use super::pins::{JOURNAL_PIN, Pins, create_pinned};
 const RECORDS: usize = 3 * MAX_VIPS;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Deed {
+pub enum HostChange {
     Held(IpAddr),
     Set { setting: String, before: i32 },
 }
@@ -33,10 +33,10 @@ const HELD: u32 = 1;
 const SET: u32 = 2;
 
 impl Record {
-    fn new(deed: &Deed) -> Self {
-        match deed {
-            Deed::Held(vip) => Self { address: (*vip).into(), kind: HELD, ..Self::zeroed() },
-            Deed::Set { setting, before } => {
+    fn new(change: &HostChange) -> Self {
+        match change {
+            HostChange::Held(vip) => Self { address: (*vip).into(), kind: HELD, ..Self::zeroed() },
+            HostChange::Set { setting, before } => {
                 let mut record = Self { before: *before, kind: SET, ..Self::zeroed() };
                 record.setting.iter_mut().zip(setting.bytes()).for_each(|(to, from)| *to = from);
                 record
@@ -44,11 +44,11 @@ impl Record {
         }
     }
 
-    fn deed(&self) -> Option<Deed> {
+    fn change(&self) -> Option<HostChange> {
         let setting = || String::from_utf8_lossy(&self.setting).trim_end_matches('\0').to_owned();
         match self.kind {
-            HELD => Some(Deed::Held(self.address.into())),
-            SET => Some(Deed::Set { setting: setting(), before: self.before }),
+            HELD => Some(HostChange::Held(self.address.into())),
+            SET => Some(HostChange::Set { setting: setting(), before: self.before }),
             _ => None,
         }
     }
@@ -67,25 +67,25 @@ impl Journal {
         .map(Self)
     }
 
-    pub fn deeds(&self) -> impl Iterator<Item = Deed> {
-        (0..RECORDS).filter_map(|index| self.0.get(index).deed())
+    pub fn changes(&self) -> impl Iterator<Item = HostChange> {
+        (0..RECORDS).filter_map(|index| self.0.get(index).change())
     }
 
-    fn find(&self, deed: Option<&Deed>) -> Option<usize> {
-        (0..RECORDS).find(|&index| self.0.get(index).deed().as_ref() == deed)
+    fn find(&self, change: Option<&HostChange>) -> Option<usize> {
+        (0..RECORDS).find(|&index| self.0.get(index).change().as_ref() == change)
     }
 
-    pub fn record(&mut self, deed: &Deed) -> Result<()> {
+    pub fn record(&mut self, change: &HostChange) -> Result<()> {
         let index = self
-            .find(Some(deed))
+            .find(Some(change))
             .or_else(|| self.find(None))
             .context("the agent has made too many changes")?;
-        self.0.set(index, &Record::new(deed));
+        self.0.set(index, &Record::new(change));
         Ok(())
     }
 
-    pub fn strike(&mut self, deed: &Deed) {
-        if let Some(index) = self.find(Some(deed)) {
+    pub fn erase(&mut self, change: &HostChange) {
+        if let Some(index) = self.find(Some(change)) {
             self.0.set(index, &Record { kind: 0, ..self.0.get(index) });
         }
     }

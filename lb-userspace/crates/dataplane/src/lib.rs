@@ -50,7 +50,7 @@ pub use failures::FailureCounts;
 pub use flow_counts::FlowCounts;
 pub use histogram::{BOUNDS, Histogram};
 pub use inspect::Explanation;
-pub use journal::{Deed, Journal};
+pub use journal::{HostChange, Journal};
 pub use links::{Attachment, Links};
 pub use listing::ListedFlow;
 pub use mapped::Mapped;

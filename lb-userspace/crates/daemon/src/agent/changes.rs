@@ -4,7 +4,7 @@ use std::fs;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use lb_dataplane::{Deed, Journal, Pins};
+use lb_dataplane::{HostChange, Journal, Pins};
 use lb_host::net::address::{Holder, HostAddress};
 use lb_host::net::{Netlink, Topology};
 use lb_model::problem::Problem;
@@ -53,10 +53,10 @@ impl Changes {
         for orphan in
             topology.addresses.iter().filter(|it| it.holder == Holder::Agent && vips.contains(&it.ip()))
         {
-            self.0.record(&Deed::Held(orphan.ip()))?;
+            self.0.record(&HostChange::Held(orphan.ip()))?;
         }
         for &vip in vips.iter().filter(|&&vip| topology.addresses.iter().all(|it| it.ip() != vip)) {
-            self.0.record(&Deed::Held(vip))?;
+            self.0.record(&HostChange::Held(vip))?;
             on_loopback(vip).add(netlink).map_err(|error| {
                 Problem::new(format!("cannot add the VIP {vip} to lo"))
                     .because(error)
@@ -64,7 +64,7 @@ impl Changes {
             })?;
             tracing::info!(%vip, "holding an address");
         }
-        self.undo(netlink, |deed| matches!(deed, Deed::Held(vip) if !vips.contains(vip)))
+        self.undo(netlink, |change| matches!(change, HostChange::Held(vip) if !vips.contains(vip)))
     }
 
     fn set_if(&mut self, setting: &str, value: i32, is_wrong: impl Fn(i32) -> bool) -> Result<()> {
@@ -72,10 +72,10 @@ impl Changes {
         if is_wrong(before) {
             if !self
                 .0
-                .deeds()
-                .any(|deed| matches!(deed, Deed::Set { setting: known, .. } if known == setting))
+                .changes()
+                .any(|change| matches!(change, HostChange::Set { setting: known, .. } if known == setting))
             {
-                self.0.record(&Deed::Set { setting: setting.to_owned(), before })?;
+                self.0.record(&HostChange::Set { setting: setting.to_owned(), before })?;
             }
             fs::write(path(setting), value.to_string()).map_err(|error| {
                 let help = format!("set it to {value} from outside, as with a container's --sysctl");
@@ -87,18 +87,18 @@ impl Changes {
     }
 
     /// Addresses go first, or the host would answer ARP for them in between.
-    pub fn undo(&mut self, netlink: &mut Netlink, is_meant: impl Fn(&Deed) -> bool) -> Result<()> {
-        let mut deeds: Vec<_> = self.0.deeds().filter(is_meant).collect();
-        deeds.sort_by_key(|deed| matches!(deed, Deed::Set { .. }));
-        for deed in deeds {
-            match &deed {
-                Deed::Held(vip) => on_loopback(*vip)
+    pub fn undo(&mut self, netlink: &mut Netlink, is_meant: impl Fn(&HostChange) -> bool) -> Result<()> {
+        let mut changes: Vec<_> = self.0.changes().filter(is_meant).collect();
+        changes.sort_by_key(|change| matches!(change, HostChange::Set { .. }));
+        for change in changes {
+            match &change {
+                HostChange::Held(vip) => on_loopback(*vip)
                     .remove(netlink)
                     .with_context(|| format!("cannot remove {vip} from lo"))?,
                 // It fails if the interface is gone, or if it failed the first time too.
-                Deed::Set { setting, before } => drop(fs::write(path(setting), before.to_string())),
+                HostChange::Set { setting, before } => drop(fs::write(path(setting), before.to_string())),
             }
-            self.0.strike(&deed);
+            self.0.erase(&change);
         }
         Ok(())
     }

@@ -306,7 +306,7 @@ impl Writer {
             let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
             self.mark_changed_vips(&before, &after)?;
             let moves = Moves::between(&before, &after);
-            moves.iter().for_each(|moves| self.lend(moves, true));
+            moves.iter().for_each(|moves| self.set_lent(moves, true));
             self.maps.side().store(vip_map.multiplier ^ side, Ordering::Release);
             self.vip_map_switch = Some(self.epoch);
             if let Some(moves) = moves {

@@ -94,7 +94,7 @@ impl Writer {
         self.move_flows(moves, vip_map);
         self.pass_on_untracked(moves, vip_map);
         self.wait_for_packets()?;
-        self.lend(moves, false);
+        self.set_lent(moves, false);
         Ok(())
     }
 
@@ -121,7 +121,8 @@ impl Writer {
             .flat_map(|it| it.backends.values().copied())
     }
 
-    pub(super) fn lend(&self, moves: &Moves, is_lent: bool) {
+    /// A packet follows its flow's entry to a backend of another service only while that backend is marked as lent.
+    pub(super) fn set_lent(&self, moves: &Moves, is_lent: bool) {
         for id in self.lenders(moves) {
             self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).lent(is_lent));
         }
