@@ -172,6 +172,7 @@ fn examine_pools(
     }
     let pools = Pools { config, topology, routes: &routes, daemon: live };
     report.findings.extend(symptoms::hidden_ports(config, topology));
+    report.findings.extend(symptoms::shared_nat_ports(config, topology));
     report.findings.extend(neighbours::examine(netlink, &pools));
     report.findings.extend(routing::examine(topology, config));
     match live

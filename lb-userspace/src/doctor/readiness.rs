@@ -68,6 +68,9 @@ impl Unserved {
             Cause::NoBackend => (&["pool"], "add a backend, or enable one"),
             Cause::NoNextHop => (&["next_hop"], "`lb status` has each backend's reason"),
             Cause::BackendsDown => (&["health", "backend_vip"], "`lb status` has each backend's reason"),
+            Cause::NatFull => {
+                (&[], "raise max_nat_flows if `lb status` shows the table full; else add nat_sources")
+            }
             Cause::Damaged => (&[], "stop it with SIGTERM, which ends its connections, and start it again"),
             _ => (&[], "`lb status` and the daemon's log say more"),
         };

@@ -1,11 +1,12 @@
-//! What the running daemon has noticed by itself, and the ports that a VIP hides.
+//! What the running daemon has noticed by itself, and the host's ports that a VIP hides or NAT shares.
 
 use std::time::Duration;
 
 use lb_host::net::{self, Topology};
-use lb_host::nic::finding::Finding;
+use lb_host::nic::finding::{Finding, Severity};
 use lb_model::api::{RepairStatus, ServiceStatus, Status};
 use lb_model::config::Config;
+use lb_model::plan::NatPlan;
 use lb_model::problem::count;
 
 /// A repair that is older than this is history.
@@ -55,4 +56,18 @@ pub fn hidden_ports(config: &Config, topology: &Topology) -> Vec<Finding> {
             vec![Finding::unchecked("hidden_ports", "the host's ports that a VIP hides").because(error)]
         }
     }
+}
+
+pub fn shared_nat_ports(config: &Config, topology: &Topology) -> Option<Finding> {
+    if !config.translates() {
+        return None;
+    }
+    let host = match net::read_host_ports() {
+        Ok(host) => host,
+        Err(error) => return Some(Finding::unchecked("nat", "the ports that NAT may use").because(error)),
+    };
+    if !NatPlan::new(config, &topology.own_addresses(), &host).shares_ports(config) {
+        return None;
+    }
+    Some(Finding { severity: Severity::Warning, ..Finding::of_problem("nat", NatPlan::sharing_warning()) })
 }

@@ -1,6 +1,6 @@
 //! What a new flow in mode `fullnat` takes when no port or record is free.
 
-use lb_tests::{Family, Signal};
+use lb_tests::{Family, Signal, eventually};
 
 use crate::build::{ACK, Ends, FIN, RST, SYN};
 use crate::nat::{connect, ends_of, inward, is_refused, outward, rig};
@@ -48,6 +48,17 @@ fn a_flow_that_its_backend_has_closed_holds_up_no_drain_and_can_still_send() {
     rig.age(300);
     assert_eq!(flows(), 0);
     assert_eq!((ends_of(&inward(&rig, &outer.tcp(ACK, 9))), flows()), (inner, 1));
+}
+
+#[test]
+fn a_service_whose_new_flows_are_refused_is_not_ready_and_its_node_keeps_the_flows_it_has() {
+    let rig = rig("nat_ports = '2000'");
+    connect(&rig, flow(Family::V4, 80, 0));
+    eventually("the service to be unready", || {
+        assert!(is_refused(&rig, flow(Family::V4, 80, 1)));
+        rig.bench.json("status")["services"][0]["obstacle"]["cause"] == "nat_full"
+    });
+    assert!(rig.bench.json("status")["obstacle"].is_null());
 }
 
 #[test]

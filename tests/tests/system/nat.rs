@@ -99,6 +99,7 @@ fn new_connections_work_when_the_hosts_port_range_takes_every_port() {
     shell(&bench.balancer.host, "sysctl net.ipv4.ip_local_port_range='1024 65535'");
     bench.lb("reload");
     assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));
+    assert!(bench.lb("doctor").contains("NAT shares its ports"));
     bench.stop(Signal::SIGKILL);
     bench.start();
     assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));

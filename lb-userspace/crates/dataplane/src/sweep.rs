@@ -22,9 +22,6 @@ const CLOSED_KEPT: Seconds = Seconds(5 * 60);
 /// An idle flow's deadline is kept this close behind the clock, or the wrap would bring it back to life.
 const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
 
-/// How long an idle flow keeps its port in NAT. It outlasts TCP's keep-alive of two hours.
-const NAT_IDLE_KEPT: Seconds = Seconds(3 * 3600);
-
 /// A service that has marked slots.
 pub(super) struct Marked {
     pub place: TableIndex,
@@ -108,7 +105,7 @@ impl Sweep {
 fn tidied_record(state: RecordState, service: Option<Service>, now: Time) -> Option<RecordState> {
     let tidy = match service.filter(|service| service.translates() && !state.is_free(now)) {
         None => state.freed(),
-        Some(_) if is_idle(state.0, now) && now.since(state.0.deadline()) > NAT_IDLE_KEPT => state.freed(),
+        Some(service) if state.is_forgotten(service, now) => state.freed(),
         Some(_) => state,
     };
     (state.is_in_use() && tidy != state).then_some(tidy)

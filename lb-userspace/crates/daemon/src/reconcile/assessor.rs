@@ -3,14 +3,18 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Result;
-use lb_dataplane::{DataPath, FlowCounts, Placed, Placement};
+use lb_common::counters::DropReason;
+use lb_dataplane::{DataPath, FlowCounts, Maps, Placed, Placement};
 use lb_host::net::Topology;
 use lb_host::net::address::HostAddress;
 use lb_model::config::Announce;
 use lb_model::plan::{Member, Pool, Pools};
-use lb_model::readiness::{Cause, InterfaceFacts, NodeFacts, Readiness, ServiceFacts, Subnet};
+use lb_model::readiness::{
+    Cause, InterfaceFacts, NatCapacity, NatLoad, NodeFacts, Readiness, ServiceFacts, Subnet,
+};
 use lb_model::state::State;
 
 use super::Kernel;
@@ -28,15 +32,34 @@ pub struct Assessor {
     /// Until the first answer, those that the last process attracted.
     attracted: BTreeSet<IpAddr>,
     subnets: Vec<Subnet>,
+    nat: NatCapacity,
 }
 
 impl Assessor {
     pub fn new(attracted: BTreeSet<IpAddr>) -> Self {
-        Self { readiness: Arc::new(Readiness::starting()), attracted, subnets: Vec::new() }
+        Self {
+            readiness: Arc::new(Readiness::starting()),
+            attracted,
+            subnets: Vec::new(),
+            nat: NatCapacity::default(),
+        }
     }
 
     pub fn readiness(&self) -> &Arc<Readiness> {
         &self.readiness
+    }
+
+    /// Returns whether NAT has filled up, or has room again.
+    pub fn watch_nat(&mut self, pools: &Pools, placement: &Placement, maps: &Maps) -> bool {
+        self.nat.sample_if_due(Instant::now(), || {
+            let translating = placement.join(pools).filter(|(pool, _)| pool.service.translates());
+            let backends = translating.flat_map(|(pool, placed)| placed.join(pool));
+            let drops = maps.cpus.totals().drops;
+            NatLoad {
+                opened: backends.map(|(_, placed)| maps.cpus.traffic_of(placed.id).new_flows).sum(),
+                refused: drops.iter().find(|(reason, _)| *reason == DropReason::NatFull).map_or(0, |it| it.1),
+            }
+        })
     }
 
     /// `node` has the facts that only the reconciler knows. This adds those of the host.
@@ -51,7 +74,8 @@ impl Assessor {
         let config = state.config();
         let (Tables::Current(placement) | Tables::Outdated(placement)) = tables;
         self.follow_subnets(topology);
-        let mut node = NodeFacts { attracted: self.attracted.clone(), ..node };
+        let mut node =
+            NodeFacts { attracted: self.attracted.clone(), is_nat_full: self.nat.is_full(), ..node };
         node.interfaces.extend(topology.attached_links().map(|link| InterfaceFacts {
             name: link.name.clone(),
             is_up: link.is_running,

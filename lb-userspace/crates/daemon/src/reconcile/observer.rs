@@ -42,6 +42,8 @@ pub struct Observer {
     /// What has been logged of the parts of the topology that lb does not follow.
     warnings: Vec<Problem>,
     host_ports: Option<HostPorts>,
+    /// Whether NAT was last planned on ports that the host uses too.
+    shares_ports: bool,
     hops: Hops,
     checker: Checker,
     probed: FxHashMap<PoolKey, Probed>,
@@ -68,6 +70,7 @@ impl Observer {
                 topology: Topology::default(),
                 warnings: Vec::new(),
                 host_ports: None,
+                shares_ports: false,
                 hops: Hops::new(neighbours),
                 checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
                 probed: FxHashMap::default(),
@@ -133,7 +136,13 @@ impl Observer {
             .take()
             .map_or_else(net::read_host_ports, Ok)
             .context("cannot read the host's ports")?;
-        Ok(NatPlan::new(config, &self.topology.own_addresses(), self.host_ports.insert(host)))
+        let plan = NatPlan::new(config, &self.topology.own_addresses(), self.host_ports.insert(host));
+        let shared_before = std::mem::replace(&mut self.shares_ports, plan.shares_ports(config));
+        if self.shares_ports && !shared_before {
+            let warning = NatPlan::sharing_warning();
+            tracing::warn!(cause = warning.cause, help = warning.help, "{}", warning.error);
+        }
+        Ok(plan)
     }
 
     /// Whether the host's ports differ from those that NAT was planned around.

@@ -136,6 +136,12 @@ impl NatPlan {
         self.in_use(config).any(|family| family.sharing == Sharing::Ports)
     }
 
+    pub fn sharing_warning() -> Problem {
+        Problem::new("NAT shares its ports with this host's own connections")
+            .because("net.ipv4.ip_local_port_range leaves it too few, so a socket to a backend may meet a flow's port")
+            .help("narrow that range, list ports for NAT in net.ipv4.ip_local_reserved_ports, or set nat_sources")
+    }
+
     /// Fails if `nat_ports` names ports that the host's outgoing connections get.
     pub fn admit(&self, config: &Config, host: &HostPorts) -> Result<(), Problem> {
         let clashes = |ports: PortRange| (ports.first..=ports.last).any(|port| host.gives_out(port));

@@ -18,6 +18,7 @@ pub struct NodeFacts {
     pub interfaces: Vec<InterfaceFacts>,
     /// Why a part of the data path that something else has changed cannot be put back.
     pub damage: Option<String>,
+    pub is_nat_full: bool,
     /// A VIP in one of these is found by ARP or neighbour discovery, and so only through that link.
     pub subnets: Vec<Subnet>,
     /// The VIPs that the host should hold, and lacks.
@@ -67,6 +68,14 @@ impl NodeFacts {
         self.damage
             .as_ref()
             .map(|why| Obstacle::new(Cause::Damaged, format!("the data path is damaged: {why}")))
+    }
+
+    /// Only NAT can run out. In the other modes, a flow that finds no room is forwarded untracked.
+    pub(super) fn lack_of_room(&self, pool: &Pool) -> Option<Obstacle> {
+        if !(self.is_nat_full && pool.service.translates()) {
+            return None;
+        }
+        Some(Obstacle::new(Cause::NatFull, "NAT has no port or record for most new flows"))
     }
 
     /// What keeps a VIP's packets from arriving.

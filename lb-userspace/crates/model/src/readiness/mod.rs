@@ -4,6 +4,7 @@
 //! Another reason not to serve is a [`Cause`], a field of [`NodeFacts`] or [`ServiceFacts`], and a test in that type's
 //! `obstacle`.
 
+mod capacity;
 mod facts;
 mod obstacle;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use std::net::IpAddr;
 
 use rustc_hash::FxHashMap;
 
+pub use self::capacity::{NatCapacity, NatLoad};
 pub use self::facts::{InterfaceFacts, NodeFacts, ServiceFacts, Subnet};
 pub use self::obstacle::{Cause, Obstacle};
 use crate::plan::{Member, Pool, PoolKey};
@@ -40,7 +42,8 @@ impl Readiness {
         }
         let (mut readiness, mut unserved, mut first) = (Self::default(), Vec::new(), None);
         for service in services {
-            let (pool, of_pool) = (service.pool, service.obstacle());
+            let (pool, of_pool) =
+                (service.pool, service.obstacle().or_else(|| node.lack_of_room(service.pool)));
             let mut of_vip = None;
             for vip in pool.service.vips.iter().map(|it| it.address) {
                 match (node.obstacle_to(vip), &of_pool) {

@@ -28,6 +28,8 @@ pub enum Cause {
     BackendsDown,
     /// A backend could take flows, but the maps do not give it any yet.
     NoTable,
+    /// NAT refuses most new flows, for want of ports or records.
+    NatFull,
     /// One that only a newer daemon knows.
     #[serde(other)]
     Other,
