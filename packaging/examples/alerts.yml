@@ -26,6 +26,23 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Service {{ $labels.service }} drops its new flows. `lb status` says why."
+      - alert: LbNotServing
+        expr: lb_service_obstacle{cause!="drained"} == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve {{ $labels.service }}: {{ $labels.cause }}. Run `lb doctor`."
+      - alert: LbHandshakesFailing
+        expr: lb_backend_handshakes_failing == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Clients cannot connect to backend {{ $labels.backend }} of service {{ $labels.service }}."
+      - alert: LbKernelChanged
+        expr: increase(lb_repairs_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Something on {{ $labels.instance }} has undone lb's {{ $labels.part }}. `lb status` says what."
       - alert: LbBackendDown
         expr: lb_backend_up == 0 and lb_backend_draining == 0
         for: 5m

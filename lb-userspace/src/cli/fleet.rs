@@ -20,6 +20,7 @@ pub fn text(fleet: &FleetStatus) -> String {
         let state = match (node.state.drained, node.state.ready) {
             _ if node.cut_off => "cut off",
             (true, _) => "drained",
+            (false, true) if node.state.obstacle.is_some() => "not serving",
             (false, true) => "ready",
             (false, false) => "starting",
         };
@@ -36,9 +37,13 @@ pub fn text(fleet: &FleetStatus) -> String {
         let why = node.disagreement.as_ref()?.replace(char::is_control, " ");
         Some(if node.cut_off { why } else { format!("{} disagrees: {why}", node.name()) })
     };
+    let obstacle = |node: &FleetNode| {
+        let obstacle = node.state.obstacle.as_ref().filter(|_| node.state.ready && !node.state.drained)?;
+        Some(format!("{} is not serving: {}", node.name(), obstacle.text.replace(char::is_control, " ")))
+    };
     heading
         + &columns(&["NODE", "VERSION", "STATE", ">REVISION", "AGREES", "TABLES"], nodes.iter().map(row))
-        + &lines(nodes.iter().filter_map(note), "  ")
+        + &lines(nodes.iter().flat_map(|node| [obstacle(node), note(node)]).flatten(), "  ")
 }
 
 fn tables(node: &FleetNode) -> String {

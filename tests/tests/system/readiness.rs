@@ -165,6 +165,9 @@ fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends() {
     backend.set_up("side", false).unwrap();
     fleet.await_routes(&[1]);
     assert_eq!((crowd.count_broken(), fleet.crowd(40).count_broken()), (0, 0));
+    eventually("the fleet to hear", || {
+        fleet.lb(1, "status --fleet").contains("n0 is not serving: service web")
+    });
     backend.set_up("side", true).unwrap();
     fleet.await_routes(&[0, 1]);
     assert_eq!(crowd.count_broken(), 0);

@@ -160,6 +160,10 @@ impl Owner {
     pub fn publish(&mut self) {
         let reconciler = &self.reconciler;
         if reconciler.startup().is_ready() && !std::mem::replace(&mut self.has_reported_ready, true) {
+            reconciler
+                .hidden_ports(reconciler.state().config())
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(services = reconciler.state().pools.len(), "ready");
             self.supervisor.ready();
         }
@@ -206,8 +210,9 @@ impl Owner {
     /// What an edit would make of the state, if this host can serve that.
     fn draft(&mut self, edit: &Edit) -> Result<Edited, Problem> {
         let flows = if edit::needs_flows(edit) { self.reconciler.count_flows()? } else { None };
-        let edited = edit::apply(self.reconciler.state(), edit, flows.as_ref(), now())?;
+        let mut edited = edit::apply(self.reconciler.state(), edit, flows.as_ref(), now())?;
         self.reconciler.admit(&edited.state)?;
+        edited.receipt.warnings.extend(self.reconciler.newly_hidden_ports(&edited.state));
         Ok(edited)
     }
 
@@ -275,7 +280,8 @@ impl Owner {
         };
         let next = state.reloaded(desired, now())?;
         self.reconciler.admit(&next)?;
-        let (receipt, moves) = preview::of(self.reconciler.state(), &next);
+        let (mut receipt, moves) = preview::of(self.reconciler.state(), &next);
+        receipt.warnings.extend(self.reconciler.hidden_ports(next.config()));
         let mut generation = Generation::default();
         if !dry_run {
             self.reconciler.repair()?;
@@ -326,6 +332,7 @@ impl Owner {
             self.reconciler.admit_host(&next)?;
             let changes = preview::changes(self.reconciler.state(), &next);
             let warnings = sharing::warnings(self.reconciler.state(), &next);
+            self.reconciler.newly_hidden_ports(&next).iter().for_each(|warning| tracing::warn!("{warning}"));
             self.notes.followed = self.reconciler.generation().next();
             self.commit(next, &changes)?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -352,9 +359,10 @@ impl Owner {
         reset: bool,
     ) -> Result<Proposal, Problem> {
         let unfollowed = self.try_to_follow(read);
-        let (proposal, next) =
+        let (mut proposal, next) =
             sharing::push(self.reconciler.state(), (read, unfollowed), file, reset, now())?;
         self.reconciler.admit(&next)?;
+        proposal.receipt.warnings.extend(self.reconciler.hidden_ports(next.config()));
         Ok(proposal)
     }
 

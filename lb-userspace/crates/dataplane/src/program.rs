@@ -119,9 +119,14 @@ impl Program {
         self.stages.unload(feature)
     }
 
-    /// Puts back any stage that something else has taken out or replaced.
+    /// The names of the stages that something else has taken out or replaced.
+    pub fn missing_stages(&self) -> Vec<&'static str> {
+        self.stages.missing().map(|(stage, _)| stage.program()).collect()
+    }
+
+    /// Puts those back.
     pub fn repair(&self) -> Result<()> {
-        self.stages.loaded.iter().try_for_each(|(stage, program)| self.stages.put(*stage, program))
+        self.stages.missing().try_for_each(|(stage, program)| self.stages.put(*stage, program))
     }
 
     /// Its records start with the path of the packet that is to be split.
@@ -161,6 +166,13 @@ impl Stages {
         self.loaded.retain(|(old, _)| programs.iter().all(|(new, _)| old != new));
         self.loaded.extend(programs);
         Ok(())
+    }
+
+    fn missing(&self) -> impl Iterator<Item = &(Stage, OwnedFd)> {
+        self.loaded.iter().filter(|(stage, program)| {
+            sys::slot(self.array.as_fd(), *stage as u32).ok().flatten()
+                != sys::program_id(program.as_fd()).ok()
+        })
     }
 
     fn put(&self, stage: Stage, program: &OwnedFd) -> Result<()> {

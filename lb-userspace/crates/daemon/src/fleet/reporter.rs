@@ -72,6 +72,7 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
         revision: if status.conflict.is_some() { 0 } else { status.revision },
         ready: view.is_ready,
         drained: view.is_drained,
+        obstacle: view.readiness.obstacle().cloned(),
         error: status.error,
         draining,
     };

@@ -3,12 +3,16 @@
 
 pub mod admission;
 mod assessor;
+mod handshakes;
 mod observer;
 mod reconciler;
+mod repairs;
 mod routes;
 mod startup;
 mod sweeper;
 
+pub use handshakes::FailingHandshakes;
 pub use observer::Observer;
 pub use reconciler::{Kernel, Reconciler};
+pub use repairs::Repairs;
 pub use routes::Routes;

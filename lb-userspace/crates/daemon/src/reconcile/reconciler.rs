@@ -5,12 +5,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use lb_common::nat::RecordCount;
 use lb_dataplane::{DataPath, Generation, Links, Pins, Placement, Writer};
 use lb_host::net::address::HostAddress;
-use lb_host::net::{self, Topology};
-use lb_model::config::{Announce, XdpMode};
+use lb_host::net::{self, Announcer, Topology};
+use lb_model::api::KernelPart;
+use lb_model::config::{Announce, Config, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::hop::VipAddresses;
 use lb_model::plan::{MemberId, Planner, Pools};
@@ -19,7 +20,9 @@ use lb_model::state::State;
 
 use super::admission;
 use super::assessor::{Assessor, Tables};
+use super::handshakes::{FailingHandshakes, HandshakeWatch};
 use super::observer::Observer;
+use super::repairs::{Due, Repairs};
 use super::routes::Routes;
 use super::startup::Startup;
 use super::sweeper::Sweeper;
@@ -48,6 +51,9 @@ pub struct Reconciler {
     sweeper: Sweeper,
     startup: Startup,
     assessor: Assessor,
+    announcer: Announcer,
+    repairs: Repairs,
+    handshakes: HandshakeWatch,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     is_network_stale: bool,
@@ -66,6 +72,7 @@ impl Reconciler {
         is_fresh: bool,
     ) -> Self {
         let config = state.config();
+        kernel.pins.remember();
         let attracted =
             if config.announce == Announce::Route { routes.vips() } else { config.vip_addresses() };
         Self {
@@ -80,6 +87,9 @@ impl Reconciler {
             sweeper: Sweeper::new(),
             startup: Startup::new(is_fresh),
             assessor: Assessor::new(attracted),
+            announcer: Announcer::default(),
+            repairs: Repairs::new(),
+            handshakes: HandshakeWatch::new(),
             served,
             is_network_stale: false,
             next_lookup: Instant::now(),
@@ -113,6 +123,14 @@ impl Reconciler {
 
     pub fn readiness(&self) -> &Arc<Readiness> {
         self.assessor.readiness()
+    }
+
+    pub fn repairs(&self) -> &Repairs {
+        &self.repairs
+    }
+
+    pub fn failing_handshakes(&self) -> &FailingHandshakes {
+        self.handshakes.failing()
     }
 
     pub fn placement(&self) -> Option<&Arc<Placement>> {
@@ -169,7 +187,13 @@ impl Reconciler {
             self.sweeper.ended();
             is_stale |= self.finish_sweep(&finished?)?;
         }
+        let inspected = self.repairs.inspect_if_due(&mut self.kernel);
         let (now, mut attached) = (Instant::now(), Ok(()));
+        match inspected {
+            Ok(Due::Nothing) => {}
+            Ok(Due::Attach) => (self.is_network_stale, self.next_lookup) = (true, now),
+            Ok(Due::Reconcile) | Err(_) => is_stale = true,
+        }
         if self.is_network_stale && (now >= self.next_lookup || has_job) {
             self.is_network_stale = false;
             self.routes.doubt();
@@ -187,10 +211,11 @@ impl Reconciler {
             }
             reconciled?;
         }
-        attached
+        attached.and(inspected).and(self.send_announcements())
     }
 
     pub fn sweep_if_due<Job: Send + 'static>(&mut self, inbox: &Inbox<Job>) {
+        self.handshakes.sample_if_due(&self.state.pools, &self.last_placement, &self.kernel.data_path);
         self.sweeper.start_if_due(&mut self.kernel.writer, &self.kernel.data_path, inbox);
     }
 
@@ -204,6 +229,25 @@ impl Reconciler {
     pub fn admit(&mut self, next: &State) -> Result<()> {
         self.admit_host(next)?;
         admission::admit_backends(&mut self.observer, &self.state.pools, &next.pools)
+    }
+
+    /// Warns of the host's own ports that a config's VIPs hide.
+    pub fn hidden_ports(&self, config: &Config) -> Vec<String> {
+        let own = net::own_vips(config, &self.observer.topology);
+        net::hidden_ports(config, &own).unwrap_or_default().iter().map(ToString::to_string).collect()
+    }
+
+    /// The same, of what the present config does not hide already.
+    pub fn newly_hidden_ports(&self, next: &State) -> Vec<String> {
+        let vips =
+            |it: &State| it.config().services.iter().flat_map(|it| &it.vips).copied().collect::<Vec<_>>();
+        if vips(next) == vips(&self.state) {
+            return Vec::new();
+        }
+        let (before, mut warnings) =
+            (self.hidden_ports(self.state.config()), self.hidden_ports(next.config()));
+        warnings.retain(|it| !before.contains(it));
+        warnings
     }
 
     /// On failure the maps may hold part of the new state.
@@ -289,6 +333,7 @@ impl Reconciler {
         if data_path.maps.nat().is_some() != is_needed {
             let size = RecordCount::for_flows(self.state.config().capacity.max_nat_flows);
             data_path.set_nat(pins, is_needed.then_some(size))?;
+            pins.remember();
         }
         Ok(())
     }
@@ -296,13 +341,19 @@ impl Reconciler {
     /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
     fn attach(&mut self) -> Result<()> {
         let Kernel { pins, links, xdp_mode, data_path, .. } = &mut self.kernel;
-        self.observer.read_topology(self.state.config())?;
+        let before: Vec<_> = links.attachments().map(|it| it.ifindex).collect();
         links.retain(pins, |_| true)?;
+        self.observer.read_topology(self.state.config())?;
         let topology = &self.observer.topology;
+        let detached =
+            before.into_iter().filter(|&ifindex| links.attachments().all(|it| it.ifindex != ifindex));
+        let names: Vec<_> = detached.filter_map(|ifindex| Some(&topology.link(ifindex)?.name)).collect();
+        self.repairs.note(KernelPart::Attachment, "took the XDP program off", &names);
         let wanted: Vec<_> = topology.attached_links().collect();
         for index in links.attach(pins, data_path.program.fd(), &wanted, *xdp_mode)? {
             tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");
         }
+        pins.remember();
         Ok(())
     }
 
@@ -310,8 +361,19 @@ impl Reconciler {
     fn hold_addresses(&mut self) -> Result<()> {
         let (Observer { netlink, topology, .. }, Kernel { pins, links, .. }) =
             (&mut self.observer, &mut self.kernel);
-        let changed =
-            net::sync_addresses(netlink, topology, &self.state.config().held_addresses(), &self.served);
+        let mut vips = self.state.config().held_addresses();
+        // With no program in front, the host would reset the connections of a VIP that it holds.
+        let lacks_program = |ifindex| links.attachments().all(|it| it.ifindex != ifindex);
+        if topology.attached.iter().any(|&ifindex| lacks_program(ifindex)) {
+            let carrier = |vip| topology.carrier(net::holder(topology, vip)?);
+            vips.retain(|&vip| carrier(vip).is_none_or(|it| !lacks_program(it.index)));
+        }
+        self.repairs.note(
+            KernelPart::Address,
+            "removed the address",
+            &self.announcer.follow(topology, &vips),
+        );
+        let changed = net::sync_addresses(netlink, topology, &vips, &self.served);
         if changed.is_ok() {
             self.served = topology.served_links().map(|link| link.index).collect();
         }
@@ -322,14 +384,24 @@ impl Reconciler {
         if !matches!(changed, Ok(false)) {
             self.observer.read_topology(self.state.config())?;
             self.write()?;
+            self.announcer.follow(&self.observer.topology, &vips);
         }
-        changed.map(drop)
+        changed.and(self.send_announcements())
+    }
+
+    fn send_announcements(&mut self) -> Result<()> {
+        self.announcer.send_due().context("cannot open a packet socket")
     }
 
     /// Works out what this node can serve, and has the routes say so.
     fn announce(&mut self) -> Result<()> {
         let (config, has_started) = (self.state.config(), self.startup.is_ready());
-        let node = NodeFacts { is_drained: self.is_drained, has_started, ..NodeFacts::default() };
+        let node = NodeFacts {
+            is_drained: self.is_drained,
+            has_started,
+            damage: self.repairs.damage(),
+            ..NodeFacts::default()
+        };
         let tables =
             self.placement.as_deref().map_or(Tables::Outdated(&self.last_placement), Tables::Current);
         self.assessor.assess(node, &self.state, &self.observer.topology, &self.kernel, tables);
@@ -339,7 +411,7 @@ impl Reconciler {
             Announce::Route => self.assessor.readiness().vips(),
             Announce::Address | Announce::None => &BTreeSet::new(),
         };
-        self.routes.sync(vips, config.route_table, &mut self.observer)
+        self.routes.sync(vips, config.route_table, &mut self.observer, &mut self.repairs)
     }
 
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.

@@ -5,8 +5,10 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use lb_host::net::VipRoute;
+use lb_model::api::KernelPart;
 
 use super::observer::Observer;
+use super::repairs::Repairs;
 
 pub struct Routes {
     present: BTreeSet<VipRoute>,
@@ -32,7 +34,13 @@ impl Routes {
     }
 
     /// Leaves routes to exactly these VIPs.
-    pub fn sync(&mut self, vips: &BTreeSet<IpAddr>, table: u32, observer: &mut Observer) -> Result<()> {
+    pub fn sync(
+        &mut self,
+        vips: &BTreeSet<IpAddr>,
+        table: u32,
+        observer: &mut Observer,
+        repairs: &mut Repairs,
+    ) -> Result<()> {
         let wanted: BTreeSet<_> = match observer.topology.attached_links().find(|link| link.is_running) {
             Some(link) => vips.iter().map(|&vip| VipRoute { table, vip, ifindex: link.index }).collect(),
             None => BTreeSet::new(),
@@ -40,7 +48,9 @@ impl Routes {
         if std::mem::take(&mut self.is_in_doubt) && !wanted.is_empty() {
             let found: BTreeSet<_> =
                 VipRoute::all(Some(table)).context("cannot list the routes")?.into_iter().collect();
-            self.present.retain(|route| route.table != table || found.contains(route));
+            let gone = self.present.extract_if(.., |route| route.table == table && !found.contains(route));
+            let missed: Vec<_> = gone.filter(|route| wanted.contains(route)).map(|route| route.vip).collect();
+            repairs.note(KernelPart::Route, "removed the route to", &missed);
         }
         // A route that cannot be added must not keep another from being withdrawn.
         let added = (&wanted - &self.present).into_iter().try_for_each(|route| {

@@ -27,7 +27,7 @@ use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 
-use crate::reconcile::Reconciler;
+use crate::reconcile::{FailingHandshakes, Reconciler, Repairs};
 
 /// None until the first results are in.
 pub type Views = watch::Receiver<Option<Arc<View>>>;
@@ -54,6 +54,8 @@ pub struct View {
     routes: Option<Vec<IpAddr>>,
     /// The VIPs that are addresses of the host's own.
     own_vips: BTreeSet<IpAddr>,
+    repairs: Repairs,
+    failing_handshakes: FailingHandshakes,
     pub(super) is_ready: bool,
     pub(super) readiness: Arc<Readiness>,
     pub(super) is_drained: bool,
@@ -90,6 +92,8 @@ impl View {
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
             own_vips: net::own_vips(config, topology),
+            repairs: reconciler.repairs().clone(),
+            failing_handshakes: Arc::clone(reconciler.failing_handshakes()),
             is_ready: reconciler.startup().is_ready(),
             readiness: Arc::clone(reconciler.readiness()),
             is_drained: reconciler.is_drained(),
@@ -175,7 +179,7 @@ impl View {
             routes: self.routes.clone(),
             fleet: None,
             store_error: self.notes.store_error.clone(),
-            repairs: Vec::new(),
+            repairs: self.repairs.status(),
             interfaces: self.interfaces(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
@@ -239,7 +243,11 @@ impl View {
                     caveats: hop.way.routing.caveats.clone(),
                 }),
                 warning: plan::flaw(service, member),
-                failing_handshakes: None,
+                failing_handshakes: self
+                    .failing_handshakes
+                    .lock()
+                    .get(&(pool.key, member.backend.address))
+                    .copied(),
                 awaits_check: member.recheck.is_some(),
                 ramp: member.ramp_percent(),
                 slots: placed.slots,

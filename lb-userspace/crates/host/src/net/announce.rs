@@ -11,7 +11,7 @@ use lb_model::problem::Problem;
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::address::{Holder, HostAddress};
-use super::{Link, Netlink, PacketSocket, Topology, discovery};
+use super::{Link, Netlink, Topology, discovery};
 
 /// Each VIP is asked for twice, with this long to answer.
 const LISTENING: Duration = Duration::from_millis(100);
@@ -120,18 +120,13 @@ pub fn sync_addresses(
         address.remove(netlink).with_context(|| format!("cannot remove the address {}", address.ip()))?;
         tracing::info!(vip = %address.ip(), "released an address");
     }
-    if !missing.is_empty() {
-        let socket = PacketSocket::sender().context("cannot open a packet socket")?;
-        let add = |&(vip, link): &(IpAddr, &Link)| {
-            hold(netlink, vip, link)?;
-            // Neighbours that miss this ask when their entry ages.
-            link.mac.map(|mac| discovery::proclaim(&socket, link.index, mac, vip));
-            tracing::info!(%vip, interface = %link.name, "holding an address");
-            Ok(())
-        };
-        // One that fails must not keep the others from being held.
-        let outcomes: Vec<Result<(), Problem>> = missing.iter().map(add).collect();
-        outcomes.into_iter().collect::<Result<(), _>>()?;
-    }
+    let add = |&(vip, link): &(IpAddr, &Link)| {
+        hold(netlink, vip, link)?;
+        tracing::info!(%vip, interface = %link.name, "holding an address");
+        Ok(())
+    };
+    // One that fails must not keep the others from being held.
+    let outcomes: Vec<Result<(), Problem>> = missing.iter().map(add).collect();
+    outcomes.into_iter().collect::<Result<(), _>>()?;
     Ok(!missing.is_empty() || !stale.is_empty())
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::{BackendAddress, ServiceName};
 use crate::edit::Untracked;
 use crate::fleet::Conflict;
+use crate::readiness::Obstacle;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NodeReport {
@@ -81,6 +82,8 @@ pub struct NodeState {
     pub revision: i64,
     pub ready: bool,
     pub drained: bool,
+    /// Why it should get no traffic.
+    pub obstacle: Option<Obstacle>,
     pub error: Option<String>,
     /// The backends that are draining and still have flows there.
     pub draining: Vec<DrainingBackend>,

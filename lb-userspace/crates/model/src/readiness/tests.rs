@@ -24,7 +24,7 @@ fn pools(web_keys: &str) -> Pools {
     let config = config::parse(&text, Path::new("test.toml")).unwrap();
     let mut pools = Pools::default().under(&config, Instant::now()).unwrap();
     (0..2).for_each(|pool| {
-        change(&mut pools, pool, |it| (it.health, it.reach) = (Health::Up, Reach::Inherited))
+        change(&mut pools, pool, |it| (it.health, it.reach) = (Health::Up, Reach::Inherited));
     });
     pools
 }
