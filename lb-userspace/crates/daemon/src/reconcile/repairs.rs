@@ -110,9 +110,10 @@ impl Repairs {
         if error == before {
             return is_new;
         }
-        match &error {
-            Some(error) => tracing::error!(%part, error, "cannot put it back; will keep trying"),
-            None => tracing::info!(%part, "it is back"),
+        if let Some(error) = &error {
+            tracing::error!(%part, error, "cannot put it back; will keep trying");
+        } else {
+            tracing::info!(%part, "it is back");
         }
         self.records.entry(part).and_modify(|record| record.error = error);
         true

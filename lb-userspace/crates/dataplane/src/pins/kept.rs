@@ -1,6 +1,7 @@
 //! A descriptor of each pin's object, so that a pin which something else removes can be made again.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
@@ -31,14 +32,15 @@ pub(super) fn identity(metadata: &fs::Metadata) -> (u64, u64) {
 impl Kept {
     /// Does nothing for a pin that it has.
     pub fn add(&mut self, path: PathBuf) -> io::Result<()> {
-        if !self.0.contains_key(&path) {
-            let metadata = fs::symlink_metadata(&path)?;
+        if let Entry::Vacant(entry) = self.0.entry(path) {
+            let path = entry.key();
+            let metadata = fs::symlink_metadata(path)?;
             let object = if metadata.is_symlink() {
-                Object::Note(fs::read_link(&path)?)
+                Object::Note(fs::read_link(path)?)
             } else {
-                Object::Bpf(sys::open_pin(&path)?)
+                Object::Bpf(sys::open_pin(path)?)
             };
-            self.0.insert(path, Pin { object, file: identity(&metadata) });
+            entry.insert(Pin { object, file: identity(&metadata) });
         }
         Ok(())
     }
