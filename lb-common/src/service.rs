@@ -43,6 +43,8 @@ pub struct Settings {
     /// With `max_load`.
     pub is_bounded: bool,
     pub second_chance: bool,
+    /// With `on_down = "reset"` or `drain_timeout`.
+    pub may_reset: bool,
     pub tracked: bool,
     pub by_client: bool,
     pub tcp_timeout: Seconds,
@@ -63,6 +65,7 @@ impl Service {
     const TRANSLATES: u64 = 1 << 19;
     const BOUNDED: u64 = 1 << 20;
     const SECOND_CHANCE: u64 = 1 << 21;
+    const MAY_RESET: u64 = 1 << 22;
     const TIMEOUTS: u64 = 24;
     const TIMEOUT_BITS: u64 = 20;
 
@@ -77,6 +80,7 @@ impl Service {
                 | flag(settings.translates, Self::TRANSLATES)
                 | flag(settings.is_bounded, Self::BOUNDED)
                 | flag(settings.second_chance, Self::SECOND_CHANCE)
+                | flag(settings.may_reset, Self::MAY_RESET)
                 | timeouts << Self::TIMEOUTS,
         )
     }
@@ -106,6 +110,11 @@ impl Service {
     #[inline(always)]
     pub fn has_second_chance(self) -> bool {
         self.0 & Self::SECOND_CHANCE != 0
+    }
+
+    #[inline(always)]
+    pub fn may_reset(self) -> bool {
+        self.0 & Self::MAY_RESET != 0
     }
 
     #[inline(always)]

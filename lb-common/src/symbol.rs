@@ -32,6 +32,7 @@ pub enum Symbol {
     NatIndex,
     NatFragments,
     NatSources,
+    NatClientAcks,
     TraceFilter,
     TraceDraft,
     TraceRing,

@@ -11,7 +11,9 @@ mod state;
 
 pub use self::index::IndexEntry;
 pub use self::reclaim::ReclaimRank;
-pub use self::record::{FragmentRecord, Record, ReturnPath, Sources, Translation, is_plausible_reset};
+pub use self::record::{
+    ClientAck, FragmentRecord, Record, ReturnPath, Sources, Translation, is_plausible_reset,
+};
 pub use self::state::{RecordState, Side};
 use crate::bucket::{BucketCount, WAYS};
 

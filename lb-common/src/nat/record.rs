@@ -39,6 +39,24 @@ pub struct Record {
     pub expected: u32,
 }
 
+/// The backend's next sequence number, as the client last acknowledged it. A reset for the client needs it. It lies in a
+/// second array, which only the services that may reset their flows write.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct ClientAck(u64);
+
+impl ClientAck {
+    #[inline(always)]
+    pub fn new(state: RecordState, acknowledged: u32) -> Self {
+        Self(u64::from(state.uses() + 1) << 32 | u64::from(acknowledged))
+    }
+
+    /// None if it was not written for the flow that has the record now.
+    pub fn of(self, state: RecordState) -> Option<u32> {
+        (self.0 >> 32 == u64::from(state.uses() + 1)).then_some(self.0 as u32)
+    }
+}
+
 /// Whether a backend will either take a client's reset or answer it. One outside its window it ignores in silence, and
 /// so must we, or anyone could end an idle flow.
 #[inline(always)]

@@ -6,6 +6,7 @@ use crate::backend::BackendId;
 use crate::clock::{Seconds, Time};
 use crate::entry::{Entry, LINGER, State, Tag};
 use crate::flow::Protocol;
+use crate::rules::{is_live, last_activity, within};
 use crate::service::Service;
 use crate::tcp::{ACK, FIN, RST, SYN};
 
@@ -158,6 +159,32 @@ impl RecordState {
         self.0.state() == State::Established || self.is_half_closed()
     }
 
+    /// Whether one side has closed, and the other may still send.
+    pub fn has_one_fin(self) -> bool {
+        self.may_go_on() && self.bits() & Self::BOTH_FINS != 0
+    }
+
+    /// Whether a drain should wait for the flow.
+    pub fn is_live(self, service: Service, close_timeout: Seconds, now: Time) -> bool {
+        if self.0.state() == State::Established && self.has_one_fin() {
+            within(last_activity(self.0, service.idle_timeout(Protocol::Tcp)), now, close_timeout)
+        } else {
+            is_live(self.0, service, now)
+        }
+    }
+
+    /// The state once both ends have been sent a reset. None unless one of them may still take the connection for open.
+    pub fn reset(self, now: Time) -> Option<Self> {
+        const ABANDONED: u64 = RecordState::BACKEND_RST | RecordState::WAITS;
+        let is_abandoned = self.bits() & (ABANDONED | Self::CLIENT_RST) == ABANDONED;
+        if self.bits() & Self::CONFIRMED == 0 || !(self.may_go_on() || is_abandoned) {
+            return None;
+        }
+        let ended = self.abandoned(now);
+        let tag = Tag::from_bits(ended.bits() | Self::CLIENT_RST);
+        Some(Self(Entry::new(tag, ended.0.backend(), State::Closing, ended.0.deadline())))
+    }
+
     /// Whether the client has reset its own handshake. It does so when the backend answers for an earlier connection on this
     /// port. That clears the port at the backend, so the client's next SYN should keep it.
     #[inline(always)]
@@ -193,6 +220,7 @@ impl RecordState {
 mod tests {
     use super::Side::{Backend, Client};
     use super::*;
+    use crate::rules::{is_live, last_activity, within};
     use crate::service::Settings;
 
     /// How long after a handshake and these packets the port is free.
@@ -215,6 +243,22 @@ mod tests {
         assert_eq!(hold(&[(Backend, FIN | ACK), (Client, FIN | ACK)]), Some(66));
         assert_eq!(hold(&[(Client, FIN | ACK), (Backend, FIN | ACK), (Backend, ACK)]), Some(66));
         assert_eq!(hold(&[(Backend, FIN | ACK), (Backend, RST)]), Some(11));
+    }
+
+    #[test]
+    fn a_connection_is_reset_once_even_if_the_data_path_has_given_it_up() {
+        let settings = Settings { tcp_timeout: Seconds(900), ..Settings::default() };
+        let (service, now) = (Service::new(settings, None), Time::from_low_bits(100));
+        let opening =
+            RecordState::zeroed().claimed().opened(BackendId::from_low_bits(1), Protocol::Tcp, service, now);
+        let open = opening.after(Backend, SYN | ACK, service, now).after(Client, ACK, service, now);
+        for state in [open, open.abandoned(now), open.after(Backend, FIN | ACK, service, now)] {
+            assert_eq!(state.reset(now).map(|it| (it.may_go_on(), it.reset(now))), Some((false, None)));
+        }
+        for state in [opening, open.after(Backend, RST, service, now), open.after(Client, RST, service, now)]
+        {
+            assert_eq!(state.reset(now), None);
+        }
     }
 
     #[test]

@@ -106,3 +106,79 @@ fn drain_timeout_ends_the_flows_of_a_drained_backend() {
 fn drain_timeout_ends_the_flows_of_a_drained_backend_in_nat() {
     drain_timeout_ends_the_flows(Family::V4, "fullnat");
 }
+
+/// A connection through NAT to the first backend, on which both ends wait. That backend's check goes to port 81.
+struct Waiting {
+    bench: Bench,
+    ends: [TcpStream; 2],
+    checked: Option<TcpListener>,
+}
+
+impl Waiting {
+    fn configure(bench: &Bench, keys: &str) {
+        let check = "check = { kind = 'tcp', port = 81, interval = '100ms', timeout = '3s' }";
+        bench.configure(&format!("{}mode = 'fullnat'\n{check}\n{keys}", pool(bench.family, 0..1)));
+    }
+
+    fn new(family: Family, keys: &str) -> Self {
+        let mut bench = Bench::new(family, 1);
+        bench.servers[0] = None;
+        let [listener, checked] = [80, 81].map(|port| listen(&bench, (bench.address(0), port).into()));
+        Self::configure(&bench, keys);
+        bench.start();
+        bench.await_backend(0, |it| it.slots > 0);
+        let mut client = bench.site.client.enter(|| Ok(TcpStream::connect(VIP.at(family, 80))?)).unwrap();
+        let mut server = listener.accept().unwrap().0;
+        server.write_all(b"hello").and_then(|()| client.read_exact(&mut [0; 5])).unwrap();
+        client.write_all(b"work").and_then(|()| server.read_exact(&mut [0; 4])).unwrap();
+        Self { bench, ends: [client, server], checked: Some(checked) }
+    }
+
+    #[track_caller]
+    fn assert_reset(&mut self) {
+        for end in &mut self.ends {
+            end.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+            assert_eq!(end.read(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::ConnectionReset));
+        }
+    }
+}
+
+#[test]
+fn nat_resets_both_waiting_ends_when_the_backend_fails() {
+    for family in Family::BOTH {
+        let mut waiting = Waiting::new(family, "on_down = 'reset'");
+        // The sequence numbers last through a restart, and through a resize.
+        waiting.bench.stop(Signal::SIGKILL);
+        let config = std::fs::read_to_string(waiting.bench.balancer.file("lb.toml")).unwrap();
+        waiting.bench.write_config(&if family == Family::V4 {
+            config.replace("20_000", "30_000")
+        } else {
+            config
+        });
+        waiting.bench.start();
+        waiting.checked = None;
+        waiting.assert_reset();
+        assert_eq!(waiting.bench.status().drops["flow_reset"], 0, "the reset was not the daemon's own");
+    }
+}
+
+#[test]
+fn nat_resets_a_connection_that_was_silent_since_before_drain_timeout_was_set() {
+    let mut waiting = Waiting::new(Family::V4, "");
+    Waiting::configure(&waiting.bench, "drain_timeout = '1s'");
+    waiting.bench.lb("reload");
+    waiting.bench.lb("backend drain 10.0.1.1 --force --wait --timeout 30s");
+    waiting.assert_reset();
+}
+
+#[test]
+fn in_nat_a_half_closed_flow_counts_for_close_timeout_and_keeps_its_backend() {
+    let Waiting { bench, ends: [mut client, mut server], checked: _checked } =
+        Waiting::new(Family::V6, "close_timeout = '1s'");
+    client.shutdown(Shutdown::Write).unwrap();
+    bench.lb(&format!("backend drain {} --force --wait --timeout 30s", bench.address(0)));
+    bench.lb(&format!("backend remove {}", bench.address(0)));
+    assert_eq!(bench.status().services[0].departed.len(), 1);
+    client.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    server.write_all(b"done").and_then(|()| client.read_exact(&mut [0; 4])).unwrap();
+}

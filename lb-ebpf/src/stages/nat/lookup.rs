@@ -18,7 +18,7 @@ use crate::packet::parse::Kind;
 use crate::packet::transport::Segment;
 use crate::tables::cpu::Cpu;
 use crate::tables::nat::records::NatRecord;
-use crate::tables::nat::{fragments, index};
+use crate::tables::nat::{acks, fragments, index};
 use crate::tables::{backends, clock, services, slots};
 
 #[inline(always)]
@@ -120,11 +120,18 @@ fn accept(frame: &Frame, context: &Context, record: NatRecord, side: Side) -> St
     }
 }
 
-/// Fails only if the record went to another flow just now.
+/// Fails if the record went to another flow just now, or for a backend whose flows are reset.
 #[inline(always)]
 fn advance(record: NatRecord, side: Side, segment: Segment) -> Result<(), DropReason> {
-    let id = backends::get(record.state.0.backend()).service().ok_or(DropReason::NatUnknownFlow)?;
+    let backend = backends::get(record.state.0.backend());
+    let service = services::get(backend.service().ok_or(DropReason::NatUnknownFlow)?);
+    if side == Side::Client && service.may_reset() && segment.flags & (ACK | RST) == ACK {
+        acks::note(record.number, record.state, segment.acknowledged);
+    }
     if side == Side::Backend {
+        if backend.resets() && record.state.0.protocol() == Protocol::Tcp {
+            return Err(DropReason::FlowReset);
+        }
         if segment.flags & ACK != 0 {
             record.expected().store(segment.acknowledged);
         }
@@ -135,7 +142,7 @@ fn advance(record: NatRecord, side: Side, segment: Segment) -> Result<(), DropRe
     {
         return Ok(());
     }
-    let (service, now) = (services::get(id), clock::now());
+    let now = clock::now();
     // The other direction, on another CPU, may get in between.
     for _ in 0..2 {
         let record = record.reread().ok_or(DropReason::NatUnknownFlow)?;

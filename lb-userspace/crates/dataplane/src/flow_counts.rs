@@ -6,6 +6,7 @@ use lb_common::clock::Time;
 use lb_common::entry::Entry;
 use lb_common::eviction::EvictionRank;
 use lb_common::flow::Protocol;
+use lb_common::nat::RecordState;
 use lb_common::rules::{is_idle, is_live};
 use lb_common::service::Service;
 use lb_common::tracking::Found;
@@ -54,28 +55,34 @@ impl Maps {
             nat_used: 0,
             entries,
         };
-        let mut count = |entry: Entry, translates: bool| {
+        let mut count = |entry: Entry, record: Option<RecordState>| {
             if let Some(service) =
-                services[entry.backend().index()].filter(|it| it.translates() == translates)
+                services[entry.backend().index()].filter(|it| it.translates() == record.is_some())
             {
                 let count = &mut counts.backends[entry.backend().index()];
-                let is_live = is_live(entry, service, now);
+                // NAT sees both ends close. Elsewhere the server may still be answering.
+                let (is_live, is_half_closed) = match record {
+                    Some(record) => {
+                        let close_timeout = self.backends.get(entry.backend().index()).close_timeout();
+                        (record.is_live(service, close_timeout, now), record.has_one_fin())
+                    }
+                    None => (is_live(entry, service, now), entry.is_closed()),
+                };
                 count.live += u32::from(is_live);
                 count.udp += u32::from(is_live && entry.protocol() == Protocol::Udp);
-                // NAT sees both ends close. Elsewhere the server may still be answering.
-                count.closed += u32::from(!is_live && !translates && entry.is_closed());
-                count.idle += u32::from(is_idle(entry, now));
+                count.closed += u32::from(!is_live && is_half_closed);
+                count.idle += u32::from(!is_live && is_idle(entry, now));
             }
         };
         for Found { entry, .. } in self.flows.entries() {
             let rank = EvictionRank::of(entry, now);
             counts.used += u64::from(rank < EvictionRank::FINISHED);
             counts.half_open += u64::from((EvictionRank::HALF_OPEN..EvictionRank::FINISHED).contains(&rank));
-            count(entry, false);
+            count(entry, None);
         }
         for (_, state) in self.nat().iter().flat_map(|nat| nat.in_use()) {
             counts.nat_used += u64::from(!state.is_free(now));
-            count(state.0, true);
+            count(state.0, Some(state));
         }
         self.note_count(counts.used > entries * 3 / 4 && counts.half_open > entries - counts.used);
         for id in BackendId::all().filter(|id| services[id.index()].is_some_and(|it| !it.translates())) {

@@ -39,6 +39,7 @@ impl DataPath {
             if config.translates() {
                 resize::nat::grow(pins, &maps, &mut program, &clock, capacity)?;
             }
+            maps.nat().map(|nat| nat.pin_acks(pins)).transpose()?;
             links.attach(pins, program.fd(), wanted.0, wanted.1)?;
             Ok(Self { maps: Arc::new(maps), program, clock: Arc::new(clock) })
         };

@@ -1,7 +1,7 @@
 //! IP packets that the daemon makes itself.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder, PacketBuilderStep, TcpHeader};
 use lb_common::path::{TTL, gue_source_port};
@@ -40,6 +40,35 @@ pub fn tcp(source: IpAddr, destination: IpAddr, header: TcpHeader, payload: &[u8
     let mut packet = Vec::with_capacity(64 + payload.len());
     ip(source, destination, 0)?.tcp_header(header).write(&mut packet, payload).map_err(io::Error::other)?;
     Ok(packet)
+}
+
+/// One end of a TCP connection, and how to reach it.
+pub struct End {
+    pub address: SocketAddr,
+    /// The other end, as this one knows it.
+    pub peer: SocketAddr,
+    /// The sequence number that it expects next. None if it has sent nothing since its service began to keep that.
+    pub expects: Option<u32>,
+    /// The sequence number that it sends next, as far as the other end has acknowledged.
+    pub sends: Option<u32>,
+    pub ifindex: u32,
+    pub vlan: u16,
+    /// The next hop's MAC address, then ours.
+    pub macs: [u8; 12],
+}
+
+impl End {
+    /// The packet that makes it give up the connection.
+    pub fn reset(&self) -> io::Result<Vec<u8>> {
+        let mut header = TcpHeader::new(self.peer.port(), self.address.port(), self.expects.unwrap_or(0), 0);
+        if self.expects.is_some() {
+            header.rst = true;
+        } else {
+            // A segment outside its window draws an ACK (RFC 9293 §3.10.7.4), which the data path answers with a reset.
+            (header.ack, header.acknowledgment_number) = (true, self.sends.unwrap_or(0));
+        }
+        tcp(self.peer.ip(), self.address.ip(), header, &[])
+    }
 }
 
 /// A packet for a VIP, as the data path would send it on to `backend`.

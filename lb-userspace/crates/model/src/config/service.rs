@@ -127,6 +127,7 @@ impl Service {
             translates: self.translates(),
             is_bounded: self.max_load.is_some(),
             second_chance: self.second_chance,
+            may_reset: self.on_down == OnDown::Reset || self.drain_timeout.is_some(),
             tracked: self.tracking == Tracking::Flows,
             by_client: self.affinity == Affinity::Client,
             close_timeout: self.close_timeout.map_or(default_close_timeout, seconds),

@@ -1,5 +1,7 @@
 //! Runs sweeps of the flow table beside the owner, one at a time.
 
+mod resets;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -43,9 +45,10 @@ impl Sweeper {
         let (sweep, inbox) = (writer.start_sweep(), inbox.clone());
         let (maps, clock) = (Arc::clone(&data_path.maps), Arc::clone(&data_path.clock));
         tokio::task::spawn_blocking(move || {
-            let finished = sweep
-                .run()
-                .and_then(|swept| Ok(FinishedSweep { swept, counts: maps.recount(clock.now()?), began }));
+            let finished = sweep.run().and_then(|swept| {
+                resets::send_all(&maps, clock.now()?);
+                Ok(FinishedSweep { swept, counts: maps.recount(clock.now()?), began })
+            });
             inbox.post(|events| events.swept = Some(finished));
         });
     }

@@ -1,5 +1,7 @@
 //! The NAT table, from userspace. It exists only while a service needs it.
 
+mod resets;
+
 use std::fs;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -8,7 +10,7 @@ use lb_common::bucket::{FlowHash, WAYS};
 use lb_common::entry::Entry;
 use lb_common::flow::{Flow, HashKey};
 use lb_common::nat::{
-    FRAGMENT_RECORDS, FragmentRecord, IndexEntry, Record, RecordCount, RecordState, Side, Sources,
+    ClientAck, FRAGMENT_RECORDS, FragmentRecord, IndexEntry, Record, RecordCount, RecordState, Side, Sources,
     Translation,
 };
 use lb_common::symbol::Symbol;
@@ -19,7 +21,9 @@ use super::object::{Definition, Symbols};
 use super::pins::{Pins, create_pinned};
 
 /// The records are pinned last and removed first, so a table that has them is whole.
-const NAT_PINS: [&str; 4] = ["nat_records", "nat_index", "nat_trails", "nat_sources"];
+const NAT_PINS: [&str; 5] = ["nat_records", "nat_index", "nat_trails", "nat_sources", ACKS];
+/// Layout 1 lacks it, and a resize replaces it last. So one that is missing or of another size is made anew.
+const ACKS: &str = "nat_acks";
 
 /// A larger table's two maps are pinned under these names in this order, and renamed in the same order. So `NEXT_RECORDS`
 /// alone belongs with the index in use, and beside `NEXT_INDEX` it is left over.
@@ -31,6 +35,7 @@ pub struct NatTable {
     index: Mapped<[IndexEntry; WAYS]>,
     fragments: Mapped<FragmentRecord>,
     sources: Mapped<Sources>,
+    acks: Mapped<ClientAck>,
 }
 
 impl NatTable {
@@ -40,6 +45,7 @@ impl NatTable {
             Ok(Self {
                 fragments: create_pinned(pins, "nat_trails", FRAGMENT_RECORDS)?,
                 sources: create_pinned(pins, "nat_sources", 2)?,
+                acks: create_pinned(pins, ACKS, size.0 as usize)?,
                 index: create_pinned(pins, "nat_index", size.buckets().0 as usize)?,
                 records: create_pinned(pins, "nat_records", size.0 as usize)?,
             })
@@ -58,7 +64,9 @@ impl NatTable {
             &pins.path("nat_index"),
             Some(RecordCount(records.len() as u32).buckets().0 as usize),
         )?;
+        let acks = Mapped::open(&pins.path(ACKS), Some(records.len()));
         Ok(Some(Self {
+            acks: acks.or_else(|_| Mapped::create("lb_nat_acks", records.len()))?,
             records,
             index,
             fragments,
@@ -71,6 +79,7 @@ impl NatTable {
         Ok(Self {
             records: Mapped::create("lb_nat_records", size.0 as usize)?,
             index: Mapped::create("lb_nat_index", size.buckets().0 as usize)?,
+            acks: Mapped::create("lb_nat_acks", size.0 as usize)?,
             ..Self::open(pins)?.context("the NAT table is not pinned")?
         })
     }
@@ -92,6 +101,15 @@ impl NatTable {
         [NEXT_RECORDS, NEXT_INDEX].iter().try_for_each(|pin| pins.remove(pin))
     }
 
+    /// Pins the clients' acknowledgements, if `open` or `beside` has made that map.
+    pub(super) fn pin_acks(&self, pins: &Pins) -> Result<()> {
+        if Mapped::<ClientAck>::open(&pins.path(ACKS), Some(self.acks.len())).is_ok() {
+            return Ok(());
+        }
+        pins.remove(ACKS)?;
+        self.acks.pin(&pins.path(ACKS))
+    }
+
     fn is_half_renamed(pins: &Pins) -> bool {
         pins.path(NEXT_RECORDS).exists() && !pins.path(NEXT_INDEX).exists()
     }
@@ -107,6 +125,7 @@ impl NatTable {
             (Symbol::NatIndex, Definition::Map(self.index.fd())),
             (Symbol::NatFragments, Definition::Map(self.fragments.fd())),
             (Symbol::NatSources, Definition::Map(self.sources.fd())),
+            (Symbol::NatClientAcks, Definition::Map(self.acks.fd())),
             (Symbol::NatRecordCount, Definition::Number(self.size().0.into())),
             (Symbol::NatMayDisplace, Definition::Number(may_displace.into())),
         ]
@@ -130,6 +149,10 @@ impl NatTable {
         self.records.words(place)[0]
             .compare_exchange(old.0.0, new.0.0, Ordering::SeqCst, Ordering::Relaxed)
             .is_ok()
+    }
+
+    fn record(&self, place: usize) -> (Record, ClientAck) {
+        (self.records.get(place), self.acks.get(place))
     }
 
     pub fn translation(&self, place: usize) -> Translation {
@@ -162,6 +185,7 @@ impl NatTable {
     /// For a table that no packet uses yet.
     pub(super) fn copy_record(&self, from: &Self, place: usize, state: RecordState) {
         self.records.set(place, &Record { state, ..from.records.get(place) });
+        self.acks.set(place, &from.acks.get(place));
     }
 
     /// For a table that no packet uses yet. False if there is no room.
