@@ -132,12 +132,12 @@ impl Mover<'_> {
 
     /// An empty entry, or else, if the flow `must_fit`, one whose flow has ended.
     fn vacancy(&self, buckets: impl Iterator<Item = u32> + Clone, tag: Tag, must_fit: bool) -> Option<Found> {
-        let entries = || buckets.clone().flat_map(|bucket| self.new.ways(bucket, tag));
-        let empty = entries().find(|found| found.entry == Entry::EMPTY);
+        let mut entries = buckets.flat_map(|bucket| self.new.ways(bucket, tag));
+        let empty = entries.clone().find(|found| found.entry == Entry::EMPTY);
         if empty.is_some() || !must_fit {
             return empty;
         }
-        entries().find(|found| !is_kept(self.maps, found.entry, self.now))
+        entries.find(|found| !is_kept(self.maps, found.entry, self.now))
     }
 
     /// Moves an entry to a later one of its buckets. A packet searches them in order, so it meets one copy or the other.

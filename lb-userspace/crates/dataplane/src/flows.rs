@@ -69,7 +69,7 @@ impl FlowTable {
     }
 
     /// The entries of a bucket, in the order in which a flow with this tag goes through them.
-    pub(super) fn ways(&self, bucket: u32, tag: Tag) -> impl Iterator<Item = Found> {
+    pub(super) fn ways(&self, bucket: u32, tag: Tag) -> impl Iterator<Item = Found> + Clone {
         let indexes = (0..WAYS).map(move |step| EntryIndex(bucket * WAYS as u32 + tag.way(step) as u32));
         indexes.map(|index| Found { index, entry: self.get(index) })
     }
