@@ -220,7 +220,6 @@ impl RecordState {
 mod tests {
     use super::Side::{Backend, Client};
     use super::*;
-    use crate::rules::{is_live, last_activity, within};
     use crate::service::Settings;
 
     /// How long after a handshake and these packets the port is free.

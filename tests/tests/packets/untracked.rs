@@ -21,7 +21,7 @@ fn flood(rig: &Rig) {
 /// One quiet connection to the first backend, whose SYN skips the table. Its entry counts for 10 s only.
 fn connect_during_a_flood(rig: &Rig) {
     rig.set_flooded(true);
-    (0..).map(web).find(|&ends| connect(rig, ends) == backend(0));
+    assert!((0..100).map(web).any(|ends| connect(rig, ends) == backend(0)));
     rig.set_flooded(false);
     rig.age(12);
 }

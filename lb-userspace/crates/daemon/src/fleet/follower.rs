@@ -86,10 +86,12 @@ impl Follower {
         let Some(Ok(nodes)) = listed else {
             return vec!["this node is not following etcd, so the other nodes may have other tables".into()];
         };
-        let doubt = |node: &FleetNode| match node.cut_off {
-            true => Some(node.absence()),
-            false => is_lagging(node)
-                .then(|| format!("node {} has other tables, or is cut off from etcd", node.name())),
+        let doubt = |node: &FleetNode| {
+            if node.cut_off {
+                return Some(node.absence());
+            }
+            is_lagging(node)
+                .then(|| format!("node {} has other tables, or is cut off from etcd", node.name()))
         };
         nodes.iter().filter_map(doubt).collect()
     }
