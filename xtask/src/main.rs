@@ -53,6 +53,9 @@ enum Task {
         /// The Debian kernel that the VM boots
         #[arg(long, default_value = "6.1")]
         kernel: vm::Series,
+        /// Run only the stock kernel's tests, with the balancer on this NIC wherever a test can; vmxnet3 takes Linux 6.12
+        #[arg(long)]
+        nic: Option<vm::Nic>,
     },
     /// Run a shell script in the VM
     Vm {
@@ -60,6 +63,9 @@ enum Task {
         /// The Debian kernel to boot
         #[arg(long, default_value = "6.1")]
         kernel: vm::Series,
+        /// The kind of its two NICs
+        #[arg(long, default_value = "virtio_net")]
+        nic: vm::Nic,
     },
     /// Run the tests of crashes, reloads, short flows, NAT, long flow lists and the models at full length
     Soak,
@@ -103,8 +109,11 @@ fn perform(task: Task) -> Result<()> {
             package::build(&lb, &out)?.iter().for_each(|file| println!("{}", file.display()));
             Ok(())
         }
-        Task::Test { filters, kernel } => test::run(&filters, kernel),
-        Task::Vm { script, kernel } => packages::install_missing().and_then(|()| vm::run(kernel, &script)),
+        Task::Test { filters, kernel, nic: None } => test::run(&filters, kernel),
+        Task::Test { filters, kernel, nic: Some(nic) } => test::run_on_nic(&filters, kernel, nic),
+        Task::Vm { script, kernel, nic } => {
+            packages::install_missing().and_then(|()| vm::run_all(&[vm::Machine { kernel, nic, script }]))
+        }
         Task::Soak => test::soak(),
         Task::Upgrade { filters, from } => upgrade::run(from.as_deref(), &filters),
     }

@@ -7,11 +7,13 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use crate::shell::{Run, artifacts, as_root, cargo, search_path};
-use crate::vm::{self, Series};
+use crate::vm::{self, Machine, Nic, Series};
 use crate::{ebpf, package, packages};
 
 /// The suite that needs what only a stock kernel has.
 const VM_SUITE: &str = "stock";
+/// The test in it that also runs on a second driver. `--nic` runs the others there too.
+const DRIVER_TEST: &str = "links::a_real_driver";
 /// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
 const PACKET_SUITE: &str = "packets";
 /// Packet tests that take minutes under emulation. They run in the VM only when a filter picks them.
@@ -47,6 +49,15 @@ impl Suite {
     fn list(&self, filters: &[String]) -> Result<String> {
         Command::new(&self.program).arg("--list").args(filters).read()
     }
+
+    fn tests(&self, filters: &[String]) -> Result<Vec<String>> {
+        Ok(self
+            .list(filters)?
+            .lines()
+            .filter_map(|line| line.strip_suffix(": test"))
+            .map(String::from)
+            .collect())
+    }
 }
 
 /// The `lb` binary and the test programs, from one build.
@@ -70,22 +81,41 @@ fn build() -> Result<(PathBuf, Vec<Suite>)> {
 }
 
 /// A VM emulates its CPUs on one thread, so the tests are shared out between as many VMs as there are cores.
+fn machines(suite: &Suite, lb: &Path, tests: &[String], kernel: Series, nic: Nic) -> Vec<Machine> {
+    let count = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_VMS).min(tests.len());
+    let machine = |index: usize| {
+        let share: Vec<_> = tests.iter().map(String::as_str).skip(index).step_by(count).collect();
+        let (folder, lb, program) = (suite.package.display(), lb.display(), suite.program.display());
+        // Tests that ran side by side would only slow each other, and some must keep up with the flow table's clock.
+        let options = "--color never --test-threads 1 --exact";
+        let variables = format!("LB_EMULATED=1 LB_NIC={} LB_BINARY='{lb}'", nic.driver());
+        let script = format!("cd '{folder}'; {variables} '{program}' {options} {}", share.join(" "));
+        Machine { kernel: nic.kernel_for(kernel), nic, script }
+    };
+    (0..count).map(machine).collect()
+}
+
 fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
-    let listed = suite.list(filters)?;
-    let tests: Vec<_> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+    let mut tests = suite.tests(filters)?;
     if tests.is_empty() {
         println!("no test matches");
         return Ok(());
     }
-    let machines = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_VMS).min(tests.len());
-    let script = |machine: usize| {
-        let share: Vec<_> = tests.iter().copied().skip(machine).step_by(machines).collect();
-        let (folder, lb, program) = (suite.package.display(), lb.display(), suite.program.display());
-        // Tests that ran side by side would only slow each other, and some must keep up with the flow table's clock.
-        let options = "--color never --test-threads 1 --exact";
-        format!("cd '{folder}'; LB_EMULATED=1 LB_BINARY='{lb}' '{program}' {options} {}", share.join(" "))
-    };
-    vm::run_all(kernel, &(0..machines).map(script).collect::<Vec<_>>())
+    let mut all = machines(suite, lb, &tests, kernel, Nic::Virtio);
+    tests.retain(|name| name.starts_with(DRIVER_TEST));
+    all.extend(machines(suite, lb, &tests, kernel, Nic::Vmxnet3));
+    vm::run_all(&all)
+}
+
+pub fn run_on_nic(filters: &[String], kernel: Series, nic: Nic) -> Result<()> {
+    packages::install_missing()?;
+    let (lb, suites) = build()?;
+    let suite =
+        suites.iter().find(|it| it.name == VM_SUITE).context("cargo built no tests of a stock kernel")?;
+    let mut tests = suite.tests(filters)?;
+    tests.retain(|name| nic == Nic::Virtio || !name.contains("::virtio_"));
+    ensure!(!tests.is_empty(), "no test of a stock kernel matches");
+    vm::run_all(&machines(suite, &lb, &tests, kernel, nic))
 }
 
 fn run_packet_suite_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {

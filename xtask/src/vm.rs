@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
 
@@ -18,8 +19,48 @@ pub enum Series {
     Newer,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Nic {
+    #[value(name = "virtio_net")]
+    Virtio,
+    Vmxnet3,
+}
+
+impl Nic {
+    pub fn driver(self) -> &'static str {
+        match self {
+            Self::Virtio => "virtio_net",
+            Self::Vmxnet3 => "vmxnet3",
+        }
+    }
+
+    /// QEMU's name for it.
+    fn device(self) -> &'static str {
+        match self {
+            Self::Virtio => "virtio-net-pci",
+            Self::Vmxnet3 => "vmxnet3",
+        }
+    }
+
+    /// `wanted`, unless the driver has no native XDP there.
+    pub fn kernel_for(self, wanted: Series) -> Series {
+        if self == Self::Vmxnet3 { Series::Newer } else { wanted }
+    }
+}
+
+/// A VM that runs a shell script as root. Its two NICs are wired to each other alone.
+pub struct Machine {
+    pub kernel: Series,
+    pub nic: Nic,
+    pub script: String,
+}
+
+/// Large folders of modules that no test needs, and that `depmod` would spend most of its time on.
+const UNUSED_MODULES: &str =
+    "sound drivers/gpu drivers/iio drivers/infiniband drivers/media drivers/net/wireless drivers/scsi";
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
-const TEST_MODULES: &str = "veth bridge 8021q bonding vrf ipip sit ip6_tunnel fou fou6 virtio_net pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
+const TEST_MODULES: &str =
+    "veth bridge 8021q bonding vrf ipip sit ip6_tunnel fou fou6 pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
 const TIME_LIMIT: &str = "40m";
 const SUCCESS: &str = "vm: all passed";
 
@@ -60,6 +101,12 @@ impl Kernel {
                 .current_dir(&draft)
                 .args(["-ec", "dpkg-deb -x *.deb root; [ -d root/lib ] || ln -s usr/lib root/lib"])
                 .run()?;
+            let modules = format!("root/lib/modules/{}/kernel", release_in(&draft.path().join("root"))?);
+            tool("rm")
+                .current_dir(draft.path().join(modules))
+                .arg("-rf")
+                .args(UNUSED_MODULES.split(' '))
+                .run()?;
             tool("depmod")
                 .arg("-b")
                 .arg(draft.path().join("root"))
@@ -70,7 +117,7 @@ impl Kernel {
         Ok(Self { release: release_in(&root)?, root })
     }
 
-    fn initramfs(&self, folder: &Path, script: &str) -> Result<PathBuf> {
+    fn initramfs(&self, folder: &Path, machine: &Machine) -> Result<PathBuf> {
         let tree = folder.join("tree");
         fs::create_dir_all(tree.join("host"))?;
         fs::copy("/bin/busybox", tree.join("busybox"))?;
@@ -90,8 +137,9 @@ impl Kernel {
             }
         }
         let (root, path) = (self.root.display(), search_path());
+        let (driver, script) = (machine.nic.driver(), &machine.script);
         let job = format!(
-            "export PATH='{}' TMPDIR=/run\nmodprobe -a -d '{root}' {TEST_MODULES}\necho \"vm: Linux $(uname -r)\"\n\
+            "export PATH='{}' TMPDIR=/run\nmodprobe -a -d '{root}' {TEST_MODULES} {driver}\necho \"vm: Linux $(uname -r), {driver}\"\n\
              (set -e; {script})\n[ $? = 0 ] && echo '{SUCCESS}'\n/run/busybox poweroff -f\n",
             path.display()
         );
@@ -115,21 +163,22 @@ fn release_in(root: &Path) -> Result<String> {
     Ok(only?.file_name().to_string_lossy().into())
 }
 
-/// Runs a shell script in the VM, as root. It has two virtio NICs, wired to each other alone.
-pub fn run(series: Series, script: &str) -> Result<()> {
-    boot(&Kernel::fetch(series)?, script)
-}
-
-/// Runs each script in a VM of its own, all at once.
-pub fn run_all(series: Series, scripts: &[String]) -> Result<()> {
-    let kernel = Kernel::fetch(series)?;
+/// Boots them all at once. Each fetches its kernel first, if that is not in the cache.
+pub fn run_all(machines: &[Machine]) -> Result<()> {
+    // Two must not unpack one kernel, and apt has locks of its own.
+    let fetching = Mutex::new(());
+    let fetch = |series| {
+        let _turn = fetching.lock();
+        Kernel::fetch(series)
+    };
     std::thread::scope(|scope| {
-        let machines: Vec<_> = scripts.iter().map(|script| scope.spawn(|| boot(&kernel, script))).collect();
-        machines.into_iter().try_for_each(|machine| machine.join().ok().context("a VM's thread panicked")?)
+        let threads: Vec<_> =
+            machines.iter().map(|it| scope.spawn(|| boot(&fetch(it.kernel)?, it))).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().ok().context("a VM's thread panicked")?)
     })
 }
 
-fn boot(kernel: &Kernel, script: &str) -> Result<()> {
+fn boot(kernel: &Kernel, machine: &Machine) -> Result<()> {
     let folder = tempfile::tempdir()?;
     let mut qemu = tool("timeout");
     qemu.args([
@@ -148,16 +197,21 @@ fn boot(kernel: &Kernel, script: &str) -> Result<()> {
     ])
     .args(["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"])
     .args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"])
-    .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off bonding.max_bonds=0", "-kernel"])
+    // On a busy machine the kernel's check of its timer fails, and it panics.
+    .args([
+        "-append",
+        "console=ttyS0 loglevel=1 panic=-1 mitigations=off no_timer_check bonding.max_bonds=0",
+        "-kernel",
+    ])
     .arg(kernel.root.join(format!("boot/vmlinuz-{}", kernel.release)))
     .arg("-initrd")
-    .arg(kernel.initramfs(folder.path(), script)?);
+    .arg(kernel.initramfs(folder.path(), machine)?);
     for nic in ["a", "b"] {
         qemu.args([
             "-netdev",
             &format!("hubport,id={nic},hubid=0"),
             "-device",
-            &format!("virtio-net-pci,netdev={nic},romfile="),
+            &format!("{},netdev={nic},romfile=", machine.nic.device()),
         ]);
     }
     let mut qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;

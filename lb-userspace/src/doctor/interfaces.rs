@@ -20,12 +20,21 @@ pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &P
         return refusal.map(|problem| Finding::of_problem("interface", problem)).into_iter().collect();
     }
     let mut findings = native::obstacles(nic);
-    if link.xdp.is_some_and(|it| !it.is_native) && findings.is_empty() && runs_on(status, link) {
-        findings.push(
-            Finding::warning("native_xdp", format!("lb runs on {} in the slower generic mode", link.name))
-                .because("nothing is known to keep it from native mode now")
-                .help("stop it with SIGTERM, which ends its connections, and start it with --xdp native"),
-        );
+    if nic.runs_generically()
+        && findings.is_empty()
+        && native::headroom(nic).is_none()
+        && runs_on(status, link)
+    {
+        let restart = "stop it with SIGTERM, which ends its connections, and start it with --xdp native";
+        let finding =
+            Finding::warning("native_xdp", format!("lb runs on {} in the slower generic mode", link.name));
+        findings.push(if status.is_some_and(|it| it.interfaces.len() > 1) {
+            finding
+                .because("several interfaces run in native mode only if all of them can")
+                .help(format!("if no other has a finding that rules it out, {restart}"))
+        } else {
+            finding.because("nothing is known to keep it from native mode now").help(restart)
+        });
     }
     let role = Pins::role_in(pin_dir);
     findings.extend(frames::hazards_for(role == Some(Role::Agent), nic));

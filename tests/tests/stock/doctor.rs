@@ -1,19 +1,8 @@
 //! What `lb doctor` finds only with a stock kernel's drivers and limits.
 
-use std::process::Command;
-use std::sync::Mutex;
+use lb_tests::{Balancer, Host, Refusal, SMALL, binary, shell};
 
-use lb_tests::{Balancer, Host, Refusal, SMALL, binary, eventually, shell};
-
-/// Held by a test that takes the VM's NICs. They come back a while after its namespaces end.
-pub static NICS: Mutex<()> = Mutex::new(());
-
-pub fn take_nic(nic: &str, to: &Host) {
-    eventually("the NIC", || {
-        let moved = Command::new("ip").args(["link", "set", nic, "netns"]).arg(to.path()).output();
-        moved.unwrap().status.success()
-    });
-}
+use crate::nic::{NICS, take_nic};
 
 /// The fixing commands of each fault and warning, by the check's name.
 fn findings(balancer: &Balancer, arguments: &str) -> Vec<(String, String)> {
@@ -65,6 +54,10 @@ fn hidden_vlan_tags_in_a_bond_and_a_small_neighbour_table_are_mended() {
     );
     mend(&balancer, "--iface bond0", "vlan_offload");
     assert_eq!(findings(&balancer, "--iface bond0"), []);
+    shell(&balancer.host, "ip link add s20 link bond0 up type vlan id 20 protocol 802.1ad");
+    mend(&balancer, "--iface bond0", "vlan_offload");
+    shell(&balancer.host, "ip link add inner link s20 up type vlan id 30");
+    assert_eq!(findings(&balancer, "--iface bond0"), [("stacked_vlans".into(), String::new())]);
 
     let many: Vec<_> = (0..1000).map(|it| format!("10.0.{}.{}", 100 + it / 200, 1 + it % 200)).collect();
     let pool =

@@ -1,41 +1,55 @@
 //! VLANs, bonds and a real driver.
 
-use lb_tests::{Addresses, Agent, Bench, Family, Host, ROUTER, SMALL, VIP, eventually, pool, shell};
+use lb_tests::{Agent, Bench, Datagrams, Family, Host, SMALL, Signal, VIP, eventually, pool, shell};
 
-use crate::doctor::{NICS, take_nic};
+use crate::nic::Cable;
 
 fn serve_natively(bench: &mut Bench, interface: &str, keys: &str) {
     bench.write_config(&(SMALL.replace("eth0", interface) + &bench.web(keys)));
     bench.daemon = Some(bench.balancer.run("--config lb.toml --xdp native").unwrap());
-    eventually("the backend to be up", || bench.status().services[0].backends[0].slots > 0);
+    eventually("the backend to be up", || bench.status().services[0].backends.iter().all(|it| it.slots > 0));
     shell(&bench.site.router, "ip neighbour flush all");
 }
 
 #[test]
 fn the_client_and_the_backend_are_on_different_vlans() {
     let mut bench = Bench::new(Family::V4, 1);
+    let cable = Cable::lay_if_chosen(&bench);
     let vlan = |host: &Host, below: &str, id: u16, address: &str| {
+        let protocol = if id < 30 { "802.1Q" } else { "802.1ad" };
         shell(
             host,
             &format!(
-                "ip link add v{id} link {below} up type vlan id {id}; ip address add {address}/24 dev v{id}"
+                "ip link add v{id} link {below} up type vlan id {id} protocol {protocol}; ip address add {address}/24 dev v{id}"
             ),
         );
     };
-    vlan(&bench.balancer.host, "eth0", 10, "10.10.0.1");
-    vlan(&bench.site.router, "lan", 10, "10.10.0.254");
-    vlan(&bench.balancer.host, "eth0", 20, "10.20.0.1");
-    vlan(&bench.site.backends[0], "eth0", 20, "10.20.0.2");
-    // Else veth hands the tag over beside the frame, where XDP does not see it.
-    shell(
-        &bench.site.router,
-        &format!("ethtool -K balancer0 txvlan off; ip route add {} via 10.10.0.1", VIP.0),
-    );
-    serve_natively(&mut bench, "eth0", "backends = ['10.20.0.2']");
-    assert_eq!(bench.crowd(20).count_broken(), 0);
-    let received: u32 =
-        shell(&bench.site.backends[0], "awk '/v20:/ { print $3 }' /proc/net/dev").trim().parse().unwrap();
-    assert!(received >= 80);
+    let (host, router, backend) =
+        (bench.balancer.host.clone(), bench.site.router.clone(), bench.site.backends[0].clone());
+    for (id, other, below) in
+        [(10, &router, "lan"), (20, &backend, "eth0"), (30, &router, "lan"), (40, &backend, "eth0")]
+    {
+        vlan(&host, "eth0", id, &format!("10.{id}.0.1"));
+        vlan(other, below, id, &format!("10.{id}.0.2"));
+    }
+    // Else the tag is handed over beside the frame, where XDP does not see it.
+    match cable {
+        Some(_) => shell(&host, "ethtool -K eth0 rxvlan off"),
+        None => shell(&router, "ethtool -K balancer0 txvlan off tx-vlan-stag-hw-insert off"),
+    };
+    serve_natively(&mut bench, "eth0", "backends = ['10.20.0.2', '10.40.0.2']");
+    for id in [10, 30] {
+        shell(&router, &format!("ip route replace {} via 10.{id}.0.1", VIP.0));
+        assert_eq!(bench.crowd(20).count_broken(), 0);
+    }
+    for (index, id) in [20, 40].into_iter().enumerate() {
+        let received: u64 =
+            shell(&backend, &format!("awk '/v{id}:/ {{ print $3 }}' /proc/net/dev")).trim().parse().unwrap();
+        assert!((1..=received + 20).contains(&bench.status().services[0].backends[index].packets));
+    }
+    if let Some(cable) = cable {
+        cable.remove(&mut bench);
+    }
 }
 
 #[test]
@@ -58,26 +72,38 @@ fn connections_survive_the_failover_of_a_bond() {
 }
 
 #[test]
-fn virtio_takes_the_program_natively_and_the_agent_loads() {
-    let _nics = NICS.lock();
+fn a_real_driver_transmits_and_redirects_natively_and_its_failures_are_counted() {
     let mut bench = Bench::new(Family::V6, 1);
-    let (host, router) = (bench.balancer.host.clone(), bench.site.router.clone());
-    shell(&host, "ip link delete eth0");
-    // The VM's two NICs are wired to each other.
-    for (nic, to) in [("eth0", &host), ("eth1", &router)] {
-        take_nic(nic, to);
-        to.set_up(nic, true).unwrap();
-    }
-    assert!(shell(&host, "ethtool -i eth0").contains("virtio_net"));
-    router.join_bridge("eth1", "lan").unwrap();
-    host.settle(Addresses::balancer(0), 16, ROUTER).unwrap();
-    let _agent = Agent::unwrapping(&bench.site.backends[0]);
-    serve_natively(&mut bench, "eth0", &(pool(Family::V4, 0..1) + "mode = 'gue'"));
+    let cable = Cable::lay(&bench);
+    let (host, backend) = (bench.balancer.host.clone(), bench.site.backends[0].clone());
+    // In IPv6 frames go back out of the NIC, in a tunnel. In IPv4 NAT redirects them to a veth, and the replies from it.
+    host.connect("back", &backend, "side").unwrap();
+    shell(&backend, "ip address add 10.8.0.2/24 dev side");
+    shell(&host, "ip address add 10.8.0.1/24 dev back; ip route add 10.0.1.1 via 10.8.0.2");
+    let _agent = Agent::unwrapping(&backend);
+    serve_natively(&mut bench, "eth0', 'back", &(pool(Family::V6, 0..1) + "mode = 'gue'"));
     let mut crowd = bench.crowd(20);
-    bench.stop(lb_tests::Signal::SIGKILL);
+    bench.stop(Signal::SIGKILL);
     bench.start();
     assert_eq!(crowd.count_broken(), 0);
-    bench.stop(lb_tests::Signal::SIGTERM);
-    shell(&host, "ip link set eth0 netns 1");
-    shell(&router, "ip link set eth1 netns 1");
+
+    let config = std::fs::read_to_string(bench.balancer.file("lb.toml")).unwrap();
+    let nat =
+        format!("[[service]]\nname = 'nat'\nvip = '{}:80/udp'\nmode = 'fullnat'\ncheck = 'none'\n", VIP.0);
+    bench.write_config(&(config + &nat + &pool(Family::V4, 0..1)));
+    bench.lb("reload");
+    let flows =
+        Family::BOTH.map(|family| Datagrams::open(&bench.site.client, VIP.at(family, 80), 1).impatient());
+    for (flow, len) in flows.iter().flat_map(|flow| [(flow, 1), (flow, 1300)]) {
+        eventually("an echo", || flow.exchange(&vec![7; len]) == [Some(0)]);
+    }
+
+    // Neither driver counts a failed redirect, so only the kernel's tracepoint can tell.
+    let failures = || bench.status().interfaces[0].send_failures;
+    eventually("the tracepoints", || failures().traced);
+    assert_eq!(failures().total(), 0);
+    host.set_up("back", false).unwrap();
+    assert_eq!([0; 3].map(|_| flows[0].exchange(b"lost")[0]), [None; 3]);
+    eventually("the failures", || (failures().transmit, failures().redirect) == (0, 3));
+    cable.remove(&mut bench);
 }

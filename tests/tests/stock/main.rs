@@ -4,5 +4,6 @@ mod doctor;
 mod generators;
 mod import;
 mod links;
+mod nic;
 mod tunnels;
 mod vrf;

@@ -4,9 +4,12 @@ use lb_tests::{
     Addresses, Bench, Crowd, Datagrams, Family, SMALL, Server, Transfers, VIP, eventually, shell,
 };
 
+use crate::nic::Cable;
+
 #[test]
 fn the_kernel_unwraps_every_mode_and_pair_of_families() {
     let mut bench = Bench::new(Family::V4, 0);
+    let cable = Cable::lay_if_chosen(&bench);
     let backend = bench.site.add_host("plain", Addresses::backend(0)).unwrap();
     let manual =
         include_str!("../../../docs/modes.md").split_once("## Backends without the agent").unwrap().1;
@@ -71,5 +74,8 @@ fn the_kernel_unwraps_every_mode_and_pair_of_families() {
         for vip in vips {
             assert_eq!(Crowd::open(&bench.site.client, vip, 3).unwrap().count_broken(), 0);
         }
+    }
+    if let Some(cable) = cable {
+        cable.remove(&mut bench);
     }
 }

@@ -43,6 +43,27 @@ fn label(name: &str, value: impl std::fmt::Display) -> Labels {
     Labels::default().and(name, value)
 }
 
+fn interfaces(text: &mut Text, status: &Status) {
+    let (mut up, mut failures) = (Vec::new(), Vec::new());
+    for it in &status.interfaces {
+        let named = || label("interface", &it.name);
+        let mode = it.xdp_mode.map_or_else(|| "none".to_owned(), |mode| mode.to_string());
+        up.push((named().and("xdp_mode", mode), u64::from(it.up && it.xdp_mode.is_some())));
+        failures.push((named().and("kind", "transmit"), it.send_failures.transmit));
+        failures.push((named().and("kind", "redirect"), it.send_failures.redirect));
+    }
+    text.family(
+        "interface_up",
+        "1 if the interface is up and has the program.",
+        up.iter().map(|(labels, value)| (labels, *value)),
+    );
+    text.family(
+        "interface_send_failures_total",
+        "Forwarded frames that a driver failed to send or redirect, as far as the kernel tells.",
+        failures.iter().map(|(labels, value)| (labels, *value)),
+    );
+}
+
 fn readiness(text: &mut Text, status: &Status) {
     text.single("serving", "1 if this node should get traffic, as /readyz says.", status.obstacle.is_none());
     let services: Vec<_> =
@@ -73,20 +94,6 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         "1, labelled with the daemon's version.",
         vec![(label("version", &status.version), 1)],
     );
-    let interfaces = status.interfaces.iter().map(|it| {
-        let mode = it.xdp_mode.map_or_else(|| "none".to_owned(), |mode| mode.to_string());
-        (label("interface", &it.name).and("xdp_mode", mode), (it.up && it.xdp_mode.is_some()).into())
-    });
-    labelled("interface_up", "1 if the interface is up and has the program.", interfaces.collect());
-    let failures = status.interfaces.iter().flat_map(|it| {
-        [("transmit", it.send_failures.transmit), ("redirect", it.send_failures.redirect)]
-            .map(|(kind, count)| (label("interface", &it.name).and("kind", kind), count))
-    });
-    labelled(
-        "interface_send_failures_total",
-        "Forwarded frames that a driver failed to send or redirect, as far as the kernel tells.",
-        failures.collect(),
-    );
     let repairs = KernelPart::ALL.map(|part| {
         (label("part", part), status.repairs.iter().find(|it| it.part == part).map_or(0, |it| it.count))
     });
@@ -102,6 +109,7 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
     });
     labelled("service_usable_backends", "Backends of the service that take new flows.", services.collect());
 
+    interfaces(&mut text, status);
     readiness(&mut text, status);
 
     let backends = status.services.iter().flat_map(|service| {

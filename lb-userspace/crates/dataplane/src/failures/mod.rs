@@ -40,6 +40,8 @@ struct Card {
     name: String,
     /// The attached interface that it counts for.
     owner: String,
+    /// Only a veth in native mode counts every failure itself.
+    needs_tracing: bool,
     /// What its driver said last, and how much that has grown in all. A driver may clear its counters when it resets.
     last_reading: Option<Failures>,
     by_driver: Failures,
@@ -75,10 +77,11 @@ impl FailureCounts {
                 for link in
                     all.iter().filter(|it| it.index == owner.index || it.controller == Some(owner.index))
                 {
+                    let needs_tracing = link.peer.is_none() || !link.xdp.is_some_and(|it| it.is_native);
                     let card = before.remove(&link.index).unwrap_or_default();
                     cards.insert(
                         link.index,
-                        Card { name: link.name.clone(), owner: owner.name.clone(), ..card },
+                        Card { name: link.name.clone(), owner: owner.name.clone(), needs_tracing, ..card },
                     );
                 }
             }
@@ -114,10 +117,12 @@ impl Card {
 /// Warns of failures, until the counts are dropped.
 fn keep_watch(counts: &Weak<FailureCounts>) {
     let mut warned = BTreeMap::<String, (u64, Instant)>::new();
-    for turn in 0_u64.. {
+    let mut has_tried_tracing = false;
+    loop {
         let Some(counts) = counts.upgrade() else { return };
-        // Not on the first turn, when it would slow the start.
-        if turn == 1 {
+        // The first turn knows no card yet, so this does not slow the start.
+        if !has_tried_tracing && counts.counts.lock().cards.values().any(|card| card.needs_tracing) {
+            has_tried_tracing = true;
             match Tracepoints::attach() {
                 Ok(tracepoints) => counts.counts.lock().tracepoints = Some(tracepoints),
                 Err(error) => {

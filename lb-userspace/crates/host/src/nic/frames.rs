@@ -55,7 +55,7 @@ pub fn hazards(nic: &Nic) -> Vec<Finding> {
     let is_generic = nic.runs_generically();
     let of = |nic: &Nic| match &nic.peer {
         // Generic mode sends through the stack, which any peer takes.
-        Some(_) if is_generic => Vec::new(),
+        Some(peer) if is_generic => peer.iter().filter_map(|peer| hidden_tags(nic, peer)).collect(),
         Some(Ok(peer)) => veth(nic, peer),
         Some(Err(why)) => vec![hidden_peer(nic, why)],
         None if is_generic => stripped_tags(nic).into_iter().collect(),
@@ -77,8 +77,13 @@ fn down(nic: &Nic) -> Option<Finding> {
     })
 }
 
-const TAGS_LOST: &str =
-    "XDP does not see the tags, so the resets and ICMP errors that it sends back lack them";
+fn tags_lost(nic: &Nic) -> &'static str {
+    if nic.runs_generically() {
+        "XDP does not see the tags, and in generic mode the client's tag stays on a frame that goes to a backend"
+    } else {
+        "XDP does not see the tags, so the resets and ICMP errors that it sends back lack them"
+    }
+}
 
 /// The first of these offloads, for 802.1Q and for 802.1ad, that is on and has VLANs to act on. Each is given by the
 /// kernel's name and by `ethtool`'s.
@@ -99,7 +104,7 @@ fn stripped_tags(nic: &Nic) -> Option<Finding> {
     let offloads = [("rx-vlan-hw-parse", "rxvlan"), ("rx-vlan-stag-hw-parse", "rx-vlan-stag-hw-parse")];
     let (name, option) = tag_offload(nic, &nic.features, offloads)?;
     let finding =
-        Finding::fault("vlan_offload", format!("{} strips VLAN tags", nic.link.name)).because(TAGS_LOST);
+        Finding::fault("vlan_offload", format!("{} strips VLAN tags", nic.link.name)).because(tags_lost(nic));
     Some(if nic.features.changeable.contains(name) {
         finding.fix(format!("ethtool -K {} {option} off", nic.word()))
     } else {
@@ -168,7 +173,6 @@ fn veth(nic: &Nic, peer: &Peer) -> Vec<Finding> {
     let fault =
         |check, what: &str| Finding::fault(check, format!("{}, the peer of {name}, {what}", peer.link.name));
     let has = |feature: &str| peer.features.on.contains(feature);
-    let inserting = [("tx-vlan-hw-insert", "txvlan"), ("tx-vlan-stag-hw-insert", "tx-vlan-stag-hw-insert")];
     let findings = [
         deaf(nic, peer),
         has("tx-checksum-ip-generic").then(|| {
@@ -181,13 +185,21 @@ fn veth(nic: &Nic, peer: &Peer) -> Vec<Finding> {
                 .because(format!("its MTU is {}, and that of {name} is {mtu}", peer.link.mtu))
                 .fix(peer.command("ip link set", &format!("mtu {mtu}")))
         }),
-        tag_offload(nic, &peer.features, inserting).map(|(_, option)| {
-            fault("vlan_offload", "passes VLAN tags beside the frames")
-                .because(TAGS_LOST)
-                .fix(peer.command("ethtool -K", &format!("{option} off")))
-        }),
+        hidden_tags(nic, peer),
     ];
     findings.into_iter().flatten().collect()
+}
+
+fn hidden_tags(nic: &Nic, peer: &Peer) -> Option<Finding> {
+    let inserting = [("tx-vlan-hw-insert", "txvlan"), ("tx-vlan-stag-hw-insert", "tx-vlan-stag-hw-insert")];
+    let (_, option) = tag_offload(nic, &peer.features, inserting)?;
+    let what =
+        format!("{}, the peer of {}, passes VLAN tags beside the frames", peer.link.name, nic.link.name);
+    Some(
+        Finding::fault("vlan_offload", what)
+            .because(tags_lost(nic))
+            .fix(peer.command("ethtool -K", &format!("{option} off"))),
+    )
 }
 
 fn hidden_peer(nic: &Nic, why: &str) -> Finding {
