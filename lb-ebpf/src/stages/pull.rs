@@ -19,7 +19,7 @@ use crate::packet::transport::{TCP, UDP};
 use crate::tables::services::Vip;
 use crate::tables::{agent, slow_path};
 
-/// From the IP header on: an ICMPv6 error, and the TCP header that it quotes. Other packets with options or extension
+/// From the IP header on: an ICMP error in IPv6, and the TCP header that it quotes. Other packets with options or extension
 /// headers get as much.
 const MOST: usize = Ipv6Hdr::LEN + icmp::HEADER_LEN + Ipv6Hdr::LEN + TcpHdr::LEN;
 
