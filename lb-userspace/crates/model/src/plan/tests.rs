@@ -143,3 +143,10 @@ fn a_fenced_backend_gets_no_slots_and_keeps_its_flows() {
     assert!(pools.set_fenced(&first, false) && !pools.set_fenced(&first, false));
     assert_eq!(owners(&pools).len(), 3);
 }
+
+#[test]
+fn slots_follow_the_weights() {
+    let pools = pools(&web("backends = ['10.0.1.1', { address = '10.0.1.2', weight = 3 }]"), &[Health::Up; 2]);
+    let table = ServicePlan::new(&pools.shared()[0], "lb").recipe.build().unwrap();
+    assert_eq!(table.slot_counts(), [16_384, 49_153]);
+}
