@@ -89,7 +89,7 @@ impl Handle {
                 ControlFlow::Break(outcome) => return Ok(outcome),
                 ControlFlow::Continue(fence) => fences.push(fence),
             }
-            self.owner.view(|view| !view.feeds_fenced()).await?;
+            self.owner.view(|view| !view.may_send_to_fenced()).await?;
         }
     }
 

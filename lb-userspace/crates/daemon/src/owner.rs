@@ -28,7 +28,7 @@ use crate::source::{Blank, Source};
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
 use crate::tracer::{Trace, Tracer};
-use crate::view::{Notes, View};
+use crate::view::{SyncStatus, View};
 
 const TICK: Duration = Duration::from_secs(1);
 const BUSY_TICK: Duration = Duration::from_millis(100);
@@ -61,7 +61,7 @@ pub struct Owner {
     inbox: Inbox<Job>,
     supervisor: Supervisor,
     views: watch::Sender<Option<Arc<View>>>,
-    notes: Notes,
+    sync_status: SyncStatus,
     has_reported_ready: bool,
 }
 
@@ -73,7 +73,7 @@ impl Owner {
         supervisor: Supervisor,
         inbox: Inbox<Job>,
         views: watch::Sender<Option<Arc<View>>>,
-        notes: Notes,
+        sync_status: SyncStatus,
     ) -> Self {
         Self {
             source,
@@ -83,7 +83,7 @@ impl Owner {
             inbox,
             supervisor,
             views,
-            notes,
+            sync_status,
             has_reported_ready: false,
         }
     }
@@ -168,14 +168,15 @@ impl Owner {
             self.supervisor.ready();
         }
         self.supervisor.show(reconciler.readiness().summary(reconciler.state().pools.iter()));
-        self.notes.store_error = self.storage.error().map(str::to_owned);
-        let is_current =
-            |view: &Arc<View>| view.generation == reconciler.generation() && view.notes == self.notes;
+        self.sync_status.store_error = self.storage.error().map(str::to_owned);
+        let is_current = |view: &Arc<View>| {
+            view.generation == reconciler.generation() && view.sync_status == self.sync_status
+        };
         if let Some(placement) = reconciler.placement()
             && reconciler.startup().may_answer()
             && !self.views.borrow().as_ref().is_some_and(is_current)
         {
-            let view = View::of(reconciler, Arc::clone(placement), self.notes.clone());
+            let view = View::of(reconciler, Arc::clone(placement), self.sync_status.clone());
             self.views.send_replace(Some(Arc::new(view)));
         } else {
             self.views.send_if_modified(|view| match view {
@@ -228,7 +229,7 @@ impl Owner {
             self.reconciler.kernel_mut().writer.wait_for_packets()?;
         }
         let edited = self.draft(edit)?;
-        if edited.found_unused.is_empty() || !self.reconciler.may_feed(&edited.found_unused) {
+        if edited.found_unused.is_empty() || !self.reconciler.may_send_new_flows(&edited.found_unused) {
             return self.finish(edited);
         }
         // A flow may have begun since the count. So stop the backends' new flows, and count again.
@@ -246,7 +247,7 @@ impl Owner {
     fn fence(&mut self, backends: &[MemberId]) -> Result<bool> {
         self.reconciler.pools_mut().set_fenced(backends, true);
         self.reconciler.reconcile(false)?;
-        if self.reconciler.may_feed(backends) {
+        if self.reconciler.may_send_new_flows(backends) {
             return Ok(false);
         }
         self.reconciler.kernel_mut().writer.wait_for_packets()?;
@@ -323,27 +324,28 @@ impl Owner {
 
     /// Serves the pools that were read from etcd. A backend that this node cannot reach is taken too, as others may reach it.
     pub fn follow(&mut self, read: &Arc<Shared>) -> Result<Generation, Problem> {
-        let next =
-            sharing::follow(self.reconciler.state(), read, self.notes.conflict, now()).map_err(|it| {
-                self.notes.conflict = it.conflict;
+        let next = sharing::follow(self.reconciler.state(), read, self.sync_status.conflict, now()).map_err(
+            |it| {
+                self.sync_status.conflict = it.conflict;
                 it.problem
-            })?;
+            },
+        )?;
         if let Some(next) = next {
             self.reconciler.admit_host(&next)?;
             let changes = preview::changes(self.reconciler.state(), &next);
             let warnings = sharing::warnings(self.reconciler.state(), &next);
             self.reconciler.newly_hidden_ports(&next).iter().for_each(|warning| tracing::warn!("{warning}"));
-            self.notes.followed = self.reconciler.generation().next();
+            self.sync_status.followed = self.reconciler.generation().next();
             self.commit(next, &changes)?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(revision = read.revision(), "applied the fleet's pools");
         }
-        self.notes.conflict = None;
+        self.sync_status.conflict = None;
         Ok(self.reconciler.generation())
     }
 
     fn try_to_follow(&mut self, read: &Arc<Shared>) -> Option<Unfollowed> {
-        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.notes.conflict })
+        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.sync_status.conflict })
     }
 
     pub fn propose_edit(&mut self, read: &Arc<Shared>, edit: &Edit) -> Result<Proposal, Problem> {

@@ -70,7 +70,7 @@ impl Placed {
     }
 
     /// Whether the table gives this backend slots, or is still being built for `latest` and so might.
-    pub fn may_feed(&self, address: BackendAddress, latest: Generation) -> bool {
+    pub fn may_send_new_flows(&self, address: BackendAddress, latest: Generation) -> bool {
         self.generation < latest || self.backend(address).is_some_and(|it| it.slots > 0)
     }
 }

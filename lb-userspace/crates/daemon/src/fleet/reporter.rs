@@ -45,7 +45,7 @@ pub async fn run(
 
 /// None while a table has yet to follow the revision, and a drained backend may still get flows.
 fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests)>> {
-    if !view.has_reached(view.notes.followed) {
+    if !view.has_reached(view.sync_status.followed) {
         return Ok(None);
     }
     let members = view.pools().flat_map(|(pool, placed)| placed.join(pool).map(move |it| (pool, it)));

@@ -222,7 +222,7 @@ fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Pro
     let before = member.health;
     (member.health, member.failure) = health::verdict(probes, before);
     if let Some(recheck) = member.recheck {
-        member.weigh_recheck(health::results_since(probes, recheck.since));
+        member.apply_recheck(health::results_since(probes, recheck.since));
     }
     if member.health != before {
         log_health(service, member);

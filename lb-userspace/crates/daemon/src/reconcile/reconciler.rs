@@ -187,6 +187,8 @@ impl Reconciler {
             self.sweeper.ended();
             is_stale |= self.finish_sweep(&finished?)?;
         }
+        is_stale |=
+            self.assessor.watch_nat(&self.state.pools, &self.last_placement, &self.kernel.data_path.maps);
         let inspected = self.repairs.inspect_if_due(&mut self.kernel);
         let (now, mut attached) = (Instant::now(), Ok(()));
         match inspected {
@@ -299,12 +301,12 @@ impl Reconciler {
     }
 
     /// Whether a table may still give new flows to any of these backends.
-    pub fn may_feed(&self, backends: &[MemberId]) -> bool {
+    pub fn may_send_new_flows(&self, backends: &[MemberId]) -> bool {
         let Some(placement) = &self.placement else { return true };
-        let may_feed = |&(pool, address): &MemberId| {
-            placement.of(pool).is_some_and(|it| it.may_feed(address, self.generation()))
+        let may_send_new_flows = |&(pool, address): &MemberId| {
+            placement.of(pool).is_some_and(|it| it.may_send_new_flows(address, self.generation()))
         };
-        backends.iter().any(may_feed)
+        backends.iter().any(may_send_new_flows)
     }
 
     fn write(&mut self) -> Result<Arc<Placement>> {

@@ -40,7 +40,7 @@ use crate::reconcile::{Kernel, Observer, Reconciler, Routes, admission};
 use crate::source::Blank;
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
-use crate::view::{Notes, View};
+use crate::view::{SyncStatus, View};
 use crate::{detach, metrics};
 
 pub fn run(options: Options) -> Result<()> {
@@ -181,8 +181,12 @@ fn start(
     if desired.shared.is_some() || *desired.overrides != stored {
         storage.save_or_retry(pins, desired);
     }
-    let notes = Notes { conflict, ..Notes::default() };
-    Ok((Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, notes), socket, former_id))
+    let sync_status = SyncStatus { conflict, ..SyncStatus::default() };
+    Ok((
+        Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, sync_status),
+        socket,
+        former_id,
+    ))
 }
 
 /// Starts the tasks that read from the loaded programs. They last as long as the runtime.

@@ -32,9 +32,9 @@ use crate::reconcile::{FailingHandshakes, Reconciler, Repairs};
 /// None until the first results are in.
 pub type Views = watch::Receiver<Option<Arc<View>>>;
 
-/// What the owner adds to a view.
+/// How far the node is in step with etcd and with its state directory.
 #[derive(Clone, Default, PartialEq)]
-pub struct Notes {
+pub struct SyncStatus {
     /// The plan that last applied the fleet's pools.
     pub followed: Generation,
     /// Why etcd's pools are refused.
@@ -60,14 +60,14 @@ pub struct View {
     pub(super) readiness: Arc<Readiness>,
     pub(super) is_drained: bool,
     pub(super) generation: Generation,
-    pub(super) notes: Notes,
+    pub(super) sync_status: SyncStatus,
     pub build_times: Histogram,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
 }
 
 impl View {
-    pub(super) fn of(reconciler: &Reconciler, placement: Arc<Placement>, notes: Notes) -> Self {
+    pub(super) fn of(reconciler: &Reconciler, placement: Arc<Placement>, sync_status: SyncStatus) -> Self {
         let (state, kernel, topology) = (reconciler.state(), reconciler.kernel(), reconciler.topology());
         let config = state.config();
         let interface = |name| {
@@ -98,7 +98,7 @@ impl View {
             readiness: Arc::clone(reconciler.readiness()),
             is_drained: reconciler.is_drained(),
             generation: kernel.writer.generation(),
-            notes,
+            sync_status,
             build_times: kernel.writer.build_times(),
             maps: Arc::clone(&kernel.data_path.maps),
             clock: Arc::clone(&kernel.data_path.clock),
@@ -116,9 +116,11 @@ impl View {
     }
 
     /// Whether a table has yet to be built without a backend that is being removed.
-    pub(super) fn feeds_fenced(&self) -> bool {
+    pub(super) fn may_send_to_fenced(&self) -> bool {
         self.pools().any(|(pool, placed)| {
-            pool.members.iter().any(|it| it.is_fenced && placed.may_feed(it.backend.address, self.generation))
+            pool.members
+                .iter()
+                .any(|it| it.is_fenced && placed.may_send_new_flows(it.backend.address, self.generation))
         })
     }
 
@@ -178,7 +180,7 @@ impl View {
             drained: self.is_drained,
             routes: self.routes.clone(),
             fleet: None,
-            store_error: self.notes.store_error.clone(),
+            store_error: self.sync_status.store_error.clone(),
             repairs: self.repairs.status(),
             interfaces: self.interfaces(),
             services: services

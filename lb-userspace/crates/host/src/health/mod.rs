@@ -18,7 +18,7 @@ use std::io;
 use std::sync::{Arc, Weak};
 
 use lb_model::config::BackendAddress;
-use lb_model::plan::{Fresh, Health};
+use lb_model::plan::{Health, RecheckResult};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 
@@ -73,11 +73,11 @@ pub fn verdict(probes: &[Arc<Probe>], before: Health) -> (Health, Option<Reason>
 }
 
 /// What the attempts that began after `since` say. All must pass.
-pub fn results_since(probes: &[Arc<Probe>], since: std::time::Instant) -> Fresh {
-    let mut all = Fresh::Passed;
+pub fn results_since(probes: &[Arc<Probe>], since: std::time::Instant) -> RecheckResult {
+    let mut all = RecheckResult::Passed;
     for probe in probes {
         match (probe.result_since(since.into()), &all) {
-            (Fresh::Passed, _) | (_, Fresh::Failed(_)) => {}
+            (RecheckResult::Passed, _) | (_, RecheckResult::Failed(_)) => {}
             (worse, _) => all = worse,
         }
     }

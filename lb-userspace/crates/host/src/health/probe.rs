@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use lb_model::config::{CheckKind, HttpCheck};
 use lb_model::hop::{Hop, Reach};
-use lb_model::plan::{Fresh, Health};
+use lb_model::plan::{Health, RecheckResult};
 use lb_model::reason::Reason;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
@@ -136,11 +136,11 @@ impl Probe {
     }
 
     /// The result of an attempt that began after `since`. The first call starts one.
-    pub(super) fn result_since(self: &Arc<Self>, since: Instant) -> Fresh {
+    pub(super) fn result_since(self: &Arc<Self>, since: Instant) -> RecheckResult {
         let mut state = self.state.lock();
         let is_fresh = state.counted >= Some(since);
         if is_fresh && state.last_passed {
-            return Fresh::Passed;
+            return RecheckResult::Passed;
         }
         if state.demanded < Some(since) {
             state.demanded = Some(since);
@@ -149,7 +149,7 @@ impl Probe {
                 tokio::spawn(Arc::clone(self).attempt());
             }
         }
-        if is_fresh { Fresh::Failed(state.reason.clone()) } else { Fresh::Awaited }
+        if is_fresh { RecheckResult::Failed(state.reason.clone()) } else { RecheckResult::Awaited }
     }
 
     /// Says how the backend is reached. One that has just been found is tried at once.

@@ -44,7 +44,7 @@ pub struct Recheck {
 
 /// What the checks have said since a `Recheck` was demanded.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fresh {
+pub enum RecheckResult {
     Awaited,
     Failed(Option<Reason>),
     Passed,
@@ -191,18 +191,20 @@ impl Member {
     }
 
     /// Call this after `health` has been set from the checks' running verdict.
-    pub fn weigh_recheck(&mut self, fresh: Fresh) {
+    pub fn apply_recheck(&mut self, result: RecheckResult) {
         let withholds_flows = self.recheck.is_some_and(|it| it.withholds_flows);
-        match fresh {
+        match result {
             // One that is down must pass `rise` new checks anyway.
             _ if self.health == Health::Down => self.recheck = None,
-            Fresh::Passed => self.recheck = None,
+            RecheckResult::Passed => self.recheck = None,
             // Not down, which could reset its flows before `fall` checks have failed.
-            Fresh::Failed(why) if withholds_flows => (self.health, self.failure) = (Health::Pending, why),
-            Fresh::Awaited if withholds_flows && self.health == Health::Up => {
+            RecheckResult::Failed(why) if withholds_flows => {
+                (self.health, self.failure) = (Health::Pending, why)
+            }
+            RecheckResult::Awaited if withholds_flows && self.health == Health::Up => {
                 (self.health, self.failure) = (Health::Pending, None);
             }
-            Fresh::Failed(_) | Fresh::Awaited => {}
+            RecheckResult::Failed(_) | RecheckResult::Awaited => {}
         }
     }
 

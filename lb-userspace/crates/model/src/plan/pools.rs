@@ -56,7 +56,7 @@ impl Pools {
         self.all.iter().map(|pool| &**pool)
     }
 
-    /// For those who remember what they last saw of each pool.
+    /// The pools as `Arc`s. A caller can keep one, and later tell by `Arc::ptr_eq` whether that pool has changed.
     pub fn shared(&self) -> &[Arc<Pool>] {
         &self.all
     }

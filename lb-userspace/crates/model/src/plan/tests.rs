@@ -146,7 +146,8 @@ fn a_fenced_backend_gets_no_slots_and_keeps_its_flows() {
 
 #[test]
 fn slots_follow_the_weights() {
-    let pools = pools(&web("backends = ['10.0.1.1', { address = '10.0.1.2', weight = 3 }]"), &[Health::Up; 2]);
+    let pools =
+        pools(&web("backends = ['10.0.1.1', { address = '10.0.1.2', weight = 3 }]"), &[Health::Up; 2]);
     let table = ServicePlan::new(&pools.shared()[0], "lb").recipe.build().unwrap();
     assert_eq!(table.slot_counts(), [16_384, 49_153]);
 }
