@@ -35,9 +35,13 @@ fn every_link_leads_somewhere_and_every_drop_reason_is_explained() {
             .map(|rest| rest.split(')').next().unwrap())
             .filter(|it| !it.starts_with("http"))
         {
+            // A link to a file of tests has the name of one as its title.
+            let (link, test) = link.split_once(" \"").unwrap_or((link, ""));
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
             assert!(target.exists(), "{}: {link}", path.display());
+            let has_test = || fs::read_to_string(&target).unwrap().contains(&format!("fn {}(", test.trim_end_matches('"')));
+            assert!(test.is_empty() || has_test(), "{}: {link} has no test {test}", path.display());
             let anchor = |line: &str| {
                 line.trim_start_matches(['#', ' '])
                     .to_lowercase()
