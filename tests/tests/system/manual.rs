@@ -40,7 +40,9 @@ fn every_link_leads_somewhere_and_every_drop_reason_is_explained() {
             let (file, heading) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
             assert!(target.exists(), "{}: {link}", path.display());
-            let has_test = || fs::read_to_string(&target).unwrap().contains(&format!("fn {}(", test.trim_end_matches('"')));
+            let has_test = || {
+                fs::read_to_string(&target).unwrap().contains(&format!("fn {}(", test.trim_end_matches('"')))
+            };
             assert!(test.is_empty() || has_test(), "{}: {link} has no test {test}", path.display());
             let anchor = |line: &str| {
                 line.trim_start_matches(['#', ' '])
