@@ -111,6 +111,7 @@ fn a_restart_resets_no_flow_that_try_all_keeps() {
     // With no answer to ARP, the new daemon knows no next hop for a while.
     bench.site.backends.iter().for_each(|host| host.sysctl("ipv4/conf/all/arp_ignore", "8").unwrap());
     bench.start();
+    bench.await_backend(1, |it| it.reason.as_deref().is_some_and(|why| why.contains("does not answer ARP")));
     assert_eq!(crowd.count_broken(), 0);
 }
 

@@ -41,10 +41,14 @@ impl Pool {
 
     /// Whether `when_all_down = "try-all"` is in effect.
     pub fn tries_all(&self) -> bool {
-        let bars = || self.members.iter().map(|member| member.bar(&self.service, false));
+        let is_down = |member: &Member| matches!(member.bar(&self.service, false), Some(Bar::Down(_)));
+        self.distrusts_checks() && self.members.iter().any(is_down)
+    }
+
+    /// Whether the service has `when_all_down = "try-all"`, and no backend that can take flows.
+    pub(super) fn distrusts_checks(&self) -> bool {
         self.service.when_all_down == WhenAllDown::TryAll
-            && bars().all(|bar| bar.is_some())
-            && bars().any(|bar| matches!(bar, Some(Bar::Down(_))))
+            && self.members.iter().all(|member| member.bar(&self.service, false).is_some())
     }
 
     pub fn member(&self, address: BackendAddress) -> Option<&Member> {

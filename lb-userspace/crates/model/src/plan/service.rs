@@ -40,6 +40,7 @@ pub struct BackendPlan {
 impl ServicePlan {
     pub fn new(pool: &Pool, hash_key: &str) -> Self {
         let (service, tries_all) = (&*pool.service, pool.tries_all());
+        let distrusts_checks = pool.distrusts_checks();
         let share = |member: &Member| {
             if member.bar(service, tries_all).is_none() {
                 f64::from(member.backend.weight.0) * f64::from(member.ramp)
@@ -59,6 +60,8 @@ impl ServicePlan {
                 _ if member.drain.has_timed_out => FlowPolicy::End,
                 // A backend that gets new flows must be allowed to keep them.
                 _ if tries_all && member.bar(service, true).is_none() => FlowPolicy::Keep,
+                // Its next hop may be missing only for a moment, and its failed checks count for nothing.
+                (Health::Down, _) if distrusts_checks && member.chosen_bar().is_none() => FlowPolicy::KeepTcp,
                 (Health::Down, _) if service.on_down == OnDown::Reset => FlowPolicy::Reset,
                 (Health::Down, _) | (_, Reach::Lost(_)) => FlowPolicy::KeepTcp,
                 _ if member.is_bypassed => FlowPolicy::KeepTcp,

@@ -151,3 +151,13 @@ fn slots_follow_the_weights() {
     let table = ServicePlan::new(&pools.shared()[0], "lb").recipe.build().unwrap();
     assert_eq!(table.slot_counts(), [16_384, 49_153]);
 }
+
+#[test]
+fn try_all_resets_no_flow_when_next_hops_go_missing() {
+    let mut pools =
+        pools(&web(&format!("when_all_down = 'try-all'\non_down = 'reset'\n{THREE}")), &[Health::Down; 3]);
+    for lost in 1..=3 {
+        first_mut(&mut pools).members[lost - 1].reach = Reach::Resolving;
+        assert!(!flow_policies(&pools).contains(&FlowPolicy::Reset), "with {lost} lost");
+    }
+}
