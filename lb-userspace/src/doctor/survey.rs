@@ -8,7 +8,7 @@ use lb_host::net::{Hops, Neighbours, Netlink, Topology};
 use lb_model::api::{BackendState, BackendStatus, Status};
 use lb_model::config::{BackendAddress, Config, Service};
 use lb_model::hop::{Caveat, VipAddresses};
-use lb_model::plan::{Bar, Health, Member};
+use lb_model::plan::{Exclusion, Health, Member};
 use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
@@ -50,7 +50,7 @@ pub fn of_daemon<'a>(config: &'a Config, status: &Status) -> Vec<Seen<'a>> {
             (None, _, why) => Condition::NoNextHop(why.or(failure).unwrap_or_default()),
             (_, Health::Down, why) => Condition::Down(failure.or(why).unwrap_or_default()),
             (_, Health::Pending, why) => {
-                Condition::Unknown(why.unwrap_or_else(|| Bar::Pending.reason()).to_string())
+                Condition::Unknown(why.unwrap_or_else(|| Exclusion::Pending.reason()).to_string())
             }
             _ => Condition::Sound,
         };
@@ -70,11 +70,13 @@ pub fn by_probing<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec
     let seen = |(service, member): (&'a Service, Member)| Seen {
         service,
         address: member.backend.address,
-        is_resting: member.chosen_bar().is_some(),
-        condition: match member.observed_bar(service, false) {
+        is_resting: member.configured_exclusion().is_some(),
+        condition: match member.observed_exclusion(service, false) {
             None => Condition::Sound,
-            Some(bar @ (Bar::NoNextHop(_) | Bar::BehindGateway(_))) => Condition::NoNextHop(bar.reason()),
-            Some(bar @ Bar::Down(_)) => Condition::Down(bar.reason()),
+            Some(bar @ (Exclusion::NoNextHop(_) | Exclusion::BehindGateway(_))) => {
+                Condition::NoNextHop(bar.reason())
+            }
+            Some(bar @ Exclusion::Down(_)) => Condition::Down(bar.reason()),
             Some(bar) => Condition::Unknown(bar.to_string()),
         },
         path: member.hop(service).map(|hop| (hop.way.interface.to_string(), hop.mtu)),

@@ -196,7 +196,8 @@ impl Moves {
         let recipe = |pool: &Pool, config: &Config| {
             let (service, tries_all) = (&pool.service, pool.tries_all());
             Recipe::new(&pool.service, &pool.members, &config.hash_key, |it| {
-                it.bar(service, tries_all).is_none() || it.chosen_bar().is_none() && !it.is_settled(service)
+                it.exclusion(service, tries_all).is_none()
+                    || it.configured_exclusion().is_none() && !it.is_settled(service)
             })
         };
         let old = before.pools.by_key();

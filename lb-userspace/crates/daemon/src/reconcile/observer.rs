@@ -48,7 +48,7 @@ pub struct Observer {
     checker: Checker,
     probed: FxHashMap<PoolKey, Probed>,
     /// Whether the next hop or the health of any backend may have changed.
-    has_news: bool,
+    is_stale: bool,
 }
 
 impl Observer {
@@ -74,7 +74,7 @@ impl Observer {
                 hops: Hops::new(neighbours),
                 checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
                 probed: FxHashMap::default(),
-                has_news: true,
+                is_stale: true,
             })
         };
         start().context("cannot open the sockets for next hops and health checks")
@@ -96,7 +96,7 @@ impl Observer {
     pub fn follow(&mut self, pools: &Pools, config: &Config, refresh_routes: bool) -> Result<()> {
         let ips: Vec<_> =
             pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
-        self.has_news |= refresh_routes;
+        self.is_stale |= refresh_routes;
         let followed = self.hops.follow(
             &ips,
             refresh_routes,
@@ -122,8 +122,8 @@ impl Observer {
     }
 
     /// Has the next `observe` look at every pool.
-    pub fn expect_news(&mut self) {
-        self.has_news = true;
+    pub fn mark_stale(&mut self) {
+        self.is_stale = true;
     }
 
     pub fn forget_host_ports(&mut self) {
@@ -154,9 +154,9 @@ impl Observer {
         self.hops.is_outdated()
     }
 
-    /// Looks at the pools that have changed since the last call, or at all if there is news.
+    /// Looks at the pools that have changed since the last call, or at all if a next hop or health may have changed.
     pub fn observe(&mut self, pools: &mut Pools, is_starting: bool) {
-        let (now, has_news) = (Instant::now(), std::mem::take(&mut self.has_news) || is_starting);
+        let (now, is_stale) = (Instant::now(), std::mem::take(&mut self.is_stale) || is_starting);
         // The old probes are dropped last, so that those still wanted keep running.
         let mut old = std::mem::take(&mut self.probed);
         let mut newly_probed = FxHashSet::default();
@@ -174,7 +174,7 @@ impl Observer {
         for pool in pools.shared_mut() {
             let Some(probed) = self.probed.get_mut(&pool.key) else { continue };
             let is_new = newly_probed.contains(&pool.key);
-            if !has_news && !is_new && Arc::ptr_eq(&probed.pool, pool) {
+            if !is_stale && !is_new && Arc::ptr_eq(&probed.pool, pool) {
                 continue;
             }
             for index in 0..pool.members.len() {

@@ -198,14 +198,14 @@ impl Reconciler {
         }
         if self.is_network_stale && (now >= self.next_lookup || has_job) {
             self.is_network_stale = false;
-            self.routes.doubt();
+            self.routes.mark_stale();
             attached = self.attach();
             self.observer.follow(&self.state.pools, &self.state.desired.config, true)?;
             self.next_lookup = Instant::now() + now.elapsed() * 10;
             is_stale = true;
         }
         if is_stale {
-            self.observer.expect_news();
+            self.observer.mark_stale();
             let reconciled = self.reconcile(true);
             if self.placement.is_none() {
                 // The maps still forward as they did, and a link or a backend may have gone since.

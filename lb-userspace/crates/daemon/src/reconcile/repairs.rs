@@ -80,20 +80,21 @@ impl Repairs {
         let Kernel { pins, links, data_path, writer, .. } = kernel;
         let program = &data_path.program;
         pins.remember();
-        let mut has_news = self.mend(KernelPart::Pin, "removed the pin", &pins.missing(), || pins.restore());
-        has_news |= self
+        let mut has_changed =
+            self.mend(KernelPart::Pin, "removed the pin", &pins.missing(), || pins.restore());
+        has_changed |= self
             .mend(KernelPart::Stage, "took out the stage", &program.missing_stages(), || program.repair());
         if links.has_detached() {
             return Ok(Due::Attach);
         }
         let intruders = links.other_programs(program.id());
         let deed = "replaced the XDP program with program";
-        has_news |=
+        has_changed |=
             self.mend(KernelPart::Attachment, deed, &intruders, || links.replace_program(program.fd()));
         if writer.audit()? {
-            has_news |= self.note(KernelPart::Map, "wrote to", &["the maps"]);
+            has_changed |= self.note(KernelPart::Map, "wrote to", &["the maps"]);
         }
-        Ok(if has_news { Due::Reconcile } else { Due::Nothing })
+        Ok(if has_changed { Due::Reconcile } else { Due::Nothing })
     }
 
     /// Returns whether the record has changed. A repair that keeps failing counts once.

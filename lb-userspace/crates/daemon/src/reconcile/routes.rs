@@ -13,7 +13,7 @@ use super::repairs::Repairs;
 pub struct Routes {
     present: BTreeSet<VipRoute>,
     /// The kernel removes routes with their link, and so may anyone else.
-    is_in_doubt: bool,
+    is_stale: bool,
 }
 
 impl Routes {
@@ -21,7 +21,7 @@ impl Routes {
     pub fn adopt(interfaces: &[u32]) -> Result<Self> {
         let all = VipRoute::all(None).context("cannot list the routes")?;
         let present = all.into_iter().filter(|it| interfaces.contains(&it.ifindex)).collect();
-        Ok(Self { present, is_in_doubt: false })
+        Ok(Self { present, is_stale: false })
     }
 
     pub fn vips(&self) -> BTreeSet<IpAddr> {
@@ -29,8 +29,8 @@ impl Routes {
     }
 
     /// Has the next `sync` check the kernel's table.
-    pub fn doubt(&mut self) {
-        self.is_in_doubt = true;
+    pub fn mark_stale(&mut self) {
+        self.is_stale = true;
     }
 
     /// Leaves routes to exactly these VIPs.
@@ -45,7 +45,7 @@ impl Routes {
             Some(link) => vips.iter().map(|&vip| VipRoute { table, vip, ifindex: link.index }).collect(),
             None => BTreeSet::new(),
         };
-        if std::mem::take(&mut self.is_in_doubt) && !wanted.is_empty() {
+        if std::mem::take(&mut self.is_stale) && !wanted.is_empty() {
             let found: BTreeSet<_> =
                 VipRoute::all(Some(table)).context("cannot list the routes")?.into_iter().collect();
             let gone = self.present.extract_if(.., |route| route.table == table && !found.contains(route));

@@ -85,7 +85,7 @@ impl View {
         let (mut owners, tries_all) = (Vec::from_iter(first), pool.tries_all());
         while (1..count.into()).contains(&owners.len()) {
             let remains = |it: &Member| {
-                it.bar(&pool.service, tries_all).is_none() && !owners.contains(&it.backend.address)
+                it.exclusion(&pool.service, tries_all).is_none() && !owners.contains(&it.backend.address)
             };
             let table =
                 Recipe::new(&pool.service, &pool.members, &self.config().hash_key, remains).build()?;

@@ -154,10 +154,11 @@ impl View {
     /// Why the backends that a command touched get no flows.
     pub fn obstacles(&self, changes: &[Change]) -> Vec<String> {
         let obstacle = |(pool, member): (&Pool, &Member)| {
-            let bar = member.bar(&pool.service, pool.tries_all())?;
-            let remedy = if bar == plan::Bar::Draining { "; `lb backend enable` ends that" } else { "" };
+            let exclusion = member.exclusion(&pool.service, pool.tries_all())?;
+            let remedy =
+                if exclusion == plan::Exclusion::Draining { "; `lb backend enable` ends that" } else { "" };
             Some(format!(
-                "backend {} gets no flows of service {} yet: {bar}{remedy}",
+                "backend {} gets no flows of service {} yet: {exclusion}{remedy}",
                 member.backend.address, pool.service.name
             ))
         };
@@ -221,7 +222,7 @@ impl View {
         let (service, trying_all) = (&pool.service, pool.tries_all());
         let backend = |(member, placed): (&Member, &PlacedBackend)| {
             let (flows, traffic) = (counts.of(placed.id), self.maps.cpus.traffic_of(placed.id));
-            let reason = member.bar(service, trying_all).map(|bar| bar.reason());
+            let reason = member.exclusion(service, trying_all).map(|exclusion| exclusion.reason());
             let reason = reason
                 .or_else(|| (placed.slots == 0).then(|| Reason::other("its share is less than one slot")));
             let failure = if member.health == Health::Down { member.failure.as_ref() } else { None };

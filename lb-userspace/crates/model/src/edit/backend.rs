@@ -125,7 +125,7 @@ fn drain(
         }
     }
     let tries_all = pool.tries_all();
-    let is_usable = |member: &Member| member.bar(service, tries_all).is_none();
+    let is_usable = |member: &Member| member.exclusion(service, tries_all).is_none();
     let has_others =
         pool.members.iter().any(|other| !request.address.covers(other.backend.address) && is_usable(other));
     if is_usable(member) && !has_others && !request.force {

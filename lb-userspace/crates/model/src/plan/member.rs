@@ -75,7 +75,7 @@ pub struct Member {
 
 /// Why a backend gets no new flows.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Bar {
+pub enum Exclusion {
     Leaving,
     Draining,
     Fenced,
@@ -89,7 +89,7 @@ pub enum Bar {
     Down(Option<Reason>),
 }
 
-impl Bar {
+impl Exclusion {
     pub fn reason(&self) -> Reason {
         let kind = match self {
             Self::Draining => ReasonKind::Draining,
@@ -101,7 +101,7 @@ impl Bar {
     }
 }
 
-impl fmt::Display for Bar {
+impl fmt::Display for Exclusion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Leaving => f.write_str("deleted from the config; it goes when its flows end"),
@@ -147,37 +147,39 @@ impl Member {
     }
 
     /// What the operator has done to keep flows away.
-    pub fn chosen_bar(&self) -> Option<Bar> {
+    pub fn configured_exclusion(&self) -> Option<Exclusion> {
         match self.backend {
-            _ if self.leaving.is_some() => Some(Bar::Leaving),
-            Backend { drain: true, .. } => Some(Bar::Draining),
-            _ if self.is_fenced => Some(Bar::Fenced),
-            Backend { weight, .. } => (weight.0 == 0).then_some(Bar::NoWeight),
+            _ if self.leaving.is_some() => Some(Exclusion::Leaving),
+            Backend { drain: true, .. } => Some(Exclusion::Draining),
+            _ if self.is_fenced => Some(Exclusion::Fenced),
+            Backend { weight, .. } => (weight.0 == 0).then_some(Exclusion::NoWeight),
         }
     }
 
     /// What keeps flows away whatever the operator wants.
-    pub fn observed_bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
+    pub fn observed_exclusion(&self, service: &Service, ignores_failure: bool) -> Option<Exclusion> {
         match (&self.reach, self.health) {
-            (Reach::Resolving, _) => Some(Bar::Resolving),
-            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Bar::NoNextHop(why.clone())),
-            _ if self.is_bypassed => Some(Bar::NoNextHop(self.cut_off_reason())),
+            (Reach::Resolving, _) => Some(Exclusion::Resolving),
+            (Reach::Lost(why) | Reach::Blind(why), _) => Some(Exclusion::NoNextHop(why.clone())),
+            _ if self.is_bypassed => Some(Exclusion::NoNextHop(self.cut_off_reason())),
             (Reach::Found(hop) | Reach::Stalled(hop), _) if self.hop(service).is_none() => {
-                hop.way.gateway.map(Bar::BehindGateway)
+                hop.way.gateway.map(Exclusion::BehindGateway)
             }
-            (_, Health::Pending) => Some(self.failure.clone().map_or(Bar::Pending, Bar::Unproven)),
-            (_, Health::Down) if !ignores_failure => Some(Bar::Down(self.failure.clone())),
+            (_, Health::Pending) => {
+                Some(self.failure.clone().map_or(Exclusion::Pending, Exclusion::Unproven))
+            }
+            (_, Health::Down) if !ignores_failure => Some(Exclusion::Down(self.failure.clone())),
             _ => None,
         }
     }
 
-    pub fn bar(&self, service: &Service, ignores_failure: bool) -> Option<Bar> {
-        self.chosen_bar().or_else(|| self.observed_bar(service, ignores_failure))
+    pub fn exclusion(&self, service: &Service, ignores_failure: bool) -> Option<Exclusion> {
+        self.configured_exclusion().or_else(|| self.observed_exclusion(service, ignores_failure))
     }
 
     /// Whether a packet that is sent to it would be answered, as far as this node knows.
     pub fn is_within_reach(&self, service: &Service, ignores_failure: bool) -> bool {
-        !self.is_cut_off && self.observed_bar(service, ignores_failure).is_none()
+        !self.is_cut_off && self.observed_exclusion(service, ignores_failure).is_none()
     }
 
     pub fn cut_off_reason(&self) -> Reason {
@@ -187,7 +189,7 @@ impl Member {
 
     /// Whether its next hop and its checks have given their first results.
     pub fn is_settled(&self, service: &Service) -> bool {
-        !matches!(self.observed_bar(service, false), Some(Bar::Resolving | Bar::Pending))
+        !matches!(self.observed_exclusion(service, false), Some(Exclusion::Resolving | Exclusion::Pending))
     }
 
     /// Call this after `health` has been set from the checks' running verdict.
@@ -199,7 +201,7 @@ impl Member {
             RecheckResult::Passed => self.recheck = None,
             // Not down, which could reset its flows before `fall` checks have failed.
             RecheckResult::Failed(why) if withholds_flows => {
-                (self.health, self.failure) = (Health::Pending, why)
+                (self.health, self.failure) = (Health::Pending, why);
             }
             RecheckResult::Awaited if withholds_flows && self.health == Health::Up => {
                 (self.health, self.failure) = (Health::Pending, None);
@@ -218,7 +220,7 @@ impl Member {
         if self.is_fenced {
             return;
         }
-        let is_usable = self.bar(service, false).is_none();
+        let is_usable = self.exclusion(service, false).is_none();
         if is_usable && !self.was_usable.unwrap_or(is_starting) {
             self.ramp_start = Some(now);
         }

@@ -14,7 +14,7 @@ mod tests;
 
 pub use self::adopted::{AdoptedBackend, AdoptedService};
 pub use self::drain::{Drain, DrainCount};
-pub use self::member::{Bar, Health, Member, Recheck, RecheckResult};
+pub use self::member::{Exclusion, Health, Member, Recheck, RecheckResult};
 pub use self::nat::{FamilyPlan, HostPorts, NatPlan, OwnAddress};
 pub use self::planner::{Plan, Planner};
 pub use self::pool::{MemberId, Pool, PoolKey};

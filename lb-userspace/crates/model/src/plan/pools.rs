@@ -141,7 +141,7 @@ impl Pools {
     pub fn bypass_cut_off(&mut self) {
         let has_other = |pool: &Pool| {
             let ignores_failure = pool.service.when_all_down == WhenAllDown::TryAll;
-            let mut in_service = pool.members.iter().filter(|it| it.chosen_bar().is_none());
+            let mut in_service = pool.members.iter().filter(|it| it.configured_exclusion().is_none());
             in_service.any(|it| it.is_within_reach(&pool.service, ignores_failure))
         };
         for pool in &mut self.all {

@@ -42,7 +42,7 @@ impl ServicePlan {
         let (service, tries_all) = (&*pool.service, pool.tries_all());
         let distrusts_checks = pool.distrusts_checks();
         let share = |member: &Member| {
-            if member.bar(service, tries_all).is_none() {
+            if member.exclusion(service, tries_all).is_none() {
                 f64::from(member.backend.weight.0) * f64::from(member.ramp)
             } else {
                 0.0
@@ -59,9 +59,11 @@ impl ServicePlan {
             flow_policy: match (member.health, &member.reach) {
                 _ if member.drain.has_timed_out => FlowPolicy::End,
                 // A backend that gets new flows must be allowed to keep them.
-                _ if tries_all && member.bar(service, true).is_none() => FlowPolicy::Keep,
+                _ if tries_all && member.exclusion(service, true).is_none() => FlowPolicy::Keep,
                 // Its next hop may be missing only for a moment, and its failed checks count for nothing.
-                (Health::Down, _) if distrusts_checks && member.chosen_bar().is_none() => FlowPolicy::KeepTcp,
+                (Health::Down, _) if distrusts_checks && member.configured_exclusion().is_none() => {
+                    FlowPolicy::KeepTcp
+                }
                 (Health::Down, _) if service.on_down == OnDown::Reset => FlowPolicy::Reset,
                 (Health::Down, _) | (_, Reach::Lost(_)) => FlowPolicy::KeepTcp,
                 _ if member.is_bypassed => FlowPolicy::KeepTcp,
@@ -75,7 +77,7 @@ impl ServicePlan {
             vips: service.vips.clone(),
             settings: service.settings(),
             recipe: Recipe::new(&pool.service, &pool.members, hash_key, |member| {
-                member.bar(service, tries_all).is_none()
+                member.exclusion(service, tries_all).is_none()
             }),
             holds_table: pool.holds_table,
             past: service

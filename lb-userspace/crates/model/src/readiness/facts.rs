@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::{Cause, Obstacle};
-use crate::plan::{Bar, Member, Pool};
+use crate::plan::{Exclusion, Member, Pool};
 use crate::reason::ReasonKind;
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl ServiceFacts<'_> {
     /// What keeps new flows from every backend.
     pub(super) fn obstacle(&self) -> Option<Obstacle> {
         let Pool { service, members, .. } = self.pool;
-        let in_service = || members.iter().filter(|it| it.chosen_bar().is_none());
+        let in_service = || members.iter().filter(|it| it.configured_exclusion().is_none());
         let tries_all = self.pool.tries_all();
         if in_service().any(|it| it.is_within_reach(service, tries_all)) {
             let no_table = || Obstacle::new(Cause::NoTable, "its lookup table is not written yet");
@@ -123,12 +123,12 @@ impl ServiceFacts<'_> {
         if member.is_cut_off {
             return Obstacle::new(Cause::LinkDown, member.cut_off_reason().text());
         }
-        let bar = member.observed_bar(&self.pool.service, false).unwrap_or(Bar::Pending);
-        let cause = match &bar {
-            Bar::NoNextHop(why) if why.kind() == ReasonKind::LinkDown => Cause::LinkDown,
-            Bar::NoNextHop(_) | Bar::BehindGateway(_) | Bar::Resolving => Cause::NoNextHop,
+        let exclusion = member.observed_exclusion(&self.pool.service, false).unwrap_or(Exclusion::Pending);
+        let cause = match &exclusion {
+            Exclusion::NoNextHop(why) if why.kind() == ReasonKind::LinkDown => Cause::LinkDown,
+            Exclusion::NoNextHop(_) | Exclusion::BehindGateway(_) | Exclusion::Resolving => Cause::NoNextHop,
             _ => Cause::BackendsDown,
         };
-        Obstacle::new(cause, bar.to_string())
+        Obstacle::new(cause, exclusion.to_string())
     }
 }

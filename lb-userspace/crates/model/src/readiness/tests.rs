@@ -142,7 +142,7 @@ fn a_backend_behind_a_lost_link_keeps_its_slots_only_if_no_other_can_take_them()
         members.iter_mut().zip(cut_off).for_each(|(member, is_cut_off)| member.is_cut_off = is_cut_off);
         pools.bypass_cut_off();
         let pool = &pools.shared()[0];
-        [0, 1].map(|it| pool.members[it].bar(&pool.service, false).is_some())
+        [0, 1].map(|it| pool.members[it].exclusion(&pool.service, false).is_some())
     };
     assert_eq!(barred_with([true, false]), [true, false]);
     assert_eq!(barred_with([true, true]), [false, false]);
