@@ -18,6 +18,8 @@ const DRIVER_TEST: &str = "links::a_real_driver";
 const PACKET_SUITE: &str = "packets";
 /// Packet tests that take minutes under emulation. They run in the VM only when a filter picks them.
 const SLOW_IN_VM: [&str; 4] = ["flood::", "layout::", "soak::", "stickiness::"];
+/// The suite whose tests mostly wait for timers and peers, so two of them share each core.
+const SYSTEM_SUITE: &str = "system";
 /// The suite that needs an old build, and that only `cargo xtask upgrade` runs.
 const UPGRADE_SUITE: &str = "upgrade";
 /// The tests that look at packages of the binary under test. They find them in a folder beside it.
@@ -37,6 +39,10 @@ impl Suite {
         let mut variables = vec![("LB_BINARY", lb.as_os_str()), ("PATH", &path)];
         if soak {
             variables.push(("LB_SOAK", OsStr::new("1")));
+        }
+        let threads = (2 * cores()).to_string();
+        if self.name == SYSTEM_SUITE {
+            variables.push(("RUST_TEST_THREADS", OsStr::new(&threads)));
         }
         let needs_root = self.package.ends_with("tests");
         let mut command =
@@ -58,6 +64,10 @@ impl Suite {
             .map(String::from)
             .collect())
     }
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// The `lb` binary and the test programs, from one build.
@@ -82,7 +92,7 @@ fn build() -> Result<(PathBuf, Vec<Suite>)> {
 
 /// A VM emulates its CPUs on one thread, so the tests are shared out between as many VMs as there are cores.
 fn machines(suite: &Suite, lb: &Path, tests: &[String], kernel: Series, nic: Nic) -> Vec<Machine> {
-    let count = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_VMS).min(tests.len());
+    let count = cores().min(MAX_VMS).min(tests.len());
     let machine = |index: usize| {
         let share: Vec<_> = tests.iter().map(String::as_str).skip(index).step_by(count).collect();
         let (folder, lb, program) = (suite.package.display(), lb.display(), suite.program.display());

@@ -41,6 +41,7 @@ impl HeadStart {
             drop(config);
             std::thread::sleep(KEPT);
             *shared.tables.lock() = VecDeque::new();
+            return_freed_memory();
         };
         // Without the thread, the start only takes longer.
         std::thread::Builder::new().name("head start".into()).spawn(work).ok();
@@ -52,5 +53,14 @@ impl HeadStart {
         let index = tables.iter().position(|it| it.recipe == *recipe)?;
         self.0.is_over.store(true, Ordering::Relaxed);
         tables.remove(index)
+    }
+}
+
+/// The tables of 1,000 services take 130 MB, which glibc would keep for this thread.
+fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it may be called at any time, and touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
