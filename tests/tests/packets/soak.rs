@@ -15,6 +15,9 @@ use crate::rig::{Rig, flow, move_to_cpu};
 const BACKENDS: u16 = 8;
 /// Just under the rate at which SYNs count as a flood, and may skip the flow table.
 const OPENS_A_SECOND: u32 = SYN_LIMIT / 100 * 95;
+/// SYNs that are sent back to back. A call into the kernel for each packet cannot keep up that rate, but a burst exceeds it, and
+/// stays just within what the limit lets through at once.
+const BURST: u32 = 1000;
 /// The connections that each CPU has open, between their handshake and their FIN.
 const WINDOW: usize = 3000;
 /// Ports come round again after this many connections, so that the flow table does not fill.
@@ -46,18 +49,22 @@ impl Clients<'_> {
         let (mut open, mut made, mut due) = (VecDeque::new(), 0, Instant::now());
         while !is_done.load(Ordering::Relaxed) || !open.is_empty() {
             if !is_done.load(Ordering::Relaxed) {
-                // It never catches up after a pause, as that would be a flood.
-                due = due.max(Instant::now().checked_sub(Duration::from_millis(2)).unwrap());
                 while Instant::now() < due {}
-                due += Duration::from_secs(1) / OPENS_A_SECOND;
-                let backend = self.send(made, SYN);
-                assert_eq!(self.send(made, ACK), backend, "the handshake of connection {made} broke");
-                open.push_back((made, backend));
-                made += 1;
+                let burst: Vec<_> = (made..made + BURST).map(|it| (it, self.send(it, SYN))).collect();
+                // It counts from the burst's end, which a pause of this thread may have put off.
+                due = Instant::now() + Duration::from_secs(1) / OPENS_A_SECOND * BURST;
+                for &(connection, backend) in &burst {
+                    assert_eq!(
+                        self.send(connection, ACK),
+                        backend,
+                        "the handshake of connection {connection} broke"
+                    );
+                }
+                open.extend(burst);
+                made += BURST;
             }
-            if (open.len() > WINDOW || is_done.load(Ordering::Relaxed))
-                && let Some((connection, backend)) = open.pop_front()
-            {
+            let kept = if is_done.load(Ordering::Relaxed) { 0 } else { WINDOW };
+            for (connection, backend) in open.drain(..open.len().saturating_sub(kept)) {
                 for flags in [FIN | ACK, ACK] {
                     assert_eq!(self.send(connection, flags), backend, "connection {connection} has moved");
                 }
