@@ -16,7 +16,7 @@ pub fn made_up_addresses() -> impl Iterator<Item = BackendAddress> {
 
 impl Pool {
     pub fn made_up(size: usize, weights: &[Weight]) -> Self {
-        let backend = |(address, &weight)| Backend { address, weight, drain: false };
+        let backend = |(address, &weight)| Backend { weight, ..Backend::new(address) };
         Self(made_up_addresses().zip(weights.iter().cycle()).map(backend).take(size).collect())
     }
 

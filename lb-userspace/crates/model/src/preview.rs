@@ -54,6 +54,9 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     if was.nat != now.nat {
         global("nat_sources or nat_ports: changed".into());
     }
+    if was.peers != now.peers {
+        global("peers: changed".into());
+    }
     if was.hash_key != now.hash_key {
         global("hash_key: changed, which puts flows in other slots".into());
     }
@@ -146,7 +149,10 @@ fn switches(before: &Pools, after: &Pools) -> Vec<String> {
         old.get(&new.key).is_some_and(|old| old.service.translates() != new.service.translates())
     };
     let warning = |pool: &Pool| {
-        format!("service {} changes to or from mode \"fullnat\", which ends its flows", pool.service.name)
+        format!(
+            "service {} changes to or from mode \"fullnat\" or \"nat\", which ends its flows",
+            pool.service.name
+        )
     };
     after.iter().filter(switches).map(warning).collect()
 }
@@ -176,6 +182,14 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
                 say(format!("weight {} -> {}", before.weight, backend.weight));
             }
             Some(_) => {}
+        }
+        if before.is_some_and(|before| before.backup) != backend.backup {
+            say(if backend.backup { "a backup" } else { "no longer a backup" }.into());
+        }
+        if before.and_then(|before| before.max_flows) != backend.max_flows {
+            say(backend
+                .max_flows
+                .map_or_else(|| "no max_flows".into(), |limit| format!("max_flows {limit}")));
         }
         if before.is_some_and(|before| before.drain) != backend.drain {
             say(if backend.drain { "draining" } else { "enabled" }.into());

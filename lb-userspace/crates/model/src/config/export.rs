@@ -83,6 +83,7 @@ impl Display for Config {
             nat_sources: words(&self.nat.sources),
             nat_ports: self.nat.ports.map(word),
             hash_key: unless(&defaults.hash_key, self.hash_key.clone()).map(word),
+            peers: words(&self.peers),
             service: None,
         };
         pairs(&keys).iter().try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))?;
@@ -105,6 +106,9 @@ impl Service {
             algorithm: Some(word(self.algorithm.word())),
             vnodes: self.vnodes.map(|vnodes| number(vnodes.get())),
             affinity: Some(word(self.affinity)),
+            pick: Some(word(self.pick)),
+            persistence: self.persistence.map(|it| Field::new(it.keys())),
+            min_backends: Some(number(self.min_backends)),
             tracking: Some(word(self.tracking)),
             idle_timeout: self.idle_timeout.map(duration),
             close_timeout: self.close_timeout.map(duration),
@@ -144,6 +148,8 @@ fn backend(backend: &Backend) -> TextOr<BackendKeys> {
         address: Some(word(backend.address)),
         weight: unless(&Weight::default(), backend.weight).map(|weight| number(weight.0)),
         drain: unless(&false, backend.drain).map(Field::new),
+        backup: unless(&false, backend.backup).map(Field::new),
+        max_flows: backend.max_flows.map(|limit| number(limit.get())),
     }))
 }
 

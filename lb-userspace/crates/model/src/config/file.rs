@@ -1,6 +1,6 @@
 //! Reads the config file.
 
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::path::Path;
 use std::time::Duration;
 
@@ -15,7 +15,10 @@ use super::field::{Field, Located, Parsed, TextOr, each, missing, optional};
 use super::node::Node;
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
 use super::validate::{Flaw, Part};
-use super::{Backend, Capacity, Config, Nat, Service, Weight, check_file, invisible, limits, nat};
+use super::{
+    Backend, Capacity, Config, Nat, Persistence, Service, Weight, check_file, invisible, limits, nat,
+    parse_ip,
+};
 use crate::problem::Problem;
 
 /// Keeps the buckets under `lb_common::symbol::MAX_VALUE_BYTES`.
@@ -87,6 +90,7 @@ fn config(root: Node, folder: &Path) -> Parsed<Config> {
             sources: nat::sources(&keys.nat_sources.unwrap_or_default())?,
             ports: optional(keys.nat_ports, Field::parse)?,
         },
+        peers: each(keys.peers, |it| parse_ip(&it.value).map_err(|problem| it.fail(problem)))?,
         hash_key: keys.hash_key.map_or(defaults.hash_key, |it| it.value),
         services: services.map(|(keys, node)| service(keys.value, node, folder)).collect::<Parsed<_>>()?,
     })
@@ -105,6 +109,9 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
         algorithm: optional(keys.algorithm, Field::keyword)?.unwrap_or_default(),
         vnodes: optional(keys.vnodes, |it| it.number(1..=65_535))?.and_then(NonZeroU16::new),
         affinity: optional(keys.affinity, Field::keyword)?.unwrap_or_default(),
+        pick: optional(keys.pick, Field::keyword)?.unwrap_or_default(),
+        persistence: keys.persistence.map(|it| Persistence::read(it.value)).transpose()?,
+        min_backends: optional(keys.min_backends, |it| it.number(1..=65_535))?.unwrap_or(1),
         tracking: optional(keys.tracking, Field::keyword)?.unwrap_or_default(),
         idle_timeout: optional(keys.idle_timeout, |it| it.duration(Duration::from_secs(1)..=longest))?,
         close_timeout: optional(keys.close_timeout, |it| it.duration(Duration::from_secs(1)..=longest))?,
@@ -129,5 +136,7 @@ fn backend(backend: TextOr<Box<BackendKeys>>) -> Parsed<Backend> {
         address: keys.address.ok_or_else(|| missing(&key, offset, "address", "\"10.0.1.1\""))?.parse()?,
         weight: optional(keys.weight, |it| it.number(0..=65_535))?.map(Weight).unwrap_or_default(),
         drain: keys.drain.is_some_and(|it| it.value),
+        backup: keys.backup.is_some_and(|it| it.value),
+        max_flows: optional(keys.max_flows, |it| it.number(1..=MAX_FLOWS))?.and_then(NonZeroU32::new),
     })
 }

@@ -83,11 +83,12 @@ macro_rules! keyword {
 }
 
 keyword!(Announce "way to announce" { Address "address", Route "route", None "none" });
-keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue", Fullnat "fullnat" });
-keyword!(Affinity "affinity" { Flow "flow", Client "client" });
+keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue", Fullnat "fullnat", Nat "nat" });
+keyword!(Pick "way to pick" { Hash "hash", RoundRobin "round-robin", LeastFlows "least-flows", First "first" });
+keyword!(Affinity "affinity" { Flow "flow", Client "client", Packet "packet" });
 keyword!(Tracking "kind of tracking" { Flows "flows", None "none" });
 keyword!(OnDown "on_down action" { Keep "keep", Reset "reset" });
-keyword!(WhenAllDown "when_all_down action" { Drop "drop", TryAll "try-all" });
+keyword!(WhenAllDown "when_all_down action" { Drop "drop", TryAll "try-all", Reject "reject" });
 keyword!(XdpMode "XDP mode" { Auto "auto", Native "native", Generic "generic" });
 
 // The public type takes no conversions that name internal errors, so it is stored through `by_word`.

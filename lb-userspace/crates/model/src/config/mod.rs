@@ -15,6 +15,8 @@ mod keyword;
 mod limits;
 mod nat;
 mod node;
+mod persistence;
+mod picking;
 mod schema;
 mod service;
 mod succession;
@@ -37,8 +39,9 @@ pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
 pub use disk::{read_at_once, read_text};
 pub use export::text as quoted;
 pub use file::{parse, read, refuse_blank};
-pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Tracking, WhenAllDown, XdpMode, by_word};
+pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Pick, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;
+pub use persistence::Persistence;
 pub use service::{Backend, Service, Wrapping};
 pub use succession::predecessors;
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
@@ -53,6 +56,8 @@ pub struct Config {
     pub capacity: Capacity,
     pub hash_key: String,
     pub nat: Nat,
+    /// The other balancers. The list may have this node's own addresses too.
+    pub peers: Vec<IpAddr>,
     pub services: Vec<Service>,
 }
 
@@ -73,6 +78,7 @@ impl Default for Config {
             capacity: Capacity { max_flows: 4_000_000, max_services: 1024, max_nat_flows: 1_000_000 },
             hash_key: DEFAULT_KEY.to_owned(),
             nat: Nat::default(),
+            peers: Vec::new(),
             services: Vec::new(),
         }
     }

@@ -122,7 +122,12 @@ impl<'de> Deserializer<'de> for Node<'_> {
         if name == "Field" {
             return visitor.visit_seq(FieldParts { node: self, given: 0 });
         }
-        let table = self.value.get_ref().as_table().ok_or_else(|| self.mistyped("a table", "{ … }"))?;
+        let (wanted, example) = if name == "PersistenceKeys" {
+            ("a duration in quotes", "\"10m\"")
+        } else {
+            ("a table", "{ … }")
+        };
+        let table = self.value.get_ref().as_table().ok_or_else(|| self.mistyped(wanted, example))?;
         self.only(keys)?;
         let entries = table.iter().map(|(key, value)| Node { key: key.get_ref(), value });
         visitor.visit_map(MapDeserializer::new(entries.map(|node| (node.key, node))))

@@ -18,6 +18,7 @@ pub struct ConfigKeys {
     pub nat_sources: Option<List<String>>,
     pub nat_ports: Key<String>,
     pub hash_key: Key<String>,
+    pub peers: Option<List<String>>,
     pub service: Option<List<ServiceKeys>>,
 }
 
@@ -30,12 +31,15 @@ pub struct ServiceKeys {
     pub gue_port: Key<i64>,
     pub algorithm: Key<String>,
     pub vnodes: Key<i64>,
+    pub pick: Key<String>,
     pub affinity: Key<String>,
+    pub persistence: Key<TextOr<PersistenceKeys>>,
     pub tracking: Key<String>,
     pub idle_timeout: Key<DurationText>,
     pub close_timeout: Key<DurationText>,
     pub drain_timeout: Key<DurationText>,
     pub on_down: Key<String>,
+    pub min_backends: Key<i64>,
     pub when_all_down: Key<String>,
     pub slow_start: Key<DurationText>,
     pub max_load: Key<f64>,
@@ -50,6 +54,16 @@ pub struct BackendKeys {
     pub address: Key<String>,
     pub weight: Key<i64>,
     pub drain: Key<bool>,
+    pub backup: Key<bool>,
+    pub max_flows: Key<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PersistenceKeys {
+    pub timeout: Key<DurationText>,
+    pub ipv4_prefix: Key<i64>,
+    pub ipv6_prefix: Key<i64>,
 }
 
 /// Those of every kind of check.

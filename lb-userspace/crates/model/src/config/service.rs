@@ -1,7 +1,7 @@
 //! A service and its pool.
 
 use std::net::SocketAddr;
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
 use lb_common::clock::Seconds;
@@ -12,8 +12,8 @@ use lb_common::service::Settings;
 use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
 
 use super::{
-    Affinity, BackendAddress, Check, CheckKind, Mode, OnDown, ServiceName, Timing, Tracking, Vip, Weight,
-    WhenAllDown,
+    Affinity, BackendAddress, Check, CheckKind, Mode, OnDown, Persistence, Pick, ServiceName, Timing,
+    Tracking, Vip, Weight, WhenAllDown,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,7 +24,9 @@ pub struct Service {
     pub gue_port: Option<NonZeroU16>,
     pub algorithm: Algorithm,
     pub vnodes: Option<NonZeroU16>,
+    pub pick: Pick,
     pub affinity: Affinity,
+    pub persistence: Option<Persistence>,
     pub tracking: Tracking,
     /// None: each protocol's default.
     pub idle_timeout: Option<Duration>,
@@ -33,6 +35,8 @@ pub struct Service {
     /// How long a drained or deleted backend keeps its flows. None: until they end.
     pub drain_timeout: Option<Duration>,
     pub on_down: OnDown,
+    /// With fewer usable backends that are no backups, the pool counts as down.
+    pub min_backends: u16,
     pub when_all_down: WhenAllDown,
     pub slow_start: Option<Duration>,
     pub max_load: Option<f64>,
@@ -47,6 +51,10 @@ pub struct Backend {
     pub address: BackendAddress,
     pub weight: Weight,
     pub drain: bool,
+    /// It takes new flows only while the others count as down.
+    pub backup: bool,
+    /// With this many open flows it gets no new ones, except from the clients that it has by persistence.
+    pub max_flows: Option<NonZeroU32>,
 }
 
 /// How a packet gets to a backend that holds the VIP.
@@ -59,7 +67,7 @@ pub enum Wrapping {
 
 impl Backend {
     pub fn new(address: BackendAddress) -> Self {
-        Self { address, weight: Weight::default(), drain: false }
+        Self { address, weight: Weight::default(), drain: false, backup: false, max_flows: None }
     }
 }
 
@@ -72,7 +80,10 @@ impl Service {
             gue_port: None,
             algorithm: Algorithm::default(),
             vnodes: None,
+            pick: Pick::default(),
             affinity: Affinity::default(),
+            persistence: None,
+            min_backends: 1,
             tracking: Tracking::default(),
             idle_timeout: None,
             close_timeout: None,
@@ -92,7 +103,7 @@ impl Service {
     }
 
     pub fn translates(&self) -> bool {
-        self.mode == Mode::Fullnat
+        matches!(self.mode, Mode::Fullnat | Mode::Nat)
     }
 
     /// Whether a backend that is deleted can keep its flows.
@@ -108,7 +119,7 @@ impl Service {
 
     pub fn wrapping(&self) -> Wrapping {
         match self.mode {
-            Mode::L2 | Mode::Fullnat => Wrapping::Nothing,
+            Mode::L2 | Mode::Fullnat | Mode::Nat => Wrapping::Nothing,
             Mode::Ipip => Wrapping::Ipip,
             Mode::Gue => Wrapping::Gue { port: self.gue_port.map_or(GUE_PORT, NonZeroU16::get) },
         }

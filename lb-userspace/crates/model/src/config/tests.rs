@@ -8,6 +8,7 @@ announce = "none"
 max_flows = 1_000
 max_services = 8
 hash_key = "a \"key\""
+peers = ["10.0.0.2", "2001:db8:1::3"]
 
 [[service]]
 name = "web"
@@ -30,6 +31,22 @@ name = "dns"
 vip = "203.0.113.10:53/udp"
 tracking = "none"
 check = [{ kind = "dns", query = "example.com", record = "aaaa" }, { kind = "udp", send_hex = "ff 00", expect = "ok\n" }]
+affinity = "packet"
+
+[[service]]
+name = "shop"
+vip = "203.0.113.11:443"
+mode = "nat"
+pick = "least-flows"
+persistence = { timeout = "10m", ipv4_prefix = 24 }
+min_backends = 2
+when_all_down = "reject"
+backends = [{ address = "10.0.1.1:8443", max_flows = 500 }, { address = "10.0.1.9", backup = true }]
+
+[[service]]
+name = "mail"
+vip = "203.0.113.11:25"
+persistence = "50s"
 "#;
 
 fn load(text: &str) -> Result<Config, Problem> {
@@ -58,7 +75,18 @@ fn every_mistake_gets_its_line_and_a_remedy() {
     let service = "[[service]]\nname = \"web\"\nvip = \"203.0.113.10:80\"\n";
     for (rest, line, expected) in [
         ("algoritm = \"ring\"", 4, "did you mean \"algorithm\"?"),
-        ("mode = \"nat\"", 4, "unknown mode"),
+        ("mode = \"dnat\"", 4, "unknown mode"),
+        ("pick = \"round-robbin\"", 4, "did you mean \"round-robin\"?"),
+        ("tracking = \"none\"\npick = \"first\"", 5, "without tracking"),
+        ("affinity = \"packet\"", 4, "add /udp"),
+        ("pick = \"first\"\naffinity = \"client\"", 5, "use persistence"),
+        ("persistence = \"1m\"\nmax_load = 1.2", 5, "both max_load and persistence"),
+        ("persistence = \"0s\"", 4, "out of range"),
+        ("persistence = { ipv4_prefix = 24 }", 4, "has no timeout"),
+        ("persistence = { timeout = \"1m\", ipv6_prefix = 129 }", 4, "use 0 to 128"),
+        ("persistence = 600", 4, "write it as persistence = \"10m\""),
+        ("min_backends = 0", 4, "out of range"),
+        ("backends = [{ address = \"10.0.1.1\", max_flows = 0 }]", 4, "out of range"),
         ("drain_timeout = \"0s\"", 4, "out of range"),
         ("drain_timeout = \"1h\"\ntracking = \"none\"", 4, "does nothing"),
         ("close_timeout = \"8d\"", 4, "out of range"),

@@ -10,6 +10,8 @@ use super::{CheckKind, Config, Mode, OnDown, Service, Tracking};
 use crate::problem::Problem;
 
 pub const MAX_INTERFACES: usize = 16;
+/// Each may have an address in both families.
+const MAX_PEERS: usize = 32;
 
 /// Where in a service, or at the top of the config, a flaw lies.
 #[derive(Clone, Copy)]
@@ -46,7 +48,17 @@ impl Config {
             let weights: Vec<_> = service.backends.iter().map(|backend| backend.weight.0).collect();
             Some(format!("service {}: {}", service.name, service.builder(&self.hash_key).caveat(&weights)?))
         };
-        unchecked.map(warning).chain(self.services.iter().filter_map(caveat)).collect()
+        let too_few = |service: &Service| {
+            let (name, least) = (&service.name, service.min_backends);
+            let listed = service.backends.iter().filter(|backend| !backend.backup).count();
+            (least > 1 && listed < least.into()).then(|| {
+                format!(
+                    "service {name} has min_backends = {least} and lists {listed}, so its pool counts as down"
+                )
+            })
+        };
+        let others = self.services.iter().flat_map(|service| [caveat(service), too_few(service)]).flatten();
+        unchecked.map(warning).chain(others).collect()
     }
 
     pub(super) fn find_flaw(&self) -> Result<(), Flaw> {
@@ -68,6 +80,7 @@ impl Config {
             let error = format!("route_table {} is one of the kernel's own", self.route_table);
             flaw(None, Part::Key("route_table"), error, "use a number that no `ip rule` names")?;
         }
+        self.peers_flaw()?;
         let mut names = FxHashSet::default();
         let (mut vips, mut backends) = (0, 0);
         for (index, service) in self.services.iter().enumerate() {
@@ -119,6 +132,24 @@ impl Config {
         self.overlaps()
     }
 
+    fn peers_flaw(&self) -> Result<(), Flaw> {
+        if self.peers.len() > MAX_PEERS {
+            let (part, error) =
+                (Part::Item("peers", MAX_PEERS), format!("there are more than {MAX_PEERS} peers"));
+            flaw(None, part, error, "give each balancer one address")?;
+        }
+        for (index, peer) in self.peers.iter().enumerate() {
+            let part = Part::Item("peers", index);
+            if self.peers[..index].contains(peer) {
+                flaw(None, part, format!("peer {peer} is listed twice"), "list it once")?;
+            }
+            if self.services.iter().flat_map(|service| &service.vips).any(|vip| vip.address == *peer) {
+                flaw(None, part, format!("peer {peer} is a VIP"), "give the balancer's own address")?;
+            }
+        }
+        Ok(())
+    }
+
     fn pool(&self, service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         let name = &service.name;
         let mut seen = FxHashSet::default();
@@ -133,7 +164,8 @@ impl Config {
             {
                 let error =
                     format!("backend {address} and a VIP of service {name} are of different IP families");
-                flaw(here, part, error, "in mode \"fullnat\", give each family a service of its own")?;
+                let help = format!("in mode \"{}\", give each family a service of its own", service.mode);
+                flaw(here, part, error, help)?;
             }
             if self.nat.sources.contains(&address.ip) {
                 flaw(
@@ -151,7 +183,7 @@ impl Config {
                     part,
                     error,
                     format!(
-                        "write {}, and have it listen on the VIP's port; or use mode = \"fullnat\"",
+                        "write {}, and have it listen on the VIP's port; or use mode = \"nat\" or \"fullnat\"",
                         address.ip
                     ),
                 )?;
@@ -218,9 +250,12 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         flaw(
             here,
             Part::Key("tracking"),
-            format!("service {name} has mode \"fullnat\", which must track flows"),
+            format!("service {name} has mode \"{}\", which must track flows", service.mode),
             "remove tracking = \"none\"",
         )?;
+    }
+    if let Some((key, problem)) = service.picking_flaw() {
+        return Err(Flaw { service: here, part: Part::Key(key), problem: Box::new(problem) });
     }
     let pointless = [
         ("max_load", service.max_load.is_some() && untracked, "tracking = \"flows\""),
@@ -249,7 +284,7 @@ fn checks(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
             CheckKind::Syn if service.translates() => {
                 let error =
                     format!("the syn check asks for the VIP, which backends of service {name} do not have");
-                return flaw(here, part, error, "in mode \"fullnat\", use a tcp check");
+                return flaw(here, part, error, format!("in mode \"{}\", use a tcp check", service.mode));
             }
             CheckKind::Syn if service.vips.iter().all(|vip| vip.protocol != Protocol::Tcp) => {
                 let error = format!("the syn check needs a TCP VIP, and service {name} has none");

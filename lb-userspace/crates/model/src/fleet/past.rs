@@ -36,18 +36,23 @@ struct EarlierPool {
     #[serde(with = "by_word")]
     algorithm: Algorithm,
     vnodes: Option<NonZeroU16>,
-    /// Each with its weight, and whether it was drained.
+    /// Each with its weight, and whether it was drained or a backup.
     backends: Vec<(BackendAddress, Weight, bool)>,
 }
 
 impl EarlierPool {
     fn of(service: &Service, ended: u64) -> Self {
-        let backends = service.backends.iter().map(|it| (it.address, it.weight, it.drain)).collect();
+        let backends =
+            service.backends.iter().map(|it| (it.address, it.weight, it.drain || it.backup)).collect();
         Self { ended, algorithm: service.algorithm, vnodes: service.vnodes, backends }
     }
 
     fn backends(&self) -> impl Iterator<Item = Backend> {
-        self.backends.iter().map(|&(address, weight, drain)| Backend { address, weight, drain })
+        self.backends.iter().map(|&(address, weight, drain)| Backend {
+            weight,
+            drain,
+            ..Backend::new(address)
+        })
     }
 }
 

@@ -88,6 +88,7 @@ pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
         ("max_nat_flows", config.capacity.max_nat_flows != defaults.capacity.max_nat_flows),
         ("max_services", config.capacity.max_services != defaults.capacity.max_services),
         ("nat_sources", config.nat.sources != defaults.nat.sources),
+        ("peers", config.peers != defaults.peers),
         ("nat_ports", config.nat.ports != defaults.nat.ports),
     ];
     keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()

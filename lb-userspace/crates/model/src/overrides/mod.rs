@@ -103,7 +103,7 @@ impl ServiceOverride {
         for &BackendOverride { address, edit, drain } in &self.backends {
             match edit {
                 Some(Edit::Added { weight }) => {
-                    service.backends.push(Backend { address, weight, drain: false });
+                    service.backends.push(Backend { weight, ..Backend::new(address) });
                 }
                 Some(Edit::Removed) => service.backends.retain(|backend| backend.address != address),
                 _ => {}

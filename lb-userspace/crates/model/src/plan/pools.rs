@@ -31,8 +31,7 @@ impl Pools {
     pub fn adopt(services: Vec<AdoptedService>) -> Self {
         let pool = |adopted: AdoptedService| {
             let members = adopted.backends.iter().map(|it| {
-                let mut member =
-                    Member::new(Backend { address: it.address, weight: it.weight, drain: false });
+                let mut member = Member::new(Backend { weight: it.weight, ..Backend::new(it.address) });
                 (member.health, member.drain.has_timed_out) = (it.health, it.has_timed_out);
                 member.reach = if it.has_path { Reach::Inherited } else { Reach::Resolving };
                 member
