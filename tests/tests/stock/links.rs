@@ -53,6 +53,37 @@ fn the_client_and_the_backend_are_on_different_vlans() {
 }
 
 #[test]
+fn a_vlan_inside_a_vlan_is_served_once_the_outer_one_is_among_the_interfaces() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let (host, router, backend) =
+        (bench.balancer.host.clone(), bench.site.router.clone(), bench.site.backends[0].clone());
+    for (host, below, number) in [(&host, "eth0", 1), (&router, "lan", 2), (&backend, "eth0", 3)] {
+        shell(
+            host,
+            &format!(
+                "ip link add outer link {below} up type vlan id 100 protocol 802.1ad
+                 ip link add inner link outer up type vlan id 10; ip address add 10.10.0.{number}/24 dev inner"
+            ),
+        );
+    }
+    shell(&router, "ethtool -K balancer0 txvlan off tx-vlan-stag-hw-insert off tso off");
+    assert!(bench.lb("doctor --iface eth0").contains("add \"outer\" to the interfaces"));
+
+    // The first backend is behind both tags, and the second behind none. So is the client, in turn.
+    let service = bench.web("backends = ['10.10.0.3', '10.0.1.2']");
+    bench.write_config(&(SMALL.replace("'eth0'", "'eth0', 'outer'") + &service));
+    bench.start();
+    eventually("the backends to be up", || bench.status().services[0].backends.iter().all(|it| it.slots > 0));
+    for balancer in ["10.10.0.1", "10.0.0.1"] {
+        shell(&router, &format!("ip route replace {} via {balancer}", VIP.0));
+        let mut crowd = bench.crowd(30);
+        assert_eq!(crowd.count_broken(), 0);
+        assert!(crowd.spread(2).iter().all(|&count| count > 0));
+    }
+    assert!(!bench.lb("doctor").contains("stacked_vlans"));
+}
+
+#[test]
 fn connections_survive_the_failover_of_a_bond() {
     let mut bench = Bench::new(Family::V4, 1);
     let host = bench.balancer.host.clone();

@@ -1,10 +1,10 @@
 //! An interface in a VRF.
 
-use lb_tests::{Addresses, Bench, Family, ROUTER, SMALL, VIP, eventually, pool, shell};
+use lb_tests::{Addresses, Agent, Bench, Crowd, Family, ROUTER, SMALL, Server, VIP, eventually, pool, shell};
 
 #[test]
-fn routes_and_checks_follow_the_vrf_of_the_interface() {
-    let mut bench = Bench::new(Family::V4, 2);
+fn routes_checks_and_second_chances_follow_the_vrf_of_the_interface() {
+    let mut bench = Bench::new(Family::V4, 3);
     let host = bench.balancer.host.clone();
     // The default VRF has only a way to nowhere, as a management port would.
     shell(
@@ -27,7 +27,12 @@ fn routes_and_checks_follow_the_vrf_of_the_interface() {
             pool(family, [0])
         )
     };
-    bench.write_config(&(SMALL.to_owned() + &Family::BOTH.map(service).concat()));
+    let chance = format!(
+        "[[service]]\nname = 'chance'\nvip = '{}:81'\nmode = 'gue'\nsecond_chance = true\ntracking = 'none'\ncheck = 'none'\n{}",
+        VIP.0,
+        pool(Family::V4, [0])
+    );
+    bench.write_config(&(SMALL.to_owned() + &Family::BOTH.map(service).concat() + &chance));
     bench.start();
     bench.lb("backend add 10.0.1.2 --service V4");
     eventually("every backend to be up", || {
@@ -38,4 +43,29 @@ fn routes_and_checks_follow_the_vrf_of_the_interface() {
         bench.family = family;
         assert_eq!(bench.crowd(5).count_broken(), 0);
     }
+    an_agent_passes_packets_on_in_its_vrf(&bench);
+}
+
+/// It shares the daemon of the test above, as a start is slow in the VM.
+fn an_agent_passes_packets_on_in_its_vrf(bench: &Bench) {
+    let (first, second) = (&bench.site.backends[0], &bench.site.backends[2]);
+    let (first_ip, second_ip, vip) =
+        (Addresses::backend(0).0, Addresses::backend(2).0, VIP.at(Family::V4, 81));
+    shell(
+        second,
+        &format!(
+            "ip address flush eth0; ip link add red up type vrf table 7; ip link set eth0 master red
+             ip address add {second_ip}/16 dev eth0"
+        ),
+    );
+    let _agents = [first, second].map(Agent::unwrapping);
+    let _server = Server::start(first, 0, &[vip]).unwrap();
+    let mut crowd = Crowd::open(&bench.site.client, vip, 3).unwrap();
+    bench.lb(&format!("backend add {second_ip} --service chance"));
+    eventually("its slots", || bench.status().services[2].backends.iter().all(|it| it.slots > 0));
+    bench.lb(&format!("backend drain {first_ip} --service chance"));
+    assert_eq!(crowd.count_broken(), 0);
+    // The program soon sends by itself, and TCP repeats what was lost. Only the agent's socket makes this entry.
+    let neighbour = shell(second, &format!("ip neighbour show {first_ip}"));
+    assert!(neighbour.contains("lladdr"), "the agent's socket sent nothing");
 }

@@ -1,6 +1,7 @@
 //! The slow half of the second chance: sends on a packet for a peer that the program has no path to, and finds one.
 
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -75,14 +76,26 @@ impl Relay {
 
     fn send(&mut self, packet: &[u8]) -> Result<()> {
         let Ok(peer) = IpSlice::from_slice(packet).map(|ip| ip.destination_addr()) else { return Ok(()) };
-        // A send that fails is a lost packet, as on any full queue.
-        let socket = self.sockets[usize::from(peer.is_ipv6())].as_ref();
-        socket.map(|socket| socket.send_to(packet, &SocketAddr::new(peer, 0).into()));
+        let mut followed = Ok(());
         if self.peers.len() < MAX_PEERS && !self.peers.contains_key(&peer) {
             self.peers.insert(peer, Instant::now());
-            self.follow(false)?;
+            followed = self.follow(false);
         }
-        Ok(())
+        if let Some(socket) = &self.sockets[usize::from(peer.is_ipv6())] {
+            // On Linux the option is the same in both families.
+            let bound = socket.bind_device_by_index_v4(self.vrf_to(peer).and_then(NonZeroU32::new));
+            // A send that fails is a lost packet, as on any full queue.
+            bound.and_then(|()| socket.send_to(packet, &SocketAddr::new(peer, 0).into())).ok();
+        }
+        followed
+    }
+
+    /// That of the peer's way, or without one, that of the first interface.
+    fn vrf_to(&self, peer: IpAddr) -> Option<u32> {
+        match self.hops.way(peer) {
+            Some(way) => way.routing.vrf,
+            None => self.topology.vrf_of(*self.topology.attached.first()?),
+        }
     }
 
     /// Gives the program the path to each peer. Routes are looked up for the new ones, or with `refresh_routes` for all.
