@@ -16,15 +16,6 @@ pub struct Histories {
     services: Vec<Slots>,
 }
 
-#[derive(PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Slots {
-    name: ServiceName,
-    vips: Vec<Vip>,
-    affinity: Affinity,
-    second_chance: bool,
-}
-
 impl Versioned for Histories {
     const VERSION: u64 = 1;
 }
@@ -32,6 +23,15 @@ impl Versioned for Histories {
 impl Stored for Histories {
     const FILE: &str = "histories.json";
     const WITHOUT: &str = "with no warning of lost histories";
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Slots {
+    name: ServiceName,
+    vips: Vec<Vip>,
+    affinity: Affinity,
+    second_chance: bool,
 }
 
 fn key_digest(config: &Config) -> u64 {

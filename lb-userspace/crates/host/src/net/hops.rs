@@ -62,6 +62,15 @@ pub struct Hops {
     /// When all routes were last looked up.
     looked_up: Instant,
     last_gateway_failure: Option<Instant>,
+    timers: Timers,
+}
+
+/// What `is_outdated` needs to know of all targets. It is asked on every tick, and must not walk a large pool.
+#[derive(Default)]
+struct Timers {
+    has_gateway: bool,
+    has_stalled: bool,
+    oldest_mtu_report: Option<Instant>,
 }
 
 impl Target {
@@ -135,6 +144,7 @@ impl Hops {
             watched: FxHashMap::default(),
             looked_up: Instant::now(),
             last_gateway_failure: None,
+            timers: Timers::default(),
         }
     }
 
@@ -150,15 +160,11 @@ impl Hops {
 
     /// Whether routes must be looked up again even if nothing changes.
     pub fn is_outdated(&self) -> bool {
-        let is_old = |(_, reported): (u32, Instant)| reported.elapsed() > MTU_MEMORY;
+        let Timers { has_gateway, has_stalled, oldest_mtu_report } = self.timers;
         let is_failing_over = self.last_gateway_failure.is_some_and(|at| at.elapsed() < FAILOVER);
         let is_due =
             self.looked_up.elapsed() >= if is_failing_over { QUICK_LOOKUP_PERIOD } else { LOOKUP_PERIOD };
-        is_due && self.watched.values().any(|it| it.is_gateway)
-            || self
-                .targets
-                .values()
-                .any(|it| it.stalled_until.is_some() || it.reported_mtu.is_some_and(is_old))
+        is_due && has_gateway || has_stalled || oldest_mtu_report.is_some_and(|at| at.elapsed() > MTU_MEMORY)
     }
 
     /// Follows exactly these addresses. Routes are looked up for the new ones, or with `refresh_routes` for all. Neighbours are
@@ -246,12 +252,18 @@ impl Hops {
         }
     }
 
+    /// Every change ends with this.
     fn join(&mut self, topology: &Topology) {
         let presence = |way: &Way| match topology.permanent.get(&way.neighbour) {
             Some(&mac) => Presence::Answers(mac),
             None => self.watched.get(&way.neighbour).map_or(Presence::Unknown, |it| it.presence),
         };
         self.targets.values_mut().for_each(|target| target.choose(presence));
+        self.timers = Timers {
+            has_gateway: self.watched.values().any(|it| it.is_gateway),
+            has_stalled: self.targets.values().any(|it| it.stalled_until.is_some()),
+            oldest_mtu_report: self.targets.values().filter_map(|it| Some(it.reported_mtu?.1)).min(),
+        };
     }
 }
 
