@@ -5,10 +5,11 @@ use std::path::Path;
 use lb_dataplane::{Links, Pins, Role};
 use lb_host::net::{Link, Netlink};
 use lb_model::api::{
-    BackendState, BackendStatus, InterfaceStatus, RepairStatus, SendFailures, ServiceStatus, Status,
-    StatusQuery,
+    BackendState, BackendStatus, InterfaceStatus, NatTableStatus, RepairStatus, SendFailures, ServiceStatus,
+    Status, StatusQuery,
 };
 use lb_model::config::{Affinity, Tracking};
+use lb_model::plan::NatPlan;
 use lb_model::problem::{Kind, Problem, count, printable};
 use lb_model::readiness::Cause;
 use lb_table::SLOTS;
@@ -116,12 +117,7 @@ fn text(status: &Status) -> String {
         table.untracked,
         if drops.is_empty() { "none".into() } else { drops.join(", ") }
     ));
-    parts.extend(
-        status
-            .nat_table
-            .as_ref()
-            .map(|nat| format!("NAT table: {} of {} records used\n", nat.used, nat.records)),
-    );
+    parts.extend(status.nat_table.as_ref().map(nat_table));
     if !status.overrides.is_empty() {
         parts.push(format!("overrides (changes made by command):\n{}", lines(&status.overrides, "  ")));
     }
@@ -146,6 +142,14 @@ fn interface(interface: &InterfaceStatus) -> String {
         None if interface.up => format!("interface {name}: up, without the XDP program; the log says why"),
         None => format!("interface {name}: missing; lb attaches when it appears"),
     }
+}
+
+fn nat_table(nat: &NatTableStatus) -> String {
+    let mut text = format!("NAT table: {} of {} records used\n", nat.used, nat.records);
+    if nat.shares_ports {
+        text += &lines([NatPlan::sharing_warning().error + "; see `lb doctor`"], "  warning: ");
+    }
+    text
 }
 
 fn repair(RepairStatus { what, seconds_ago, count, error, .. }: &RepairStatus) -> String {

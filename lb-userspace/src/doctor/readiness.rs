@@ -56,8 +56,8 @@ fn unserved(status: &Status) -> Vec<Unserved> {
 impl Unserved {
     fn finding(&self, others: &[Finding]) -> Option<Finding> {
         let (checks, help): (&[&str], _) = match self.obstacle.cause {
-            // The first is the operator's own wish, and the second has a finding.
-            Cause::Drained | Cause::Starting => return None,
+            // The first two are the operator's own wish, and the third has a finding.
+            Cause::Drained | Cause::Stopping | Cause::Starting => return None,
             Cause::NoInterface | Cause::NotAttached => (&["interface", "link"], "the daemon's log says more"),
             Cause::LinkDown => {
                 (&["interface", "link", "next_hop"], "bring the link up, with its addresses and routes")

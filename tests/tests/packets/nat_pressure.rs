@@ -58,7 +58,17 @@ fn a_service_whose_new_flows_are_refused_is_not_ready_and_its_node_keeps_the_flo
         assert!(is_refused(&rig, flow(Family::V4, 80, 1)));
         rig.bench.json("status")["services"][0]["obstacle"]["cause"] == "nat_full"
     });
-    assert!(rig.bench.json("status")["obstacle"].is_null());
+    // The second service has the same backend, and those in IPv6 have another.
+    let status = rig.bench.status();
+    let are_ready: Vec<_> = status.services.iter().map(|it| it.obstacle.is_none()).collect();
+    assert_eq!((are_ready, status.obstacle), (vec![false, false, true, true], None));
+
+    connect(&rig, flow(Family::V6, 80, 0));
+    eventually("every service to be unready", || {
+        assert!(Family::BOTH.into_iter().all(|family| is_refused(&rig, flow(family, 80, 1))));
+        rig.bench.status().services.iter().all(|it| it.obstacle.is_some())
+    });
+    assert_eq!(rig.bench.status().obstacle, None);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
-use lb_tests::{Addresses, Bench, Family, Host, SMALL, VIP, eventually, pool, shell};
+use lb_tests::{Addresses, Bench, Family, Fleet, Host, SMALL, VIP, eventually, pool, shell};
 use lb_userspace::internal::net::{EtherType, PacketSocket};
 
 /// Hears the announcements of both VIPs.
@@ -109,4 +109,25 @@ fn a_vip_on_the_hosts_own_address_names_the_ports_that_it_hides() {
     assert!(
         warnings(&bench, &format!("service add time [{v6}]:123/udp")).contains("listens on at 123/udp\"")
     );
+}
+
+#[test]
+fn a_push_names_the_ports_that_it_hides_on_each_node() {
+    let mut fleet = Fleet::new(Family::V4, 1);
+    fleet.push(&pool(Family::V4, 0..1), &format!("--etcd {}", fleet.etcd.urls().join(" ")));
+    (0..2).for_each(|node| fleet.start(node));
+    let _listeners =
+        [0, 1].map(|node| fleet.nodes[node].host.enter(|| Ok(TcpListener::bind("[::]:22")?)).unwrap());
+    let own = [Addresses::balancer(0).of(Family::V4), Addresses::balancer(1).of(Family::V4)];
+    let vips = own.map(|ip| SocketAddr::new(ip, 22).to_string());
+    let ssh = format!("{}[[service]]\nname = 'ssh'\nvip = {vips:?}\n", pool(Family::V4, 0..1));
+    let warnings = own.map(|ip| {
+        format!("{ip} is this host's own address, so service ssh hides what the host listens on at 22/tcp")
+    });
+    for flags in ["--dry-run --json", "--json"] {
+        let receipt = fleet.push(&ssh, flags);
+        assert!(receipt.contains(&warnings[0]), "{receipt}");
+    }
+    eventually("the other node to warn", || fleet.daemons[1].as_ref().unwrap().log().contains(&warnings[1]));
+    eventually("its status to show that", || fleet.lb(1, "status").contains(&warnings[1]));
 }

@@ -1,10 +1,8 @@
-//! Nodes that fail, join, stop and are drained, behind real BIRD or keepalived.
+//! Nodes that fail, join, stop and are drained, behind real BIRD.
 
 use std::fs;
 
-use lb_tests::{
-    Balancer, Bench, Family, Fleet, Process, SMALL, Server, Signal, Site, VIP, eventually, http, pool, shell,
-};
+use lb_tests::{Bench, Family, Fleet, Process, SMALL, Signal, eventually, http, pool, shell};
 
 fn connections_survive_a_joining_and_a_failure(mode: &str, family: Family) {
     let mut fleet = Fleet::serving(family, 3, 2, &format!("mode = '{mode}'\n{}", pool(family, 0..3)));
@@ -117,37 +115,4 @@ fn a_route_lasts_through_a_restart_and_for_as_long_as_its_vip_can_be_served() {
     bench.stop(Signal::SIGKILL);
     bench.lb("detach");
     assert!(!has_route());
-}
-
-#[test]
-fn a_vrrp_pair_hands_its_connections_over() {
-    let site = Site::new(2, 2).unwrap();
-    shell(&site.router, "ip route replace 203.0.113.0/24 dev lan");
-    let vip = VIP.at(Family::V4, 80);
-    let _servers = [0, 1].map(|it| Server::start(&site.backends[it], it as u8, &[vip]).unwrap());
-    let start = |host| {
-        let node = Balancer::new(host, &lb_tests::binary()).unwrap();
-        let service = format!("[[service]]\nname = 'web'\nvip = '{vip}'\n{}", pool(Family::V4, 0..2));
-        fs::write(node.file("lb.toml"), format!("announce = 'none'\n{SMALL}{service}")).unwrap();
-        fs::write(node.file("vrrp.conf"), include_str!("../../../packaging/examples/keepalived.conf"))
-            .unwrap();
-        let daemon = node.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap();
-        let mut keepalived = node.wrapper("keepalived");
-        keepalived.args(["--dont-fork", "--log-console", "--vrrp"]);
-        for (flag, file) in [("-f", "vrrp.conf"), ("-p", "main.pid"), ("-r", "vrrp.pid")] {
-            keepalived.arg(flag).arg(node.file(file));
-        }
-        (Process::start(&mut keepalived, &node.file("vrrp.log")).unwrap(), daemon, node)
-    };
-    let pair = [&site.balancers[0], &site.balancers[1]].map(start);
-    let holders = || {
-        (0..2).filter(|&it| site.balancers[it].addresses().unwrap().contains(&vip.ip())).collect::<Vec<_>>()
-    };
-    eventually("a master", || holders().len() == 1);
-    let mut crowd = lb_tests::Crowd::open(&site.client, vip, 200).unwrap();
-    let master = holders()[0];
-    pair[master].2.lb("node drain").unwrap();
-    eventually("the other to take over", || holders() == [1 - master]);
-    assert_eq!(crowd.count_broken(), 0);
-    assert!(pair[1 - master].2.status().unwrap().services[0].backends.iter().all(|it| it.packets > 50));
 }

@@ -43,4 +43,5 @@ mod stored;
 mod succession;
 mod supervision;
 mod top;
+mod vrrp;
 mod watching;

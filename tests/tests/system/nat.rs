@@ -93,13 +93,17 @@ fn connections_survive_pool_changes_with_the_balancers_own_address_as_the_vip() 
 fn new_connections_work_when_the_hosts_port_range_takes_every_port() {
     let mut bench = Bench::new(Family::V4, 1);
     bench.configure("mode = 'fullnat'\nbackends = ['10.0.1.1']");
-    bench.start();
+    bench.daemon = Some(bench.balancer.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap());
+    assert!(!bench.status().nat_table.unwrap().shares_ports);
     let open = |bench: &Bench| lb_tests::Crowd::open(&bench.site.client, VIP.at(Family::V4, 80), 20).unwrap();
     let mut earlier = open(&bench);
     shell(&bench.balancer.host, "sysctl net.ipv4.ip_local_port_range='1024 65535'");
     bench.lb("reload");
     assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));
-    assert!(bench.lb("doctor").contains("NAT shares its ports"));
+    for shown in [bench.log(), bench.lb("status"), bench.lb("doctor")] {
+        assert!(shown.contains("NAT shares its ports"), "{shown}");
+    }
+    assert!(lb_tests::http(&bench.balancer.host, "metrics").1.contains("\nlb_nat_shares_ports 1\n"));
     bench.stop(Signal::SIGKILL);
     bench.start();
     assert_eq!((open(&bench).count_broken(), earlier.count_broken()), (0, 0));

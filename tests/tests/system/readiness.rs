@@ -3,15 +3,9 @@
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::net::UnixDatagram;
-use std::time::{Duration, Instant};
 
 use lb_model::readiness::Cause;
-use lb_tests::{
-    Addresses, Balancer, Bench, Crowd, Family, Fleet, Host, Process, SMALL, Server, Signal, Site, VIP,
-    eventually, http, pool, shell,
-};
-
-const QUICK: &str = "check = { kind = 'syn', interval = '200ms', timeout = '1s' }\n";
+use lb_tests::{Balancer, Bench, Family, Fleet, Host, SMALL, Signal, VIP, eventually, http, pool, shell};
 
 /// A cable from `eth1` of the node to the backend. Returns the backend's address on it.
 fn second_link(node: &Host, backend: &Host, family: Family) -> IpAddr {
@@ -147,16 +141,16 @@ fn a_vip_is_not_served_while_its_own_link_is_down() {
     }
 }
 
-#[test]
-fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends() {
-    let mut fleet = Fleet::new(Family::V4, 1);
+fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends(family: Family) {
+    let mut fleet = Fleet::new(family, 1);
     // Node 0 reaches the backend by a cable of its own, and node 1 through the switch.
     let (node, backend) = (fleet.nodes[0].host.clone(), fleet.site.backends[0].clone());
-    second_link(&node, &backend, Family::V4);
-    shell(&node, "ip route add 10.0.1.1 dev eth1");
+    second_link(&node, &backend, family);
+    let address = fleet.address(0);
+    shell(&node, &format!("ip route add {address} dev eth1"));
     fs::write(fleet.nodes[0].file("lb.toml"), format!("announce = 'route'\n{}", two_links())).unwrap();
-    shell(&backend, "ip address add 10.0.1.1/32 dev side");
-    fleet.push(&pool(Family::V4, 0..1), &format!("--etcd {}", fleet.etcd.urls().join(" ")));
+    backend.add_address("side", address).unwrap();
+    fleet.push(&pool(family, 0..1), &format!("--etcd {}", fleet.etcd.urls().join(" ")));
     (0..2).for_each(|node| fleet.start(node));
     fleet.await_routes(&[0, 1]);
     let mut crowd = fleet.crowd(40);
@@ -169,93 +163,21 @@ fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends() {
         fleet.lb(1, "status --fleet").contains("n0 is not serving: service web")
     });
     backend.set_up("side", true).unwrap();
+    // A link that is set down loses its IPv6 addresses.
+    shell(
+        &backend,
+        &format!("ip address replace {address} dev side; ip address replace 2001:db8:8::2/64 dev side"),
+    );
     fleet.await_routes(&[0, 1]);
     assert_eq!(crowd.count_broken(), 0);
 }
 
-/// Two nodes with the example `keepalived.conf`.
-struct Pair {
-    nodes: [(Process, Process, Balancer); 2],
-    servers: Vec<Server>,
-    site: Site,
-}
-
-impl Pair {
-    fn start() -> Self {
-        let site = Site::new(2, 2).unwrap();
-        shell(&site.router, "ip route replace 203.0.113.0/24 dev lan");
-        let start = |host| {
-            let node = Balancer::new(host, &lb_tests::binary()).unwrap();
-            let vip = VIP.at(Family::V4, 80);
-            let service =
-                format!("[[service]]\nname = 'web'\nvip = '{vip}'\n{QUICK}{}", pool(Family::V4, 0..2));
-            fs::write(node.file("lb.toml"), format!("announce = 'none'\n{SMALL}{service}")).unwrap();
-            fs::write(node.file("vrrp.conf"), include_str!("../../../packaging/examples/keepalived.conf"))
-                .unwrap();
-            let daemon = node.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap();
-            let mut keepalived = node.wrapper("keepalived");
-            keepalived.args(["--dont-fork", "--log-console", "--log-detail", "--vrrp"]);
-            for (flag, file) in [("-f", "vrrp.conf"), ("-p", "main.pid"), ("-r", "vrrp.pid")] {
-                keepalived.arg(flag).arg(node.file(file));
-            }
-            (Process::start(&mut keepalived, &node.file("vrrp.log")).unwrap(), daemon, node)
-        };
-        let servers = Self::servers(&site);
-        let pair = Self { nodes: [&site.balancers[0], &site.balancers[1]].map(start), servers, site };
-        eventually("a master", || pair.holders().len() == 1);
-        pair
-    }
-
-    fn servers(site: &Site) -> Vec<Server> {
-        let start = |(host, number)| Server::start(host, number, &[VIP.at(Family::V4, 80)]).unwrap();
-        site.backends.iter().zip(0..).map(start).collect()
-    }
-
-    fn holders(&self) -> Vec<usize> {
-        (0..2)
-            .filter(|&it| self.site.balancers[it].addresses().unwrap().contains(&VIP.of(Family::V4)))
-            .collect()
-    }
-
-    fn crowd(&self) -> Crowd {
-        Crowd::open(&self.site.client, VIP.at(Family::V4, 80), 40).unwrap()
-    }
-
-    /// How often keepalived has logged these words, on each node.
-    fn logged(&self, words: &str) -> [usize; 2] {
-        self.nodes.each_ref().map(|(keepalived, ..)| keepalived.log().matches(words).count())
-    }
+#[test]
+fn bgp_takes_out_a_node_that_loses_its_ipv4_backends() {
+    bgp_takes_out_a_node_that_loses_the_link_to_its_backends(Family::V4);
 }
 
 #[test]
-fn vrrp_leaves_a_master_that_alone_loses_its_backends() {
-    let pair = Pair::start();
-    let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
-    let own = Addresses::balancer(master).0;
-    for backend in &pair.site.backends {
-        shell(backend, &format!("ip route add blackhole {own}"));
-    }
-    eventually("the other to take over", || pair.holders() == [1 - master]);
-    assert_eq!((crowd.count_broken(), pair.crowd().count_broken()), (0, 0));
-}
-
-#[test]
-fn vrrp_stays_put_while_every_node_has_lost_the_pool() {
-    let mut pair = Pair::start();
-    eventually("both to be ready", || pair.logged("priority from 100 to 150") == [1, 1]);
-    let (master, transitions) = (pair.holders(), pair.logged("Entering"));
-    pair.servers.clear();
-    eventually("both to lose the pool", || pair.logged("priority from 150 to 100") == [1, 1]);
-    // No event marks a takeover that does not happen. One would have come after `preempt_delay` and three adverts.
-    let lost = Instant::now();
-    eventually("the time of a takeover to pass", || {
-        assert_eq!(pair.holders(), master);
-        lost.elapsed() > Duration::from_secs(8)
-    });
-    pair.servers = Pair::servers(&pair.site);
-    eventually("both to have it again", || pair.logged("priority from 100 to 150") == [2, 2]);
-    assert_eq!(
-        (pair.crowd().count_broken(), pair.holders(), pair.logged("Entering")),
-        (0, master, transitions)
-    );
+fn bgp_takes_out_a_node_that_loses_its_ipv6_backends() {
+    bgp_takes_out_a_node_that_loses_the_link_to_its_backends(Family::V6);
 }

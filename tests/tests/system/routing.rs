@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use lb_common::vip_map::MAX_INGRESSES;
 use lb_tests::{
-    Addresses, BackendStatus, Bench, Family, Health, Host, Nginx, SMALL, Server, VIP, eventually, pool,
+    Addresses, BackendStatus, Bench, Family, Health, Host, Nginx, SMALL, Server, VIP, eventually, http, pool,
     shell, wait_for,
 };
 
@@ -79,7 +79,17 @@ impl Routed {
     fn start(&mut self, keys: &str) {
         let backends: Vec<_> = (0..BACKENDS).map(|index| far(self.bench.family, index).to_string()).collect();
         self.bench.configure(&format!("mode = 'fullnat'\nbackends = {backends:?}\n{keys}"));
-        self.bench.start();
+        self.bench.daemon =
+            Some(self.bench.balancer.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap());
+    }
+
+    /// How many backends the metrics show a route warning for.
+    fn warned_backends(&self) -> usize {
+        let metrics = http(&self.bench.balancer.host, "metrics").1;
+        metrics
+            .lines()
+            .filter(|it| it.starts_with("lb_backend_route_warnings{") && it.ends_with(" 1"))
+            .count()
     }
 
     fn backends(&self) -> Vec<BackendStatus> {
@@ -137,6 +147,7 @@ fn a_silent_gateway_is_gone_round(family: Family) {
     let warning = format!("gateway {} on eth0 is not used: it does not answer", gateway(family, 1));
     assert!(lab.bench.lb("status").contains(&warning));
     assert!(matches!(&lab.findings("multipath")[..], [only] if only.contains(&warning)));
+    assert_eq!(lab.warned_backends(), BACKENDS);
 
     // By the time that a dead server is noticed, checks that were lost at the gateway would have been too.
     let (backend, dead) = (&lab.bench.site.backends[0], far(family, 0));
@@ -147,6 +158,7 @@ fn a_silent_gateway_is_gone_round(family: Family) {
     lab.await_gateways(&[0, 1]);
     assert_eq!(lab.bench.log().matches("backend is down").count(), 1);
     assert!(lab.findings("multipath").is_empty());
+    eventually("the warnings to end", || lab.warned_backends() == 0);
 }
 
 #[test]

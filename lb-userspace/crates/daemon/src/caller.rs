@@ -66,8 +66,9 @@ impl Caller {
         self.inbox.busy_for() > STUCK
     }
 
-    /// Why this node should get no traffic, or none of one service. It never waits.
+    /// For `/readyz`: why this node should get no traffic, or none of one service. It never waits.
     pub fn obstacle(&self, service: Option<&str>) -> Result<Option<Obstacle>, Problem> {
+        self.inbox.note_readyz();
         let view = self.views.borrow().clone();
         let Some(view) = view else { return Ok(Readiness::starting().obstacle().cloned()) };
         Ok(view.obstacle(service)?.cloned())

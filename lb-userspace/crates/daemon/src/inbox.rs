@@ -48,6 +48,7 @@ struct Queue<Job> {
     jobs: VecDeque<Job>,
     /// When the owner last came for events.
     emptied: Option<Instant>,
+    last_readyz: Option<Instant>,
 }
 
 impl<Job> Queue<Job> {
@@ -66,7 +67,8 @@ impl<Job> Clone for Inbox<Job> {
 
 impl<Job: Send + 'static> Inbox<Job> {
     pub fn new() -> Self {
-        let queue = Queue { events: Events::default(), jobs: VecDeque::new(), emptied: None };
+        let queue =
+            Queue { events: Events::default(), jobs: VecDeque::new(), emptied: None, last_readyz: None };
         Self(Arc::new((Mutex::new(queue), Condvar::new())))
     }
 
@@ -78,6 +80,15 @@ impl<Job: Send + 'static> Inbox<Job> {
     pub fn submit(&self, job: Job) {
         self.0.0.lock().jobs.push_back(job);
         self.0.1.notify_one();
+    }
+
+    pub fn note_readyz(&self) {
+        self.0.0.lock().last_readyz = Some(Instant::now());
+    }
+
+    /// When something last asked for `/readyz`.
+    pub fn last_readyz(&self) -> Option<Instant> {
+        self.0.0.lock().last_readyz
     }
 
     /// How long the owner has been away. It comes at least once a second unless it is stuck.

@@ -16,6 +16,7 @@ mod clock;
 mod detach;
 mod fleet;
 mod handle;
+mod handover;
 mod inbox;
 pub mod log;
 mod metrics;

@@ -22,6 +22,7 @@ use lb_model::state::State;
 use tokio::sync::watch;
 
 use crate::clock::now;
+use crate::handover::Handover;
 use crate::inbox::{Exit, Inbox};
 use crate::reconcile::{Kernel, Reconciler};
 use crate::source::{Blank, Source};
@@ -106,14 +107,25 @@ impl Owner {
     fn run_loop(&mut self) -> Result<Exit, Problem> {
         let watchdog = sd_notify::watchdog_enabled();
         let (mut rested, mut last_error) = (Instant::now(), None);
+        let mut handover: Option<Handover> = None;
         loop {
+            if handover.as_ref().is_some_and(|it| it.has_ended(&self.reconciler)) {
+                return Ok(Exit::Detach);
+            }
             self.publish();
             let tick = if self.reconciler.is_busy() { BUSY_TICK } else { TICK };
             let tick = tick.min(watchdog.map_or(TICK, |limit| limit / 4));
             self.set_slow_path_open(true);
             let (events, job) = self.inbox.take(rested, Instant::now() + tick);
-            if let Some(exit) = events.exit {
-                return Ok(exit);
+            match events.exit {
+                Some(Exit::Detach) if handover.is_none() => {
+                    handover = Handover::begin(&mut self.reconciler, self.inbox.last_readyz());
+                    if handover.is_none() {
+                        return Ok(Exit::Detach);
+                    }
+                }
+                Some(exit) => return Ok(exit),
+                None => {}
             }
             if events.trace_ended {
                 self.tracer.end_if_unread(&mut self.reconciler.kernel_mut().data_path);

@@ -153,6 +153,11 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
             "Records of the NAT table that flows and held ports use.",
             nat.used,
         );
+        text.single(
+            "nat_shares_ports",
+            "1 if NAT uses ports that the host's own connections may get.",
+            nat.shares_ports,
+        );
     }
     if let Some(routes) = &status.routes {
         text.single("announced_routes", "VIPs that this node has a route to.", routes.len() as u64);

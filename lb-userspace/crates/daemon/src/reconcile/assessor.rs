@@ -6,18 +6,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use lb_common::counters::DropReason;
-use lb_dataplane::{DataPath, FlowCounts, Maps, Placed, Placement};
+use lb_dataplane::{DataPath, FlowCounts, Placed, Placement};
 use lb_host::net::Topology;
 use lb_host::net::address::HostAddress;
 use lb_model::config::Announce;
-use lb_model::plan::{Member, Pool, Pools};
-use lb_model::readiness::{
-    Cause, InterfaceFacts, NatCapacity, NatLoad, NodeFacts, Readiness, ServiceFacts, Subnet,
-};
+use lb_model::plan::{Member, NatPlan, Pool, Pools};
+use lb_model::readiness::{Cause, InterfaceFacts, NatCapacity, NodeFacts, Readiness, ServiceFacts, Subnet};
 use lb_model::state::State;
 
-use super::Kernel;
+use super::{Kernel, nat_room};
 
 /// What the maps hold.
 #[derive(Clone, Copy)]
@@ -49,17 +46,20 @@ impl Assessor {
         &self.readiness
     }
 
-    /// Returns whether NAT has filled up, or has room again.
-    pub fn watch_nat(&mut self, pools: &Pools, placement: &Placement, maps: &Maps) -> bool {
-        self.nat.sample_if_due(Instant::now(), || {
-            let translating = placement.join(pools).filter(|(pool, _)| pool.service.translates());
-            let backends = translating.flat_map(|(pool, placed)| placed.join(pool));
-            let drops = maps.cpus.totals().drops;
-            NatLoad {
-                opened: backends.map(|(_, placed)| maps.cpus.traffic_of(placed.id).new_flows).sum(),
-                refused: drops.iter().find(|(reason, _)| *reason == DropReason::NatFull).map_or(0, |it| it.1),
-            }
-        })
+    /// Returns whether NAT has filled up for a service, or has room again.
+    pub fn watch_nat(
+        &mut self,
+        pools: &Pools,
+        placement: &Placement,
+        data_path: &DataPath,
+        plan: Option<&NatPlan>,
+    ) -> bool {
+        let short_of_ports = || {
+            let usage = plan.and_then(|plan| nat_room::usage(pools, placement, data_path, plan));
+            usage.map(|it| it.short_of_ports(pools)).unwrap_or_default()
+        };
+        let load = || nat_room::load(pools, placement, &data_path.maps);
+        self.nat.sample_if_due(Instant::now(), load, short_of_ports)
     }
 
     /// `node` has the facts that only the reconciler knows. This adds those of the host.
@@ -74,8 +74,7 @@ impl Assessor {
         let config = state.config();
         let (Tables::Current(placement) | Tables::Outdated(placement)) = tables;
         self.follow_subnets(topology);
-        let mut node =
-            NodeFacts { attracted: self.attracted.clone(), is_nat_full: self.nat.is_full(), ..node };
+        let mut node = NodeFacts { attracted: self.attracted.clone(), nat_full: self.nat.full(), ..node };
         node.interfaces.extend(topology.attached_links().map(|link| InterfaceFacts {
             name: link.name.clone(),
             is_up: link.is_running,
@@ -149,7 +148,7 @@ fn log_changes(before: &Readiness, now: &Readiness, pools: &Pools) {
     let of_node = |it: &Readiness| it.obstacle().filter(|_| it.is_node_at_fault()).map(|it| it.cause);
     match (of_node(before), now.obstacle()) {
         (_, Some(obstacle)) if now.is_node_at_fault() => {
-            if obstacle.cause != Cause::Starting {
+            if !matches!(obstacle.cause, Cause::Starting | Cause::Stopping) {
                 tracing::warn!(cause = %obstacle.cause, reason = obstacle.text, "this node is not serving");
             }
             return;

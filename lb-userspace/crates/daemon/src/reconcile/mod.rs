@@ -4,6 +4,7 @@
 pub mod admission;
 mod assessor;
 mod handshakes;
+mod nat_room;
 mod observer;
 mod reconciler;
 mod repairs;

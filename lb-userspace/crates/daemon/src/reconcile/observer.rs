@@ -126,6 +126,10 @@ impl Observer {
         self.is_stale = true;
     }
 
+    pub fn shares_nat_ports(&self) -> bool {
+        self.shares_ports
+    }
+
     pub fn forget_host_ports(&mut self) {
         self.host_ports = None;
     }

@@ -14,7 +14,7 @@ use lb_model::api::KernelPart;
 use lb_model::config::{Announce, Config, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::hop::VipAddresses;
-use lb_model::plan::{MemberId, Planner, Pools};
+use lb_model::plan::{MemberId, NatPlan, Planner, Pools};
 use lb_model::readiness::{NodeFacts, Readiness};
 use lb_model::state::State;
 
@@ -40,6 +40,7 @@ pub struct Kernel {
 pub struct Reconciler {
     state: State,
     is_drained: bool,
+    is_stopping: bool,
     kernel: Kernel,
     observer: Observer,
     planner: Planner,
@@ -47,6 +48,7 @@ pub struct Reconciler {
     placement: Option<Arc<Placement>>,
     /// Of the last write that succeeded.
     last_placement: Arc<Placement>,
+    nat_plan: Option<NatPlan>,
     routes: Routes,
     sweeper: Sweeper,
     startup: Startup,
@@ -78,11 +80,13 @@ impl Reconciler {
         Self {
             state,
             is_drained: false,
+            is_stopping: false,
             kernel,
             observer,
             planner: Planner::default(),
             placement: None,
             last_placement: Arc::default(),
+            nat_plan: None,
             routes,
             sweeper: Sweeper::new(),
             startup: Startup::new(is_fresh),
@@ -153,6 +157,16 @@ impl Reconciler {
         self.is_drained = is_drained;
     }
 
+    /// Readiness follows at the next [`Self::react`].
+    pub fn set_stopping(&mut self) {
+        self.is_stopping = true;
+        self.retry_soon();
+    }
+
+    pub fn shares_nat_ports(&self) -> bool {
+        self.observer.shares_nat_ports()
+    }
+
     /// Whether it has work to do soon, even with no event.
     pub fn is_busy(&self) -> bool {
         !self.startup.is_ready() || self.is_network_stale || self.state.pools.is_ramping()
@@ -187,8 +201,8 @@ impl Reconciler {
             self.sweeper.ended();
             is_stale |= self.finish_sweep(&finished?)?;
         }
-        is_stale |=
-            self.assessor.watch_nat(&self.state.pools, &self.last_placement, &self.kernel.data_path.maps);
+        let (pools, data_path) = (&self.state.pools, &self.kernel.data_path);
+        is_stale |= self.assessor.watch_nat(pools, &self.last_placement, data_path, self.nat_plan.as_ref());
         let inspected = self.repairs.inspect_if_due(&mut self.kernel);
         let (now, mut attached) = (Instant::now(), Ok(()));
         match inspected {
@@ -326,6 +340,7 @@ impl Reconciler {
         self.placement = Some(Arc::clone(&placement));
         self.last_placement = Arc::clone(&placement);
         self.sweeper.hasten();
+        self.nat_plan.clone_from(&plan.nat);
         self.set_nat(plan.nat.is_some())?;
         Ok(placement)
     }
@@ -399,6 +414,7 @@ impl Reconciler {
     fn announce(&mut self) -> Result<()> {
         let (config, has_started) = (self.state.config(), self.startup.is_ready());
         let node = NodeFacts {
+            is_stopping: self.is_stopping,
             is_drained: self.is_drained,
             has_started,
             damage: self.repairs.damage(),

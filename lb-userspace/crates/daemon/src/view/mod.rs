@@ -54,6 +54,7 @@ pub struct View {
     routes: Option<Vec<IpAddr>>,
     /// The VIPs that are addresses of the host's own.
     own_vips: BTreeSet<IpAddr>,
+    shares_nat_ports: bool,
     repairs: Repairs,
     failing_handshakes: FailingHandshakes,
     pub(super) is_ready: bool,
@@ -92,6 +93,7 @@ impl View {
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
             own_vips: net::own_vips(config, topology),
+            shares_nat_ports: reconciler.shares_nat_ports(),
             repairs: reconciler.repairs().clone(),
             failing_handshakes: Arc::clone(reconciler.failing_handshakes()),
             is_ready: reconciler.startup().is_ready(),
@@ -194,10 +196,11 @@ impl View {
                 untracked: totals.untracked,
                 skipped_syns: totals.skipped_syns,
             },
-            nat_table: self
-                .maps
-                .nat()
-                .map(|nat| NatTableStatus { records: nat.size().0.into(), used: counts.nat_used }),
+            nat_table: self.maps.nat().map(|nat| NatTableStatus {
+                records: nat.size().0.into(),
+                used: counts.nat_used,
+                shares_ports: self.shares_nat_ports,
+            }),
             drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
             overrides: self.desired.overrides.describe(self.config()),
         })

@@ -215,6 +215,9 @@ pub struct NatTableStatus {
     pub records: u64,
     /// By flows, and by ports that are held after theirs.
     pub used: u64,
+    /// Whether flows get ports that the host's own connections may get too.
+    #[serde(default)]
+    pub shares_ports: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

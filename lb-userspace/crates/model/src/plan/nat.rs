@@ -92,6 +92,12 @@ impl FamilyPlan {
         }
     }
 
+    /// How many flows one port of a backend can have, from all sources together.
+    pub fn ports_per_backend(&self) -> u64 {
+        let usable = usize::from(self.ports.width()) + 1 - self.taken_ports().count();
+        (usable * self.sources.len().max(1)) as u64
+    }
+
     /// Those of `ports` that no new flow may get.
     pub fn taken_ports(&self) -> impl Iterator<Item = u16> {
         let host = &self.host;
@@ -161,12 +167,11 @@ mod tests {
     use super::*;
 
     /// How NAT shares, its range, and how many of those ports it may give out.
-    fn plan(wanted: Option<&str>, ephemeral: &str, reserved: &[&str]) -> (Sharing, String, usize) {
+    fn plan(wanted: Option<&str>, ephemeral: &str, reserved: &[&str]) -> (Sharing, String, u64) {
         let reserved = reserved.iter().map(|it| it.parse().unwrap()).collect();
         let host = HostPorts { ephemeral: ephemeral.parse().unwrap(), reserved, bound: [8081].into() };
         let plan = FamilyPlan::new(Vec::new(), true, wanted.map(|it| it.parse().unwrap()), &host);
-        let usable = usize::from(plan.ports.width()) + 1 - plan.taken_ports().count();
-        (plan.sharing, plan.ports.to_string(), usable)
+        (plan.sharing, plan.ports.to_string(), plan.ports_per_backend())
     }
 
     #[test]

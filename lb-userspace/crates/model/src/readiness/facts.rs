@@ -4,13 +4,15 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use rustc_hash::FxHashSet;
 
 use super::{Cause, Obstacle};
-use crate::plan::{Exclusion, Member, Pool};
+use crate::plan::{Exclusion, Member, Pool, PoolKey};
 use crate::reason::ReasonKind;
 
 #[derive(Default)]
 pub struct NodeFacts {
+    pub is_stopping: bool,
     pub is_drained: bool,
     /// Whether every backend has had its first results.
     pub has_started: bool,
@@ -18,7 +20,8 @@ pub struct NodeFacts {
     pub interfaces: Vec<InterfaceFacts>,
     /// Why a part of the data path that something else has changed cannot be put back.
     pub damage: Option<String>,
-    pub is_nat_full: bool,
+    /// The services that NAT has no room for.
+    pub nat_full: FxHashSet<PoolKey>,
     /// A VIP in one of these is found by ARP or neighbour discovery, and so only through that link.
     pub subnets: Vec<Subnet>,
     /// The VIPs that the host should hold, and lacks.
@@ -49,6 +52,9 @@ pub struct ServiceFacts<'a> {
 impl NodeFacts {
     /// One that holds for every service.
     pub(super) fn obstacle(&self) -> Option<Obstacle> {
+        if self.is_stopping {
+            return Some(Obstacle::new(Cause::Stopping, "stopping"));
+        }
         if self.is_drained {
             return Some(Obstacle::new(Cause::Drained, "drained"));
         }
@@ -72,7 +78,7 @@ impl NodeFacts {
 
     /// Only NAT can run out. In the other modes, a flow that finds no room is forwarded untracked.
     pub(super) fn lack_of_room(&self, pool: &Pool) -> Option<Obstacle> {
-        if !(self.is_nat_full && pool.service.translates()) {
+        if !(self.nat_full.contains(&pool.key) && pool.service.translates()) {
             return None;
         }
         Some(Obstacle::new(Cause::NatFull, "NAT has no port or record for most new flows"))

@@ -15,7 +15,7 @@ use std::net::IpAddr;
 
 use rustc_hash::FxHashMap;
 
-pub use self::capacity::{NatCapacity, NatLoad};
+pub use self::capacity::{NatCapacity, NatLoad, NatUsage};
 pub use self::facts::{InterfaceFacts, NodeFacts, ServiceFacts, Subnet};
 pub use self::obstacle::{Cause, Obstacle};
 use crate::plan::{Member, Pool, PoolKey};

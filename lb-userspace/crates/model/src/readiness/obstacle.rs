@@ -11,6 +11,8 @@ pub enum Cause {
     /// By `lb node drain`.
     Drained,
     Starting,
+    /// After SIGTERM, while VRRP moves the VIPs.
+    Stopping,
     /// Every interface is down or missing.
     NoInterface,
     /// An interface that is up lacks the program, so its packets go to the host.
