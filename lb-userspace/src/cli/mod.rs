@@ -4,6 +4,7 @@
 mod agent;
 mod backend;
 mod capture;
+mod checks;
 mod config;
 mod drains;
 mod explain;
@@ -109,6 +110,9 @@ fn quoting_safely(mut error: clap::Error) -> clap::Error {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(code) = lb_host::programs::runner::main() {
+        return code;
+    }
     let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| quoting_safely(error).exit());
     let outcome = match command {
         Command::Run(args) => run::run(args, &common),

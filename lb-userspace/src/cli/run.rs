@@ -2,9 +2,11 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use lb_daemon::api::ControlSocket;
 use lb_daemon::{Capability, Follower, Options, Source};
+use lb_host::programs::{Account, Programs};
 use lb_model::config::{
     Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode,
 };
@@ -54,6 +56,12 @@ pub struct Args {
     /// A group whose members may control the daemon
     #[arg(long, value_name = "GROUP", env = "LB_SOCKET_GROUP")]
     socket_group: Option<String>,
+    /// Let exec checks and notify run the programs in this folder, and no others
+    #[arg(long, value_name = "DIR")]
+    allow_exec: Option<PathBuf>,
+    /// The user that those programs run as [default: nobody]
+    #[arg(long, value_name = "USER", requires = "allow_exec")]
+    exec_user: Option<String>,
     /// Also log each packet that the data path drops, which slows it
     #[arg(long)]
     log_drops: bool,
@@ -72,7 +80,21 @@ fn listening_address(text: &str) -> Result<SocketAddr, Problem> {
     text.trim().parse().map_err(|_| Problem::new("this is not an address with a port").help(help))
 }
 
+/// Call it before any thread starts, since each has capabilities of its own.
+fn programs(args: &Args) -> Result<Option<Arc<Programs>>, Problem> {
+    let Some(folder) = &args.allow_exec else {
+        Capability::give_up(Capability::FOR_PROGRAMS);
+        return Ok(None);
+    };
+    let account = Account::named(args.exec_user.as_deref())?;
+    if !account.is_current() {
+        lb_daemon::require("run --allow-exec", Capability::FOR_PROGRAMS)?;
+    }
+    Ok(Some(Arc::new(Programs::new(folder, account)?)))
+}
+
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
+    let programs = programs(&args)?;
     let source = if let Some(path) = args.config {
         Source::File(path, args.interfaces)
     } else {
@@ -99,6 +121,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         replace_services: args.replace_services,
         logs_drops: args.log_drops,
         metrics: args.metrics,
+        programs,
         follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),
     })?)
 }

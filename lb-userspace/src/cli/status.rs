@@ -118,6 +118,7 @@ fn text(status: &Status) -> String {
         if drops.is_empty() { "none".into() } else { drops.join(", ") }
     ));
     parts.extend(status.nat_table.as_ref().map(nat_table));
+    parts.extend(status.programs.as_ref().map(super::checks::programs));
     if !status.overrides.is_empty() {
         parts.push(format!("overrides (changes made by command):\n{}", lines(&status.overrides, "  ")));
     }
@@ -161,7 +162,7 @@ fn repair(RepairStatus { what, seconds_ago, count, error, .. }: &RepairStatus) -
 
 fn service(service: &ServiceStatus) -> String {
     let vips: Vec<_> = service.vips.iter().map(ToString::to_string).collect();
-    let checks = if service.checks.is_empty() { "none".into() } else { service.checks.join("+") };
+    let checks = super::checks::kinds(&service.checks);
     let mut settings =
         vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
     settings.extend((service.affinity == Affinity::Client).then(|| "affinity client".into()));
@@ -180,6 +181,7 @@ fn service(service: &ServiceStatus) -> String {
     let headings =
         ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
     let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
+    notes.extend(super::checks::notes(service));
     notes.extend(super::drains::notes(service));
     notes.extend(
         service

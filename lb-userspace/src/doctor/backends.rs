@@ -7,7 +7,7 @@ use lb_common::path::GUE_PORT;
 use lb_host::net::Topology;
 use lb_host::net::route::Route;
 use lb_host::nic::finding::{Finding, Severity, word};
-use lb_model::config::{CheckKind, Config, Mode, Service, Wrapping};
+use lb_model::config::{Check, CheckKind, Config, Mode, Service, Wrapping};
 use lb_model::plan::overhead;
 use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
@@ -209,14 +209,18 @@ fn caveats(all: &[Seen]) -> Vec<Finding> {
 
 /// Only a `syn` check shows whether a backend has the VIP.
 fn unprovable(service: &Service) -> Option<Finding> {
-    let has_syn = service.checks_in_force().iter().any(|check| check.kind == CheckKind::Syn);
+    let is_syn = |check: &Check| check.kind == CheckKind::Syn;
+    let has_syn = match service.backends.as_slice() {
+        [] => service.checks_in_force().iter().any(is_syn),
+        backends => backends.iter().all(|backend| service.checks_of(backend).iter().any(is_syn)),
+    };
     (!has_syn && !service.translates()).then(|| {
         let vip = service.vips.first().map(|it| it.address.to_string()).unwrap_or_default();
         Finding::unchecked(
             "backend_vip",
             format!("whether the backends of service {} have the VIP", service.name),
         )
-        .because("only a syn check shows that, and the service has none")
+        .because("only a syn check shows that, and not every backend gets one")
         .help(format!("on a backend, `ip address show to {vip}` must list it"))
     })
 }

@@ -6,6 +6,7 @@ mod daemon;
 mod drains;
 mod interfaces;
 mod neighbours;
+mod programs;
 mod readiness;
 mod routing;
 mod survey;
@@ -92,6 +93,7 @@ fn examine(
     report.findings.extend(daemon.iter().flat_map(|it| symptoms::of_daemon(&it.status)));
 
     report.findings.extend(daemon.into_iter().flat_map(drains::examine));
+    report.findings.extend(daemon.into_iter().flat_map(programs::examine));
 
     let config = file.or(daemon.map(|it| &it.config));
     let mut netlink = Netlink::open()?;

@@ -28,11 +28,12 @@ pub fn examine(netlink: &mut Netlink, pools: &Pools) -> Vec<Finding> {
     // Each next hop, and whether a check goes to it through the kernel's own sockets.
     let mut hops = FxHashMap::<Neighbour, bool>::default();
     for service in &pools.config.services {
-        let uses_sockets = service.checks_in_force().iter().any(|check| check.kind != CheckKind::Syn);
         let hop = |ip: IpAddr| {
             pools.routes.get(&ip).map(|it| Neighbour { ifindex: it.ifindex, ip: it.gateway.unwrap_or(ip) })
         };
-        for neighbour in service.backends.iter().filter_map(|backend| hop(backend.address.ip)) {
+        for backend in &service.backends {
+            let Some(neighbour) = hop(backend.address.ip) else { continue };
+            let uses_sockets = service.checks_of(backend).iter().any(|check| check.kind != CheckKind::Syn);
             *hops.entry(neighbour).or_default() |= uses_sockets;
         }
     }

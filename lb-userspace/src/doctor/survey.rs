@@ -89,15 +89,15 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
     let (for_hops, mut news) = mpsc::unbounded_channel();
     let for_health = for_hops.clone();
     let mut hops = Hops::new(Neighbours::start(move |update| _ = for_hops.send(Some(update)))?);
-    let mut checker = Checker::start(move || _ = for_health.send(None))?;
+    let mut checker = Checker::start(None, move || _ = for_health.send(None))?;
     let mut members = Vec::new();
     for service in &config.services {
         let checks = Checks::of(service);
-        for &backend in &service.backends {
+        for backend in &service.backends {
             members.push((
                 service,
-                Member::new(backend),
-                checker.probes(&checks, backend.address, Health::Pending),
+                Member::new(backend.clone()),
+                checker.probes(&checks, backend, Health::Pending),
             ));
         }
     }

@@ -9,7 +9,7 @@ use lb_tests::{Addresses, Bench, Family, Health, Host, Nginx, Process, SMALL, VI
 use crate::health::QUICK;
 
 /// For many checks at once that are costly in a debug build.
-const PATIENT: &str = "interval = '1s', timeout = '2s'";
+pub const PATIENT: &str = "interval = '1s', timeout = '2s'";
 
 /// Gives each check a UDP service of its own. An empty expectation means that it passes, and any other is in its reason.
 #[track_caller]
@@ -18,8 +18,14 @@ fn expect(bench: &mut Bench, cases: &[(&str, &str)]) {
 }
 
 #[track_caller]
-fn expect_with(bench: &mut Bench, timing: &str, cases: &[(impl AsRef<str>, &str)]) {
+pub fn expect_with(bench: &mut Bench, timing: &str, cases: &[(impl AsRef<str>, &str)]) {
     let cases: Vec<_> = cases.iter().map(|(check, expected)| (check.as_ref(), *expected)).collect();
+    write_cases(bench, timing, &cases);
+    bench.start();
+    await_cases(bench, &cases);
+}
+
+pub fn write_cases(bench: &Bench, timing: &str, cases: &[(&str, &str)]) {
     let service = |(index, (check, _)): (usize, &(&str, &str))| {
         let check = check.replace('}', &format!(", {timing} }}"));
         format!(
@@ -28,8 +34,14 @@ fn expect_with(bench: &mut Bench, timing: &str, cases: &[(impl AsRef<str>, &str)
             bench.address(0)
         )
     };
-    bench.write_config(&(SMALL.to_owned() + &cases.iter().enumerate().map(service).collect::<String>()));
-    bench.start();
+    bench.write_config(
+        &(SMALL.replace("services = 16", "services = 32")
+            + &cases.iter().enumerate().map(service).collect::<String>()),
+    );
+}
+
+#[track_caller]
+pub fn await_cases(bench: &Bench, cases: &[(&str, &str)]) {
     for (index, (check, expected)) in cases.iter().enumerate() {
         eventually(&format!("{check} to give {expected:?}"), || {
             let backend = bench.status().services.remove(index).backends.remove(0);
@@ -171,7 +183,7 @@ fn https_speaks_http2_to_a_server_that_wants_it() {
 
 /// What a canned server does on each connection.
 #[derive(Clone)]
-enum Script {
+pub enum Script {
     /// Reads the request, if that has all the text of the first part.
     Answer(&'static [&'static str], String),
     /// Does not wait for the request.
@@ -181,8 +193,8 @@ enum Script {
 }
 
 /// Its threads end with the test program.
-fn serve(host: &Host, port: usize, script: Script) {
-    let listener = host.enter(|| Ok(TcpListener::bind(("0.0.0.0", port as u16))?)).unwrap();
+pub fn serve(host: &Host, port: usize, script: Script) {
+    let listener = host.enter(|| Ok(TcpListener::bind(("::", port as u16))?)).unwrap();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
             let script = script.clone();

@@ -9,6 +9,8 @@ use lb_tests::{
 };
 use tempfile::TempDir;
 
+use crate::programs::Scripts;
+
 fn package(ending: &str) -> PathBuf {
     let files =
         fs::read_dir(binary().with_file_name("package")).expect("`cargo xtask test` makes the packages");
@@ -51,10 +53,12 @@ impl Root {
             value.split(' ').map(str::to_owned).collect()
         };
         let start = words("ExecStart");
+        let granted = text.lines().filter_map(|line| line.strip_prefix("CapabilityBoundingSet="));
         Unit {
             program: self.path(&start[0]),
             verb: start[1].clone(),
             capabilities: words("CapabilityBoundingSet"),
+            granted: granted.flat_map(|line| line.split(' ')).map(str::to_owned).collect(),
             restart_signal: words("RestartKillSignal")[0].parse().unwrap(),
         }
     }
@@ -64,14 +68,16 @@ impl Root {
 struct Unit {
     program: PathBuf,
     verb: String,
+    /// Those of the first line, which every run needs.
     capabilities: Vec<String>,
+    /// Those of all lines.
+    granted: Vec<String>,
     restart_signal: Signal,
 }
 
 impl Unit {
     fn command(&self, instance: &Balancer, options: &str) -> Command {
-        let bounds: Vec<_> =
-            self.capabilities.iter().map(|it| it.replace("CAP_", "+").to_lowercase()).collect();
+        let bounds: Vec<_> = self.granted.iter().map(|it| it.replace("CAP_", "+").to_lowercase()).collect();
         let mut command = instance.wrapper("sh");
         // The lab's pins are behind this process's descriptors, which one with fewer capabilities may not open.
         command.args(["-c", r#"exec 9<"${LB_PIN_DIR%/*}"; LB_PIN_DIR=/proc/self/fd/9/lb exec "$@""#, "sh"]);
@@ -190,10 +196,24 @@ fn the_daemon_and_the_agent_need_no_more_than_their_units_capabilities() {
     assert_eq!((bench.traces(), backend.pin_dir().exists()), ([false; 3], false));
     for capability in &daemon_unit.capabilities {
         let mut lesser = daemon_unit.clone();
-        lesser.capabilities.retain(|it| it != capability);
+        lesser.granted.retain(|it| it != capability);
         Refusal::of(&mut lesser.command(&bench.balancer, "--config lb.toml")).says(1, capability);
     }
     assert!(agent_unit.capabilities.iter().all(|it| daemon_unit.capabilities.contains(it)));
+}
+
+#[test]
+fn the_units_capabilities_let_programs_run_as_another_user() {
+    let (root, bench) = (Root::deb(), Bench::new(Family::V4, 1));
+    let (unit, scripts) = (root.unit("lb.service"), Scripts::new(&[("who", "id -un >> user")]));
+    let checks = "check = ['ping', { kind = 'exec', command = ['who'], timeout = '9s' }]";
+    bench.configure(&(pool(Family::V4, 0..1) + checks));
+    let flags = scripts.flags() + " --exec-user daemon";
+    let lesser = Unit { granted: unit.capabilities.clone(), ..unit.clone() };
+    Refusal::of(&mut lesser.command(&bench.balancer, &flags)).says(1, "CAP_SETUID");
+    let _daemon = bench.balancer.start(&mut unit.command(&bench.balancer, &flags)).unwrap();
+    bench.await_backend(0, |it| it.slots > 0);
+    assert_eq!(scripts.lines("user")[0], "daemon");
 }
 
 #[test]

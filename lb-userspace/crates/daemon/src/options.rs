@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lb_host::programs::Programs;
 use lb_model::config::XdpMode;
 use nix::unistd::Gid;
 
@@ -27,5 +28,7 @@ pub struct Options {
     pub replace_services: bool,
     pub logs_drops: bool,
     pub metrics: Option<SocketAddr>,
+    /// With `--allow-exec`.
+    pub programs: Option<Arc<Programs>>,
     pub follower: Option<Arc<Follower>>,
 }

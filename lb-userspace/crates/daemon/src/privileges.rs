@@ -6,6 +6,8 @@ use lb_model::problem::Problem;
 pub struct Capability(&'static str, u32);
 
 impl Capability {
+    pub const SETGID: Self = Self("CAP_SETGID", 6);
+    pub const SETUID: Self = Self("CAP_SETUID", 7);
     pub const NET_ADMIN: Self = Self("CAP_NET_ADMIN", 12);
     pub const NET_RAW: Self = Self("CAP_NET_RAW", 13);
     pub const SYS_ADMIN: Self = Self("CAP_SYS_ADMIN", 21);
@@ -13,6 +15,14 @@ impl Capability {
     pub const BPF: Self = Self("CAP_BPF", 39);
     pub const FOR_LAB: &[Self] = &[Self::SYS_ADMIN, Self::NET_ADMIN, Self::NET_RAW];
     pub const FOR_XDP: &[Self] = &[Self::NET_ADMIN, Self::NET_RAW, Self::PERFMON, Self::BPF];
+    /// To run programs as another user.
+    pub const FOR_PROGRAMS: &[Self] = &[Self::SETGID, Self::SETUID];
+
+    /// For those that the systemd unit grants, and that this run has no use for. Keeping them breaks nothing.
+    pub fn give_up(unused: &[Self]) {
+        lb_host::programs::keep_capabilities(unused.iter().fold(u64::MAX, |mask, it| mask & !(1 << it.1)))
+            .ok();
+    }
 
     /// The names of those that this process lacks.
     pub fn missing(needed: &[Self]) -> Vec<&'static str> {

@@ -1,4 +1,4 @@
-//! The host that lb runs on: netlink, neighbours, announcements, network cards and health probes.
+//! The host that lb runs on: netlink, neighbours, announcements, network cards, health probes and the programs that they run.
 //!
 //! It may use `lb-model`, and touches no BPF map.
 
@@ -6,5 +6,6 @@ pub mod descriptors;
 pub mod health;
 pub mod net;
 pub mod nic;
+pub mod programs;
 mod readable;
 pub mod wire;

@@ -13,6 +13,7 @@ pub mod handshakes;
 pub mod hidden_ports;
 pub mod histories;
 pub mod hop;
+pub mod notices;
 pub mod overrides;
 pub mod plan;
 pub mod preview;

@@ -191,6 +191,15 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
                 .max_flows
                 .map_or_else(|| "no max_flows".into(), |limit| format!("max_flows {limit}")));
         }
+        if let Some(before) = before {
+            let own =
+                [("check", before.checks != backend.checks), ("notify", before.notify != backend.notify)];
+            for (key, _) in own.into_iter().filter(|&(_, has_changed)| has_changed) {
+                let [old, new] =
+                    [before, backend].map(|it| it.key(key).unwrap_or_else(|| "the service's".into()));
+                say(format!("{key} {old} -> {new}"));
+            }
+        }
         if before.is_some_and(|before| before.drain) != backend.drain {
             say(if backend.drain { "draining" } else { "enabled" }.into());
         }

@@ -159,6 +159,9 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
             nat.shares_ports,
         );
     }
+    if let Some(programs) = &status.programs {
+        super::programs::render(&mut text, programs);
+    }
     if let Some(routes) = &status.routes {
         text.single("announced_routes", "VIPs that this node has a route to.", routes.len() as u64);
     }

@@ -2,6 +2,7 @@
 //! Uses `handle` and `log`.
 
 mod families;
+mod programs;
 mod server;
 mod text;
 

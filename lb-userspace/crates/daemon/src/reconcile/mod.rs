@@ -5,6 +5,7 @@ pub mod admission;
 mod assessor;
 mod handshakes;
 mod nat_room;
+mod notifications;
 mod observer;
 mod reconciler;
 mod repairs;

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use lb_host::health::{self, Checker, Checks, Probe};
 use lb_host::net::route::Route;
 use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, Router, TooBig, Topology};
+use lb_host::programs::Programs;
 use lb_model::config::{BackendAddress, Config, Service};
 use lb_model::hop::{Hop, Reach, VipAddresses};
 use lb_model::plan::{self, Health, HostPorts, Member, NatPlan, Pool, PoolKey, Pools};
@@ -46,13 +47,15 @@ pub struct Observer {
     shares_ports: bool,
     hops: Hops,
     checker: Checker,
+    /// With `--allow-exec`.
+    pub programs: Option<Arc<Programs>>,
     probed: FxHashMap<PoolKey, Probed>,
     /// Whether the next hop or the health of any backend may have changed.
     is_stale: bool,
 }
 
 impl Observer {
-    pub fn start<Job: Send + 'static>(inbox: &Inbox<Job>) -> Result<Self> {
+    pub fn start<Job: Send + 'static>(inbox: &Inbox<Job>, programs: Option<Arc<Programs>>) -> Result<Self> {
         let [for_network, for_mtu, for_hops, for_health] = [(); 4].map(|()| inbox.clone());
         let start = || -> io::Result<Self> {
             tokio::spawn(net::watch_changes(move || {
@@ -72,7 +75,10 @@ impl Observer {
                 host_ports: None,
                 shares_ports: false,
                 hops: Hops::new(neighbours),
-                checker: Checker::start(move || for_health.post(|events| events.health_changed = true))?,
+                checker: Checker::start(programs.clone(), move || {
+                    for_health.post(|events| events.health_changed = true)
+                })?,
+                programs,
                 probed: FxHashMap::default(),
                 is_stale: true,
             })
@@ -202,7 +208,7 @@ impl Observer {
 
 fn start_probes(checker: &mut Checker, pool: &Pool) -> Probes {
     let checks = Checks::of(&pool.service);
-    let start = |it: &Member| (it.backend.address, checker.probes(&checks, it.backend.address, it.health));
+    let start = |it: &Member| (it.backend.address, checker.probes(&checks, &it.backend, it.health));
     pool.members.iter().map(start).collect()
 }
 

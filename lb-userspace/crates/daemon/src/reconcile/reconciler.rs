@@ -10,6 +10,7 @@ use lb_common::nat::RecordCount;
 use lb_dataplane::{DataPath, Generation, Links, Pins, Placement, Writer};
 use lb_host::net::address::HostAddress;
 use lb_host::net::{self, Announcer, Topology};
+use lb_host::programs::{self, Programs};
 use lb_model::api::KernelPart;
 use lb_model::config::{Announce, Config, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
@@ -21,6 +22,7 @@ use lb_model::state::State;
 use super::admission;
 use super::assessor::{Assessor, Tables};
 use super::handshakes::{FailingHandshakes, HandshakeWatch};
+use super::notifications::Notifications;
 use super::observer::Observer;
 use super::repairs::{Due, Repairs};
 use super::routes::Routes;
@@ -56,6 +58,7 @@ pub struct Reconciler {
     announcer: Announcer,
     repairs: Repairs,
     handshakes: HandshakeWatch,
+    notifications: Option<Notifications>,
     /// The interfaces that addresses may have been added to.
     served: Vec<u32>,
     is_network_stale: bool,
@@ -78,6 +81,7 @@ impl Reconciler {
         let attracted =
             if config.announce == Announce::Route { routes.vips() } else { config.vip_addresses() };
         Self {
+            notifications: observer.programs.as_ref().map(|it| Notifications::since(&state.pools, it)),
             state,
             is_drained: false,
             is_stopping: false,
@@ -119,6 +123,10 @@ impl Reconciler {
 
     pub fn topology(&self) -> &Topology {
         &self.observer.topology
+    }
+
+    pub fn programs(&self) -> Option<&Arc<Programs>> {
+        self.observer.programs.as_ref()
     }
 
     pub fn startup(&self) -> &Startup {
@@ -235,8 +243,9 @@ impl Reconciler {
         self.sweeper.start_if_due(&mut self.kernel.writer, &self.kernel.data_path, inbox);
     }
 
-    /// Refuses a state whose interfaces or addresses this host cannot serve.
+    /// Refuses a state whose interfaces, addresses or programs this host cannot serve.
     pub fn admit_host(&mut self, next: &State) -> Result<()> {
+        programs::admit(self.observer.programs.as_deref(), self.state.config(), next.config())?;
         let links = (&self.kernel.links, self.kernel.xdp_mode);
         admission::admit_host(&mut self.observer.netlink, links, self.state.config(), next.config())
     }
@@ -291,6 +300,9 @@ impl Reconciler {
         self.state.pools.bypass_cut_off();
         let has_results = self.startup.hold_tables(&mut self.state.pools);
         let placement = self.write()?;
+        if let Some(notifications) = &mut self.notifications {
+            notifications.follow(&self.state.pools);
+        }
         let mut announced = Ok(());
         if self.startup.settle(has_results, self.generation(), &placement) {
             announced = self.hold_addresses();

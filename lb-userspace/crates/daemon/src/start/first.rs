@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use lb_dataplane::Pins;
+use lb_host::programs;
 use lb_model::config::Config;
 use lb_model::desired::Desired;
 use lb_model::fleet::{Conflict, Shared};
@@ -66,7 +67,7 @@ pub fn first(
         if options.replace_services {
             overrides.stop_waiting(&own);
         }
-        (Desired::load(own, overrides, options.reset)?, None)
+        (with_programs(options, Desired::load(own, overrides, options.reset)?)?, None)
     };
     let before = if desired.shared.is_some() { copy.pools().map(Shared::overrides) } else { Some(&stored) };
     let mut warnings = before.map(|before| preview::override_losses(before, &desired)).unwrap_or_default();
@@ -84,6 +85,12 @@ pub fn first(
     Ok(first)
 }
 
+/// Refuses a config with a program that this daemon may not run.
+fn with_programs(options: &Options, desired: Desired) -> Result<Desired, Problem> {
+    programs::admit(options.programs.as_deref(), &Config::default(), &desired.config)?;
+    Ok(desired)
+}
+
 fn of_fleet(
     options: &Options,
     read: Result<Shared, Problem>,
@@ -91,7 +98,9 @@ fn of_fleet(
     (copy, damage): (&FleetCopy, Option<Problem>),
     serves: bool,
 ) -> Result<(Desired, Option<Conflict>), Problem> {
-    let load = |shared: &Shared| Desired::load_shared(own, Arc::new(shared.clone()), options.reset);
+    let load = |shared: &Shared| {
+        with_programs(options, Desired::load_shared(own, Arc::new(shared.clone()), options.reset)?)
+    };
     let usable = read.as_ref().ok().filter(|it| !it.is_void() && it.file().is_ok());
     let is_replaced = options.replace_services && read.as_ref().is_ok_and(|it| it.file().is_ok());
     if let Some(damage) = damage {

@@ -111,12 +111,12 @@ fn start(
     let First { desired, conflict, stored, mut warnings, last_sources } =
         first(&options, shared, pins.as_ref(), &adopted)?;
     let sources = Sources::of(&options);
-    let Options { source, places, xdp_mode, socket_group, logs_drops, .. } = options;
+    let Options { source, places, xdp_mode, socket_group, logs_drops, programs, .. } = options;
     let config = Arc::clone(&desired.config);
     let head_start = HeadStart::begin(Arc::clone(&config));
 
     let supervisor = Supervisor::start().context("cannot start threads")?;
-    let mut observer = Observer::start(inbox)?;
+    let mut observer = Observer::start(inbox, programs)?;
     observer.read_topology(&config)?;
     let topology = observer.topology.clone();
     let mut links =
@@ -210,6 +210,9 @@ fn log_start(reconciler: &Reconciler, is_fresh: bool) {
         tracing::info!(interface, %mode, program, "{}", if is_fresh { "attached" } else { "took over the running data path" });
     }
     kernel.pins.warn_if_short_lived();
+    if let Some(path) = reconciler.programs().and_then(|it| it.folder().writable_by_others(&desired.config)) {
+        tracing::warn!(path = %path.display(), "others than root can change what --allow-exec lets run");
+    }
     if reconciler.is_drained() {
         tracing::warn!("this node is drained; `lb node enable` puts it back");
     }

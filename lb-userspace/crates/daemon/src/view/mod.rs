@@ -12,12 +12,13 @@ use lb_dataplane::{
     Clock, FailureCounts, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement,
 };
 use lb_host::net;
+use lb_host::programs::Programs;
 use lb_model::api::{
     BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, SendFailures,
     ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
 };
 use lb_model::change::Change;
-use lb_model::config::{Announce, Config, Keyword, XdpMode};
+use lb_model::config::{Announce, Check, Config, Keyword, XdpMode};
 use lb_model::desired::Desired;
 use lb_model::fleet::Conflict;
 use lb_model::plan::{self, Health, Member, Pool, Pools};
@@ -56,6 +57,7 @@ pub struct View {
     own_vips: BTreeSet<IpAddr>,
     shares_nat_ports: bool,
     repairs: Repairs,
+    programs: Option<Arc<Programs>>,
     failing_handshakes: FailingHandshakes,
     pub(super) is_ready: bool,
     pub(super) readiness: Arc<Readiness>,
@@ -95,6 +97,7 @@ impl View {
             own_vips: net::own_vips(config, topology),
             shares_nat_ports: reconciler.shares_nat_ports(),
             repairs: reconciler.repairs().clone(),
+            programs: reconciler.programs().cloned(),
             failing_handshakes: Arc::clone(reconciler.failing_handshakes()),
             is_ready: reconciler.startup().is_ready(),
             readiness: Arc::clone(reconciler.readiness()),
@@ -185,6 +188,7 @@ impl View {
             fleet: None,
             store_error: self.sync_status.store_error.clone(),
             repairs: self.repairs.status(),
+            programs: self.programs.as_ref().map(|it| it.status(self.config())),
             interfaces: self.interfaces(),
             services: services
                 .filter(|service| query.backend.is_none() || !service.backends.is_empty())
@@ -235,6 +239,7 @@ impl View {
                 weight: member.backend.weight,
                 state: if member.is_draining() { BackendState::Draining } else { BackendState::Active },
                 health: member.health,
+                checks: member.backend.checks.as_ref().map(|_| kinds(&service.checks_of(&member.backend))),
                 reason: reason.as_ref().map(Reason::to_string),
                 reason_kind: reason.as_ref().map(Reason::kind),
                 failure: failure.map(Reason::to_string),
@@ -285,7 +290,7 @@ impl View {
             trying_all,
             obstacle: self.readiness.obstacle_of(pool.key).cloned(),
             hidden_ports: Vec::new(),
-            checks: service.checks_in_force().iter().map(|check| check.kind.word().into()).collect(),
+            checks: kinds(&service.checks_in_force()),
             table_digest: placed.digest.to_string(),
             drain_timeout_seconds: service.drain_timeout.map(|it| it.as_secs()),
             backends: members.into_iter().map(backend).collect(),
@@ -301,4 +306,8 @@ impl View {
             .map(|(_, placed)| self.maps.table(placed.id));
         Ok(TableReport::new(name.clone(), &table.unwrap_or_default()))
     }
+}
+
+fn kinds(checks: &[Check]) -> Vec<String> {
+    checks.iter().map(|check| check.kind.word().into()).collect()
 }

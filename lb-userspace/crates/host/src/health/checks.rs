@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use lb_common::flow::Protocol;
-use lb_model::config::{BackendAddress, Check, CheckKind, Service, Wrapping};
+use lb_model::config::{Backend, BackendAddress, Check, CheckKind, Service, Wrapping};
 
 use super::spec::{Demand, ProbeSpec};
 
@@ -23,10 +23,17 @@ fn protocol_of(check: &Check) -> Protocol {
     if matches!(check.kind, CheckKind::Dns(_) | CheckKind::Udp(_)) { Protocol::Udp } else { Protocol::Tcp }
 }
 
+/// The checks that go to a port of the backend itself.
+fn on_backends_ports(checks: &[Arc<Check>]) -> impl Iterator<Item = &Arc<Check>> {
+    checks.iter().filter(|check| check.kind.needs_port() && check.address.is_none())
+}
+
 /// The single ports of one protocol that no check goes to.
 fn unchecked_ports(service: &Service, checks: &[Arc<Check>], protocol: Protocol) -> Vec<u16> {
-    let is_checked =
-        |port| checks.iter().any(|it| protocol_of(it) == protocol && service.check_port(it) == Some(port));
+    let is_checked = |port| {
+        on_backends_ports(checks)
+            .any(|it| protocol_of(it) == protocol && service.check_port(it) == Some(port))
+    };
     let vips = service.vips.iter().filter(|vip| vip.protocol == protocol);
     let mut ports: Vec<_> =
         vips.filter_map(|vip| vip.ports.single()).filter(|&port| !is_checked(port)).collect();
@@ -37,14 +44,18 @@ fn unchecked_ports(service: &Service, checks: &[Arc<Check>], protocol: Protocol)
 
 impl<'a> Checks<'a> {
     pub fn of(service: &'a Service) -> Self {
-        let checks: Vec<_> = service.checks_in_force().into_iter().map(Arc::new).collect();
-        let portless = || checks.iter().filter(|check| check.port.is_none());
+        Self::new(service, service.checks_in_force())
+    }
+
+    fn new(service: &'a Service, checks: Vec<Check>) -> Self {
+        let checks: Vec<_> = checks.into_iter().map(Arc::new).collect();
+        let portless = || on_backends_ports(&checks).filter(|check| check.port.is_none());
         let mut other_ports = Vec::new();
         // In the other modes, `syn` goes to every TCP port.
         if let Some(first) = portless().next()
             && service.translates()
         {
-            let tcp = Arc::new(Check { kind: CheckKind::Tcp, port: None, timing: first.timing });
+            let tcp = Arc::new(Check::new(CheckKind::Tcp, first.timing));
             let ports = unchecked_ports(service, &checks, Protocol::Tcp);
             other_ports.extend(ports.into_iter().map(|port| (Arc::clone(&tcp), port, Demand::Answer)));
         }
@@ -55,11 +66,20 @@ impl<'a> Checks<'a> {
         Self { service, in_force: checks, other_ports }
     }
 
-    pub(super) fn specs(&self, backend: BackendAddress) -> Vec<ProbeSpec> {
+    /// A backend's own checks take the place of the service's.
+    pub(super) fn specs(&self, backend: &Backend) -> Vec<ProbeSpec> {
+        if backend.checks.is_some() {
+            Self::new(self.service, self.service.checks_of(backend)).specs_at(backend.address)
+        } else {
+            self.specs_at(backend.address)
+        }
+    }
+
+    fn specs_at(&self, backend: BackendAddress) -> Vec<ProbeSpec> {
         let spec = |check: &Arc<Check>, port, demand| ProbeSpec {
             check: Arc::clone(check),
             backend: backend.ip,
-            target: SocketAddr::new(backend.ip, port),
+            target: SocketAddr::new(check.address.unwrap_or(backend.ip), port),
             wrapping: Wrapping::Nothing,
             demand,
         };
@@ -71,10 +91,14 @@ impl<'a> Checks<'a> {
                     wrapping: self.service.wrapping(),
                     ..spec(check, target.port(), Demand::Answer)
                 }));
+            } else if check.kind == CheckKind::Ping {
+                specs.push(spec(check, 0, Demand::Answer));
             } else if let Some(port) =
                 check.port.or(backend.port).map(NonZeroU16::get).or_else(|| self.service.check_port(check))
             {
                 specs.push(spec(check, port, Demand::Answer));
+            } else if !check.kind.needs_port() {
+                specs.push(spec(check, 0, Demand::Answer));
             }
         }
         // A backend with a port of its own gets all the service's ports on that one.

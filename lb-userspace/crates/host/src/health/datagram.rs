@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 
 use hickory_proto::op::{Message, MessageType, Query, ResponseCode};
 use hickory_proto::rr::Name;
-use lb_model::config::{CheckKind, DnsCheck, UdpCheck};
+use lb_model::config::{CheckKind, DnsCheck, Exchange};
 use lb_model::hop::Way;
 use tokio::io::Interest;
 
 use super::detour;
 use super::failure::{Failure, Outcome};
 use super::origin::Origin;
+use super::search::Search;
 
 async fn exchange(way: &Way, target: SocketAddr, request: &[u8]) -> Result<Vec<u8>, Failure> {
     let socket = Origin::of(way).udp()?;
@@ -28,9 +29,9 @@ async fn exchange(way: &Way, target: SocketAddr, request: &[u8]) -> Result<Vec<u
     Ok(reply)
 }
 
-pub async fn check_udp(check: &UdpCheck, way: &Way, target: SocketAddr) -> Outcome {
+pub async fn check_udp(check: &Exchange, way: &Way, target: SocketAddr) -> Outcome {
     let reply = exchange(way, target, &check.send).await?;
-    if check.expect.is_empty() || reply.windows(check.expect.len()).any(|part| part == check.expect) {
+    if Search::new(&check.expect).feed(&reply) {
         return Ok(());
     }
     Err(Failure::backend("the reply lacks what was expected"))

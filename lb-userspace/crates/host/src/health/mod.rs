@@ -1,14 +1,18 @@
 //! Health checks. Each distinct probe runs once, however many services ask for it.
-//! Uses `net` and `wire`.
+//! Uses `net`, `programs` and `wire`.
 
 mod checks;
 mod datagram;
 mod detour;
+mod exchange;
+mod exec;
 mod failure;
 mod handshake;
 mod http;
 mod origin;
+mod ping;
 mod probe;
+mod search;
 mod spec;
 mod syn;
 mod tally;
@@ -17,13 +21,14 @@ mod tls;
 use std::io;
 use std::sync::{Arc, Weak};
 
-use lb_model::config::BackendAddress;
+use lb_model::config::Backend;
 use lb_model::plan::{Health, RecheckResult};
 use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 
 use self::probe::Probers;
 use self::spec::ProbeSpec;
+use crate::programs::Programs;
 
 pub use self::checks::Checks;
 pub use self::probe::Probe;
@@ -34,13 +39,19 @@ pub struct Checker {
 }
 
 impl Checker {
-    /// `on_change` is called whenever a probe changes its verdict or its reason.
-    pub fn start(on_change: impl Fn() + Send + Sync + 'static) -> io::Result<Self> {
-        Ok(Self { probers: Arc::new(Probers::new(Box::new(on_change))?), probes: FxHashMap::default() })
+    /// `on_change` is called whenever a probe changes its verdict or its reason. Without `programs`, `exec` checks give no verdict.
+    pub fn start(
+        programs: Option<Arc<Programs>>,
+        on_change: impl Fn() + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            probers: Arc::new(Probers::new(programs, Box::new(on_change))?),
+            probes: FxHashMap::default(),
+        })
     }
 
     /// A backend's probes, which run for as long as they are held. New ones start from `health`.
-    pub fn probes(&mut self, checks: &Checks, backend: BackendAddress, health: Health) -> Arc<[Arc<Probe>]> {
+    pub fn probes(&mut self, checks: &Checks, backend: &Backend, health: Health) -> Arc<[Arc<Probe>]> {
         let probe = |spec: ProbeSpec| {
             let probe = self.probes.get(&spec).and_then(Weak::upgrade).unwrap_or_else(|| {
                 let probe = Probe::start(spec.clone(), Arc::clone(&self.probers));

@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 
 use lb_model::hop::Way;
 use nix::sys::socket::{setsockopt, sockopt};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,8 +22,12 @@ impl Origin {
 
     /// Bound, and not blocking.
     pub fn socket(self, kind: Type) -> io::Result<Socket> {
+        self.open(kind, None)
+    }
+
+    fn open(self, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
         let address = SocketAddr::new(self.ip, 0);
-        let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+        let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), protocol)?;
         if let Some(vrf) = self.vrf {
             // On Linux the option is the same in both families.
             socket.bind_device_by_index_v4(NonZeroU32::new(vrf))?;
@@ -42,5 +46,10 @@ impl Origin {
 
     pub fn udp(self) -> io::Result<UdpSocket> {
         UdpSocket::from_std(self.socket(Type::DGRAM)?.into())
+    }
+
+    /// A raw socket sends and receives datagrams by the same calls as one for UDP.
+    pub fn raw(self, protocol: Protocol) -> io::Result<UdpSocket> {
+        UdpSocket::from_std(self.open(Type::RAW, Some(protocol))?.into())
     }
 }

@@ -4,11 +4,12 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use lb_model::config::{CheckKind, HttpCheck};
+use lb_model::config::CheckKind;
 use lb_model::hop::{Hop, Reach};
 use lb_model::plan::{Health, RecheckResult};
 use lb_model::reason::Reason;
 use parking_lot::Mutex;
+use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout, timeout_at};
 
@@ -19,7 +20,8 @@ use super::spec::{Demand, ProbeSpec};
 use super::syn::SynProber;
 use super::tally::Tally;
 use super::tls::Connectors;
-use super::{datagram, detour, http};
+use super::{datagram, detour, exchange, exec, http, ping};
+use crate::programs::Programs;
 
 /// Probes are spread over their interval in steps of this, so that several share a wake-up.
 const STEP: Duration = Duration::from_millis(10);
@@ -35,13 +37,14 @@ pub struct Probers {
     syn: Arc<SynProber>,
     handshakes: Arc<Handshakes>,
     tls: Connectors,
+    programs: Option<Arc<Programs>>,
     epoch: Instant,
     last_first_attempt: Mutex<Instant>,
     last_warning: Mutex<Option<Instant>>,
 }
 
 impl Probers {
-    pub fn new(on_change: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
+    pub fn new(programs: Option<Arc<Programs>>, on_change: Box<dyn Fn() + Send + Sync>) -> io::Result<Self> {
         let epoch = Instant::now();
         let (last_first_attempt, last_warning) = (Mutex::new(epoch), Mutex::default());
         Ok(Self {
@@ -49,6 +52,7 @@ impl Probers {
             syn: SynProber::start()?,
             handshakes: Handshakes::start()?,
             tls: Connectors::default(),
+            programs,
             epoch,
             last_first_attempt,
             last_warning,
@@ -100,6 +104,8 @@ pub struct Probe {
     spec: ProbeSpec,
     probers: Arc<Probers>,
     state: Mutex<State>,
+    /// Held during an attempt, if attempts must not overlap.
+    turn: tokio::sync::Mutex<()>,
 }
 
 impl Probe {
@@ -116,7 +122,7 @@ impl Probe {
             reach: Reach::Resolving,
             task: None,
         };
-        Arc::new(Self { spec, probers, state: Mutex::new(state) })
+        Arc::new(Self { spec, probers, state: Mutex::new(state), turn: tokio::sync::Mutex::default() })
     }
 
     /// Until the probe has a result of its own, it starts from the best health that any service knows of the backend.
@@ -171,19 +177,21 @@ impl Probe {
     }
 
     async fn attempt(self: Arc<Self>) {
+        let _turn = if self.spec.check.may_overlap() { None } else { Some(self.turn.lock().await) };
         let (reach, began) = (self.state.lock().reach.clone(), Instant::now());
         let outcome = match reach {
-            Reach::Found(hop) => self.ask(&hop).await.map_err(|failure| failure.with_caveat_of(&hop.way)),
+            Reach::Found(hop) => {
+                let hop = self.spec.hop(hop);
+                self.ask(&hop).await.map_err(|failure| failure.with_caveat_of(&hop.way))
+            }
             Reach::Lost(why) => Err(Failure::Backend(why)),
             _ => return,
         };
-        let ProbeSpec { check, target, .. } = &self.spec;
         let reason = match outcome {
             Ok(()) => None,
-            Err(Failure::Backend(why)) => Some(Reason::new(
-                why.kind(),
-                format!("the {} check of {target} failed: {why}", check.kind.word()),
-            )),
+            Err(Failure::Backend(why)) => {
+                Some(Reason::new(why.kind(), format!("{} failed: {why}", self.spec)))
+            }
             Err(Failure::Local(error)) => return self.note_local_failure(&error),
         };
         let mut state = self.state.lock();
@@ -192,7 +200,7 @@ impl Probe {
             return;
         }
         let before = state.tally.health;
-        state.tally.count(reason.is_none(), &check.timing);
+        state.tally.count(reason.is_none(), &self.spec.check.timing);
         let is_first_pass = reason.is_none() && !state.has_passed;
         (state.counted, state.has_passed) = (Some(began), state.has_passed || is_first_pass);
         state.last_passed = reason.is_none();
@@ -215,8 +223,8 @@ impl Probe {
 
     /// This host could not send the check. A backend that is up or down stays so, and a pending one gets the error as its reason.
     fn note_local_failure(&self, error: &io::Error) {
-        let ProbeSpec { check, target, .. } = &self.spec;
-        let reason = format!("this host cannot send the {} check of {target}: {error}", check.kind.word());
+        let verb = if self.spec.check.command().is_some() { "run" } else { "send" };
+        let reason = format!("this host cannot {verb} {}: {error}", self.spec);
         self.probers.warn(&reason);
         let mut state = self.state.lock();
         if state.tally.health == Health::Pending && state.reason.replace(Reason::other(reason)).is_none() {
@@ -237,7 +245,20 @@ impl Probe {
                 timeout(limit, async { Ok(probers.handshakes.check(Origin::of(way), *target).await?) }).await
             }
             // Boxed, or every attempt of any kind would carry the state of a TLS session.
-            CheckKind::Http(it) => return Box::pin(self.ask_http(it, hop)).await,
+            CheckKind::TcpExchange(_) | CheckKind::Http(_) | CheckKind::Grpc(_) => {
+                return Box::pin(self.ask_over_tcp(hop)).await;
+            }
+            CheckKind::Exec(it) => {
+                let refusal =
+                    || Failure::Local(io::Error::other("only a daemon with --allow-exec runs programs"));
+                return Box::pin(exec::check(it, &self.spec, probers.programs.as_ref().ok_or_else(refusal)?))
+                    .await;
+            }
+            CheckKind::Ping => match timeout(limit, Box::pin(ping::check(way, target.ip()))).await {
+                Ok(Ok(())) => return Ok(()),
+                _ if way.routing.has_failed_next_hop() => return Err(detour::misrouted()),
+                outcome => outcome,
+            },
             CheckKind::Dns(it) => timeout(limit, datagram::check_dns(it, way, *target)).await,
             CheckKind::Udp(it) => timeout(limit, datagram::check_udp(it, way, *target)).await,
         };
@@ -260,7 +281,20 @@ impl Probe {
         })
     }
 
-    async fn ask_http(&self, check: &HttpCheck, hop: &Hop) -> Outcome {
+    /// None if the deadline passes first.
+    async fn converse(&self, stream: TcpStream, deadline: Instant) -> Option<Outcome> {
+        let (target, tls) = (self.spec.target, &self.probers.tls);
+        match &self.spec.check.kind {
+            CheckKind::Http(it) => timeout_at(deadline, http::check(it, stream, target, tls)).await.ok(),
+            CheckKind::Grpc(it) => {
+                timeout_at(deadline, http::grpc::check(it, stream, target, tls)).await.ok()
+            }
+            CheckKind::TcpExchange(it) => exchange::check(it, stream, deadline).await,
+            _ => Some(Ok(())),
+        }
+    }
+
+    async fn ask_over_tcp(&self, hop: &Hop) -> Outcome {
         let (target, limit, routing) = (self.spec.target, self.spec.check.timing.timeout, &hop.way.routing);
         let deadline = Instant::now() + limit;
         let request = async {
@@ -273,8 +307,7 @@ impl Probe {
                 Ok(Err(error)) => return Err(error.into()),
                 Err(_) => return Err(Failure::timed_out(limit)),
             };
-            let outcome = timeout_at(deadline, http::check(check, stream, target, &self.probers.tls)).await;
-            outcome.unwrap_or_else(|_| Err(Failure::timed_out(limit)))
+            self.converse(stream, deadline).await.unwrap_or_else(|| Err(Failure::timed_out(limit)))
         };
         if !routing.may_differ_from_kernel() {
             return request.await;
@@ -282,6 +315,11 @@ impl Probe {
         // The handshake proves the path that clients' packets take, and the request the server.
         let (handshake, request) = tokio::join!(self.probers.syn.check_own_address(&self.spec, hop), request);
         handshake.and(request)
+    }
+
+    /// The pause before the next attempt, if that is a retry.
+    fn retry_interval(&self) -> Option<Duration> {
+        if self.state.lock().tally.is_failing() { self.spec.check.timing.retry_interval } else { None }
     }
 }
 
@@ -291,12 +329,23 @@ impl Drop for Probe {
     }
 }
 
-/// Attempts may overlap, so that a slow one does not delay the verdict.
-async fn repeat(probe: Weak<Probe>, first: Instant, second: Instant, interval: Duration) {
+/// Most attempts may overlap, so that a slow one does not delay the verdict. Each is a task of its own, since this one may be
+/// aborted and an attempt must not be.
+async fn repeat(weak: Weak<Probe>, first: Instant, second: Instant, interval: Duration) {
     tokio::time::sleep_until(first).await;
     let mut ticks = interval_at(second, interval);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    while probe.upgrade().map(|probe| tokio::spawn(probe.attempt())).is_some() {
+    while let Some(probe) = weak.upgrade() {
+        let may_overlap = probe.spec.check.may_overlap();
+        let attempt = tokio::spawn(probe.attempt());
+        if !may_overlap {
+            attempt.await.ok();
+            if let Some(pause) = weak.upgrade().and_then(|probe| probe.retry_interval()) {
+                tokio::time::sleep(pause).await;
+                ticks.reset();
+                continue;
+            }
+        }
         ticks.tick().await;
     }
 }

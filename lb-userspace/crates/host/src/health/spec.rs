@@ -1,20 +1,46 @@
 //! What a probe checks, and on which backend.
 
-use std::net::{IpAddr, SocketAddr};
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use lb_model::config::{Check, Wrapping};
+use lb_model::config::{Check, CheckKind, Wrapping};
+use lb_model::hop::{Hop, Routing};
 
 /// Probes with equal specs are shared.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ProbeSpec {
     pub check: Arc<Check>,
     pub backend: IpAddr,
-    /// For `syn` a VIP, and otherwise the backend's own address.
+    /// The check's `address`; or else for `syn` a VIP, and for the rest the backend's own. Port 0 stands for none.
     pub target: SocketAddr,
     /// For `syn`, how the probe is forwarded.
     pub wrapping: Wrapping,
     pub demand: Demand,
+}
+
+impl ProbeSpec {
+    /// The hop that the check takes, given the backend's. Another address may lie on any interface, or on this host, so the
+    /// kernel picks the route and the source for it.
+    pub fn hop(&self, to_backend: Arc<Hop>) -> Arc<Hop> {
+        let target = self.target.ip();
+        if target == self.backend || self.check.kind == CheckKind::Syn {
+            return to_backend;
+        }
+        let mut hop = Arc::unwrap_or_clone(to_backend);
+        hop.way.source =
+            if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let vrf = if target.is_loopback() { None } else { hop.way.routing.vrf };
+        hop.way.routing = Routing { vrf, ..Routing::default() };
+        Arc::new(hop)
+    }
+}
+
+impl fmt::Display for ProbeSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the {} check of ", self.check.kind.word())?;
+        if self.target.port() == 0 { self.target.ip().fmt(f) } else { self.target.fmt(f) }
+    }
 }
 
 /// What it takes to pass.

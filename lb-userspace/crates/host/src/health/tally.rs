@@ -18,6 +18,11 @@ impl Tally {
         Self { health, streak: 0, has_been_up: health != Health::Pending }
     }
 
+    /// Whether the backend is up, and its last attempt failed.
+    pub fn is_failing(self) -> bool {
+        self.health == Health::Up && self.streak > 0
+    }
+
     pub fn count(&mut self, passed: bool, timing: &Timing) {
         let result = if passed { Health::Up } else { Health::Down };
         let needed = match (self.has_been_up, passed) {

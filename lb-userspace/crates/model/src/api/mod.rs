@@ -1,12 +1,14 @@
 //! The API's requests and answers. Fields may be added, and never change or go. Uses `config`, `plan` and `fleet`.
 
 mod fleet;
+mod programs;
 mod repairs;
 mod reports;
 mod requests;
 mod streams;
 
 pub use fleet::*;
+pub use programs::*;
 pub use repairs::*;
 pub use reports::*;
 pub use requests::*;

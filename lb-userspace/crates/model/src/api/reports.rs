@@ -8,6 +8,7 @@ use lb_table::Table;
 use serde::{Deserialize, Serialize};
 
 use super::FleetStatus;
+use super::ProgramsStatus;
 use super::RepairStatus;
 use crate::change::Change;
 use crate::config::{
@@ -54,6 +55,8 @@ pub struct Status {
     /// What something else has undone in the kernel.
     #[serde(default)]
     pub repairs: Vec<RepairStatus>,
+    /// Only with `--allow-exec`.
+    pub programs: Option<ProgramsStatus>,
     pub interfaces: Vec<InterfaceStatus>,
     pub services: Vec<ServiceStatus>,
     pub flow_table: FlowTableStatus,
@@ -149,6 +152,8 @@ pub struct BackendStatus {
     pub weight: Weight,
     pub state: BackendState,
     pub health: Health,
+    /// The kinds of its checks, if it has its own.
+    pub checks: Option<Vec<String>>,
     /// Why it has no slots.
     pub reason: Option<String>,
     pub reason_kind: Option<ReasonKind>,

@@ -9,8 +9,8 @@ use serde::Serialize;
 use toml::{Table, Value};
 
 use super::field::{DurationText, Field, List, TextOr};
-use super::schema::{BackendKeys, CheckKeys, ConfigKeys, ServiceKeys};
-use super::{Backend, Check, CheckKind, Config, Keyword, Service, Tls, Weight};
+use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
+use super::{Backend, Config, Keyword, Service, Weight, check_export, notify};
 
 /// Lists that are written as a single value if they have one item.
 const OFTEN_SINGLE: [&str; 3] = ["vip", "check", "status"];
@@ -49,7 +49,7 @@ fn inline(key: &str, value: &Value) -> String {
     }
 }
 
-fn word(value: impl Display) -> Field<String> {
+pub(super) fn word(value: impl Display) -> Field<String> {
     Field::new(value.to_string())
 }
 
@@ -58,15 +58,15 @@ fn words(values: impl IntoIterator<Item: Display>) -> Option<List<String>> {
     if list.is_empty() { None } else { Some(list) }
 }
 
-fn number(value: impl Into<i64>) -> Field<i64> {
+pub(super) fn number(value: impl Into<i64>) -> Field<i64> {
     Field::new(value.into())
 }
 
-fn duration(duration: Duration) -> Field<DurationText> {
+pub(super) fn duration(duration: Duration) -> Field<DurationText> {
     Field::new(DurationText(humantime::format_duration(duration).to_string()))
 }
 
-fn unless<T: PartialEq>(default: &T, value: T) -> Option<T> {
+pub(super) fn unless<T: PartialEq>(default: &T, value: T) -> Option<T> {
     if value == *default { None } else { Some(value) }
 }
 
@@ -94,10 +94,6 @@ impl Display for Config {
 impl Service {
     /// Each key but `name` and `backends` that has a value, with the value in TOML.
     pub fn keys(&self) -> Vec<(String, String)> {
-        let checks = self.checks.as_ref().map(|checks| match checks.as_slice() {
-            [] => vec![Field::new(TextOr::Text(word("none")))],
-            checks => checks.iter().map(|it| Field::new(TextOr::Other(Field::new(check(it))))).collect(),
-        });
         pairs(&ServiceKeys {
             name: None,
             vip: Some(self.vips.iter().map(word).collect()),
@@ -118,7 +114,8 @@ impl Service {
             slow_start: self.slow_start.map(duration),
             max_load: self.max_load.map(Field::new),
             second_chance: unless(&false, self.second_chance).map(Field::new),
-            check: checks,
+            check: self.checks.as_deref().map(check_export::checks),
+            notify: notify::keys(&self.notify),
             backends: None,
         })
     }
@@ -140,59 +137,28 @@ impl Display for Service {
     }
 }
 
+impl Backend {
+    /// The value of one of its keys in TOML, if it has one.
+    pub fn key(&self, key: &str) -> Option<String> {
+        pairs(&backend_keys(self)).into_iter().find(|(name, _)| name == key).map(|(_, value)| value)
+    }
+}
+
 fn backend(backend: &Backend) -> TextOr<BackendKeys> {
     if *backend == Backend::new(backend.address) {
         return TextOr::Text(word(backend.address));
     }
-    TextOr::Other(Field::new(BackendKeys {
+    TextOr::Other(Field::new(backend_keys(backend)))
+}
+
+fn backend_keys(backend: &Backend) -> BackendKeys {
+    BackendKeys {
         address: Some(word(backend.address)),
         weight: unless(&Weight::default(), backend.weight).map(|weight| number(weight.0)),
         drain: unless(&false, backend.drain).map(Field::new),
         backup: unless(&false, backend.backup).map(Field::new),
         max_flows: backend.max_flows.map(|limit| number(limit.get())),
-    }))
-}
-
-/// As text if it is some, or else in hex.
-fn payload(bytes: &[u8]) -> (Option<Field<String>>, Option<Field<String>>) {
-    match str::from_utf8(bytes) {
-        Ok(text) => (Some(word(text)), None),
-        Err(_) => (None, Some(word(hex::encode(bytes)))),
+        check: backend.checks.as_deref().map(check_export::checks),
+        notify: notify::keys(&backend.notify),
     }
-}
-
-fn check(check: &Check) -> Box<CheckKeys> {
-    let mut keys = Box::new(CheckKeys {
-        kind: Some(word(check.kind.word())),
-        port: check.port.map(|port| number(port.get())),
-        interval: Some(duration(check.timing.interval)),
-        timeout: Some(duration(check.timing.timeout)),
-        rise: Some(number(check.timing.rise.get())),
-        fall: Some(number(check.timing.fall.get())),
-        ..CheckKeys::default()
-    });
-    match &check.kind {
-        CheckKind::Syn | CheckKind::Tcp => {}
-        CheckKind::Http(http) => {
-            (keys.path, keys.host) = (Some(word(&http.path)), http.host.as_ref().map(word));
-            let statuses = http.statuses.iter().map(|range| match (*range.start(), *range.end()) {
-                (first, last) if first == last => TextOr::Other(number(first)),
-                (first, last) => TextOr::Text(word(format!("{first}-{last}"))),
-            });
-            keys.status = Some(statuses.map(Field::new).collect());
-            match &http.tls {
-                Some(Tls::CaFile { path, .. }) => keys.ca_file = Some(word(path.display())),
-                Some(Tls::Unverified) => keys.verify = Some(Field::new(false)),
-                Some(Tls::SystemRoots) | None => {}
-            }
-        }
-        CheckKind::Dns(dns) => {
-            (keys.query, keys.record) = (dns.query.as_ref().map(word), Some(word(dns.record)));
-        }
-        CheckKind::Udp(udp) => {
-            (keys.send, keys.send_hex) = payload(&udp.send);
-            (keys.expect, keys.expect_hex) = payload(&udp.expect);
-        }
-    }
-    keys
 }

@@ -16,7 +16,7 @@ use super::node::Node;
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
 use super::validate::{Flaw, Part};
 use super::{
-    Backend, Capacity, Config, Nat, Persistence, Service, Weight, check_file, invisible, limits, nat,
+    Backend, Capacity, Config, Nat, Persistence, Service, Weight, check_file, invisible, limits, nat, notify,
     parse_ip,
 };
 use crate::problem::Problem;
@@ -61,10 +61,13 @@ fn document(text: &str, folder: &Path) -> Parsed<Config> {
     let root = Node::root(&document);
     let config = config(root, folder)?;
     let Err(Flaw { service, part, problem }) = config.find_flaw() else { return Ok(config) };
-    let table = service.and_then(|index| root.child("service")?.items().get(index).copied()).unwrap_or(root);
+    let table = service.and_then(|index| root.item("service", index)).unwrap_or(root);
     let offset = match part {
         Part::Key(key) => table.child(key).map(Node::offset),
-        Part::Item(key, index) => table.child(key).and_then(|list| Some(list.items().get(index)?.offset())),
+        Part::Item(key, index) => table.item(key, index).map(Node::offset),
+        Part::OfBackend(backend, key, index) => {
+            table.item("backends", backend).and_then(|it| it.item(key, index)).map(Node::offset)
+        }
     };
     Err(Located(offset.unwrap_or(table.offset()), *problem))
 }
@@ -100,7 +103,8 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
     let longest = Duration::from_secs(MAX_TIMEOUT.0.into());
     let lacks = |key, example| missing("service", node.offset(), key, example);
     let vips = keys.vip.ok_or_else(|| lacks("vip", "\"203.0.113.10:80\""))?;
-    let checks = keys.check.zip(node.child("check"));
+    let nodes = node.child("backends").map(Node::items).unwrap_or_default();
+    let backends = keys.backends.into_iter().flatten().zip(nodes);
     Ok(Service {
         name: keys.name.ok_or_else(|| lacks("name", "\"web\""))?.parse()?,
         vips: vips.iter().map(Field::parse).collect::<Parsed<_>>()?,
@@ -122,12 +126,13 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
             .filter(|ramp| !ramp.is_zero()),
         max_load: optional(keys.max_load, |it| it.ratio(1.0..=100.0))?,
         second_chance: keys.second_chance.is_some_and(|it| it.value),
-        checks: checks.map(|(list, node)| check_file::checks(list, node, folder)).transpose()?,
-        backends: each(keys.backends, |it| backend(it.value))?,
+        checks: check_file::read(keys.check, node, folder)?,
+        notify: notify::read(keys.notify, node)?,
+        backends: backends.map(|(keys, node)| backend(keys.value, node, folder)).collect::<Parsed<_>>()?,
     })
 }
 
-fn backend(backend: TextOr<Box<BackendKeys>>) -> Parsed<Backend> {
+fn backend(backend: TextOr<Box<BackendKeys>>, node: Node, folder: &Path) -> Parsed<Backend> {
     let Field { key, offset, value: keys } = match backend {
         TextOr::Text(address) => return address.parse().map(Backend::new),
         TextOr::Other(table) => table,
@@ -138,5 +143,7 @@ fn backend(backend: TextOr<Box<BackendKeys>>) -> Parsed<Backend> {
         drain: keys.drain.is_some_and(|it| it.value),
         backup: keys.backup.is_some_and(|it| it.value),
         max_flows: optional(keys.max_flows, |it| it.number(1..=MAX_FLOWS))?.and_then(NonZeroU32::new),
+        checks: check_file::read(keys.check, node, folder)?.map(Into::into),
+        notify: notify::read(keys.notify, node)?,
     })
 }

@@ -5,7 +5,12 @@
 mod address;
 mod chance;
 mod check;
+mod check_export;
 mod check_file;
+mod check_rules;
+#[cfg(test)]
+mod check_tests;
+mod command;
 mod disk;
 mod export;
 mod field;
@@ -15,6 +20,7 @@ mod keyword;
 mod limits;
 mod nat;
 mod node;
+mod notify;
 mod persistence;
 mod picking;
 mod schema;
@@ -35,12 +41,14 @@ use lb_table::DEFAULT_KEY;
 use crate::problem::{Kind, Problem};
 
 pub use address::{BackendAddress, parse_ip};
-pub use check::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+pub use check::{Check, CheckKind, DnsCheck, Exchange, ExecCheck, GrpcCheck, HttpCheck, Timing, Tls};
+pub use command::CommandLine;
 pub use disk::{read_at_once, read_text};
 pub use export::text as quoted;
 pub use file::{parse, read, refuse_blank};
 pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Pick, Tracking, WhenAllDown, XdpMode, by_word};
 pub use nat::Nat;
+pub use notify::{Notify, NotifyOf, UpOrDown};
 pub use persistence::Persistence;
 pub use service::{Backend, Service, Wrapping};
 pub use succession::predecessors;
@@ -91,6 +99,11 @@ impl Config {
 
     pub fn translates(&self) -> bool {
         self.services.iter().any(Service::translates)
+    }
+
+    /// Those of `exec` checks and `notify`, each as often as it is named.
+    pub fn programs(&self) -> impl Iterator<Item = &String> {
+        self.services.iter().flat_map(Service::commands).map(|command| &command.program)
     }
 
     /// The addresses that lb adds to the host, if it lacks them.

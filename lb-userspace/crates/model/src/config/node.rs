@@ -28,8 +28,16 @@ impl<'a> Node<'a> {
         self.value.span().start
     }
 
+    pub fn is_text(self) -> bool {
+        self.value.get_ref().is_str()
+    }
+
     pub fn child(self, key: &'a str) -> Option<Self> {
         self.value.get_ref().as_table()?.get(key).map(|value| Self { key, value })
+    }
+
+    pub fn item(self, key: &'a str, index: usize) -> Option<Self> {
+        self.child(key)?.items().get(index).copied()
     }
 
     pub fn items(self) -> Vec<Self> {

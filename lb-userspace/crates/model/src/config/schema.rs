@@ -45,6 +45,7 @@ pub struct ServiceKeys {
     pub max_load: Key<f64>,
     pub second_chance: Key<bool>,
     pub check: Option<List<TextOr<Box<CheckKeys>>>>,
+    pub notify: Option<List<TextOr<Box<NotifyKeys>>>>,
     pub backends: Option<List<TextOr<Box<BackendKeys>>>>,
 }
 
@@ -56,6 +57,18 @@ pub struct BackendKeys {
     pub drain: Key<bool>,
     pub backup: Key<bool>,
     pub max_flows: Key<i64>,
+    pub check: Option<List<TextOr<Box<CheckKeys>>>>,
+    pub notify: Option<List<TextOr<Box<NotifyKeys>>>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NotifyKeys {
+    pub command: Option<List<String>>,
+    pub on: Key<String>,
+    pub of: Key<String>,
+    pub initially: Key<String>,
+    pub timeout: Key<DurationText>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,10 +84,14 @@ pub struct PersistenceKeys {
 #[serde(deny_unknown_fields)]
 pub struct CheckKeys {
     pub kind: Key<String>,
+    pub address: Key<String>,
     pub port: Key<i64>,
+    pub command: Option<List<String>>,
+    pub service: Key<String>,
     pub path: Key<String>,
     pub host: Key<String>,
     pub status: Option<List<TextOr<i64>>>,
+    pub tls: Key<bool>,
     pub verify: Key<bool>,
     pub ca_file: Key<String>,
     pub query: Key<String>,
@@ -83,7 +100,9 @@ pub struct CheckKeys {
     pub send_hex: Key<String>,
     pub expect: Key<String>,
     pub expect_hex: Key<String>,
+    pub digest: Key<String>,
     pub interval: Key<DurationText>,
+    pub retry_interval: Key<DurationText>,
     pub timeout: Key<DurationText>,
     pub rise: Key<i64>,
     pub fall: Key<i64>,

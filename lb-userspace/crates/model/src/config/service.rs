@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU32};
+use std::sync::Arc;
 use std::time::Duration;
 
 use lb_common::clock::Seconds;
@@ -12,8 +13,8 @@ use lb_common::service::Settings;
 use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
 
 use super::{
-    Affinity, BackendAddress, Check, CheckKind, Mode, OnDown, Persistence, Pick, ServiceName, Timing,
-    Tracking, Vip, Weight, WhenAllDown,
+    Affinity, BackendAddress, Check, CheckKind, CommandLine, Mode, Notify, OnDown, Persistence, Pick,
+    ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -43,10 +44,11 @@ pub struct Service {
     pub second_chance: bool,
     /// As listed. None: the default; empty: no checks.
     pub checks: Option<Vec<Check>>,
+    pub notify: Vec<Notify>,
     pub backends: Vec<Backend>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Backend {
     pub address: BackendAddress,
     pub weight: Weight,
@@ -55,6 +57,10 @@ pub struct Backend {
     pub backup: bool,
     /// With this many open flows it gets no new ones, except from the clients that it has by persistence.
     pub max_flows: Option<NonZeroU32>,
+    /// As listed. None: the service's; empty: no checks.
+    pub checks: Option<Arc<[Check]>>,
+    /// These run as well as the service's.
+    pub notify: Vec<Notify>,
 }
 
 /// How a packet gets to a backend that holds the VIP.
@@ -67,7 +73,15 @@ pub enum Wrapping {
 
 impl Backend {
     pub fn new(address: BackendAddress) -> Self {
-        Self { address, weight: Weight::default(), drain: false, backup: false, max_flows: None }
+        Self {
+            address,
+            weight: Weight::default(),
+            drain: false,
+            backup: false,
+            max_flows: None,
+            checks: None,
+            notify: Vec::new(),
+        }
     }
 }
 
@@ -94,6 +108,7 @@ impl Service {
             max_load: None,
             second_chance: false,
             checks: None,
+            notify: Vec::new(),
             backends: Vec::new(),
         }
     }
@@ -155,30 +170,49 @@ impl Service {
     /// The checks that run: those listed, with `syn` beside them where there is a port for it. NAT has no `syn`,
     /// and `tcp` by default.
     pub fn checks_in_force(&self) -> Vec<Check> {
-        let mut checks = match &self.checks {
-            Some(listed) if listed.is_empty() => return Vec::new(),
-            listed => listed.clone().unwrap_or_default(),
+        self.with_default_checks(self.checks.as_deref())
+    }
+
+    /// The same for one backend, whose own list takes the place of the service's.
+    pub fn checks_of(&self, backend: &Backend) -> Vec<Check> {
+        self.with_default_checks(backend.checks.as_deref().or(self.checks.as_deref()))
+    }
+
+    /// Those of its `exec` checks and its `notify`, and of its backends'.
+    pub fn commands(&self) -> impl Iterator<Item = &CommandLine> {
+        let of_backends = self.backends.iter().map(|it| (it.checks.as_deref(), &it.notify));
+        let all = std::iter::once((self.checks.as_deref(), &self.notify)).chain(of_backends);
+        all.flat_map(|(checks, notify)| {
+            checks.into_iter().flatten().filter_map(Check::command).chain(notify.iter().map(|it| &it.command))
+        })
+    }
+
+    fn with_default_checks(&self, listed: Option<&[Check]>) -> Vec<Check> {
+        let mut checks = match listed {
+            Some([]) => return Vec::new(),
+            listed => listed.unwrap_or_default().to_vec(),
         };
         if self.translates() {
-            let tcp = Check { kind: CheckKind::Tcp, port: None, timing: Timing::default() };
+            let tcp = Check::new(CheckKind::Tcp, Timing::default());
             checks
                 .extend(Some(tcp).filter(|_| checks.is_empty() && self.single_port(Protocol::Tcp).is_some()));
             return checks;
         }
         let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
-        let syn = Check { kind: CheckKind::Syn, port: None, timing };
+        let syn = Check::new(CheckKind::Syn, timing);
         if !checks.iter().any(|check| check.kind == CheckKind::Syn) && !self.syn_targets(&syn).is_empty() {
             checks.insert(0, syn);
         }
         checks
     }
 
-    /// What a `syn` check connects to: the check's port, or else each single port, on every TCP VIP.
+    /// What a `syn` check connects to: the check's port, or else each single port, on its address or every TCP VIP.
     pub fn syn_targets(&self, check: &Check) -> Vec<SocketAddr> {
         let tcp = self.vips.iter().filter(|vip| vip.protocol == Protocol::Tcp);
         let port = |vip: &Vip| check.port.map(NonZeroU16::get).or(vip.ports.single());
-        let mut targets: Vec<_> =
-            tcp.filter_map(|vip| Some(SocketAddr::new(vip.address, port(vip)?))).collect();
+        let mut targets: Vec<_> = tcp
+            .filter_map(|vip| Some(SocketAddr::new(check.address.unwrap_or(vip.address), port(vip)?)))
+            .collect();
         targets.sort_unstable();
         targets.dedup();
         targets
@@ -189,6 +223,7 @@ impl Service {
         check.port.map(NonZeroU16::get).or_else(|| match check.kind {
             CheckKind::Dns(_) => self.single_port(Protocol::Udp).or(Some(53)),
             CheckKind::Udp(_) => self.single_port(Protocol::Udp),
+            CheckKind::Exec(_) => self.single_port(Protocol::Tcp).or(self.single_port(Protocol::Udp)),
             _ => self.single_port(Protocol::Tcp),
         })
     }

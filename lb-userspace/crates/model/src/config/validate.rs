@@ -1,12 +1,11 @@
 //! The rules that span more than one value. They hold for a file, for flags and for every command.
 
 use lb_common::backend::MAX_BACKENDS;
-use lb_common::flow::Protocol;
 use lb_common::vip_map::MAX_VIPS;
 use lb_table::Algorithm;
 use rustc_hash::FxHashSet;
 
-use super::{CheckKind, Config, Mode, OnDown, Service, Tracking};
+use super::{Config, Mode, OnDown, Service, Tracking, check_rules};
 use crate::problem::Problem;
 
 pub const MAX_INTERFACES: usize = 16;
@@ -18,6 +17,8 @@ const MAX_PEERS: usize = 32;
 pub enum Part {
     Key(&'static str),
     Item(&'static str, usize),
+    /// An item under a key of the backend with this index.
+    OfBackend(usize, &'static str, usize),
 }
 
 pub struct Flaw {
@@ -37,7 +38,11 @@ impl Config {
 
     /// What is allowed, but likely not meant.
     pub fn warnings(&self) -> Vec<String> {
-        let unchecked = self.services.iter().filter(|s| s.checks.is_none() && s.checks_in_force().is_empty());
+        let unchecked = self.services.iter().filter(|service| {
+            let all_have_own =
+                !service.backends.is_empty() && service.backends.iter().all(|it| it.checks.is_some());
+            service.checks.is_none() && service.checks_in_force().is_empty() && !all_have_own
+        });
         let warning = |service: &Service| {
             format!(
                 "service {} has no single TCP port, so its backends are unchecked; add a check, or set check = \"none\"",
@@ -119,7 +124,7 @@ impl Config {
             }
             settings(service, here)?;
             self.pool(service, here)?;
-            checks(service, here)?;
+            check_rules::find_flaw(service, here)?;
             if service.second_chance {
                 let part = Part::Key("second_chance");
                 self.admit_second_chance(index).map_err(|it| Flaw {
@@ -275,37 +280,4 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         ),
         None => Ok(()),
     }
-}
-
-fn checks(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
-    for (index, check) in service.checks.iter().flatten().enumerate() {
-        let (part, kind, name) = (Part::Item("check", index), check.kind.word(), &service.name);
-        let has_port = match check.kind {
-            CheckKind::Syn if service.translates() => {
-                let error =
-                    format!("the syn check asks for the VIP, which backends of service {name} do not have");
-                return flaw(here, part, error, format!("in mode \"{}\", use a tcp check", service.mode));
-            }
-            CheckKind::Syn if service.vips.iter().all(|vip| vip.protocol != Protocol::Tcp) => {
-                let error = format!("the syn check needs a TCP VIP, and service {name} has none");
-                return flaw(here, part, error, "use a dns, udp, tcp or http check");
-            }
-            CheckKind::Syn => !service.syn_targets(check).is_empty(),
-            _ => service.check_port(check).is_some(),
-        };
-        if !has_port {
-            let error =
-                format!("the {kind} check has no port, and service {name} has no single one to lend it");
-            flaw(here, part, error, format!("write check = {{ kind = \"{kind}\", port = 80 }}"))?;
-        }
-        if check.timing.timeout > check.timing.interval * 100 {
-            flaw(
-                here,
-                part,
-                format!("the {kind} check's timeout is over 100 intervals"),
-                "shorten the timeout",
-            )?;
-        }
-    }
-    Ok(())
 }

@@ -185,7 +185,7 @@ impl Overrides {
         address: BackendAddress,
     ) -> (&mut BackendOverride, Option<Backend>) {
         let service = self.service(service);
-        let in_file = service.base(file).and_then(|base| base.backend(address)).copied();
+        let in_file = service.base(file).and_then(|base| base.backend(address)).cloned();
         let index = service.backends.iter().position(|it| it.address == address).unwrap_or_else(|| {
             service.backends.push(BackendOverride { address, edit: None, drain: None });
             service.backends.len() - 1

@@ -35,7 +35,7 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(key: PoolKey, service: &Service) -> Self {
-        let members = service.backends.iter().copied().map(Member::new).collect();
+        let members = service.backends.iter().cloned().map(Member::new).collect();
         Self { key, service: Arc::new(service.clone()), members, holds_table: false, past: Arc::default() }
     }
 
@@ -80,7 +80,7 @@ impl Pool {
         for known in &other.members {
             match indexes.get(&known.backend.address).map(|&index| &mut self.members[index]) {
                 Some(member) if member.health == Health::Pending => {
-                    *member = Member { backend: member.backend, leaving: None, ..known.clone() }
+                    *member = Member { backend: member.backend.clone(), leaving: None, ..known.clone() }
                 }
                 None if can_keep => self.members.push(Member { leaving: Some(now), ..known.clone() }),
                 _ => {}
@@ -104,7 +104,7 @@ impl Pool {
         let mut pool = Self { holds_table: self.holds_table, ..Self::new(self.key, service) };
         for member in &mut pool.members {
             if let Some(known) = before.remove(&member.backend.address) {
-                *member = Member { backend: member.backend, leaving: None, ..known.clone() };
+                *member = Member { backend: member.backend.clone(), leaving: None, ..known.clone() };
             }
         }
         if service.keeps_flows() && service.translates() == self.service.translates() {

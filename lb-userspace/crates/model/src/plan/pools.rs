@@ -37,7 +37,7 @@ impl Pools {
                 member
             });
             let members: Vec<_> = members.collect();
-            let backends = members.iter().map(|member| member.backend).collect();
+            let backends = members.iter().map(|member| member.backend.clone()).collect();
             let mode = if adopted.translates { Mode::Fullnat } else { Mode::default() };
             let service = Arc::new(Service { mode, backends, ..Service::new(adopted.name, adopted.vips) });
             Pool {

@@ -69,7 +69,7 @@ fn probe_one_port(service: &mut Service) {
         checks.iter().filter_map(|check| check.port).find(|port| ports.contains(port)).unwrap_or(ports[0]);
     let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
     checks.truncate(checks::MAX_CHECKS - 1);
-    checks.insert(0, Check { kind: CheckKind::Syn, port: Some(port), timing });
+    checks.insert(0, Check { port: Some(port), ..Check::new(CheckKind::Syn, timing) });
 }
 
 /// IPVS takes addresses that lb does not, such as 127.0.0.1.

@@ -1,4 +1,4 @@
-//! TLS settings for the `https` check.
+//! TLS settings for the `https` and `grpc` checks.
 
 mod cause;
 mod secp521r1;
@@ -24,25 +24,32 @@ pub const HTTP2: &[u8] = b"h2";
 /// Bounds what a long series of reloads with new CA files can pile up.
 const KEPT: usize = 1024;
 
+/// The protocols that ALPN offers.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Offer {
+    AnyHttp,
+    OnlyHttp2,
+}
+
 #[derive(Default)]
-pub struct Connectors(Mutex<FxHashMap<Tls, TlsConnector>>);
+pub struct Connectors(Mutex<FxHashMap<(Tls, Offer), TlsConnector>>);
 
 impl Connectors {
-    pub fn get(&self, tls: &Tls) -> io::Result<TlsConnector> {
-        let mut made = self.0.lock();
-        if let Some(connector) = made.get(tls) {
+    pub fn get(&self, tls: &Tls, offer: Offer) -> io::Result<TlsConnector> {
+        let (key, mut made) = ((tls.clone(), offer), self.0.lock());
+        if let Some(connector) = made.get(&key) {
             return Ok(connector.clone());
         }
         if made.len() == KEPT {
             made.clear();
         }
-        let connector = TlsConnector::from(Arc::new(settings(tls)?));
-        made.insert(tls.clone(), connector.clone());
+        let connector = TlsConnector::from(Arc::new(settings(tls, offer)?));
+        made.insert(key, connector.clone());
         Ok(connector)
     }
 }
 
-fn settings(tls: &Tls) -> io::Result<ClientConfig> {
+fn settings(tls: &Tls, offer: Offer) -> io::Result<ClientConfig> {
     #[expect(deprecated, reason = "it lacks post-quantum key exchange, and a check sends no secret")]
     let mut provider = rustls::crypto::ring::default_provider();
     provider.kx_groups.push(&Secp521r1);
@@ -71,6 +78,9 @@ fn settings(tls: &Tls) -> io::Result<ClientConfig> {
     .with_no_client_auth();
     // A resumed session would show no certificate, and so hide one that has expired.
     settings.resumption = Resumption::disabled();
-    settings.alpn_protocols = [b"http/1.1", HTTP2, b"http/1.0"].map(<[u8]>::to_vec).into();
+    settings.alpn_protocols = match offer {
+        Offer::AnyHttp => [b"http/1.1", HTTP2, b"http/1.0"].map(<[u8]>::to_vec).into(),
+        Offer::OnlyHttp2 => vec![HTTP2.to_vec()],
+    };
     Ok(settings)
 }

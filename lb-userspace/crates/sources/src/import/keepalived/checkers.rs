@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
-use lb_model::config::{Check, CheckKind, DnsCheck, HttpCheck, Timing, Tls, UdpCheck};
+use lb_model::config::{Check, CheckKind, DnsCheck, Exchange, HttpCheck, Timing, Tls};
 use lb_model::problem::{Problem, Quoted};
 
 use super::UNKNOWN;
@@ -67,6 +67,7 @@ impl Settings {
     fn timing(&self, default_retries: u8) -> Timing {
         Timing {
             interval: self.interval.unwrap_or(Duration::from_mins(1)),
+            retry_interval: None,
             timeout: self.timeout.unwrap_or(Duration::from_secs(5)),
             rise: NonZeroU8::MIN,
             fall: NonZeroU8::MIN.saturating_add(self.retries.unwrap_or(default_retries)),
@@ -125,7 +126,7 @@ pub fn read(
     }
     let timing = settings.timing(if kind == "dns_check" { 3 } else { 1 });
     let mut checks: Vec<_> =
-        kinds.into_iter().map(|(kind, line)| (Check { kind, port, timing }, line)).collect();
+        kinds.into_iter().map(|(kind, line)| (Check { port, ..Check::new(kind, timing) }, line)).collect();
     checks.retain(|(check, line)| {
         checks::admit(check).map_err(|problem| notes.left_out(line, problem)).is_ok()
     });
@@ -138,8 +139,14 @@ fn url(
     tls: Option<Tls>,
     notes: &mut Notes,
 ) -> Result<CheckKind, Problem> {
-    let mut check =
-        HttpCheck { path: "/".to_owned(), host: settings.host.clone(), statuses: Vec::new(), tls };
+    let mut check = HttpCheck {
+        path: "/".to_owned(),
+        host: settings.host.clone(),
+        statuses: Vec::new(),
+        expect: Vec::new(),
+        digest: None,
+        tls,
+    };
     for statement in &block.children {
         let line = &statement.line;
         match statement.keyword.as_str() {
@@ -203,7 +210,7 @@ fn udp(line: &Line, own: &[&Statement], notes: &mut Notes) -> Result<Option<Chec
     if !expect.is_empty() {
         notes.add(&reply.line, "lb looks for these bytes anywhere in the reply");
     }
-    Ok(Some(CheckKind::Udp(UdpCheck { send, expect })))
+    Ok(Some(CheckKind::Udp(Exchange { send, expect })))
 }
 
 /// A digit that is left over at the end of a word is a byte by itself.
