@@ -137,7 +137,7 @@ fn only_so_many_programs_run_at_once_and_those_that_wait_do_not_fail() {
     };
     let checks = [0, 1, 2, 3].map(checks);
     let cases = checks.each_ref().map(|it| (it.as_str(), ""));
-    bench.write_config(SMALL);
+    write_cases(&bench, "", &[]);
     scripts.start(&mut bench);
     write_cases(&bench, "interval = '1h', timeout = '1m'", &cases);
     bench.lb("reload");
@@ -257,4 +257,23 @@ fn notify_hears_of_each_change_once_also_across_a_restart() {
     await_told([&[up, down], &[up, down], &[up, down], &[down]]);
     bench.start_server(0);
     await_told([&[up, down, up], &[up, down], &[up, down, up], &[down, up]]);
+}
+
+#[test]
+fn a_slow_notify_skips_changes_in_pairs_and_has_the_last_word_right() {
+    let scripts = Scripts::new(&[("tell", "echo $LB_HEALTH >> told; exec flock -s gate true")]);
+    let gate = fs::File::create(scripts.path("out/gate")).unwrap();
+    gate.lock().unwrap();
+    let mut bench = Bench::new(Family::V4, 1);
+    let notify = "check = 'none'\nnotify = { command = 'tell', of = 'service', timeout = '5m' }";
+    bench.configure(&(pool(Family::V4, 0..1) + notify));
+    scripts.start(&mut bench);
+    eventually("the first verdict", || scripts.lines("told") == ["up"]);
+    for change in 0..19 {
+        let verb = if change % 2 == 0 { "drain --force" } else { "enable" };
+        bench.lb(&format!("backend {verb} {}", bench.address(0)));
+    }
+    gate.unlock().unwrap();
+    eventually("the rest", || scripts.lines("told") == ["up", "down"].repeat(8));
+    assert!(bench.log().contains("skips two changes"));
 }

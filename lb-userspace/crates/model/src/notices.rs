@@ -133,12 +133,11 @@ fn verdicts(pool: &Pool) -> impl Iterator<Item = (Subject, Option<&Member>, Opti
 fn of_backend(service: &Service, member: &Member) -> Option<UpOrDown> {
     match member.health {
         Health::Up => Some(UpOrDown::Up),
-        Health::Down => Some(UpOrDown::Down),
         Health::Pending => None,
         // A fault of our own link says nothing of the backend.
         Health::Unchecked if member.is_cut_off || !member.is_settled(service) => None,
         Health::Unchecked if member.is_within_reach(service, false) => Some(UpOrDown::Up),
-        Health::Unchecked => Some(UpOrDown::Down),
+        Health::Down | Health::Unchecked => Some(UpOrDown::Down),
     }
 }
 

@@ -51,3 +51,30 @@ pub enum Demand {
     /// For a UDP port of unknown protocol: any answer or none, but no ICMP error.
     NoRefusal,
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::health::Checks;
+
+    #[test]
+    fn only_a_check_of_the_backends_own_port_brings_the_other_ports_along() {
+        for (backend, expected) in [
+            ("'10.0.1.1'", "http 10.0.1.1:80, tcp 10.0.1.1:443"),
+            ("{ address = '10.0.1.1', check = 'grpc' }", "grpc 10.0.1.1:80, tcp 10.0.1.1:443"),
+            ("{ address = '10.0.1.1:8080', check = 'grpc' }", "grpc 10.0.1.1:8080"),
+            ("{ address = '10.0.1.1:8080', check = 'ping' }", "ping 10.0.1.1:0"),
+            ("{ address = '10.0.1.1', check = { kind = 'exec', command = 'a' } }", "exec 10.0.1.1:80"),
+            ("{ address = '10.0.1.1', check = { kind = 'tcp', address = '::1' } }", "tcp [::1]:80"),
+        ] {
+            let text = format!(
+                "[[service]]\nname = 'web'\nvip = ['203.0.113.10:80', '203.0.113.10:443']
+                 mode = 'fullnat'\ncheck = 'http'\nbackends = [{backend}]"
+            );
+            let service = lb_model::config::parse(&text, "lb.toml".as_ref()).unwrap().services.remove(0);
+            let specs = Checks::of(&service).specs(&service.backends[0]);
+            let specs: Vec<_> =
+                specs.iter().map(|it| format!("{} {}", it.check.kind.word(), it.target)).collect();
+            assert_eq!(specs.join(", "), expected);
+        }
+    }
+}

@@ -170,7 +170,7 @@ impl Run {
         let mut part = [0; 16 << 10];
         match self.pipe.as_mut().map(|pipe| pipe.read(&mut part)) {
             Some(Ok(length @ 1..)) => {
-                self.output.extend(&part[..length.min(OUTPUT_KEPT - self.output.len())])
+                self.output.extend(&part[..length.min(OUTPUT_KEPT - self.output.len())]);
             }
             _ => self.pipe = None,
         }
@@ -190,7 +190,7 @@ impl Run {
                 0 => return true,
                 pid if pid != self.program.as_raw() => {}
                 _ if libc::WIFEXITED(status) => {
-                    self.exit = Some(Exit::Status(libc::WEXITSTATUS(status) as u16))
+                    self.exit = Some(Exit::Status(libc::WEXITSTATUS(status) as u16));
                 }
                 _ => self.exit = Some(Exit::Signal(libc::WTERMSIG(status))),
             }
