@@ -62,7 +62,7 @@ impl Unserved {
             Cause::LinkDown => {
                 (&["interface", "link", "next_hop"], "bring the link up, with its addresses and routes")
             }
-            Cause::NoAddress => {
+            Cause::NoAddress | Cause::NotAnnounced => {
                 (&[], "check that the interface has this IP family on; the daemon keeps trying")
             }
             Cause::NoBackend => (&["pool"], "add a backend, or enable one"),

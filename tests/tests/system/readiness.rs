@@ -138,7 +138,36 @@ fn a_vip_is_not_served_while_its_own_link_is_down() {
         eventually("the obstacle", || {
             bench.status().obstacle.is_some_and(|it| it.text.contains("eth0, the link of"))
         });
+        bench.lb("reload");
+        assert_eq!(bench.status().obstacle.unwrap().cause, Cause::LinkDown);
+        // The operator gives the link up, and has the VIP routed to the other.
+        bench.write_config(&(SMALL.replace("eth0", "eth1") + &service));
+        bench.lb("reload");
+        assert_eq!(bench.status().obstacle, None);
     }
+}
+
+#[test]
+fn a_route_goes_on_any_link_that_takes_it_and_without_one_its_service_is_not_ready() {
+    let mut bench = Bench::new(Family::V6, 1);
+    let host = bench.balancer.host.clone();
+    second_link(&host, &bench.site.backends[0], Family::V4);
+    let service = bench.web(&(pool(Family::V4, 0..1) + "mode = 'gue'\ncheck = 'none'"));
+    bench.write_config(&format!("announce = 'route'\n{}{service}", two_links()));
+    bench.start();
+    let routes = || shell(&host, "ip -6 route show table all proto 108");
+    let set_ipv6_off =
+        |link: &str, value| host.sysctl(&format!("ipv6/conf/{link}/disable_ipv6"), value).unwrap();
+    set_ipv6_off("eth0", "1");
+    eventually("the route to move", || routes().contains("dev eth1"));
+    assert_eq!(bench.status().obstacle, None);
+
+    set_ipv6_off("eth1", "1");
+    eventually("the obstacle", || bench.status().obstacle.is_some_and(|it| it.cause == Cause::NotAnnounced));
+    let (is_sound, report) = doctor(&bench.balancer);
+    assert!(!is_sound && report.contains("refuses the route"), "{report}");
+    set_ipv6_off("eth0", "0");
+    eventually("the route to return", || routes().contains("dev eth0") && bench.status().obstacle.is_none());
 }
 
 fn bgp_takes_out_a_node_that_loses_the_link_to_its_backends(family: Family) {

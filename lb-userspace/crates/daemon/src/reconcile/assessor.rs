@@ -29,6 +29,7 @@ pub struct Assessor {
     /// Until the first answer, those that the last process attracted.
     attracted: BTreeSet<IpAddr>,
     subnets: Vec<Subnet>,
+    forgets_old_links: bool,
     nat: NatCapacity,
 }
 
@@ -38,12 +39,19 @@ impl Assessor {
             readiness: Arc::new(Readiness::starting()),
             attracted,
             subnets: Vec::new(),
+            forgets_old_links: false,
             nat: NatCapacity::default(),
         }
     }
 
     pub fn readiness(&self) -> &Arc<Readiness> {
         &self.readiness
+    }
+
+    /// Has the next `assess` forget the subnets of links that are deleted or no longer served. Until a reload says that
+    /// this is meant, they count as down.
+    pub fn forget_old_links(&mut self) {
+        self.forgets_old_links = true;
     }
 
     /// Returns whether NAT has filled up for a service, or has room again.
@@ -70,6 +78,7 @@ impl Assessor {
         topology: &Topology,
         kernel: &Kernel,
         tables: Tables,
+        refused_routes: &BTreeSet<IpAddr>,
     ) {
         let config = state.config();
         let (Tables::Current(placement) | Tables::Outdated(placement)) = tables;
@@ -106,7 +115,8 @@ impl Assessor {
                 Err(_) => true,
             }
         };
-        let readiness = Readiness::assess(&node, services, has_flows);
+        let mut readiness = Readiness::assess(&node, services, has_flows);
+        readiness.note_refused_routes(refused_routes, &state.pools);
         if node.has_started {
             self.attracted.clone_from(readiness.vips());
         }
@@ -120,6 +130,9 @@ impl Assessor {
     fn follow_subnets(&mut self, topology: &Topology) {
         let is_running = |name: &str| topology.links.iter().any(|link| link.name == name && link.is_running);
         self.subnets.retain(|it| !is_running(&it.interface));
+        if std::mem::take(&mut self.forgets_old_links) {
+            self.subnets.retain(|it| topology.served_links().any(|link| link.name == it.interface));
+        }
         self.subnets.iter_mut().for_each(|it| it.is_up = false);
         for link in topology.served_links() {
             let own = topology.addresses.iter().filter(|it| it.ifindex == link.index && !it.is_vip());

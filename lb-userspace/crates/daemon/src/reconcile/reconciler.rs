@@ -189,6 +189,7 @@ impl Reconciler {
     pub fn repair(&mut self) -> Result<()> {
         self.kernel.writer.distrust_maps();
         self.observer.forget_host_ports();
+        self.assessor.forget_old_links();
         self.kernel.data_path.program.repair()
     }
 
@@ -424,24 +425,40 @@ impl Reconciler {
 
     /// Works out what this node can serve, and has the routes say so.
     fn announce(&mut self) -> Result<()> {
-        let (config, has_started) = (self.state.config(), self.startup.is_ready());
+        self.assess();
+        let config = self.state.config();
+        let vips = match config.announce {
+            // Until the start has ended, the routes stay as the last process left them.
+            Announce::Route if !self.startup.is_ready() && !self.is_drained => return Ok(()),
+            Announce::Route => self.assessor.readiness().wanted_routes(),
+            Announce::Address | Announce::None => BTreeSet::new(),
+        };
+        let refused = self.routes.refused().clone();
+        let synced = self.routes.sync(&vips, config.route_table, &mut self.observer, &mut self.repairs);
+        if *self.routes.refused() != refused {
+            self.assess();
+        }
+        synced
+    }
+
+    fn assess(&mut self) {
         let node = NodeFacts {
             is_stopping: self.is_stopping,
             is_drained: self.is_drained,
-            has_started,
+            has_started: self.startup.is_ready(),
             damage: self.repairs.damage(),
             ..NodeFacts::default()
         };
         let tables =
             self.placement.as_deref().map_or(Tables::Outdated(&self.last_placement), Tables::Current);
-        self.assessor.assess(node, &self.state, &self.observer.topology, &self.kernel, tables);
-        let vips = match config.announce {
-            // Until the start has ended, the routes stay as the last process left them.
-            Announce::Route if !has_started && !self.is_drained => return Ok(()),
-            Announce::Route => self.assessor.readiness().vips(),
-            Announce::Address | Announce::None => &BTreeSet::new(),
-        };
-        self.routes.sync(vips, config.route_table, &mut self.observer, &mut self.repairs)
+        self.assessor.assess(
+            node,
+            &self.state,
+            &self.observer.topology,
+            &self.kernel,
+            tables,
+            self.routes.refused(),
+        );
     }
 
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.

@@ -1,10 +1,11 @@
 //! `announce = "route"`: keeps a route to each VIP that this node can serve.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use lb_host::net::VipRoute;
+use lb_host::net::{Netlink, VipRoute};
 use lb_model::api::KernelPart;
 
 use super::observer::Observer;
@@ -14,6 +15,8 @@ pub struct Routes {
     present: BTreeSet<VipRoute>,
     /// The kernel removes routes with their link, and so may anyone else.
     is_stale: bool,
+    /// The VIPs whose route the kernel refused at the last `sync`.
+    refused: BTreeSet<IpAddr>,
 }
 
 impl Routes {
@@ -21,11 +24,15 @@ impl Routes {
     pub fn adopt(interfaces: &[u32]) -> Result<Self> {
         let all = VipRoute::all(None).context("cannot list the routes")?;
         let present = all.into_iter().filter(|it| interfaces.contains(&it.ifindex)).collect();
-        Ok(Self { present, is_stale: false })
+        Ok(Self { present, is_stale: false, refused: BTreeSet::new() })
     }
 
     pub fn vips(&self) -> BTreeSet<IpAddr> {
         self.present.iter().map(|it| it.vip).collect()
+    }
+
+    pub fn refused(&self) -> &BTreeSet<IpAddr> {
+        &self.refused
     }
 
     /// Has the next `sync` check the kernel's table.
@@ -41,27 +48,30 @@ impl Routes {
         observer: &mut Observer,
         repairs: &mut Repairs,
     ) -> Result<()> {
-        let wanted: BTreeSet<_> = match observer.topology.attached_links().find(|link| link.is_running) {
-            Some(link) => vips.iter().map(|&vip| VipRoute { table, vip, ifindex: link.index }).collect(),
-            None => BTreeSet::new(),
+        let running = observer.topology.attached_links().filter(|link| link.is_running);
+        let links: Vec<_> = running.map(|link| link.index).collect();
+        let is_wanted = |route: &VipRoute| {
+            route.table == table && vips.contains(&route.vip) && links.contains(&route.ifindex)
         };
-        if std::mem::take(&mut self.is_stale) && !wanted.is_empty() {
+        if std::mem::take(&mut self.is_stale) && !vips.is_empty() {
             let found: BTreeSet<_> =
                 VipRoute::all(Some(table)).context("cannot list the routes")?.into_iter().collect();
             let gone = self.present.extract_if(.., |route| route.table == table && !found.contains(route));
-            let missed: Vec<_> = gone.filter(|route| wanted.contains(route)).map(|route| route.vip).collect();
+            let missed: Vec<_> = gone.filter(is_wanted).map(|route| route.vip).collect();
             repairs.note(KernelPart::Route, "removed the route to", &missed);
         }
-        // A route that cannot be added must not keep another from being withdrawn.
-        let added = (&wanted - &self.present).into_iter().try_for_each(|route| {
-            route
-                .add(&mut observer.netlink)
-                .with_context(|| format!("cannot add a route to {}", route.vip))?;
-            self.present.insert(route);
-            tracing::info!(vip = %route.vip, table, "announcing a route");
-            Ok(())
-        });
-        for route in &self.present - &wanted {
+        // A route that cannot be added must not keep another from being added or withdrawn.
+        let routed = self.present.iter().filter(|route| is_wanted(route)).map(|route| route.vip).collect();
+        let mut added = Ok(());
+        self.refused.clear();
+        for &vip in vips.difference(&routed) {
+            if let Err(error) = self.add(vip, table, &links, &mut observer.netlink) {
+                self.refused.insert(vip);
+                added = Err(error).with_context(|| format!("cannot add a route to {vip}"));
+            }
+        }
+        let unwanted: Vec<_> = self.present.iter().copied().filter(|route| !is_wanted(route)).collect();
+        for route in unwanted {
             route
                 .remove(&mut observer.netlink)
                 .with_context(|| format!("cannot remove the route to {}", route.vip))?;
@@ -69,5 +79,19 @@ impl Routes {
             tracing::info!(vip = %route.vip, table = route.table, "withdrew a route");
         }
         added
+    }
+
+    /// On the first of these links that takes it. One that has IPv6 off takes no IPv6 route.
+    fn add(&mut self, vip: IpAddr, table: u32, links: &[u32], netlink: &mut Netlink) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for route in links.iter().map(|&ifindex| VipRoute { table, vip, ifindex }) {
+            outcome = route.add(netlink);
+            if outcome.is_ok() {
+                self.present.insert(route);
+                tracing::info!(%vip, table, "announcing a route");
+                break;
+            }
+        }
+        outcome
     }
 }

@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 pub use self::capacity::{NatCapacity, NatLoad, NatUsage};
 pub use self::facts::{InterfaceFacts, NodeFacts, ServiceFacts, Subnet};
 pub use self::obstacle::{Cause, Obstacle};
-use crate::plan::{Member, Pool, PoolKey};
+use crate::plan::{Member, Pool, PoolKey, Pools};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Readiness {
@@ -27,6 +27,8 @@ pub struct Readiness {
     is_node_at_fault: bool,
     services: FxHashMap<PoolKey, Obstacle>,
     vips: BTreeSet<IpAddr>,
+    /// Those that would be among `vips` if they had a route.
+    unrouted: BTreeSet<IpAddr>,
     awaits_flows: bool,
 }
 
@@ -68,19 +70,39 @@ impl Readiness {
                 readiness.awaits_flows = true;
             }
         }
-        // A node that can serve anything must not be taken out for the rest.
-        if let Some(pool) = first
-            && readiness.vips.is_empty()
-        {
-            let Obstacle { cause, text } = &readiness.services[&pool.key];
-            let others = match readiness.services.len() - 1 {
-                0 => String::new(),
-                others => format!(" (and {others} more)"),
-            };
-            readiness.node =
-                Some(Obstacle::new(*cause, format!("service {}{others}: {text}", pool.service.name)));
+        if let Some(pool) = first {
+            readiness.stop_node_if_it_serves_nothing(pool);
         }
         readiness
+    }
+
+    /// Routes follow from `assess`, so one that the kernel refuses is known only afterwards.
+    pub fn note_refused_routes(&mut self, refused: &BTreeSet<IpAddr>, pools: &Pools) {
+        self.unrouted = self.vips.extract_if(.., |vip| refused.contains(vip)).collect();
+        let mut first = None;
+        for pool in pools.iter() {
+            if let Some(vip) = pool.service.vips.iter().find(|it| self.unrouted.contains(&it.address)) {
+                let text = format!("the kernel refuses the route that announces {}", vip.address);
+                self.services.entry(pool.key).or_insert(Obstacle::new(Cause::NotAnnounced, text));
+                first.get_or_insert(pool);
+            }
+        }
+        if let Some(pool) = first {
+            self.stop_node_if_it_serves_nothing(pool);
+        }
+    }
+
+    /// A node that can serve anything must not be taken out for the rest. `pool` is one that has an obstacle.
+    fn stop_node_if_it_serves_nothing(&mut self, pool: &Pool) {
+        if !self.vips.is_empty() {
+            return;
+        }
+        let Obstacle { cause, text } = &self.services[&pool.key];
+        let others = match self.services.len() - 1 {
+            0 => String::new(),
+            others => format!(" (and {others} more)"),
+        };
+        self.node = Some(Obstacle::new(*cause, format!("service {}{others}: {text}", pool.service.name)));
     }
 
     /// Of a daemon that has no facts yet.
@@ -110,6 +132,11 @@ impl Readiness {
     /// The addresses whose traffic this node should attract.
     pub fn vips(&self) -> &BTreeSet<IpAddr> {
         &self.vips
+    }
+
+    /// Those, and the ones that lack only their route.
+    pub fn wanted_routes(&self) -> BTreeSet<IpAddr> {
+        &self.vips | &self.unrouted
     }
 
     /// Whether one of those stays only until some flows have ended.

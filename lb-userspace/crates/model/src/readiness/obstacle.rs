@@ -23,6 +23,8 @@ pub enum Cause {
     LinkDown,
     /// The host should hold a VIP, and does not.
     NoAddress,
+    /// The kernel refuses the route that would announce a VIP.
+    NotAnnounced,
     /// The operator has left no backend in service.
     NoBackend,
     NoNextHop,
