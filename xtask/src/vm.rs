@@ -59,8 +59,7 @@ pub struct Machine {
 const UNUSED_MODULES: &str =
     "sound drivers/gpu drivers/iio drivers/infiniband drivers/media drivers/net/wireless drivers/scsi";
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
-const TEST_MODULES: &str =
-    "veth bridge 8021q bonding vrf ipip sit ip6_tunnel fou fou6 pktgen ip_vs ip_vs_rr ip_vs_wlc ip_vs_mh";
+const TEST_MODULES: &str = "veth bridge 8021q bonding vrf ipip sit ip6_tunnel fou fou6 pktgen ip_vs ip_vs_rr ip_vs_wrr ip_vs_wlc ip_vs_sh ip_vs_mh";
 const TIME_LIMIT: &str = "40m";
 const SUCCESS: &str = "vm: all passed";
 

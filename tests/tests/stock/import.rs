@@ -8,8 +8,7 @@ use lb_tests::{Bench, Family, Host, Process, SMALL, Signal, binary, shell};
 /// Each VIP, with the rest of its service but the name. IPVS has no groups, and keeps no order.
 fn import(host: &Host, pipe: &str, arguments: &str) -> BTreeSet<(String, BTreeSet<String>)> {
     let lb = binary();
-    let config =
-        shell(host, &format!("{pipe} {} config import {arguments} --accept nat,persistence", lb.display()));
+    let config = shell(host, &format!("{pipe} {} config import {arguments}", lb.display()));
     let vips = |service: &str| {
         let (vips, rest) = service.split_once("vip = ").unwrap().1.split_once('\n').unwrap();
         let rest: BTreeSet<_> = rest.trim_end().lines().map(str::to_owned).collect();
@@ -26,7 +25,7 @@ fn what_ipvsadm_saves_converts_as_the_rules_that_it_was_given() {
     assert_eq!((saved.len(), &saved), (4, &import(&host, "", &format!("ipvsadm {rules}"))));
 }
 
-/// Defaults, ranges, parameters, loops, conditions and includes, on which a reader of the manual could go wrong.
+/// Defaults, ranges, parameters, loops, conditions, includes and mistakes, on which a reader of the manual could go wrong.
 const CONF: &str = r"
 $NET=10.0.1
 $SERVER= \
@@ -64,6 +63,43 @@ virtual_server 203.0.113.20 80 {
     real_server 10.0.3.1 8080 {
     }
 }
+virtual_server 203.0.113.30 80 {
+    protocol tcp
+    lb_algo balance
+    lb_kind dr
+    persistence_timeout 50;
+    weight 4
+    real_server 10.0.4.1/24 80 {
+        Weight 9
+        lb_kind DR
+    }
+    real_server 10.0.4.2 81 {
+        weight 3; // three
+        uthreshold 20
+    }
+}
+virtual_server 203.0.113.31 53 {
+    sh-port
+    lb_algo sh
+    lb_kind TUN type gue
+    real_server 10.0.4.1 53 {
+        weight x
+    }
+}
+virtual_server 203.0.113.32 53 {
+    ops
+    lb_algo wrr in turn
+    lb_kind DR
+    real_server 10.0.4.1 53 {
+    }
+    lb_kind NAT
+}
+virtual_server 203.0.113.33 80 {
+}
+virtual_server 203.0.113.34 {
+    real_server 10.0.4.1 {
+    }
+}
 virtual_server 203.0.113.21 {
     lvs_sched rr
     persistence_timeout
@@ -89,7 +125,7 @@ fn a_keepalived_conf_converts_as_what_keepalived_makes_of_it() {
     let rules = keepalived.wait_for("the rules", last).unwrap();
     let ours = import(&host, "", &format!("keepalived {} --config-id here", file("conf").display()));
     assert_eq!(ours, import(&host, "ipvsadm-save -n |", "ipvsadm -"), "{rules}{}", keepalived.log());
-    assert_eq!(ours.len(), 12);
+    assert_eq!(ours.len(), 16);
     keepalived.stop(Signal::SIGTERM).unwrap();
 }
 

@@ -8,13 +8,13 @@ use serde::Serialize;
 
 use super::source::Line;
 
-/// A change of meaning that could break an application.
+/// A change of meaning that could break an application, and so is made only on request.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Change {
-    /// NAT becomes mode "fullnat", which hides the client's address from the backends
+    /// NAT becomes mode "fullnat", not "nat": backends need no route through the balancer, and do not see the client
     Nat,
-    /// Persistence becomes affinity = "client", which may move a client when the pool changes
+    /// Persistence becomes affinity = "client": all nodes agree, but a client may move when the pool changes
     Persistence,
     /// A scheduler that favours one server (fo, ovf, dh, lblc, lblcr) becomes one that uses all
     Scheduler,
@@ -32,14 +32,28 @@ impl Change {
     fn reason(self) -> &'static str {
         match self {
             Self::Nat => {
-                "NAT becomes mode \"fullnat\": backends see the balancer's address, not the client's"
+                "NAT becomes mode \"fullnat\": backends see the balancer's address, not the client's; \
+                 without --accept nat it becomes mode \"nat\""
             }
             Self::Persistence => {
-                "persistence becomes affinity = \"client\": a pool change may send a client's next connection elsewhere"
+                "persistence becomes affinity = \"client\": a pool change may send a client's next connection \
+                 elsewhere; without --accept persistence it is kept"
             }
             Self::Scheduler => "this scheduler favours one server; it becomes maglev, which uses all at once",
         }
     }
+}
+
+/// What a note means for the traffic.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Effect {
+    /// lb does not do what the line did.
+    Changed,
+    /// The line did nothing, or not what it seems to, and lb does the same.
+    Ignored,
+    /// The line is not about balancing.
+    Stays,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -48,8 +62,15 @@ pub struct Note {
     line: usize,
     text: String,
     reason: String,
+    effect: Effect,
     /// The word for `--accept`, if it needs one.
     accept: Option<Change>,
+}
+
+impl Note {
+    pub fn effect(&self) -> Effect {
+        self.effect
+    }
 }
 
 impl fmt::Display for Note {
@@ -63,21 +84,29 @@ impl fmt::Display for Note {
 pub struct Notes(BTreeSet<Note>);
 
 impl Notes {
-    fn insert(&mut self, line: &Line, reason: String, accept: Option<Change>) {
+    fn insert(&mut self, line: &Line, reason: String, effect: Effect, accept: Option<Change>) {
         let text = line.text.chars().take(200).collect();
-        self.0.insert(Note { file: line.file.to_string(), line: line.number, text, reason, accept });
+        self.0.insert(Note { file: line.file.to_string(), line: line.number, text, reason, effect, accept });
     }
 
-    pub fn add(&mut self, line: &Line, reason: impl Into<String>) {
-        self.insert(line, reason.into(), None);
+    pub fn changed(&mut self, line: &Line, reason: impl Into<String>) {
+        self.insert(line, reason.into(), Effect::Changed, None);
     }
 
     pub fn left_out(&mut self, line: &Line, why: impl fmt::Display) {
-        self.add(line, format!("left out: {why}"));
+        self.changed(line, format!("left out: {why}"));
     }
 
-    pub fn change(&mut self, line: &Line, change: Change) {
-        self.insert(line, change.reason().to_owned(), Some(change));
+    pub fn ignored(&mut self, line: &Line, reason: impl Into<String>) {
+        self.insert(line, reason.into(), Effect::Ignored, None);
+    }
+
+    pub fn stays(&mut self, line: &Line, reason: impl Into<String>) {
+        self.insert(line, reason.into(), Effect::Stays, None);
+    }
+
+    pub fn needs_consent(&mut self, line: &Line, change: Change) {
+        self.insert(line, change.reason().to_owned(), Effect::Changed, Some(change));
     }
 
     pub fn require_consent(&self, accepted: &[Change]) -> Result<(), Problem> {

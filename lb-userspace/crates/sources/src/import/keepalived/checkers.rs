@@ -1,214 +1,223 @@
 //! Reads a real server's health checkers.
 
-use std::net::IpAddr;
-use std::num::{NonZeroU8, NonZeroU16};
-use std::ops::RangeInclusive;
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use hickory_proto::rr::{Name, RecordType};
-use lb_model::config::{Check, CheckKind, DnsCheck, Exchange, HttpCheck, Timing, Tls};
+use lb_model::config::{Check, CheckKind, DnsCheck, Exchange, ExecCheck, Timing, Tls};
 use lb_model::problem::{Problem, Quoted};
 
-use super::UNKNOWN;
-use super::tree::Statement;
-use crate::import::checks;
+use super::settings::{self, LONGEST_TIMEOUT, Settings};
+use super::statement::{Statement, Suffix};
+use super::{http, script};
 use crate::import::notes::Notes;
 use crate::import::source::Line;
 
-pub const KEYWORDS: [&str; 6] = ["tcp_check", "http_get", "ssl_get", "smtp_check", "dns_check", "udp_check"];
-const SHORTEST: Duration = Duration::from_millis(10);
+const COMMON_KEYWORDS: &[&str] =
+    &["retry", "delay_before_retry", "warmup", "delay_loop", "alpha", "log_all_failures"];
+/// All kinds but `MISC_CHECK` have these.
+const CONNECTION_KEYWORDS: &[&str] =
+    &["connect_ip", "connect_port", "connect_timeout", "bindto", "bind_port", "bind_if", "fwmark"];
 
-/// What a virtual server hands down to its real servers, and they to their checkers.
-#[derive(Clone, Default)]
-pub struct Settings {
-    interval: Option<Duration>,
-    timeout: Option<Duration>,
-    retries: Option<u8>,
-    host: Option<String>,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Tcp,
+    Http,
+    Https,
+    Smtp,
+    Dns,
+    Udp,
+    Ping,
+    Misc,
 }
 
-impl Settings {
-    /// Whether the statement is one of these.
-    pub fn take(&mut self, statement: &Statement, notes: &mut Notes) -> Result<bool, Problem> {
-        let line = &statement.line;
-        let mut within = |longest| {
-            let given = statement.seconds()?;
-            let allowed = given.clamp(SHORTEST, longest);
-            if allowed != given {
-                notes.add(line, format!("becomes lb's limit of {}", humantime::format_duration(allowed)));
+impl Kind {
+    pub fn of(keyword: &str) -> Option<Self> {
+        Some(match keyword {
+            "TCP_CHECK" => Self::Tcp,
+            "HTTP_GET" => Self::Http,
+            "SSL_GET" => Self::Https,
+            "SMTP_CHECK" => Self::Smtp,
+            "DNS_CHECK" => Self::Dns,
+            "UDP_CHECK" => Self::Udp,
+            "PING_CHECK" => Self::Ping,
+            "MISC_CHECK" => Self::Misc,
+            _ => return None,
+        })
+    }
+
+    fn keywords(self) -> Vec<&'static str> {
+        let own: &[&str] = match self {
+            Self::Tcp | Self::Ping => &[],
+            Self::Http | Self::Https => &[
+                "url",
+                "nb_get_retry",
+                "virtualhost",
+                "http_protocol",
+                "enable_sni",
+                "sni_name",
+                "fast_recovery",
+                "tls_compliant",
+            ],
+            Self::Smtp => &["helo_name", "host"],
+            Self::Dns => &["type", "name"],
+            Self::Udp => &["payload", "require_reply", "min_reply_length", "max_reply_length"],
+            Self::Misc => {
+                return [COMMON_KEYWORDS, &["misc_path", "misc_timeout", "misc_dynamic", "user"]].concat();
             }
-            Ok::<_, Problem>(Some(allowed))
         };
-        match statement.keyword.as_str() {
-            "delay_loop" => self.interval = within(Duration::from_hours(1))?,
-            "connect_timeout" => self.timeout = within(Duration::from_mins(1))?,
-            "retry" | "nb_get_retry" => {
-                let retries: u32 = line.number(statement.value()?)?;
-                if retries > 254 {
-                    notes.add(line, "becomes lb's limit of 254");
-                }
-                self.retries = Some(retries.min(254) as u8);
-            }
-            "virtualhost" => self.host = Some(statement.value()?.to_owned()),
-            "delay_before_retry" => notes.left_out(line, "lb retries at the check's interval"),
-            "warmup" => notes.left_out(line, "lb checks each backend at once"),
-            // lb always starts a backend as down, and leaves a failed one its connections.
-            "alpha" | "inhibit_on_failure" => {
-                if statement.arguments.first().is_some_and(|it| ["off", "no", "false"].contains(&it.as_str()))
-                {
-                    notes.left_out(line, "lb always acts as if this were on");
-                }
-            }
-            _ => return Ok(false),
-        }
-        Ok(true)
+        [COMMON_KEYWORDS, CONNECTION_KEYWORDS, own].concat()
     }
 
-    fn timing(&self, default_retries: u8) -> Timing {
-        Timing {
-            interval: self.interval.unwrap_or(Duration::from_mins(1)),
-            retry_interval: None,
-            timeout: self.timeout.unwrap_or(Duration::from_secs(5)),
-            rise: NonZeroU8::MIN,
-            fall: NonZeroU8::MIN.saturating_add(self.retries.unwrap_or(default_retries)),
+    fn timing(self, settings: &Settings) -> Timing {
+        match self {
+            Self::Http | Self::Https => settings.timing(1, Duration::from_secs(3)),
+            Self::Dns => settings.timing(3, settings.interval),
+            Self::Misc => settings.timing(0, Duration::from_secs(1)),
+            Self::Tcp | Self::Smtp | Self::Udp | Self::Ping => settings.timing(1, Duration::from_secs(1)),
         }
     }
 }
 
-/// One check for a checker, or for each of its URLs.
+/// One check for a checker, or for each of its URLs or hosts. A script has `script_timeout` unless it names its own.
 pub fn read(
+    kind: Kind,
     block: &Statement,
     mut settings: Settings,
-    server: IpAddr,
+    script_timeout: Duration,
     notes: &mut Notes,
 ) -> Result<Vec<(Check, Line)>, Problem> {
-    let (kind, line) = (block.keyword.as_str(), &block.line);
-    block.at_most(0)?;
-    let (mut port, mut own) = (None, Vec::new());
-    for statement in &block.children {
-        match (statement.keyword.as_str(), kind) {
-            ("connect_port", _) => port = NonZeroU16::new(statement.line.number(statement.value()?)?),
-            ("connect_ip", _) if statement.ip(statement.value()?)? == server => {}
-            ("connect_ip", _) => {
-                notes.left_out(line, "it has a connect_ip, and lb checks only the backend's own address");
-                return Ok(Vec::new());
+    let line = &block.line;
+    block.at_most(0, notes);
+    let (mut common, own) = common(kind, block, &mut settings, notes)?;
+    let kinds = match kind {
+        Kind::Tcp => vec![CheckKind::Tcp],
+        Kind::Ping => {
+            common.port = None;
+            vec![CheckKind::Ping]
+        }
+        Kind::Dns => vec![dns(line, &own, notes)?],
+        Kind::Udp => Vec::from_iter(udp(line, &own, notes)?),
+        Kind::Misc => {
+            common.timing.timeout = misc_timeout(block, &own, script_timeout, notes)?;
+            Vec::from_iter(misc(block, &own, notes)?)
+        }
+        Kind::Smtp => return smtp(line, &own, common, &settings, notes),
+        Kind::Http | Kind::Https => {
+            // keepalived does not verify certificates either.
+            let tls = if kind == Kind::Https { Some(&Tls::Unverified) } else { None };
+            let urls = http::read(block, &own, settings.host.as_deref(), tls, notes)?;
+            return Ok(urls
+                .into_iter()
+                .map(|(kind, line)| (Check { kind, ..common.clone() }, line))
+                .collect());
+        }
+    };
+    Ok(kinds.into_iter().map(|kind| (Check { kind, ..common.clone() }, line.clone())).collect())
+}
+
+/// A `tcp` check with the block's target and timing, and the lines that are particular to its kind.
+fn common<'a>(
+    kind: Kind,
+    block: &'a Statement,
+    settings: &mut Settings,
+    notes: &mut Notes,
+) -> Result<(Check, Vec<&'a Statement>), Problem> {
+    let (keywords, mut address, mut port, mut own) = (kind.keywords(), None, None, Vec::new());
+    for statement in block.body(notes) {
+        match statement.keyword.as_str() {
+            "nb_get_retry" if !keywords.contains(&"nb_get_retry") => {
+                statement.ignore("only HTTP_GET and SSL_GET have it; the keyword here is retry", notes);
             }
-            ("url", "http_get" | "ssl_get")
-            | ("type" | "name", "dns_check")
-            | ("payload" | "require_reply", "udp_check") => own.push(statement),
-            // lb always sends the name.
-            ("enable_sni", "ssl_get") => {}
-            ("http_protocol", _) if statement.value()? == "1.1" => {}
-            ("http_protocol", _) => notes.left_out(&statement.line, "lb's checks speak HTTP/1.1"),
-            ("bindto" | "bind_if" | "bind_port" | "fwmark", _) => {
+            keyword if !keywords.contains(&keyword) => statement.unknown(&keywords, notes),
+            "connect_ip" => match statement.value(notes)?.parse() {
+                Ok(ip) => address = Some(ip),
+                Err(_) => statement.ignore("it is not an IP address", notes),
+            },
+            "connect_port" => {
+                let number = statement.number(1..=u16::MAX.into(), Suffix::IsDropped, notes)?;
+                port = number.and_then(|it| NonZeroU16::new(it as u16)).or(port);
+            }
+            "retry" | "nb_get_retry" => settings.take_retries(statement, notes)?,
+            "bindto" | "bind_if" | "bind_port" | "fwmark" => {
                 notes.left_out(&statement.line, "checks come from the balancer's own address, with no mark");
             }
+            "log_all_failures" => notes.left_out(&statement.line, "lb logs only changes of health"),
             _ if settings.take(statement, notes)? => {}
-            _ => notes.left_out(&statement.line, UNKNOWN),
+            _ => own.push(statement),
         }
     }
-    let kinds = match kind {
-        "http_get" | "ssl_get" => {
-            if own.is_empty() {
-                notes.left_out(line, "it has no url");
-            }
-            // keepalived does not verify certificates either.
-            let tls = (kind == "ssl_get").then_some(Tls::Unverified);
-            let check = |it: &&Statement| Ok((url(it, &settings, tls.clone(), notes)?, it.line.clone()));
-            own.iter().map(check).collect::<Result<_, Problem>>()?
-        }
-        "dns_check" => vec![(dns(&own, notes)?, line.clone())],
-        "udp_check" => Vec::from_iter(udp(line, &own, notes)?.map(|kind| (kind, line.clone()))),
-        _ => vec![(CheckKind::Tcp, line.clone())],
-    };
-    if kind == "smtp_check" {
-        notes.add(line, "becomes a tcp check, which does not read the greeting");
+    Ok((Check { kind: CheckKind::Tcp, address, port, timing: kind.timing(settings) }, own))
+}
+
+fn find<'a>(own: &[&'a Statement], keyword: &str) -> Option<&'a Statement> {
+    own.iter().rev().find(|it| it.keyword == keyword).copied()
+}
+
+/// keepalived checks the real server, and each `host` beside it.
+fn smtp(
+    line: &Line,
+    own: &[&Statement],
+    server: Check,
+    settings: &Settings,
+    notes: &mut Notes,
+) -> Result<Vec<(Check, Line)>, Problem> {
+    notes.changed(line, "becomes a tcp check that waits for the greeting 220, and sends no HELO");
+    let mut checks = vec![(server, line.clone())];
+    for host in own.iter().filter(|it| it.keyword == "host") {
+        checks.push((common(Kind::Tcp, host, &mut settings.clone(), notes)?.0, host.line.clone()));
     }
-    let timing = settings.timing(if kind == "dns_check" { 3 } else { 1 });
-    let mut checks: Vec<_> =
-        kinds.into_iter().map(|(kind, line)| (Check { port, ..Check::new(kind, timing) }, line)).collect();
-    checks.retain(|(check, line)| {
-        checks::admit(check).map_err(|problem| notes.left_out(line, problem)).is_ok()
-    });
+    for (check, _) in &mut checks {
+        check.kind = CheckKind::TcpExchange(Exchange { send: Vec::new(), expect: b"220".to_vec() });
+    }
     Ok(checks)
 }
 
-fn url(
-    block: &Statement,
-    settings: &Settings,
-    tls: Option<Tls>,
-    notes: &mut Notes,
-) -> Result<CheckKind, Problem> {
-    let mut check = HttpCheck {
-        path: "/".to_owned(),
-        host: settings.host.clone(),
-        statuses: Vec::new(),
-        expect: Vec::new(),
-        digest: None,
-        tls,
-    };
-    for statement in &block.children {
-        let line = &statement.line;
-        match statement.keyword.as_str() {
-            "path" => statement.value()?.clone_into(&mut check.path),
-            "virtualhost" => check.host = Some(statement.value()?.to_owned()),
-            "status_code" => {
-                statement.argument(0)?;
-                for word in &statement.arguments {
-                    check.statuses.push(statuses(word, line)?);
-                }
-            }
-            keyword if keyword == "digest" || keyword.starts_with("regex") => {
-                notes.left_out(line, "lb checks the status, not the body");
-            }
-            _ => notes.left_out(line, UNKNOWN),
-        }
-    }
-    if check.statuses.is_empty() {
-        check.statuses.push(200..=299);
-    }
-    Ok(CheckKind::Http(check))
-}
-
-fn statuses(word: &str, line: &Line) -> Result<RangeInclusive<u16>, Problem> {
-    let (first, last) = word.split_once('-').unwrap_or((word, word));
-    Ok(line.number(first)?..=line.number(last)?)
-}
-
-fn dns(own: &[&Statement], notes: &mut Notes) -> Result<CheckKind, Problem> {
+fn dns(line: &Line, own: &[&Statement], notes: &mut Notes) -> Result<CheckKind, Problem> {
     let mut check = DnsCheck { query: None, record: RecordType::SOA };
     for statement in own {
-        let (word, line) = (statement.value()?, &statement.line);
+        let word = statement.value(notes)?;
         if statement.keyword == "type" {
-            let unknown =
-                |_| Problem::unknown("record type", word, &["A", "AAAA", "NS", "SOA", "TXT"]).at(line);
-            check.record = word.to_ascii_uppercase().parse().map_err(unknown)?;
+            match word.to_ascii_uppercase().parse() {
+                Ok(record) => check.record = record,
+                Err(_) => statement.ignore("it knows no such type", notes),
+            }
         } else if word != "." {
-            let invalid =
-                |_| line.fail(format!("{} is not a DNS name", Quoted(word)), "write one such as example.com");
+            let invalid = |_| {
+                statement
+                    .line
+                    .fail(format!("{} is not a DNS name", Quoted(word)), "write one such as example.com")
+            };
             check.query = Some(Name::from_utf8(word).map_err(invalid)?);
-            notes.add(line, "lb also wants a record of this type in the answer");
         }
+    }
+    match find(own, "name") {
+        Some(name) if check.query.is_some() => {
+            notes.changed(&name.line, "lb also wants a record of this type in the answer");
+        }
+        _ => notes.changed(line, "with no name to ask for, lb takes a refusal as an answer too"),
     }
     Ok(CheckKind::Dns(check))
 }
 
 fn udp(line: &Line, own: &[&Statement], notes: &mut Notes) -> Result<Option<CheckKind>, Problem> {
-    let find = |keyword| own.iter().find(|it| it.keyword == keyword);
-    let Some(reply) = find("require_reply") else {
+    let Some(reply) = find(own, "require_reply") else {
         notes.left_out(line, "it passes on silence, and lb's udp check needs a reply");
         return Ok(None);
     };
     let invalid =
         |it: &Statement| it.line.fail("this is not hexadecimal", "write two hex digits for each byte");
     let send =
-        find("payload").map(|it| bytes(it).ok_or_else(|| invalid(it))).transpose()?.unwrap_or_default();
+        find(own, "payload").map(|it| bytes(it).ok_or_else(|| invalid(it))).transpose()?.unwrap_or_default();
     let expect = bytes(reply).unwrap_or_else(|| {
-        notes.add(&reply.line, "any reply will do: lb has no wildcards");
+        notes.changed(&reply.line, "any reply will do: lb has no wildcards");
         Vec::new()
     });
     if !expect.is_empty() {
-        notes.add(&reply.line, "lb looks for these bytes anywhere in the reply");
+        notes.changed(&reply.line, "lb looks for these bytes anywhere in the reply");
+    }
+    for limit in own.iter().filter(|it| it.keyword.ends_with("_reply_length")) {
+        notes.left_out(&limit.line, "lb takes a reply of any length");
     }
     Ok(Some(CheckKind::Udp(Exchange { send, expect })))
 }
@@ -217,4 +226,38 @@ fn udp(line: &Line, own: &[&Statement], notes: &mut Notes) -> Result<Option<Chec
 fn bytes(statement: &Statement) -> Option<Vec<u8>> {
     let pairs = statement.arguments.iter().flat_map(|word| word.as_bytes().chunks(2));
     pairs.map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok()).collect()
+}
+
+fn misc_timeout(
+    block: &Statement,
+    own: &[&Statement],
+    default: Duration,
+    notes: &mut Notes,
+) -> Result<Duration, Problem> {
+    if let Some(statement) = find(own, "misc_timeout")
+        && let Some(seconds @ 1..) = statement.number(0..=u32::MAX, Suffix::IsDropped, notes)?
+    {
+        return Ok(settings::within(Duration::from_secs(seconds.into()), LONGEST_TIMEOUT, statement, notes));
+    }
+    if default > LONGEST_TIMEOUT {
+        notes.changed(&block.line, "its timeout, which is delay_loop, becomes lb's limit of 1m");
+    }
+    Ok(default.min(LONGEST_TIMEOUT))
+}
+
+fn misc(block: &Statement, own: &[&Statement], notes: &mut Notes) -> Result<Option<CheckKind>, Problem> {
+    let Some(path) = find(own, "misc_path") else {
+        block.ignore("it has no misc_path", notes);
+        return Ok(None);
+    };
+    let Some(command) = script::command(path, notes)? else { return Ok(None) };
+    let mut statuses = vec![0..=0];
+    if let Some(dynamic) = find(own, "misc_dynamic") {
+        notes.changed(&dynamic.line, "an exit status of 2 or more passes, but sets no weight");
+        statuses.push(2..=255);
+    }
+    if let Some(user) = find(own, "user") {
+        notes.left_out(&user.line, script::ONE_USER);
+    }
+    Ok(Some(CheckKind::Exec(ExecCheck { command, statuses })))
 }

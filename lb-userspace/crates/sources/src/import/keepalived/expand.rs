@@ -120,7 +120,7 @@ impl Expander<'_> {
                 return self.line(line, rest, depth + 1);
             }
             self.notes
-                .left_out(&line.with(&format!("{word} {}", first_word(rest).0)), "it is for another host");
+                .ignored(&line.with(&format!("{word} {}", first_word(rest).0)), "it is for another host");
         } else if let Some((name, value)) = definition(text) {
             self.parameters.insert(name.to_owned(), value.to_owned());
         } else if let Some((head, body)) = repeat::split(text) {

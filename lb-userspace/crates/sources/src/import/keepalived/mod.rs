@@ -1,25 +1,50 @@
-//! Reads keepalived.conf.
-//! Uses `checks`, `ipvs`, `notes` and `source`.
+//! Reads keepalived.conf. Uses `ipvs`, `notes` and `source`.
+//!
+//! A site runs on what keepalived made of its file, mistakes included. So case matters here as it does there, and a word
+//! that keepalived ignores is ignored, with a note.
 
 mod checkers;
 mod expand;
+mod group;
+mod http;
 mod include;
+mod method;
+mod real_server;
 mod repeat;
-mod servers;
+mod script;
+mod settings;
+mod statement;
 mod tree;
+mod virtual_server;
+mod vrrp;
 
 use std::path::Path;
 use std::time::Duration;
 
-use lb_model::problem::Problem;
+use lb_model::problem::{Problem, Quoted};
 use rustc_hash::FxHashMap;
 
-use self::tree::Statement;
-use super::ipvs::Setup;
+use self::statement::Statement;
+use super::ipvs::{self, Setup};
 use super::notes::Notes;
 
 const STAYS: &str = "stays with keepalived, which lb can run beside";
-const UNKNOWN: &str = "lb has nothing like it";
+const NO_MAIL: &str = "lb sends no mail; see notify";
+const NO_LOCAL_ADDRESSES: &str = "list the addresses that backends should see in nat_sources";
+/// How the keywords begin that are about VRRP, BFD or keepalived's own process.
+const OTHER_JOBS: [&str; 11] = [
+    "vrrp_",
+    "static_",
+    "track_",
+    "bfd_",
+    "garp_",
+    "linkbeat_",
+    "interface_up_down_delays",
+    "instance",
+    "use_pid_dir",
+    "child_wait_time",
+    "namespace_with_ipsets",
+];
 
 pub fn read(path: &Path, config_id: Option<&str>, notes: &mut Notes) -> Result<Setup, Problem> {
     let statements = tree::parse(&expand::lines(path, config_id, notes)?)?;
@@ -31,77 +56,75 @@ pub fn read(path: &Path, config_id: Option<&str>, notes: &mut Notes) -> Result<S
     }
     let (mut setup, mut vips, mut used) = (Setup::default(), 0, Vec::new());
     for statement in &statements {
+        let line = &statement.line;
         match statement.keyword.as_str() {
             "virtual_server" => {
-                setup.servers.extend(servers::virtual_server(statement, &groups, &mut vips, notes)?);
+                setup.servers.extend(virtual_server::read(statement, &groups, &mut vips, notes)?);
                 used.extend(statement.arguments.get(1).map(String::as_str));
             }
             "virtual_server_group" => {}
-            "global_defs" => global_defs(statement, &mut setup, notes)?,
-            "vrrp_instance" => {
-                vrrp_instance(statement, &mut setup);
-                notes.add(&statement.line, STAYS);
-            }
-            "ssl" => {
-                notes.left_out(&statement.line, "checks present no certificate; see ca_file to verify one");
-            }
+            "global_defs" => global_defs(statement, &mut setup, notes),
+            "vrrp_instance" => vrrp::read(statement, &mut setup, notes),
+            "SSL" => notes.left_out(line, "checks present no certificate; see ca_file to verify one"),
+            "net_namespace" | "net_namespace_ipvs" => notes.left_out(line, "start lb in that namespace"),
+            "local_address_group" => notes.left_out(line, NO_LOCAL_ADDRESSES),
             "real_server" => {
-                return Err(statement
-                    .line
-                    .fail("this real_server is in no virtual_server", "check the braces above"));
+                return Err(line.fail("this real_server is in no virtual_server", "check the braces above"));
             }
-            keyword
-                if ["vrrp_", "static_", "track_", "bfd_", "garp_"]
-                    .iter()
-                    .any(|it| keyword.starts_with(it)) =>
-            {
-                notes.add(&statement.line, STAYS);
+            keyword if OTHER_JOBS.iter().any(|it| keyword.starts_with(it)) => notes.stays(line, STAYS),
+            keyword if keyword.eq_ignore_ascii_case("virtual_server") => {
+                statement.ignore("it knows virtual_server only in lower case", notes);
             }
-            _ => notes.left_out(&statement.line, UNKNOWN),
+            _ => statement.ignore("it has no such keyword here", notes),
         }
     }
     for name in used {
         groups.remove(name);
     }
-    groups.values().for_each(|group| notes.left_out(&group.line, "no virtual_server uses it"));
+    groups.values().for_each(|group| group.ignore("no virtual_server uses it", notes));
     Ok(setup)
 }
 
-fn global_defs(block: &Statement, setup: &mut Setup, notes: &mut Notes) -> Result<(), Problem> {
-    for statement in &block.children {
+fn global_defs(block: &Statement, setup: &mut Setup, notes: &mut Notes) {
+    for statement in block.children() {
         let line = &statement.line;
-        if statement.keyword != "lvs_timeouts" {
-            notes.add(
-                line,
-                if statement.keyword.starts_with("lvs_") { "left out: it is for IPVS alone" } else { STAYS },
-            );
-            continue;
-        }
-        for index in (0..statement.arguments.len()).step_by(2) {
-            let seconds = line.number(statement.argument(index + 1)?)?;
-            let timeout = (seconds > 0).then(|| (Duration::from_secs(seconds), line.clone()));
-            match statement.arguments[index].to_ascii_lowercase().as_str() {
-                "tcp" => setup.tcp_timeout = timeout,
-                "udp" => setup.udp_timeout = timeout,
-                "tcpfin" => {
-                    notes.add(line, "tcpfin is left out: a flow ends 10 s after the client closes it");
-                }
-                other => return Err(Problem::unknown("timeout", other, &["tcp", "tcpfin", "udp"]).at(line)),
+        match statement.keyword.as_str() {
+            "lvs_timeouts" => timeouts(statement, setup, notes),
+            "lvs_sync_daemon" => notes.left_out(line, ipvs::NO_SYNC),
+            "lvs_notify_fifo" | "lvs_notify_fifo_script" => {
+                notes.left_out(line, "lb writes to no FIFO; see notify");
             }
+            "notification_email" => {
+                notes.stays(line, format!("stays with keepalived, for VRRP alone: {NO_MAIL}"));
+            }
+            _ => notes.stays(line, STAYS),
         }
     }
-    Ok(())
 }
 
-/// The block stays with keepalived, so what cannot be understood in it is no error here.
-fn vrrp_instance(block: &Statement, setup: &mut Setup) {
-    let interface =
-        block.children.iter().find(|it| it.keyword == "interface").and_then(|it| it.arguments.first());
-    let lists = block.children.iter().filter(|it| it.keyword.starts_with("virtual_ipaddress"));
-    for entry in lists.flat_map(|list| &list.children) {
-        let device = entry.arguments.iter().skip_while(|word| *word != "dev").nth(1).or(interface);
-        if let Some(Ok(ip)) = entry.keyword.split('/').next().map(str::parse) {
-            setup.floating.push((ip, device.and_then(|name| name.parse().ok())));
+fn timeouts(statement: &Statement, setup: &mut Setup, notes: &mut Notes) {
+    let (line, mut words) = (&statement.line, statement.arguments.iter());
+    while let Some(word) = words.next() {
+        let timeout = match word.as_str() {
+            "tcp" => &mut setup.tcp_timeout,
+            "udp" => &mut setup.udp_timeout,
+            "tcpfin" => {
+                notes.changed(line, format!("tcpfin is left out: {}", ipvs::NO_FIN_TIMEOUT));
+                words.next();
+                continue;
+            }
+            _ => {
+                notes.ignored(line, format!("keepalived ignores {}", Quoted(word)));
+                continue;
+            }
+        };
+        match words.next().map(|seconds| seconds.parse()) {
+            Some(Ok(0)) => *timeout = None,
+            Some(Ok(seconds @ ..=ipvs::MAX_SECONDS)) => {
+                *timeout = Some((Duration::from_secs(seconds.into()), line.clone()));
+            }
+            _ => notes
+                .ignored(line, format!("keepalived ignores {word}, which lacks a valid number of seconds")),
         }
     }
 }

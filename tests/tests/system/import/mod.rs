@@ -1,5 +1,9 @@
 //! `lb config import`.
 
+mod checks;
+mod mistakes;
+mod picking;
+
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -68,6 +72,17 @@ impl Import {
         }
     }
 
+    /// Without a line that changes its meaning.
+    #[track_caller]
+    fn is_exact(&self) {
+        assert!(!self.stderr.contains("not carried over"), "{}", self.stderr);
+    }
+
+    #[track_caller]
+    fn lacks(&self, parts: &[&str]) {
+        parts.iter().for_each(|part| assert!(!self.config.contains(part), "{part:?} in:\n{}", self.config));
+    }
+
     #[track_caller]
     fn has(&self, parts: &[&str]) {
         parts.iter().for_each(|part| assert!(self.config.contains(part), "no {part:?} in:\n{}", self.config));
@@ -78,56 +93,61 @@ fn direct(vip: &str, body: &str) -> String {
     format!("virtual_server {vip} 80 {{\nlvs_method DR\n{body}\nprotocol TCP\n}}\n")
 }
 
+/// One virtual server in mode DR, whose body begins on line 3.
+#[track_caller]
+fn of_body(body: &str) -> Import {
+    Import::of_text("keepalived", direct("203.0.113.10", body), "")
+}
+
+#[track_caller]
+fn of_rules(rules: &str, flags: &str) -> Import {
+    Import::of_text("ipvsadm", rules.replace("VIP", "203.0.113.10"), flags)
+}
+
 #[test]
 fn keepalived_is_converted_and_every_loss_is_listed_by_line() {
-    let arguments = format!("keepalived keepalived.conf {ALL}");
-    let import = Import::of(&mut command(&fixtures(), &arguments));
+    let arguments = "keepalived keepalived.conf";
+    let import = Import::of(&mut command(&fixtures(), arguments));
     assert_eq!(import.config, fixture("expected.toml"));
     let notes = [
-        ("conf.d/dns.conf:3", "sh becomes maglev"),
-        ("conf.d/dns.conf:7", "wants a record"),
-        ("conf.d/dns.conf:11", "no GRE"),
-        ("conf.d/shop.conf:1", "NAT becomes"),
-        ("conf.d/shop.conf:1", "VRRP does not hold 203.0.113.12"),
-        ("conf.d/shop.conf:2", "rr becomes maglev"),
-        ("conf.d/shop.conf:3", "persistence becomes"),
-        ("conf.d/shop.conf:5", "ignores weights"),
-        ("keepalived.conf:3", "stays with keepalived"),
-        ("keepalived.conf:7", "stays with keepalived"),
-        ("keepalived.conf:22", "marks a packet"),
-        ("keepalived.conf:26", "wrr becomes maglev"),
-        ("keepalived.conf:30", "last resort"),
-        ("keepalived.conf:41", "other backends lack"),
-        ("keepalived.conf:51", "not the body"),
-        ("keepalived.conf:56", "no such check"),
+        ("conf.d/dns.conf:3", "changed", "sh becomes maglev"),
+        ("conf.d/dns.conf:7", "changed", "wants a record"),
+        ("conf.d/dns.conf:11", "changed", "no GRE"),
+        ("conf.d/shop.conf:1", "changed", "VRRP does not hold 203.0.113.12"),
+        ("conf.d/shop.conf:5", "ignored", "ignores weights"),
+        ("keepalived.conf:3", "stays", "stays with keepalived"),
+        ("keepalived.conf:7", "stays", "stays with keepalived"),
+        ("keepalived.conf:22", "changed", "marks a packet"),
+        ("keepalived.conf:57", "changed", "--allow-exec"),
     ];
-    import.lists(&notes);
+    import.lists(&notes.map(|(place, _, words)| (place, words)));
     assert!(!import.stderr.contains("hunter2"));
 
     let output = command(&fixtures(), &format!("{arguments} --json")).output().unwrap();
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
-    let place = |note: &Value| format!("{}:{}", note["file"].as_str().unwrap(), note["line"]);
-    let places: Vec<_> = report["not_carried_over"].as_array().unwrap().iter().map(place).collect();
-    assert_eq!(places, notes.map(|(place, _)| place));
+    let summary =
+        |note: &Value| format!("{}:{} {}", note["file"], note["line"], note["effect"]).replace('"', "");
+    let listed: Vec<_> = report["not_carried_over"].as_array().unwrap().iter().map(summary).collect();
+    assert_eq!(listed, notes.map(|(place, effect, _)| format!("{place} {effect}")));
     assert_eq!(report["config"], import.config);
 }
 
 #[test]
 fn ipvsadm_rules_are_converted_from_standard_input() {
     let rules = File::open(fixtures().join("ipvsadm.rules")).unwrap();
-    let import = Import::of(command("/", &format!("ipvsadm - --iface eth3 {ALL}")).stdin(rules));
+    let import = Import::of(command("/", "ipvsadm - --iface eth3").stdin(rules));
     import.has(&[
         "interfaces = [\"eth3\"]\nannounce = \"address\"",
-        "\"10.0.1.1\", weight = 65535 },\n  { address = \"10.0.1.2\", weight = 32768 },\n  { address = \"10.0.1.3\", weight = 0 },\n]",
-        "vip = \"203.0.113.11:*/tcp\"\nmode = \"ipip\"\naffinity = \"client\"",
+        "\"10.0.1.1\", weight = 2 },\n  { address = \"10.0.1.2\", max_flows = 500 },\n  { address = \"10.0.1.3\", weight = 0 },\n]",
+        "vip = \"203.0.113.11:*/tcp\"\nmode = \"ipip\"",
+        "persistence = { timeout = \"5m\", ipv4_prefix = 24, ",
         "vip = \"203.0.113.10:53/udp\"\nmode = \"gue\"\nidle_timeout",
-        "mode = \"fullnat\"\naffinity = \"client\"\nbackends = [\n  { address = \"[2001:db8:1::1]:8443\", weight = 2 }",
+        "mode = \"nat\"",
+        "{ address = \"[2001:db8:1::1]:8443\", weight = 2 }",
     ]);
     import.lists(&[
-        ("stdin:2", "scaled"),
-        ("stdin:3", "--u-threshold"),
+        ("stdin:3", "counts no closed flows"),
         ("stdin:5", "one mode"),
-        ("stdin:6", "--netmask"),
         ("stdin:12", "marks a packet"),
         ("stdin:13", "marks a packet"),
         ("stdin:14", "TCP and UDP only"),
@@ -135,22 +155,21 @@ fn ipvsadm_rules_are_converted_from_standard_input() {
 }
 
 #[test]
-fn each_change_of_meaning_needs_its_own_consent() {
-    let rules =
-        "-A -t 203.0.113.10:80 -s rr -p\n-a -t 203.0.113.10:80 -r 10.0.1.1 -m\n-A -t 203.0.113.10:81 -s fo\n";
-    let folder = folder(&[("in", rules)]);
-    for (accepted, line) in
-        [("nat,scheduler", "in:1:"), ("persistence,scheduler", "in:2:"), ("nat,persistence", "in:3:")]
-    {
-        let refusal = Refusal::of(&mut command(&folder, &format!("ipvsadm in --accept {accepted}")));
-        refusal.says(1, line);
-        refusal.says(1, ALL);
-        assert_eq!(
-            (refusal.message.matches("in:").count(), refusal.message.contains("[[service]]")),
-            (1, false)
-        );
+fn rules_are_taken_in_each_form_that_ipvsadm_takes() {
+    let saved = of_rules("-A -t VIP:80 -s wrr -p 360\n-a -t VIP:80 -r 10.0.1.1:8080 -m -w 3", "");
+    saved.has(&["persistence = \"6m\"", "{ address = \"10.0.1.1:8080\", weight = 3 }"]);
+    for form in [
+        "-A -t VIP:http -s wrr -p\n-a -t VIP:www -r 10.0.1.1:8080 -m -w 3",
+        "-At VIP:80 -swrr -p360\n-atVIP:80 -mw3 -r 10.0.1.1:8080",
+        "sudo /sbin/ipvsadm --add-service --tcp-service=VIP:80 --persistent --scheduler=wrr\n\
+         ipvsadm -a -t VIP:80 --real-server=10.0.1.1:8080 --masquerading --weight 3 # the first\nipvsadm -Ln",
+        "-A -t VIP:81\n-C\n-A -t VIP:82\n-A -t VIP:80 -s lc\n-a -t VIP:80 -r 10.0.1.1:8080 -m\n-a -t VIP:80 -r 10.0.1.2 -m\n\
+         -E -t VIP:80 -s wrr -p\n-e -t VIP:80 -r 10.0.1.1:8080 -m -w 3\n-d -t VIP:80 -r 10.0.1.2:80\n-D -t VIP:82\n-A -t VIP:80 -s sh",
+    ] {
+        assert_eq!(of_rules(form, "").config, saved.config, "{form}");
     }
-    Import::of(&mut command(&folder, &format!("ipvsadm in {ALL}")));
+    of_rules("-A -t VIP:80\n-a -t VIP:80 -r 10.0.1.1 -b", "").has(&["fullnat"]);
+    of_rules("-A -u [2001:db8::1]:domain", "").has(&["[2001:db8::1]:53/udp"]);
 }
 
 #[test]
@@ -168,7 +187,7 @@ fn files_give_the_same_however_they_were_saved() {
         ];
         forms.iter().for_each(|form| assert_eq!(Import::of_text(format, form, ALL), clean));
     }
-    let tight = "Virtual_Server 203.0.113.10 80{ lb_kind dr\nreal_server 10.0.1.1 80 { weight 2 }\nreal_server 10.0.1.2 80 {}}";
+    let tight = "virtual_server 203.0.113.10 80{ lb_kind DR\nreal_server 10.0.1.1 80 { weight 2 }\nreal_server 10.0.1.2 80 {}}";
     let import = Import::of_text("keepalived", tight, "");
     import.has(&["weight = 2 },\n  \"10.0.1.2\"", "80/udp"]);
     import.lists(&[("in:1", "keepalived serves UDP")]);
@@ -180,7 +199,7 @@ fn includes_follow_wildcards_and_braces_from_the_including_file() {
         ("etc[1]/main", "include {b,a}/*.conf\ninclude absent.conf\n".to_owned()),
         ("etc[1]/a/1.conf", direct("203.0.113.3", "include ../pool")),
         ("etc[1]/b/2.conf", direct("203.0.113.2", "include \"../pool\"")),
-        ("etc[1]/b/1.conf", direct("203.0.113.1", "")),
+        ("etc[1]/b/1.conf", direct("203.0.113.1", "real_server 10.0.1.2 80 { }")),
         ("etc[1]/b/.1.conf", "an editor's file {".to_owned()),
         ("etc[1]/pool", "real_server 10.0.1.1 80".to_owned()),
     ];
@@ -202,17 +221,30 @@ fn conditional_lines_need_the_host_to_be_named() {
 }
 
 #[test]
-fn checks_keep_their_ports_and_payloads_or_are_listed() {
-    let body = "real_server 10.0.1.1 8080 {\nTCP_CHECK {\n}\nUDP_CHECK {\npayload 6 869\nrequire_reply\n}\n\
-                UDP_CHECK {\n}\nHTTP_GET {\nurl {\npath no-slash\n}\n}\nTCP_CHECK {\nconnect_ip 10.9.9.9\n}\n}";
-    let import = Import::of_text("keepalived", direct("203.0.113.10", body), "");
-    import.has(&["[{ kind = \"tcp\", port = 8080, ", "{ kind = \"udp\", port = 8080, send_hex = \"068609\""]);
-    import.lists(&[
-        ("in:3", "only NAT"),
-        ("in:10", "silence"),
-        ("in:13", "not a URL path"),
-        ("in:17", "connect_ip"),
-    ]);
+fn a_server_that_is_the_balancer_itself_gets_its_address_and_its_peers() {
+    let body = "real_server 127.0.0.1 80 { TCP_CHECK { } }\nreal_server 10.0.0.2 80 { }";
+    let alone = of_body(body);
+    alone.lists(&[("in:3", "--own-address")]);
+    alone.lacks(&["127.0.0.1", "peers"]);
+
+    let text = direct("203.0.113.10", body);
+    let told = Import::of_text("keepalived", &text, "--own-address 10.0.0.1");
+    told.has(&["[\n  \"10.0.0.1\",", "address = \"127.0.0.1\""]);
+    assert!(told.stderr.contains("list both in `peers`"), "{}", told.stderr);
+
+    let vrrp = "vrrp_instance v {\nunicast_src_ip 10.0.0.1\nunicast_peer {\n10.0.0.2\n}\n}\n";
+    Import::of_text("keepalived", text + vrrp, "")
+        .has(&["peers = [\"10.0.0.1\", \"10.0.0.2\"]", "[\n  \"10.0.0.1\","]);
+}
+
+#[test]
+fn nat_also_attaches_where_vrrp_holds_the_backends_gateway() {
+    let vrrp = "vrrp_instance v {\ninterface eth0\nvirtual_ipaddress {\n203.0.113.10\n10.0.1.254/24 dev eth1\n}\n}\n";
+    for (method, interfaces) in [("NAT", "[\"eth0\", \"eth1\"]"), ("DR", "[\"eth0\"]")] {
+        let text = direct("203.0.113.10", &format!("lb_kind {method}\nreal_server 10.0.1.1 80 {{ }}")) + vrrp;
+        Import::of_text("keepalived", text, "")
+            .has(&[&format!("interfaces = {interfaces}\nannounce = \"none\"")]);
+    }
 }
 
 #[test]
@@ -233,13 +265,7 @@ fn bad_input_gets_one_error_with_its_line() {
         ("keepalived", "}", "in:1: this } closes nothing"),
         ("keepalived", &"a {\n".repeat(100), "in:17: blocks are over 16 deep"),
         ("keepalived", &direct("www.example.com", ""), "in:1: \"www.example.com\" is not an IP address"),
-        ("keepalived", &direct("203.0.113.10", "lb_algo wrrr"), "did you mean \"wrr\"?"),
-        ("keepalived", &direct("203.0.113.10", "delay_loop -1"), "in:3: \"-1\" is not a time"),
-        (
-            "keepalived",
-            &direct("203.0.113.10", "delay_loop 1 protocol UDP"),
-            "in:3: \"protocol\" does not belong",
-        ),
+        ("keepalived", &direct("203.0.113.10", "delay_loop"), "in:3: \"delay_loop\" lacks a value"),
         ("keepalived", "virtual_server group none {\n}", "in:1: there is no group"),
         (
             "keepalived",
@@ -256,7 +282,15 @@ fn bad_input_gets_one_error_with_its_line() {
         ("keepalived", &"#".repeat(9 << 20), "limit of 8 MiB"),
         ("keepalived", "\x7fELF\0\0", "it is not text"),
         ("keepalived", "", "has no virtual server"),
-        ("ipvsadm", "-A -t 203.0.113.10:http -s rr", "ipvsadm-save -n"),
+        ("ipvsadm", "-A -t director:http -s rr", "ipvsadm-save -n"),
+        ("ipvsadm", "-A -t 203.0.113.10:no-such-port", "in:1: \"no-such-port\" is neither a port"),
+        ("ipvsadm", "-A -t 203.0.113.10:80 -s wrrr", "did you mean \"wrr\"?"),
+        ("ipvsadm", "-A -t 203.0.113.10:80 -p -M 64", "in:1: \"64\" is not a netmask"),
+        (
+            "ipvsadm",
+            "-A -t 203.0.113.10:80\n-a -t 203.0.113.10:80 -r 10.0.1.1 -gm",
+            "in:2: this rule has both",
+        ),
         ("ipvsadm", "IP Virtual Server version 1.2.1", "in:1: \"IP\" is not part of a saved rule"),
         ("ipvsadm", "-a -t 203.0.113.10:80 -r 10.0.1.1", "in:1: no earlier line"),
         ("ipvsadm", "-A -t", "in:1: -t lacks a value"),
@@ -273,13 +307,15 @@ fn damaged_files_are_converted_or_refused() {
     let odd =
         ["0", "1e300", "99999999999", "\"", "{", "}", "é", "$", "~LST(", "::1", "203.0.113.10", "\x1b[2J"];
     for (format, text) in [("keepalived", conf), ("ipvsadm", fixture("ipvsadm.rules"))] {
-        for _ in 0..100 {
+        for round in 0..100 {
+            let flags = if round % 4 == 0 { ALL } else { "" };
             let mut words: Vec<_> = text.split(' ').filter(|word| !word.is_empty()).collect();
             let at = random.usize(..words.len());
             let other = if random.bool() { random.choice(odd) } else { random.choice(&words).copied() };
             words[at] = other.unwrap();
             let text = words.join(" ");
-            let output = command(&folder(&[("in", &text)]), &format!("{format} in {ALL}")).output().unwrap();
+            let output =
+                command(&folder(&[("in", &text)]), &format!("{format} in {flags}")).output().unwrap();
             let stderr = String::from_utf8_lossy(&output.stderr);
             let is_refused =
                 output.status.code() == Some(1) && stderr.contains("error: in") && stderr.contains("help");
@@ -312,7 +348,7 @@ fn every_sample_in_debians_keepalived_package_is_understood() {
         let lines = |keyword: &'static str| {
             text.lines().filter(move |it| it.split_whitespace().next() == Some(keyword))
         };
-        let mut command = command("/", &format!("keepalived {} --config-id high {ALL}", path.display()));
+        let mut command = command("/", &format!("keepalived {} --config-id high", path.display()));
         let services = lines("virtual_server").filter(|line| !line.contains("fwmark")).count();
         if services == 0 {
             Refusal::of(&mut command).says(1, "has no virtual server");
@@ -335,19 +371,10 @@ fn every_sample_in_debians_keepalived_package_is_understood() {
 fn an_imported_config_carries_traffic_and_checks_health() {
     let mut bench = Bench::new(Family::V4, 3);
     bench.servers[2] = None;
-    let pool = "delay_loop 0.05\n~SEQ(N, 3) real_server 10.0.1.${N} 80 { TCP_CHECK { } }";
+    let pool =
+        "delay_loop 0.05\ndelay_before_retry 0.05\n~SEQ(N, 3) real_server 10.0.1.${N} 80 { TCP_CHECK { } }";
     let import = Import::of_text("keepalived", direct("203.0.113.10", pool), "");
     bench.write_config(&format!("{SMALL}{}", &import.config[import.config.find("[[service]]").unwrap()..]));
     bench.start();
     assert_eq!((bench.takers(), bench.backend(2).health), (vec![0, 1], Health::Down));
-}
-
-#[test]
-fn a_group_of_several_ports_is_probed_on_the_one_that_keepalived_checked() {
-    let text = "virtual_server_group g {\n203.0.113.10 8443\n203.0.113.10 80\n}\n".to_owned()
-        + &direct("group", "real_server 10.0.1.1 { TCP_CHECK { connect_port 80 } }")
-            .replace("group 80", "group g");
-    let import = Import::of_text("keepalived", text, "");
-    import.has(&["[{ kind = \"syn\", port = 80, "]);
-    assert!(import.stderr.contains("lb will hold the VIPs itself"));
 }
