@@ -46,6 +46,15 @@ pub enum FlowPolicy {
     End,
 }
 
+/// Which new flows a backend gets from a service that picks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intake {
+    Nothing,
+    /// Those of the clients that persistence remembers.
+    RememberedClients,
+    Any,
+}
+
 /// A backend's state, in one word so that one store changes it.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -58,6 +67,8 @@ impl Backend {
     const RESETS: u64 = 1 << 18;
     const LENT: u64 = 1 << 19;
     const ENDS: u64 = 1 << 20;
+    const KEEPS_CLIENTS: u64 = 1 << 21;
+    const TAKES_FLOWS: u64 = 1 << 22;
     /// The upper half holds what `close_timeout` has beyond its default, since layout 1 has zeros there.
     const CLOSE_TIMEOUT: u32 = 32;
 
@@ -71,6 +82,30 @@ impl Backend {
         };
         let timeout = u64::from(close_timeout.0.wrapping_sub(LINGER.0)) << Self::CLOSE_TIMEOUT;
         Self(self.0 & Self::SIDE | timeout | flags | service.index() as u64)
+    }
+
+    /// For a word that `in_service` has just made.
+    pub fn with_intake(self, intake: Intake) -> Self {
+        Self(
+            self.0
+                | match intake {
+                    Intake::Nothing => 0,
+                    Intake::RememberedClients => Self::KEEPS_CLIENTS,
+                    Intake::Any => Self::KEEPS_CLIENTS | Self::TAKES_FLOWS,
+                },
+        )
+    }
+
+    /// Whether this service's remembered clients return to it.
+    #[inline(always)]
+    pub fn keeps_clients_of(self, service: ServiceId) -> bool {
+        self.0 & (Self::SERVICE | Self::KEEPS_CLIENTS) == service.index() as u64 | Self::KEEPS_CLIENTS
+    }
+
+    /// Whether this service may pick it. Only a service that picks says so.
+    #[inline(always)]
+    pub fn takes_flows_of(self, service: ServiceId) -> bool {
+        self.0 & (Self::SERVICE | Self::TAKES_FLOWS) == service.index() as u64 | Self::TAKES_FLOWS
     }
 
     /// In no service. The path stays, for packets that picked this backend a moment ago.

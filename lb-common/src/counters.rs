@@ -54,6 +54,7 @@ drop_reasons! {
     MapFault "map_fault" "A map lacks an entry that it must have, or a stage is missing; a reload repairs it.",
     NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
     SplitHeaders "split_headers" "The frame's headers are not in its first buffer, and it is too long, or has no headroom, to move them there.",
+    BackendsFull "backends_full" "Each backend that could take the new flow has reached its max_flows.",
 }
 
 /// Room for drop reasons in the pinned layout.
@@ -68,6 +69,8 @@ pub struct Traffic {
     /// Of the clients' IP packets, without what the balancer adds.
     pub bytes: u64,
     pub new_flows: u64,
+    /// Its packets among `Counters::untracked` and `Counters::skipped_syns`.
+    pub untracked: u64,
 }
 
 /// One CPU's counters that belong to no backend.

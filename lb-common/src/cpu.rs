@@ -9,7 +9,7 @@ use crate::rate::{Pacer, RateLimit};
 
 /// Room for what passes through a tail call. Any release may lay it out anew: what an earlier one has left there can
 /// at most keep one packet out of a trace.
-pub type ContextRoom = [u64; 51];
+pub type ContextRoom = [u64; 50];
 
 /// The map has one for each possible CPU, and two more for counts that no CPU made; see `ExtraRow`.
 #[repr(C)]
@@ -22,6 +22,8 @@ pub struct Cpu {
     pub context: ContextRoom,
     pub replies: RateLimit,
     pub splits: RateLimit,
+    /// The silent NAT connections that new flows have pushed out, less the handshakes that have finished since.
+    pub nat_debt: u64,
     pub counters: Counters,
     pub traffic: [Traffic; MAX_BACKENDS],
 }

@@ -18,6 +18,8 @@ pub mod flow;
 pub mod load;
 pub mod nat;
 pub mod path;
+pub mod persistence;
+pub mod pick;
 pub mod probe;
 pub mod queue;
 pub mod rate;

@@ -1,6 +1,8 @@
-//! Bounded loads (Mirrokni, Thorup and Zadimoghaddam 2018), for services with `max_load`.
+//! The backends' counts of flows: for services that pick, and for the bounded loads (Mirrokni, Thorup and Zadimoghaddam
+//! 2018) of `max_load`.
 //!
-//! The data path counts flows as they start, and the daemon takes off those that have ended.
+//! The data path counts flows as they start, and the daemon takes off those that have ended. In a service that picks, the
+//! data path also takes off a flow as it closes, so a count can be below zero until the daemon has corrected it.
 
 use bytemuck::{Pod, Zeroable};
 

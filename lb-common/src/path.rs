@@ -51,6 +51,8 @@ impl Encap {
     pub const GUE_IPV6: Self = Self(5);
     /// Nothing, and the addresses are rewritten.
     pub const NAT: Self = Self(6);
+    /// The backend is this host. Its path has an MTU of zero, which takes packets off the fast path at no cost to others.
+    pub const OWN_HOST: Self = Self(7);
 
     /// The bytes it adds.
     #[inline(always)]

@@ -34,12 +34,27 @@ impl ServiceId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TableIndex(pub u16);
 
+impl TableIndex {
+    /// As many as a `Service` can name.
+    pub const COUNT: usize = Service::TABLE as usize + 1;
+}
+
 /// How a service treats flows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[expect(clippy::struct_excessive_bools, reason = "they are independent")]
 pub struct Settings {
-    /// Mode `fullnat`.
+    /// Mode `fullnat` or `nat`.
     pub translates: bool,
+    /// Mode `nat`.
+    pub keeps_client: bool,
+    /// New flows go by its `pick::Policy`.
+    pub picks: bool,
+    /// With `affinity = "packet"`.
+    pub per_packet: bool,
+    /// Balancers are among its backends, so a packet that comes from one is for this host.
+    pub has_peers: bool,
+    /// With `when_all_down = "reject"`.
+    pub rejects: bool,
     /// With `max_load`.
     pub is_bounded: bool,
     pub second_chance: bool,
@@ -59,6 +74,11 @@ pub struct Settings {
 pub struct Service(pub u64);
 
 impl Service {
+    const TABLE: u64 = (1 << 12) - 1;
+    const KEEPS_CLIENT: u64 = 1 << 12;
+    const PER_PACKET: u64 = 1 << 13;
+    const HAS_PEERS: u64 = 1 << 14;
+    const REJECTS: u64 = 1 << 15;
     const HAS_TABLE: u64 = 1 << 16;
     const TRACKED: u64 = 1 << 17;
     const BY_CLIENT: u64 = 1 << 18;
@@ -66,6 +86,7 @@ impl Service {
     const BOUNDED: u64 = 1 << 20;
     const SECOND_CHANCE: u64 = 1 << 21;
     const MAY_RESET: u64 = 1 << 22;
+    const PICKS: u64 = 1 << 23;
     const TIMEOUTS: u64 = 24;
     const TIMEOUT_BITS: u64 = 20;
 
@@ -81,6 +102,11 @@ impl Service {
                 | flag(settings.is_bounded, Self::BOUNDED)
                 | flag(settings.second_chance, Self::SECOND_CHANCE)
                 | flag(settings.may_reset, Self::MAY_RESET)
+                | flag(settings.keeps_client, Self::KEEPS_CLIENT)
+                | flag(settings.picks, Self::PICKS)
+                | flag(settings.per_packet, Self::PER_PACKET)
+                | flag(settings.has_peers, Self::HAS_PEERS)
+                | flag(settings.rejects, Self::REJECTS)
                 | timeouts << Self::TIMEOUTS,
         )
     }
@@ -88,13 +114,52 @@ impl Service {
     /// None while no backend can take new flows.
     #[inline(always)]
     pub fn table(self) -> Option<TableIndex> {
-        (self.0 & Self::HAS_TABLE != 0).then_some(TableIndex(self.0 as u16))
+        (self.0 & Self::HAS_TABLE != 0).then_some(TableIndex((self.0 & Self::TABLE) as u16))
     }
 
     /// Whether a new flow simply goes to its slot's owner, as it is.
     #[inline(always)]
     pub fn goes_by_owner(self) -> bool {
-        self.0 & (Self::HAS_TABLE | Self::TRANSLATES | Self::BOUNDED) == Self::HAS_TABLE
+        self.0 & (Self::HAS_TABLE | Self::TRANSLATES | Self::BOUNDED | Self::PICKS | Self::HAS_PEERS)
+            == Self::HAS_TABLE
+    }
+
+    /// Whether a flow may be with any backend, so that the marks of the slots say nothing.
+    #[inline(always)]
+    pub fn places_anywhere(self) -> bool {
+        self.0 & (Self::BOUNDED | Self::PICKS | Self::HAS_PEERS) != 0
+    }
+
+    /// Whether an established flow's packet needs no more than its entry in the flow table.
+    #[inline(always)]
+    pub fn goes_by_entry(self) -> bool {
+        let others = Self::TRANSLATES | Self::PER_PACKET | Self::SECOND_CHANCE;
+        self.0 & (Self::PICKS | Self::HAS_PEERS) != 0 && self.0 & (Self::TRACKED | others) == Self::TRACKED
+    }
+
+    #[inline(always)]
+    pub fn picks(self) -> bool {
+        self.0 & Self::PICKS != 0
+    }
+
+    #[inline(always)]
+    pub fn keeps_client(self) -> bool {
+        self.0 & Self::KEEPS_CLIENT != 0
+    }
+
+    #[inline(always)]
+    pub fn per_packet(self) -> bool {
+        self.0 & Self::PER_PACKET != 0
+    }
+
+    #[inline(always)]
+    pub fn has_peers(self) -> bool {
+        self.0 & Self::HAS_PEERS != 0
+    }
+
+    #[inline(always)]
+    pub fn rejects(self) -> bool {
+        self.0 & Self::REJECTS != 0
     }
 
     #[inline(always)]

@@ -32,6 +32,8 @@ pub enum Feature {
     /// Always on.
     Core,
     Nat,
+    /// For services that pick, or have peers.
+    Pick,
     Trace,
     DropLog,
 }
@@ -62,10 +64,22 @@ stages! {
     NatInsert "lb_nat_insert" Nat,
     /// Picks a source address and port for a new flow.
     NatAllocate "lb_nat_allocate" Nat,
+    /// Finds the record that a datagram has with the backend picked for it.
+    NatPerPacket "lb_nat_packet" Nat,
     /// Finds the record of a datagram's later fragment.
     NatFragment "lb_nat_fragment" Nat,
     /// Finds a packet's record.
     Nat "lb_nat" Nat,
+    /// Notes that a client has finished a handshake, for persistence.
+    Confirm "lb_confirm" Pick,
+    /// Enters a new flow with the backend picked for it.
+    Place "lb_place" Pick,
+    /// Picks a new flow's backend.
+    Pick "lb_pick" Pick,
+    /// Gives the host a packet that another balancer has sent it.
+    FromPeer "lb_from_peer" Pick,
+    /// The fast path again, for services whose flows go by their entries.
+    ByEntry "lb_by_entry" Pick,
     /// Reports a traced packet with its verdict.
     TraceReport "lb_trace_report" Trace,
     /// Copies a frame before it is changed.

@@ -17,6 +17,8 @@ pub enum Symbol {
     Paths,
     Flows,
     OldFlows,
+    Picks,
+    Persistence,
 
     // Other maps.
     Clients,

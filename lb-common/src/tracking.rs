@@ -65,6 +65,9 @@ impl Activity {
         // A time further ahead than a second only shows that the service's timeout has been lowered.
         let is_overtaken = last.since(self.time).0.wrapping_sub(1) <= timing.now.since(self.time).0;
         let latest = if is_overtaken { last } else { self.time };
+        // Within one second, only the packet in hand is known to be the later one. A bare ACK may have come by another CPU.
+        let may_precede_reset =
+            is_overtaken || last == self.time && (timing.is_late || self.event == FlowEvent::ACK);
         let (state, latest) = match self.event {
             // This FIN is an earlier connection's. It uses up the second that a SYN has added, so the next one counts.
             FlowEvent::CLOSE | FlowEvent::RESET if is_overtaken && timing.is_late => {
@@ -83,7 +86,7 @@ impl Activity {
             }
             FlowEvent::DATA if latest.since(last) >= REOPEN_SILENCE => (State::Established, latest),
             // A client goes on acknowledging after its FIN. After an RST it is silent, or else that was not its own.
-            _ if state == State::Closing || state == State::RESET && is_overtaken => (state, latest),
+            _ if state == State::Closing || state == State::RESET && may_precede_reset => (state, latest),
             _ => (State::Established, latest),
         };
         Some(entry.with(state, latest.after(timeout(state))))
@@ -211,9 +214,12 @@ mod tests {
     const RST: FlowEvent = FlowEvent::RESET;
 
     #[test]
-    fn any_later_packet_undoes_a_reset_but_not_a_fin_before_it() {
+    fn a_packet_that_is_surely_later_undoes_a_reset_but_not_a_fin_before_it() {
         assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (RST, 3, None)]), (State::RESET, 3));
-        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (ACK, 2, None)]), (State::Established, 2));
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (ACK, 3, None)]), (State::Established, 3));
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (DATA, 2, None)]), (State::Established, 2));
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (ACK, 2, None)]), (State::RESET, 2));
+        assert_eq!(after(&[(ACK, 1, None), (RST, 2, None), (DATA, 2, Some(2))]), (State::RESET, 2));
         assert_eq!(after(&[(RST, 5, None), (ACK, 4, Some(6))]), (State::RESET, 5));
         assert_eq!(after(&[(FIN, 1, None), (RST, 2, None), (ACK, 2, None)]).0, State::Closing);
     }

@@ -13,7 +13,7 @@ pub const VIP_ENTRIES: usize = 1 << 14;
 /// Entries that a search may try.
 pub const MAX_PROBES: usize = 16;
 /// Port pages. Page 0 is all zeros, and so leads to no service.
-pub const PAGES: usize = (1 << 14) - 256 - 32;
+pub const PAGES: usize = (1 << 14) - 256 - 32 - 1;
 const _: () = assert!(PAGES > 4 * MAX_VIPS);
 /// Entries in the cache of ports.
 pub const CACHED_PORTS: usize = 1 << 11;
@@ -23,6 +23,9 @@ pub const MAX_INGRESSES: usize = FIRST_INGRESSES + MORE_INGRESSES;
 pub const FIRST_INGRESSES: usize = 32;
 /// Those that are found by binary search.
 pub const MORE_INGRESSES: usize = 1 << 10;
+
+/// MAC addresses of other balancers.
+pub const MAX_PEERS: usize = 32;
 
 /// Indexed by a port's high byte it holds page numbers; by the low byte, service ids.
 pub type Page = [u16; 256];
@@ -117,6 +120,12 @@ pub struct VipMap {
     pub ingresses: [Ingress; FIRST_INGRESSES],
     pub entries: [VipEntry; VIP_ENTRIES],
     pub pages: [Page; PAGES],
+    /// 1 while NAT is on. In mode `nat` a reply is for its client's address, which no entry has.
+    pub takes_any_reply: u64,
+    /// Each in the low bytes of a little-endian word, until the first zero.
+    pub peer_macs: [u64; MAX_PEERS],
+    /// With the two above, it fills a page that layout version 1 never uses.
+    pub padding: [u64; 63 - MAX_PEERS],
     /// By falling `Ingress::sort_key`, so the empty ones come last. Layout version 1 leaves this empty, as it does the cache.
     pub more_ingresses: [Ingress; MORE_INGRESSES],
     /// Any entry may be empty. Layout version 1 has pages here that it never uses, and so leaves them all empty.

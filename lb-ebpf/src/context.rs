@@ -78,6 +78,8 @@ pub struct Context {
     pub backend: Cell<BackendId>,
     /// The stage that calls `SecondChance`.
     pub slot: Cell<Slot>,
+    /// The stage that calls `Pick`: not zero for a SYN that is to make no entry.
+    pub is_flood: Cell<u32>,
     /// The stage that calls `Reply`, `TraceReport` or `LogDrop`.
     verdict: Cell<u32>,
     /// The stage that calls `Flush`.
@@ -116,6 +118,13 @@ impl Context {
         self.after_flush.set(step);
         self.missed_notes.set(0);
         Step::next(Stage::Flush)
+    }
+
+    /// Has a backend picked for a new flow.
+    #[inline(always)]
+    pub fn pick(&self, is_flood: bool) -> Step {
+        self.is_flood.set(is_flood.into());
+        Step::next(Stage::Pick)
     }
 
     #[inline(always)]

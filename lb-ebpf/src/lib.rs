@@ -4,10 +4,11 @@
 //!
 //! 1. `programs`: the entry points, which make all tail calls.
 //! 2. `stages`: one decision each, which ends in a verdict or names the next stage.
-//! 3. `context`: all that passes through a tail call.
-//! 4. `tables`: typed views of the maps.
-//! 5. `packet`: parsing and rewriting.
-//! 6. `bpf`: the unsafe wrappers around helpers, pointers and the frame's bounds.
+//! 3. `delivery`: how the stages that choose a backend end.
+//! 4. `context`: all that passes through a tail call.
+//! 5. `tables`: typed views of the maps.
+//! 6. `packet`: parsing and rewriting.
+//! 7. `bpf`: the unsafe wrappers around helpers, pointers and the frame's bounds.
 #![cfg(target_arch = "bpf")]
 #![no_std]
 #![allow(clippy::needless_pass_by_value, reason = "aya hands a program its context by value")]
@@ -16,6 +17,7 @@
 
 mod bpf;
 mod context;
+mod delivery;
 mod packet;
 mod programs;
 mod stages;

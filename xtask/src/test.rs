@@ -17,7 +17,16 @@ const DRIVER_TEST: &str = "links::a_real_driver";
 /// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
 const PACKET_SUITE: &str = "packets";
 /// Packet tests that take minutes under emulation. They run in the VM only when a filter picks them.
-const SLOW_IN_VM: [&str; 5] = ["flood::", "layout::", "soak::", "stickiness::", "untracked::"];
+const SLOW_IN_VM: [&str; 8] = [
+    "flood::",
+    "layout::",
+    "nat_transparent::",
+    "persistence::",
+    "picking::",
+    "soak::",
+    "stickiness::",
+    "untracked::",
+];
 /// The suite whose tests mostly wait for timers and peers, so two of them share each core.
 const SYSTEM_SUITE: &str = "system";
 /// The suite that needs an old build, and that only `cargo xtask upgrade` runs.

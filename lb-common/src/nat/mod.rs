@@ -1,4 +1,4 @@
-//! The table of mode `fullnat`.
+//! The table of modes `fullnat` and `nat`.
 //!
 //! One record serves both directions of a flow. Its *home* is the hash of what the backend sees, so that a reply finds
 //! it in one step. A record whose home is taken is *displaced*: it lies in any free place, and replies find it through
@@ -23,6 +23,9 @@ pub const MAX_SOURCES: usize = 256;
 pub const TRIES: u32 = 128;
 /// Ports that a new flow tries for a free home, before it takes one whose record will be displaced.
 pub const TRIES_FOR_A_HOME: u32 = 16;
+/// The silent connections that new flows on one CPU may push out before any of them has finished its handshake. A flood of
+/// made-up SYNs finishes none.
+pub const MAX_DEBT: u64 = 16;
 pub const FRAGMENT_RECORDS: usize = 1 << 16;
 
 /// The size of the table.

@@ -41,6 +41,8 @@ impl RecordState {
     const CONFIRMED: u64 = 32;
     /// The backend is in `TIME_WAIT`, or will be.
     const WAITS: u64 = 64;
+    /// Given up by the balancer. A backend's own reset clears `WAITS`.
+    const ABANDONED: u64 = Self::BACKEND_RST | Self::WAITS;
     /// The record is being written.
     const CLAIMED: u64 = 128;
     const USES: u64 = 0x1ff_ff00;
@@ -89,7 +91,7 @@ impl RecordState {
         if self.0.state() == State::Closing && !self.is_half_closed() {
             return self;
         }
-        let tag = Tag::from_bits(self.bits() | Self::BACKEND_RST | Self::WAITS);
+        let tag = Tag::from_bits(self.bits() | Self::ABANDONED);
         Self(Entry::new(tag, self.0.backend(), State::Closing, now.before(Seconds(1))))
     }
 
@@ -122,8 +124,9 @@ impl RecordState {
             Side::Backend if flags & RST != 0 => bits & !Self::WAITS | Self::BACKEND_RST,
             // The backend has taken a new connection on these ports.
             Side::Backend if flags & SYN != 0 => bits & !(Self::ENDINGS | Self::WAITS) | Self::REPLIED,
-            // A backend that still talks has not accepted the client's reset, which may have been forged.
+            // A backend that still talks has neither sent a reset nor accepted one, so either may have been forged.
             Side::Backend => {
+                let bits = if has(Self::ABANDONED) { bits } else { bits & !Self::BACKEND_RST };
                 // It waits if it closed first, or at the same time, which shows as an ACK after both FINs.
                 let waits = if flags & FIN != 0 { !has(Self::CLIENT_FIN) } else { has(Self::BOTH_FINS) };
                 bits & !Self::CLIENT_RST
@@ -145,6 +148,13 @@ impl RecordState {
     #[inline(always)]
     pub fn has_replied(self) -> bool {
         self.bits() & Self::REPLIED != 0
+    }
+
+    /// Whether the client's last SYN is over a second old, and no packet of the backend has come.
+    pub fn is_unanswered(self, now: Time) -> bool {
+        self.0.state() == State::HalfOpen
+            && !self.has_replied()
+            && !within(self.0.deadline().before(LINGER), now, Seconds(1))
     }
 
     /// Whether only the backend has closed, so that the client may still send.
@@ -175,8 +185,7 @@ impl RecordState {
 
     /// The state once both ends have been sent a reset. None unless one of them may still take the connection for open.
     pub fn reset(self, now: Time) -> Option<Self> {
-        const ABANDONED: u64 = RecordState::BACKEND_RST | RecordState::WAITS;
-        let is_abandoned = self.bits() & (ABANDONED | Self::CLIENT_RST) == ABANDONED;
+        let is_abandoned = self.bits() & (Self::ABANDONED | Self::CLIENT_RST) == Self::ABANDONED;
         if self.bits() & Self::CONFIRMED == 0 || !(self.may_go_on() || is_abandoned) {
             return None;
         }
@@ -266,5 +275,6 @@ mod tests {
         assert_eq!(hold(&[(Backend, FIN | ACK)]), None);
         assert_eq!(hold(&[(Client, RST)]), Some(11));
         assert_eq!(hold(&[(Client, RST), (Backend, ACK)]), None);
+        assert_eq!(hold(&[(Backend, RST), (Client, ACK), (Backend, ACK)]), None);
     }
 }

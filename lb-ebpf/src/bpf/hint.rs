@@ -26,3 +26,10 @@ pub fn barrier() {
     // SAFETY: no instruction.
     unsafe { asm!("", options(nostack)) };
 }
+
+/// The greater of two small numbers, without a branch for the verifier to follow.
+#[inline(always)]
+pub fn greater(one: usize, other: usize) -> usize {
+    let shortfall = opaque(one.wrapping_sub(other));
+    one.wrapping_sub(shortfall & opaque((shortfall as isize >> 63) as usize))
+}

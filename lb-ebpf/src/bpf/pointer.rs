@@ -132,11 +132,11 @@ impl Ptr<u64> {
         self.store(self.load().wrapping_add(amount));
     }
 
-    /// For a counter that any CPU may write.
+    /// For a counter that any CPU may write. Returns what it held.
     #[inline(always)]
-    pub fn increment_atomically(self) {
+    pub fn add_atomically(self, amount: u64) -> u64 {
         // SAFETY: the word is valid and aligned.
-        unsafe { atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(self.0, 1) };
+        unsafe { atomic_xadd::<u64, u64, { AtomicOrdering::SeqCst }>(self.0, amount) }
     }
 }
 

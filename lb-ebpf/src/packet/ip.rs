@@ -69,6 +69,7 @@ pub trait IpFamily: Copy {
     /// The types and codes of ICMP errors.
     const TOO_BIG: [u8; 2];
     const TIME_EXCEEDED: [u8; 2];
+    const PORT_UNREACHABLE: [u8; 2];
     const MIN_MTU: u32;
     const MAX_ERROR_LEN: u32;
     const HEADER_LEN: usize = size_of::<Self::Header>();

@@ -24,6 +24,7 @@ impl IpFamily for Ipv4 {
     const ICMP: u8 = IpProto::Icmp as u8;
     const TOO_BIG: [u8; 2] = [3, 4];
     const TIME_EXCEEDED: [u8; 2] = [11, 0];
+    const PORT_UNREACHABLE: [u8; 2] = [3, 3];
     const MIN_MTU: u32 = 68;
     const MAX_ERROR_LEN: u32 = 576;
 

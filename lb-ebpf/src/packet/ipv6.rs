@@ -92,6 +92,7 @@ impl IpFamily for Ipv6 {
     const ICMP: u8 = IpProto::Ipv6Icmp as u8;
     const TOO_BIG: [u8; 2] = [2, 0];
     const TIME_EXCEEDED: [u8; 2] = [3, 0];
+    const PORT_UNREACHABLE: [u8; 2] = [1, 4];
     const MIN_MTU: u32 = 1280;
     const MAX_ERROR_LEN: u32 = 1280;
 

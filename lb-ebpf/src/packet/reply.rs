@@ -2,7 +2,7 @@
 
 use lb_common::counters::DropReason;
 use lb_common::flow::Address;
-use lb_common::tcp::{ACK, RST};
+use lb_common::tcp::{ACK, RST, SYN};
 use network_types::tcp::TcpHdr;
 
 use super::checksum::{self, Room, Sum};
@@ -62,14 +62,18 @@ impl Sender {
 pub fn reset<Ip: IpFamily>(frame: &mut Frame, offset: usize, transport: usize) -> Result<(), DropReason> {
     let sender = Sender::of::<Ip>(frame, offset)?;
     let tcp = frame.get::<TcpBytes>(transport).ok_or(DropReason::Truncated)?;
-    if tcp[13] & (RST | ACK) != ACK {
+    let word = |at: usize| u32::from_be_bytes([tcp[at], tcp[at + 1], tcp[at + 2], tcp[at + 3]]);
+    let (sequence, acknowledged, flags) = if tcp[13] & (RST | ACK) == ACK {
+        (word(8), 0, RST)
+    } else if tcp[13] & (RST | SYN) == SYN {
+        (0, word(4).wrapping_add(1), RST | ACK)
+    } else {
         return Err(DropReason::FlowReset);
-    }
-    let sequence = u32::from_be_bytes([tcp[8], tcp[9], tcp[10], tcp[11]]);
+    };
     let ports = u32::from_be_bytes([tcp[2], tcp[3], tcp[0], tcp[1]]);
-    let length_and_flags = (TcpHdr::LEN as u16 / 4) << 12 | u16::from(RST);
+    let length_and_flags = (TcpHdr::LEN as u16 / 4) << 12 | u16::from(flags);
     let fields = u32::from(TCP) + TcpHdr::LEN as u32 + u32::from(length_and_flags);
-    let sum = sender.address_sum().plus(fields).plus(ports).plus(sequence);
+    let sum = sender.address_sum().plus(fields).plus(ports).plus(sequence).plus(acknowledged);
 
     frame.set_len(offset + Ip::HEADER_LEN + TcpHdr::LEN)?;
     sender.write_headers::<Ip>(frame, offset, TCP, TcpHdr::LEN as u32)?;
@@ -77,6 +81,7 @@ pub fn reset<Ip: IpFamily>(frame: &mut Frame, offset: usize, transport: usize) -
     *tcp = [0; TcpHdr::LEN];
     tcp[..4].copy_from_slice(&ports.to_be_bytes());
     tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
+    tcp[8..12].copy_from_slice(&acknowledged.to_be_bytes());
     tcp[12..14].copy_from_slice(&length_and_flags.to_be_bytes());
     tcp[16..18].copy_from_slice(&sum.checksum());
     Ok(())

@@ -11,20 +11,26 @@ use crate::bpf::link::tail_call;
 use crate::context::{Context, Outcome, Step};
 use crate::packet::ethernet::{TAGGED, UNTAGGED};
 use crate::packet::verdict::Verdict;
-use crate::stages::{fast_path, flows, flush, forward, nat, pull, reply, second_chance, shapes, trace};
+use crate::stages::{fast_path, flows, flush, forward, nat, pick, pull, reply, second_chance, shapes, trace};
 use crate::tables::clock;
 use crate::tables::cpu::Cpu;
 
 #[xdp(frags)]
 #[inline(always)]
 fn lb_balance(xdp: XdpContext) -> u32 {
-    run_fast_path::<UNTAGGED>(xdp)
+    run_fast_path::<UNTAGGED, false>(xdp)
 }
 
 #[xdp(frags)]
 #[inline(always)]
 fn lb_tagged(xdp: XdpContext) -> u32 {
-    run_fast_path::<TAGGED>(xdp)
+    run_fast_path::<TAGGED, false>(xdp)
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_by_entry(xdp: XdpContext) -> u32 {
+    run_fast_path::<UNTAGGED, true>(xdp)
 }
 
 /// Each of these is named in `Stage::program`.
@@ -47,7 +53,11 @@ macro_rules! stage_programs {
 
 stage_programs! {
     lb_shapes(frame, cpu) => pull::for_balancer(frame).and_then(|()| shapes::run(frame, cpu));
-    lb_flows(_, cpu) => flows::run(cpu);
+    lb_flows(frame, cpu) => flows::run(frame, cpu);
+    lb_pick(_, cpu) => pick::choose::run(cpu);
+    lb_place(_, cpu) => pick::place::run(cpu);
+    lb_confirm(_, cpu) => pick::confirm::run(cpu);
+    lb_from_peer(_, cpu) => pick::from_peer::run(cpu);
     lb_flush(_, cpu) => Ok(flush::run(cpu));
     lb_flush_misses(_, cpu) => Ok(flush::run_misses(cpu));
     lb_forward(frame, cpu) => forward::run(frame, cpu);
@@ -55,6 +65,7 @@ stage_programs! {
     lb_reply(frame, cpu) => reply::run(frame, cpu);
     lb_nat(frame, cpu) => Ok(nat::lookup::run(frame, cpu));
     lb_nat_fragment(_, cpu) => Ok(nat::lookup::run_fragment(cpu));
+    lb_nat_packet(frame, cpu) => Ok(nat::lookup::run_per_packet(frame, cpu));
     lb_nat_allocate(_, cpu) => nat::allocate::run(cpu);
     lb_nat_insert(_, cpu) => nat::insert::run(cpu);
     lb_nat_rewrite(frame, cpu) => nat::rewrite::run(frame, cpu);
@@ -88,9 +99,9 @@ fn lb_clock(_: XdpContext) -> u32 {
 }
 
 #[inline(always)]
-fn run_fast_path<const OFFSET: usize>(xdp: XdpContext) -> u32 {
+fn run_fast_path<const OFFSET: usize, const BY_ENTRY: bool>(xdp: XdpContext) -> u32 {
     let mut frame = Frame::new(xdp);
-    let step = fast_path::run::<OFFSET>(&mut frame);
+    let step = fast_path::run::<OFFSET, BY_ENTRY>(&mut frame);
     let verdict = proceed(&mut frame, step);
     // A traced packet goes through `Shapes`, so only a drop needs more here.
     if verdict.reason().is_some()
@@ -119,7 +130,8 @@ fn proceed(frame: &mut Frame, step: Step) -> Verdict {
     // Without NAT no fragment is NAT's, and a trace may have ended just now.
     call!(
         Reply, Forward, SecondChance, FlushMisses, Flush, Flows, Shapes, Tagged,
-        NatRewriteError, NatRewrite, NatInsert, NatAllocate, NatFragment else Flows, Nat, TraceCapture else Shapes
+        NatRewriteError, NatRewrite, NatInsert, NatAllocate, NatFragment else Flows, Nat, TraceCapture else Shapes,
+        NatPerPacket, ByEntry, Pick, Place, Confirm, FromPeer
     );
     cold_path();
     Verdict::dropped(DropReason::MapFault)

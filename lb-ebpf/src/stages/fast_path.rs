@@ -1,10 +1,14 @@
 //! The common packet, from frame to verdict: plain TCP or UDP, in a slot whose flows are all with its owner.
 //!
 //! It goes to that owner without a look at the flow table, and leaves a note for it. Any other packet goes to a stage.
+//!
+//! One such stage is this same code with `BY_ENTRY`, for services whose flows can be with any backend. It forwards the packet
+//! of an established flow by that flow's entry.
 
 use lb_common::backend::{Backend, BackendId};
 use lb_common::bucket::Client;
 use lb_common::counters::DropReason;
+use lb_common::entry::State;
 use lb_common::flow::{Flow, Protocol};
 use lb_common::path::Encap;
 use lb_common::queue::Note;
@@ -12,7 +16,7 @@ use lb_common::rules::FlowEvent;
 use lb_common::service::Service;
 use lb_common::stage::Stage;
 use lb_common::table::Slot;
-use lb_common::tracking::Activity;
+use lb_common::tracking::{Activity, Entries};
 use network_types::udp::UdpHdr;
 
 use crate::bpf::frame::Frame;
@@ -29,26 +33,26 @@ use crate::packet::transport::{TCP, UDP};
 use crate::packet::tunnel::{self, Egress};
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
-use crate::tables::services::{Destination, IngressInterface, Vip};
+use crate::tables::services::{self, Destination, IngressInterface, Vip};
 use crate::tables::{backends, clock, slots};
 
 const SHAPES: Step = Step::next(Stage::Shapes);
 
 /// For frames whose IP header starts at `OFFSET`.
 #[inline(always)]
-pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
+pub fn run<const OFFSET: usize, const BY_ENTRY: bool>(frame: &mut Frame) -> Step {
     let shortest = |header_len: usize| OFFSET + header_len + UdpHdr::LEN;
     if !frame.require(shortest(Ipv4::HEADER_LEN)) {
         return SHAPES;
     }
     let ether_type = ethernet::ether_type(frame, OFFSET);
     if ether_type == Some(Ipv4::ETHER_TYPE) {
-        return Step::of(balance::<Ipv4, OFFSET>(frame));
+        return Step::of(balance::<Ipv4, OFFSET, BY_ENTRY>(frame));
     }
     barrier();
     match ether_type {
         Some(Ipv6::ETHER_TYPE) if frame.require(shortest(Ipv6::HEADER_LEN)) => {
-            Step::of(balance::<Ipv6, OFFSET>(frame))
+            Step::of(balance::<Ipv6, OFFSET, BY_ENTRY>(frame))
         }
         Some(Ipv6::ETHER_TYPE) => SHAPES,
         Some(DOT_1Q | DOT_1AD) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
@@ -57,14 +61,18 @@ pub fn run<const OFFSET: usize>(frame: &mut Frame) -> Step {
 }
 
 #[inline(always)]
-fn balance<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame) -> Outcome {
+fn balance<Ip: IpFamily, const OFFSET: usize, const BY_ENTRY: bool>(frame: &mut Frame) -> Outcome {
     let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
     // Each protocol gets a copy of the rest, in which it is a constant.
     match Ip::protocol_if_whole(header) {
+        Some(TCP) if BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Tcp),
+        Some(UDP) if BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Udp),
         Some(TCP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Tcp),
         Some(UDP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Udp),
         _ => {
-            Ok(rarely(if Vip::find::<Ip>(&Ip::destination(header)).is_some() { SHAPES } else { Step::PASS }))
+            let may_be_ours =
+                Vip::find::<Ip>(&Ip::destination(header)).is_some() || services::takes_any_reply();
+            Ok(rarely(if may_be_ours { SHAPES } else { Step::PASS }))
         }
     }
 }
@@ -76,6 +84,9 @@ fn balance_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: 
     let service = destination.service();
     if !service.goes_by_owner() || destination.roles().is_nat_source() {
         cold_path();
+        if OFFSET == UNTAGGED && service.goes_by_entry() && !destination.roles().is_nat_source() {
+            return Ok(Step::next(Stage::ByEntry));
+        }
         let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
             return Ok(SHAPES);
         };
@@ -103,12 +114,48 @@ fn balance_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: 
             return Ok(Context::of(cpu).flush_before(step));
         }
     } else if cpu.is_flooded(clock::moment()) {
-        cpu.count_skipped_syn();
+        cpu.count_skipped_syn(id);
     } else {
         // SYNs are recorded at once, so a queued note never has to open a connection. Their rate limit bounds the cost.
         return arrived.hand_over(frame, Stage::Flows);
     }
     arrived.forward(frame, service, slot, id, backend)
+}
+
+#[inline(always)]
+fn follow_entry<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: Protocol) -> Outcome {
+    let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
+    let Some(destination) = Destination::find::<Ip>(&flow) else { return Ok(Step::PASS) };
+    let service = destination.service();
+    let checked = Arrived::<Ip, OFFSET>::check(frame, destination, protocol);
+    // The service may have changed since the fast path looked.
+    let (Some(arrived), Some(service_id), true) =
+        (checked, destination.service_id(), service.goes_by_entry())
+    else {
+        return Ok(rarely(SHAPES));
+    };
+    let event = arrived.packet.event;
+    if event == FlowEvent::OPEN || event.closes() || service.has_peers() && services::is_from_peer(frame) {
+        return arrived.hand_over(frame, Stage::Flows);
+    }
+    let now = clock::now();
+    barrier();
+    let flow = arrived.packet.flow(frame)?;
+    let hash = FlowTable::hash_from_bits(destination.flow_hash::<Ip>(&flow), protocol);
+    let Some(found) = FlowTable.find(&hash) else { return arrived.hand_over(frame, Stage::Flows) };
+    let (entry, id) = (found.entry, found.entry.backend());
+    let backend = backends::get(id);
+    let is_established = entry.state() == State::Established && !entry.is_overdue(now);
+    if !is_established
+        || !backend.serves(service_id)
+        || backend.is_down()
+        || !FlowTable.belongs_to(found.index, &Client::of(&flow))
+    {
+        return arrived.hand_over(frame, Stage::Flows);
+    }
+    FlowTable.update(found, entry.with(State::Established, now.after(service.idle_timeout(protocol))));
+    // Only a second chance needs the slot.
+    arrived.forward(frame, service, Slot::of_hash(0), id, backend)
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Picks a packet's backend by the flow table, else by the lookup table, and records the packet at once.
 //!
-//! It takes SYNs, packets in mixed slots or for backends that are down, those of services with `max_load`, and all that
-//! `Shapes` has parsed.
+//! It takes SYNs, packets in mixed slots or for backends that are down, those of services with `max_load`, all that
+//! `Shapes` has parsed, and all that `ByEntry` leaves. It hands a new flow on to `Pick` if its service picks.
 
 use lb_common::backend::BackendId;
 use lb_common::bucket::{Client, FlowHash};
@@ -14,27 +14,33 @@ use lb_common::stage::Stage;
 use lb_common::table::{Owner, Slot};
 use lb_common::tracking::{self, Activity, Entries, Found, Timing, Tracked};
 
+use crate::bpf::frame::Frame;
 use crate::context::{Context, Outcome, Step};
+use crate::delivery::{self, Picked};
 use crate::packet::ip::Fragment;
 use crate::packet::parse::Kind;
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
 use crate::tables::{backends, clock, fragments, loads, services, slots};
 
-type Picked = Result<BackendId, DropReason>;
-
 #[inline(always)]
-pub fn run(cpu: Cpu) -> Outcome {
+pub fn run(frame: &Frame, cpu: Cpu) -> Outcome {
     let context = Context::of(cpu);
     let packet = &context.packet;
     if context.roles.get().is_only_a_nat_source() {
         return Ok(Step::PASS);
     }
-    let mut next = Stage::Forward;
+    let (service, mut next) = (services::get_or_blank(context.service()), Step::next(Stage::Forward));
     let picked = if packet.fragment() == Fragment::LATER {
         fragments::recall(&packet.datagram())
     } else if let Some(id) = context.service() {
-        let (service, flow) = (services::get(id), packet.flow());
+        if service.has_peers() && services::is_from_peer(frame) {
+            return Ok(Step::next(Stage::FromPeer));
+        }
+        if service.per_packet() && packet.kind() == Kind::FLOW {
+            return Ok(context.pick(false));
+        }
+        let flow = packet.flow();
         let hash = FlowTable::hash(&flow);
         FlowTable::prefetch_for(&hash, packet.event());
         let slot = services::slot_key().slot(&flow, service.by_client());
@@ -44,27 +50,22 @@ pub fn run(cpu: Cpu) -> Outcome {
         }
         context.slot.set(slot);
         if service.has_second_chance() {
-            next = Stage::SecondChance;
+            next = Step::next(Stage::SecondChance);
         }
         let lookup =
             Lookup { id, service, flow, hash, slot, owner: slots::owner(service, slot).map(Owner::backend) };
-        if packet.kind() == Kind::ERROR { lookup.peek() } else { lookup.decide(cpu, packet.event()) }
+        if packet.kind() == Kind::ERROR {
+            lookup.peek()
+        } else {
+            lookup.decide(cpu, packet.event(), &mut next)
+        }
     } else {
         Err(DropReason::NoService)
     };
-    if packet.fragment() == Fragment::FIRST {
-        fragments::remember(&packet.datagram(), picked);
+    if next == Step::next(Stage::Pick) {
+        return Ok(next);
     }
-    match picked {
-        Ok(backend) => {
-            context.backend.set(backend);
-            Ok(Step::next(next))
-        }
-        // A host that lacks the address would route the packet back out.
-        Err(DropReason::NoService) if context.roles.get().is_local() => Ok(Step::PASS),
-        Err(DropReason::FlowReset) => Ok(context.refuse(DropReason::FlowReset)),
-        Err(reason) => Err(reason),
-    }
+    delivery::deliver(context, service, picked, next)
 }
 
 /// A flow, and what the lookup table says of it.
@@ -98,8 +99,9 @@ impl Lookup {
         self.owner
     }
 
+    /// A service that picks may need another `next` stage than the one that sends.
     #[inline(always)]
-    fn decide(&self, cpu: Cpu, event: FlowEvent) -> Picked {
+    fn decide(&self, cpu: Cpu, event: FlowEvent, next: &mut Step) -> Picked {
         if !self.service.tracked() {
             if event == FlowEvent::OPEN {
                 cpu.count_flow(self.owner?, event);
@@ -110,17 +112,20 @@ impl Lookup {
         let arrival = Arrival { id: self.id, service: self.service, event, now: moment.time() };
         let is_flood = event == FlowEvent::OPEN && !cpu.admits_syn(moment) && !self.service.is_bounded();
         let found = FlowTable.find(&self.hash);
-        if let Some(found) = found {
-            if self.may_follow(found)
-                && let Some(picked) = self.follow(&arrival, found)
-            {
-                return picked;
-            }
-        } else if is_flood {
-            // With no older entry in the way, the SYN's ACK will go to the owner too.
-            let owner = self.owner?;
-            cpu.count_skipped_syn();
-            return Ok(owner);
+        if let Some(found) = found
+            && self.may_follow(found)
+            && let Some(picked) = self.follow(&arrival, found, next)
+        {
+            return picked;
+        }
+        // With no older entry in the way, the SYN's ACK will go to the owner too.
+        let skips_table = is_flood && found.is_none();
+        if self.service.picks() && event.may_open() {
+            *next = Context::of(cpu).pick(skips_table);
+            return self.owner;
+        }
+        if skips_table {
+            return self.owner.inspect(|&owner| cpu.count_skipped_syn(owner));
         }
         self.open(cpu, &arrival, found)
     }
@@ -133,13 +138,13 @@ impl Lookup {
 
     /// None if the packet starts a new flow.
     #[inline(always)]
-    fn follow(&self, arrival: &Arrival, found: Found) -> Option<Picked> {
+    fn follow(&self, arrival: &Arrival, found: Found, next: &mut Step) -> Option<Picked> {
         let (entry, backend) = (found.entry, found.entry.backend());
-        // A stray SYN must not make an established flow evictable.
+        let word = backends::get(backend);
+        // A stray SYN must not move an established flow, or make it evictable, if its backend could be picked again.
         let is_harmless_syn = arrival.event == FlowEvent::OPEN
             && entry.state() == State::Established
-            && self.owner == Ok(backend);
-        let word = backends::get(backend);
+            && (self.owner == Ok(backend) || word.keeps_clients_of(self.id));
         match arrival.decide(entry, word) {
             FlowDecision::Reset => {
                 FlowTable.update(found, entry.with(State::Closing, arrival.now));
@@ -148,7 +153,14 @@ impl Lookup {
             FlowDecision::Repick if !is_harmless_syn => None,
             _ => {
                 let timing = Timing { now: arrival.now, is_late: false, close_timeout: word.close_timeout() };
-                FlowTable.update(found, self.activity(arrival, backend).applied_to(entry, timing)?);
+                let updated = self.activity(arrival, backend).applied_to(entry, timing)?;
+                FlowTable.update(found, updated);
+                if self.service.picks() {
+                    loads::follow(entry, updated);
+                    if entry.state() == State::HalfOpen && updated.state() == State::Established {
+                        *next = Step::next(Stage::Confirm);
+                    }
+                }
                 Some(Ok(backend))
             }
         }
@@ -167,12 +179,14 @@ impl Lookup {
         Ok(match tracking::open(&FlowTable, &self.hash, found, &client, activity, arrival.now) {
             Tracked::Known(backend) => backend,
             Tracked::Opened => {
-                loads::count(self.id, self.service, backend);
+                if arrival.event.counts_as_flow() {
+                    loads::count(self.id, self.service, backend);
+                }
                 cpu.count_flow(backend, arrival.event);
                 backend
             }
             Tracked::Untracked => {
-                cpu.count_untracked();
+                cpu.count_untracked(owner);
                 owner
             }
         })

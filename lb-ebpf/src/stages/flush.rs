@@ -107,7 +107,7 @@ pub fn run_misses(cpu: Cpu) -> Step {
         {
             Tracked::Known(_) => {}
             Tracked::Opened => cpu.count_flow(note.established().backend(), note.event()),
-            Tracked::Untracked => cpu.count_untracked(),
+            Tracked::Untracked => cpu.count_untracked(note.established().backend()),
         }
     });
     go_on(cpu, left, Stage::FlushMisses)

@@ -23,6 +23,14 @@ fn forward<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let (packet, backend) = (&context.packet, context.backend.get());
     let path = backends::path(backend);
     if packet.len() > field!(path, mtu).read() {
+        if field!(path, encap).read() == Encap::OWN_HOST {
+            // A host that lacks the address would route the packet back out.
+            if !context.roles.get().is_local() {
+                return Err(DropReason::NoNextHop);
+            }
+            cpu.count_packet(backend, packet.len());
+            return Ok(Step::PASS);
+        }
         if frame.get(packet.offset()).is_some_and(Ip::may_be_split) {
             cpu.count_packet(backend, packet.len());
         }

@@ -1,5 +1,5 @@
 //! One decision each. A stage ends in a verdict or names the next stage, and calls no other itself. It may use `context`,
-//! `tables`, `packet` and `bpf`.
+//! `delivery`, `tables`, `packet` and `bpf`.
 //!
 //! `lb_common::stage::Stage` lists them.
 
@@ -9,6 +9,7 @@ pub mod flush;
 pub mod forward;
 pub mod inner_checksum;
 pub mod nat;
+pub mod pick;
 pub mod pull;
 pub mod relay;
 pub mod reply;

@@ -16,7 +16,7 @@ use crate::packet::ipv4::Ipv4;
 use crate::packet::ipv6::Ipv6;
 use crate::packet::pull::{HEADROOM, is_split_within, peek_ethernet, pull};
 use crate::packet::transport::{TCP, UDP};
-use crate::tables::services::Vip;
+use crate::tables::services::{self, Roles, Vip};
 use crate::tables::{agent, slow_path};
 
 /// From the IP header on: an ICMP error in IPv6, and the TCP header that it quotes. Other packets with options or extension
@@ -39,22 +39,26 @@ pub fn for_balancer(frame: &mut Frame) -> Result<(), DropReason> {
         Some(Ethernet { ether_type: Ipv6::ETHER_TYPE, len }) => headers_for_vip::<Ipv6>(frame, len),
         _ => None,
     };
-    let Some((wanted, vip)) = found else { return Ok(()) };
+    let Some((wanted, roles)) = found else { return Ok(()) };
     let pulled = pull(frame, wanted, slow_path::checksum_room()?);
     // Such an address also takes the host's own traffic, which must not be lost.
-    if vip.roles().is_only_a_nat_source() { Ok(()) } else { pulled }
+    if roles.is_only_a_nat_source() { Ok(()) } else { pulled }
 }
 
-/// Where the headers end that the stages will read, if the packet is for one of our addresses.
+/// Where the headers end that the stages will read, if the packet may be ours.
 #[inline(always)]
-fn headers_for_vip<Ip: IpFamily>(frame: &Frame, offset: usize) -> Option<(usize, Vip)> {
+fn headers_for_vip<Ip: IpFamily>(frame: &Frame, offset: usize) -> Option<(usize, Roles)> {
     let header = frame.buffers().peek::<Ip::Header>(offset)?;
     let len = match Ip::protocol_if_whole(&header.0) {
         Some(TCP) => Ip::HEADER_LEN + TcpHdr::LEN,
         Some(UDP) => Ip::HEADER_LEN + UdpHdr::LEN,
         _ => MOST,
     };
-    Some((offset + len, Vip::find::<Ip>(&Ip::destination(&header.0))?))
+    match Vip::find::<Ip>(&Ip::destination(&header.0)) {
+        Some(vip) => Some((offset + len, vip.roles())),
+        None if services::takes_any_reply() => Some((offset + len, Roles::NAT_CLIENT)),
+        None => None,
+    }
 }
 
 /// If it fails, the host gets the tunnel's packet, and the balancer's `syn` checks fail with it.

@@ -1,7 +1,6 @@
-//! Answers a packet that has been refused: with a reset, "too big" or "time exceeded". One that may be split goes to the daemon.
+//! Answers a packet that has been refused: with a reset, "port unreachable", "too big" or "time exceeded". One that may be split goes to the daemon.
 
 use lb_common::counters::DropReason;
-use lb_common::slow_path::PROMISE;
 
 use crate::bpf::frame::Frame;
 use crate::context::{Context, Outcome, Packet, Step, by_family};
@@ -16,11 +15,17 @@ use crate::tables::{clock, services, slow_path};
 pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let context = Context::of(cpu);
     let refusal = context.verdict();
+    let is_rejection = refusal == Verdict::dropped(DropReason::NoBackend)
+        || refusal == Verdict::dropped(DropReason::BackendsFull);
     if refusal == Verdict::dropped(DropReason::TooBig) {
         by_family!(context.packet, refuse_or_split(frame, cpu))
-    } else if refusal == Verdict::dropped(DropReason::TtlExpired) {
-        let is_answered = by_family!(context.packet, time_exceeded(frame, cpu));
+    } else if refusal == Verdict::dropped(DropReason::TtlExpired)
+        || is_rejection && context.packet.protocol() != TCP
+    {
+        let is_answered = by_family!(context.packet, send_error(frame, cpu, is_rejection));
         Ok(Step::done(if is_answered { refusal.answered() } else { refusal }))
+    } else if is_rejection && !cpu.admits_reply(clock::now()) {
+        Ok(Step::done(refusal))
     } else {
         Ok(Step::done(by_family!(context.packet, reset(frame, context, refusal))))
     }
@@ -43,8 +48,7 @@ fn refuse_or_split<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> Outcome {
         if checksum::of_frame(frame, offset, packet.headers_len(), room)?.folded() != u16::MAX {
             return Err(DropReason::BadIpHeader);
         }
-        let is_daemon_reading = services::daemon_until().since(now) <= PROMISE;
-        if !is_daemon_reading || !cpu.admits_split(now) {
+        if !services::has_daemon(now) || !cpu.admits_split(now) {
             return Err(DropReason::SlowPathFull);
         }
         slow_path::hand_over(frame, offset, len)?;
@@ -63,8 +67,9 @@ fn refuse_or_split<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> Outcome {
 
 /// Returns whether the frame is now the answer.
 #[inline(always)]
-fn time_exceeded<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu) -> bool {
-    let (packet, error) = (&Context::of(cpu).packet, (Ip::TIME_EXCEEDED, 0));
+fn send_error<Ip: IpFamily>(frame: &mut Frame, cpu: Cpu, is_rejection: bool) -> bool {
+    let kind = if is_rejection { Ip::PORT_UNREACHABLE } else { Ip::TIME_EXCEEDED };
+    let (packet, error) = (&Context::of(cpu).packet, (kind, 0));
     is_answerable::<Ip>(packet)
         && cpu.admits_reply(clock::now())
         && slow_path::checksum_room().is_ok_and(|room| {

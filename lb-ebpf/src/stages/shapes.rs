@@ -13,7 +13,7 @@ use crate::packet::ipv4::Ipv4;
 use crate::packet::ipv6::Ipv6;
 use crate::packet::parse::{Kind, parse};
 use crate::tables::cpu::Cpu;
-use crate::tables::services::{self, IngressInterface, Vip};
+use crate::tables::services::{self, IngressInterface, Roles, Vip};
 
 #[inline(always)]
 pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
@@ -34,8 +34,14 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
 #[inline(always)]
 fn admit<Ip: IpFamily>(frame: &Frame, context: &Context, offset: usize) -> Outcome {
     let Some(header) = frame.get::<Ip::Header>(offset) else { return Ok(Step::PASS) };
-    let Some(vip) = Vip::find::<Ip>(&Ip::destination(header)) else { return Ok(Step::PASS) };
-    let (roles, ingress) = (vip.roles(), vip.ingress(frame));
+    let vip = Vip::find::<Ip>(&Ip::destination(header));
+    if vip.is_none() && !services::takes_any_reply() {
+        return Ok(Step::PASS);
+    }
+    let (roles, ingress) = (vip.map_or(Roles::NAT_CLIENT, Vip::roles), services::ingress_of(frame));
+    if roles.is_nat_client() && ingress.is_none() {
+        return Ok(Step::PASS);
+    }
     context.roles.set(roles);
     context.ingress.set(ingress.unwrap_or(IngressInterface::UNKNOWN));
     context.packet.set_source(&Ip::source(header));
@@ -48,10 +54,14 @@ fn admit<Ip: IpFamily>(frame: &Frame, context: &Context, offset: usize) -> Outco
     }
     let parsed = match parse::<Ip>(frame, offset) {
         Ok(parsed) => parsed,
+        // A peer checks this host as one of its backends.
+        Err(DropReason::ProbeReturned) if roles.is_local() && services::is_from_peer(frame) => {
+            return Ok(Step::PASS);
+        }
         Err(reason) if is_for_us && !roles.is_only_a_nat_source() => return Err(reason),
         Err(_) => return Ok(Step::PASS),
     };
-    let id = if parsed.kind == Kind::OTHER { None } else { vip.service(&parsed.flow()) };
+    let id = if parsed.kind == Kind::OTHER { None } else { vip.and_then(|vip| vip.service(&parsed.flow())) };
     context.packet.set_parsed::<Ip>(offset, &parsed);
     context.set_service(id);
     context.trace.client.set(&parsed.client);

@@ -2,7 +2,7 @@
 
 use lb_common::backend::{Backend, BackendId, MAX_BACKENDS};
 use lb_common::flow::Address;
-use lb_common::path::Path;
+use lb_common::path::{Encap, Path};
 use lb_common::symbol::Symbol;
 
 use crate::bpf::link::Value;
@@ -25,6 +25,11 @@ pub fn path_in_use(id: BackendId, backend: Backend) -> Ptr<Path> {
 #[inline(always)]
 pub fn path(id: BackendId) -> Ptr<Path> {
     path_in_use(id, get(id))
+}
+
+#[inline(always)]
+pub fn is_own_host(id: BackendId) -> bool {
+    field!(path(id), encap).read() == Encap::OWN_HOST
 }
 
 #[inline(always)]

@@ -76,13 +76,21 @@ impl Cpu {
     }
 
     #[inline(always)]
-    pub fn count_untracked(self) {
+    pub fn count_untracked(self, backend: BackendId) {
         field!(self.0, counters.untracked).add(1);
+        field!(field!(self.0, traffic).at(backend.index()), untracked).add(1);
     }
 
     #[inline(always)]
-    pub fn count_skipped_syn(self) {
+    pub fn count_skipped_syn(self, backend: BackendId) {
         field!(self.0, counters.skipped_syns).add(1);
+        field!(field!(self.0, traffic).at(backend.index()), untracked).add(1);
+    }
+
+    /// The silent NAT connections that new flows have pushed out, less the handshakes that have finished since.
+    #[inline(always)]
+    pub fn nat_debt(self) -> Ptr<u64> {
+        field!(self.0, nat_debt)
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use lb_common::symbol::Symbol;
 use lb_common::tracking::{Entries, EntryIndex, Found};
 
 use super::services;
-use crate::bpf::hint::opaque;
+use crate::bpf::hint::{greater, opaque};
 use crate::bpf::link::{Array, Value, linked_u32};
 use crate::bpf::pointer::{Ptr, field};
 
@@ -142,9 +142,7 @@ fn best_in(bucket: u32, tag: Tag, now: Time) -> u64 {
         // for all flows the flood would take every new entry again at once.
         let rank = EvictionRank::of_used(entries.at(opaque(tag.way(step))).load(), now);
         let score = rank.0 as usize * WAYS + (WAYS - 1 - step);
-        // The greater of the two, without a branch for the verifier to follow.
-        let shortfall = opaque(best.wrapping_sub(score));
-        best = best.wrapping_sub(shortfall & opaque((shortfall as isize >> 63) as usize));
+        best = greater(best, score);
     }
     ((best / WAYS) as u64) << 32 | u64::from(bucket * WAYS as u32 + tag.way(!best % WAYS) as u32)
 }

@@ -9,6 +9,8 @@ pub mod flows;
 pub mod fragments;
 pub mod loads;
 pub mod nat;
+pub mod persistence;
+pub mod picks;
 pub mod queue;
 pub mod services;
 pub mod slots;

@@ -6,11 +6,12 @@ use bytemuck::{Pod, Zeroable};
 use lb_common::clock::Time;
 use lb_common::flow::{Address, Flow, FlowHasher, HashKey, VipSum};
 use lb_common::service::{SERVICE_IDS, Service, ServiceId};
+use lb_common::slow_path::PROMISE;
 use lb_common::symbol::Symbol;
 use lb_common::table::Slot;
 use lb_common::vip_map::{
-    CachedPort, FIRST_INGRESSES, Ingress, MAX_PROBES, MORE_INGRESSES, PortKey, VIP_ENTRIES, VipEntry, VipMap,
-    VipMaps, first_probe,
+    CachedPort, FIRST_INGRESSES, Ingress, MAX_PEERS, MAX_PROBES, MORE_INGRESSES, PortKey, VIP_ENTRIES,
+    VipEntry, VipMap, VipMaps, first_probe,
 };
 
 use crate::bpf::frame::Frame;
@@ -46,10 +47,36 @@ pub fn slot_key() -> Ptr<HashKey> {
     field!(current_map().0, slot_key)
 }
 
-/// The time until which the daemon promises to read the slow path.
+/// Whether the daemon has renewed its promise to read the slow path, and so is running.
 #[inline(always)]
-pub fn daemon_until() -> Time {
-    Time::from_low_bits(field!(BothVipMaps::get(), daemon_until).load())
+pub fn has_daemon(now: Time) -> bool {
+    Time::from_low_bits(field!(BothVipMaps::get(), daemon_until).load()).since(now) <= PROMISE
+}
+
+/// Whether a packet for any address may be a reply that NAT must translate.
+#[inline(always)]
+pub fn takes_any_reply() -> bool {
+    field!(current_map().0, takes_any_reply).read() != 0
+}
+
+/// None unless the frame is for one of our MAC addresses.
+#[inline(always)]
+pub fn ingress_of(frame: &Frame) -> Option<IngressInterface> {
+    ingress(current_map().0, frame)
+}
+
+/// Whether another balancer has sent the frame.
+#[inline(always)]
+pub fn is_from_peer(frame: &Frame) -> bool {
+    frame.get(4).is_some_and(|&bytes| is_peer(u64::from_le_bytes(bytes) >> 16) != 0)
+}
+
+/// As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn is_peer(mac: u64) -> usize {
+    let macs = field!(current_map().0, peer_macs);
+    let listed = (0..opaque(MAX_PEERS)).map(|index| macs.at(index).read());
+    listed.take_while(|&it| it != 0).any(|it| it == mac).into()
 }
 
 /// The VIP map that is in use, and its multiplier.
@@ -85,7 +112,14 @@ impl Destination {
             });
         }
         cold_path();
-        let vip = Vip::find_in::<Ip>(map, multiplier, &flow.vip)?;
+        let Some(vip) = Vip::find_in::<Ip>(map, multiplier, &flow.vip) else {
+            if field!(map, takes_any_reply).read() == 0 {
+                return None;
+            }
+            cold_path();
+            let (slot_sum, flow_sum) = Zeroable::zeroed();
+            return Some(Self { map, roles_and_service: Roles::NAT_CLIENT.0 << 16, slot_sum, flow_sum });
+        };
         Some(Self {
             map,
             roles_and_service: vip.roles().0 << 16 | vip.service(flow).map_or(0, |id| id.index() as u32),
@@ -208,14 +242,8 @@ impl Vip {
         const { assert!(offset_of!(VipEntry, roles) == offset_of!(VipEntry, is_local) + 1) };
         Roles(u16::from_le(self.entry.read_at(offset_of!(VipEntry, is_local))).into())
     }
-
-    #[inline(always)]
-    pub fn ingress(self, frame: &Frame) -> Option<IngressInterface> {
-        ingress(self.map, frame)
-    }
 }
 
-/// None unless the frame is for one of our MAC addresses.
 #[inline(always)]
 fn ingress(map: Ptr<VipMap>, frame: &Frame) -> Option<IngressInterface> {
     let start = u64::from_le_bytes(*frame.get(0)?);
@@ -266,12 +294,22 @@ fn search_more_ingresses(map: Ptr<VipMap>, start: u64) -> Ptr<Ingress> {
 pub struct Roles(u32);
 
 impl Roles {
+    /// Of an address that no entry has. It is to mode `nat` what a source is to `fullnat`.
+    pub const NAT_CLIENT: Self = Self((VipEntry::NAT_SOURCE as u32) << 8 | Self::NOT_OURS);
+    /// A bit of `is_local` that no entry has.
+    const NOT_OURS: u32 = 0x80;
+
+    #[inline(always)]
+    pub fn is_nat_client(self) -> bool {
+        self.0 & Self::NOT_OURS != 0
+    }
+
     #[inline(always)]
     pub fn is_nat_source(self) -> bool {
         self.0 & u32::from(VipEntry::NAT_SOURCE) << 8 != 0
     }
 
-    /// Whether the address is the host's own, and what is not a reply must pass untouched.
+    /// Whether the address is no VIP, so that what is not a reply must pass untouched.
     #[inline(always)]
     pub fn is_only_a_nat_source(self) -> bool {
         self.0 >> 8 == VipEntry::NAT_SOURCE.into()
@@ -279,7 +317,7 @@ impl Roles {
 
     #[inline(always)]
     pub fn is_local(self) -> bool {
-        self.0 & 0xff != 0
+        self.0 & 1 != 0
     }
 }
 

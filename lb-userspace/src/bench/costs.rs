@@ -56,6 +56,7 @@ fn cases() -> Vec<Case> {
         services: 1,
         capacity: 100_000,
         second_chance: false,
+        keys: "",
     };
     let ipv6 =
         Setup { traffic: Traffic { vip: VIP.at(Family::V6, 1000), frame_len: longer, ..traffic }, ..base };
@@ -68,6 +69,9 @@ fn cases() -> Vec<Case> {
         ("gue, second chance", Setup { mode: Mode::Gue, second_chance: true, ..base }),
         ("l2", Setup { mode: Mode::L2, ..base }),
         ("fullnat", Setup { mode: Mode::Fullnat, ..base }),
+        ("mode nat", Setup { mode: Mode::Nat, ..base }),
+        ("pick round-robin", Setup { keys: "pick = 'round-robin'", ..base }),
+        ("pick by persistence", Setup { keys: "persistence = '10m'", ..base }),
         ("tracking none", Setup { tracking: Tracking::None, ..base }),
         ("1,000 services", Setup { services: 1000, ..base }),
         (

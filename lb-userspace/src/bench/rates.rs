@@ -98,7 +98,7 @@ impl Args {
             usage("there would be more than 32,768 backends in all", "lower --services or --backends")
         );
         ensure!(
-            mode != Mode::Fullnat || tracking == Tracking::Flows,
+            !matches!(mode, Mode::Fullnat | Mode::Nat) || tracking == Tracking::Flows,
             usage("mode fullnat must track flows", "leave out --tracking")
         );
         let traffic =
@@ -111,6 +111,7 @@ impl Args {
             services,
             capacity: Config::default().capacity.max_flows,
             second_chance: false,
+            keys: "",
         })
     }
 

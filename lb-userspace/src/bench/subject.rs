@@ -34,6 +34,8 @@ pub struct Setup {
     pub capacity: u32,
     /// With an earlier owner for nearly every slot.
     pub second_chance: bool,
+    /// More keys of each service.
+    pub keys: &'static str,
 }
 
 impl Setup {
@@ -54,12 +56,12 @@ impl Setup {
     }
 
     fn config(&self) -> String {
-        let (Self { mode, tracking, .. }, backends) = (self, self.backends().collect::<Vec<_>>());
+        let (Self { mode, tracking, keys, .. }, backends) = (self, self.backends().collect::<Vec<_>>());
         let service = |number| {
             let vip = std::net::SocketAddr::new(self.traffic.vip.ip(), self.traffic.vip.port() + number);
             format!(
                 "[[service]]\nname = 's{number}'\nvip = '{vip}/{}'\nmode = '{mode}'\ntracking = '{tracking}'\n\
-                 second_chance = {}\ncheck = 'none'\nbackends = {backends:?}\n",
+                 second_chance = {}\n{keys}\ncheck = 'none'\nbackends = {backends:?}\n",
                 self.protocol(),
                 self.second_chance
             )

@@ -67,7 +67,7 @@ impl Trial {
     pub fn time_round(&mut self) -> Result<()> {
         let (Case { setup, workload, .. }, round) = (self.case, self.samples.len() as u32);
         // No backend replies here, so NAT records stay half-open, and expire while other cases have their turn.
-        if setup.mode == Mode::Fullnat {
+        if matches!(setup.mode, Mode::Fullnat | Mode::Nat) {
             self.lb.establish(&setup.traffic)?;
         }
         self.samples.push(workload.nanoseconds(&self.lb, &setup.traffic, self.cpu, round)?);

@@ -13,6 +13,7 @@ mod flows;
 mod import;
 mod manuals;
 mod node;
+mod picking;
 mod run;
 mod service;
 mod status;

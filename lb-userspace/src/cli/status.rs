@@ -8,7 +8,7 @@ use lb_model::api::{
     BackendState, BackendStatus, InterfaceStatus, NatTableStatus, RepairStatus, SendFailures, ServiceStatus,
     Status, StatusQuery,
 };
-use lb_model::config::{Affinity, Tracking};
+use lb_model::config::{Tracking, WhenAllDown};
 use lb_model::plan::NatPlan;
 use lb_model::problem::{Kind, Problem, count, printable};
 use lb_model::readiness::Cause;
@@ -96,6 +96,9 @@ fn text(status: &Status) -> String {
     parts.extend(status.fleet.as_ref().map(super::fleet::text));
     parts
         .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
+    if !status.peers.is_empty() {
+        parts.push(lines(status.peers.iter().map(super::picking::peer), ""));
+    }
     if !status.repairs.is_empty() {
         parts.push(lines(status.repairs.iter().map(repair), ""));
     }
@@ -165,7 +168,7 @@ fn service(service: &ServiceStatus) -> String {
     let checks = super::checks::kinds(&service.checks);
     let mut settings =
         vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
-    settings.extend((service.affinity == Affinity::Client).then(|| "affinity client".into()));
+    settings.extend(super::picking::settings(service));
     settings.extend(service.second_chance.then(|| "second chance".into()));
     settings.extend((service.tracking == Tracking::None).then(|| "tracking none".into()));
     settings
@@ -182,6 +185,7 @@ fn service(service: &ServiceStatus) -> String {
         ["BACKEND", "STATE", "HEALTH", ">WEIGHT", ">SHARE", ">FLOWS", ">IDLE", ">PACKETS", ">BYTES"];
     let mut notes: Vec<_> = service.backends.iter().filter_map(remark).collect();
     notes.extend(super::checks::notes(service));
+    notes.extend(super::picking::notes(service));
     notes.extend(super::drains::notes(service));
     notes.extend(
         service
@@ -192,7 +196,8 @@ fn service(service: &ServiceStatus) -> String {
     if service.trying_all {
         notes.push("all backends are down, so new flows try them all".into());
     } else if service.backends.iter().all(|backend| backend.slots == 0) {
-        notes.push("no backend can take new flows, so they are dropped".into());
+        let fate = if service.when_all_down == WhenAllDown::Reject { "rejected" } else { "dropped" };
+        notes.push(format!("no backend can take new flows, so they are {fate}"));
     }
     notes.extend(service.obstacle.as_ref().map(|it| format!("not serving: {}", printable(&it.text))));
     heading + &columns(&headings, service.backends.iter().map(row)) + &lines(notes, "  ")

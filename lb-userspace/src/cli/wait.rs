@@ -75,32 +75,57 @@ impl Goal {
 struct Left {
     live: u32,
     idle: u32,
+    /// On this node only, as is the next.
+    closed: u32,
+    has_timed_out: bool,
+    clients: u32,
     untracked: Untracked,
 }
 
 impl Left {
-    fn add(&mut self, live: u32, idle: u32, untracked: Untracked) {
+    fn add(&mut self, live: u32, idle: u32, clients: u32, untracked: Untracked) {
+        self.clients = self.clients.saturating_add(clients);
         self.live = self.live.saturating_add(live);
         self.idle = self.idle.saturating_add(idle);
         self.untracked = self.untracked.max(untracked);
     }
 
     fn progress(&self) -> Progress {
-        let (left, done) =
-            (format!("{} left", count(self.live, "live flow")), "drained: no live flows are left");
-        match (self.live, self.idle, self.untracked) {
-            (0, _, Untracked::Live) => {
-                Progress::Waiting(format!("it may have untracked flows: {}", Untracked::CAUSE))
-            }
-            (_, _, Untracked::Live) => Progress::Waiting(format!("{left}, and it may have untracked ones")),
-            (1.., ..) => Progress::Waiting(left),
-            (0, 0, Untracked::None) => Progress::Done("drained: no flows are left".into()),
-            (0, idle, Untracked::None) => {
-                Progress::Done(format!("{done}, and {idle} silent past idle_timeout"))
-            }
-            (0, idle, Untracked::Idle) => Progress::Done(format!(
-                "{done}; {idle} are silent past idle_timeout, and untracked ones may be too"
-            )),
+        let mut awaited = Vec::new();
+        if self.live > 0 {
+            awaited.push(format!("{} left", count(self.live, "live flow")));
+        }
+        if self.clients > 0 {
+            awaited.push(format!("{} may return", count(self.clients, "remembered client")));
+        }
+        if self.untracked == Untracked::Live {
+            awaited.push(format!("it may have untracked flows: {}", Untracked::CAUSE));
+        }
+        if awaited.is_empty() {
+            Progress::Done(self.outcome())
+        } else {
+            Progress::Waiting(awaited.join(", and "))
+        }
+    }
+
+    fn outcome(&self) -> String {
+        if self.has_timed_out {
+            return "drained: drain_timeout has ended any flows that were left".into();
+        }
+        let mut rest = Vec::new();
+        if self.idle > 0 {
+            rest.push(format!("{} silent past idle_timeout", self.idle));
+        }
+        if self.untracked == Untracked::Idle {
+            rest.push("untracked ones may be silent past idle_timeout".into());
+        }
+        if self.closed > 0 {
+            rest.push(format!("{} closed by their clients, and may still await an answer", self.closed));
+        }
+        if rest.is_empty() {
+            "drained: no flows are left".into()
+        } else {
+            format!("drained: no live flows are left; {}", rest.join("; "))
         }
     }
 }
@@ -117,7 +142,9 @@ fn drain_progress(
         if backend.slots > 0 {
             return Ok(Progress::Waiting("it still gets new flows".into()));
         }
-        left.add(backend.flows, backend.idle_flows, backend.untracked_flows);
+        left.add(backend.flows, backend.idle_flows, backend.remembered_clients, backend.untracked_flows);
+        left.closed = left.closed.saturating_add(backend.closed_flows);
+        left.has_timed_out |= backend.drain_timed_out;
     }
     let Some(fleet) = &status.fleet else { return Ok(left.progress()) };
     let others: Vec<_> = fleet.nodes.iter().flatten().filter(|node| node.id != fleet.node).collect();
@@ -150,8 +177,9 @@ fn drain_progress(
         }
         let mut holds_flows = false;
         for there in node.state.draining.iter().filter(|it| is_meant(it)) {
-            holds_flows |= there.flows > 0 || there.untracked_flows == Untracked::Live;
-            left.add(there.flows, there.idle_flows, there.untracked_flows);
+            holds_flows |=
+                there.flows > 0 || there.remembered_clients > 0 || there.untracked_flows == Untracked::Live;
+            left.add(there.flows, there.idle_flows, there.remembered_clients, there.untracked_flows);
         }
         if is_behind || holds_flows {
             awaited.insert(node.id.clone(), node.name());

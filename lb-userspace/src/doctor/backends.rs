@@ -130,7 +130,9 @@ impl Pools<'_> {
             Some(link) if why.kind() == ReasonKind::LinkDown => {
                 finding.fix(format!("ip link set {} up", word(&link.name)))
             }
-            _ if route.is_local => finding.help("run the backend on another machine, or in a container"),
+            _ if route.is_local => {
+                finding.help("use mode \"l2\", and hold the VIP on lo as any backend does")
+            }
             Some(link) if self.topology.carrier(link).is_none() => {
                 finding.help(format!("add {:?} to `interfaces` or --iface, and run `lb reload`", link.name))
             }

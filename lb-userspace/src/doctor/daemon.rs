@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use lb_host::nic::finding::{Finding, word};
-use lb_model::api::{Export, Status, StatusQuery};
+use lb_model::api::{Export, FleetStatus, Status, StatusQuery};
 use lb_model::config::{self, Config};
 use lb_model::problem::Problem;
 use nix::sys::socket::{getsockopt, sockopt};
@@ -73,6 +73,21 @@ impl Daemon {
         } else {
             "it serves the pools that it has; its log gives the remedy"
         }))
+    }
+
+    /// The fleet's nodes that hold up every drain.
+    pub fn cut_off_nodes(&self) -> Vec<Finding> {
+        if self.status.fleet.as_ref().is_none_or(|fleet| fleet.error.is_some()) {
+            return Vec::new();
+        }
+        match Client::new(&self.socket).and_then(|client| client.get::<FleetStatus>("fleet", &())) {
+            Ok(fleet) => (fleet.nodes.iter().flatten().filter(|node| node.cut_off))
+                .map(|node| Finding::warning("fleet", "every drain waits for a node").because(node.absence()))
+                .collect(),
+            Err(problem) => {
+                vec![Finding::unchecked("fleet", "the fleet's other nodes").because(problem.error)]
+            }
+        }
     }
 
     /// The daemon's status now.

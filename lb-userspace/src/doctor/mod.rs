@@ -6,6 +6,7 @@ mod daemon;
 mod drains;
 mod interfaces;
 mod neighbours;
+mod pools;
 mod programs;
 mod readiness;
 mod routing;
@@ -93,7 +94,10 @@ fn examine(
     report.findings.extend(daemon.iter().flat_map(|it| symptoms::of_daemon(&it.status)));
 
     report.findings.extend(daemon.into_iter().flat_map(drains::examine));
+    report.findings.extend(daemon.iter().flat_map(|it| pools::examine(&it.status)));
     report.findings.extend(daemon.into_iter().flat_map(programs::examine));
+
+    report.findings.extend(daemon.into_iter().flat_map(Daemon::cut_off_nodes));
 
     let config = file.or(daemon.map(|it| &it.config));
     let mut netlink = Netlink::open()?;

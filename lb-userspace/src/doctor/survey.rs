@@ -6,9 +6,9 @@ use std::time::Duration;
 use lb_host::health::{self, Checker, Checks};
 use lb_host::net::{Hops, Neighbours, Netlink, Topology};
 use lb_model::api::{BackendState, BackendStatus, Status};
-use lb_model::config::{BackendAddress, Config, Service};
+use lb_model::config::{Announce, BackendAddress, Config, Service};
 use lb_model::hop::{Caveat, VipAddresses};
-use lb_model::plan::{Exclusion, Health, Member};
+use lb_model::plan::{Exclusion, Health, Member, reach_for};
 use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
@@ -106,10 +106,13 @@ async fn probe<'a>(config: &'a Config, topology: &Topology) -> io::Result<Vec<(&
 
     let (deadline, mut batch) = (Instant::now() + PROBE_TIMEOUT, Vec::new());
     loop {
-        for (_, member, probes) in &mut members {
+        for (service, member, probes) in &mut members {
             let reach = hops.reach(member.backend.address.ip);
+            // A daemon would hold the VIPs that the host lacks.
+            let holds = |vip| config.announce == Announce::Address || topology.holds(vip);
+            let (for_probes, reach) = (reach.clone(), reach_for(service, reach, holds));
             if reach != member.reach {
-                probes.iter().for_each(|probe| probe.set_reach(&reach));
+                probes.iter().for_each(|probe| probe.set_reach(&for_probes));
                 member.reach = reach;
             }
             (member.health, member.failure) = health::verdict(probes, member.health);

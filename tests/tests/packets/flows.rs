@@ -257,6 +257,7 @@ fn a_stray_reset_does_not_end_a_flow_that_goes_on_talking() {
         rig.age(12);
         for flags in [ACK, RST, ACK] {
             assert_eq!(rig.send(&ends.tcp(flags, 0)), backend(0));
+            rig.age(1);
         }
         rig.age(400);
         assert_eq!(counts(&rig), (1, 0));

@@ -17,6 +17,16 @@ use lb_userspace::internal::dataplane::Mapped;
 
 use crate::rig::Rig;
 
+/// None for an empty entry.
+fn older(word: u64, seconds: u32) -> Option<u64> {
+    let entry = Entry(word);
+    if entry == Entry::EMPTY {
+        None
+    } else {
+        Some(entry.with(entry.state(), entry.deadline().before(Seconds(seconds))).0)
+    }
+}
+
 impl Rig {
     /// As if this much time had passed with no packet.
     pub fn age(&self, seconds: u32) {
@@ -30,11 +40,6 @@ impl Rig {
     /// The same, but for the flows whose notes are queued. It needs no daemon.
     pub fn age_entries(&self, seconds: u32) {
         let flows = self.flow_table();
-        let older = |word| {
-            let entry = Entry(word);
-            (entry != Entry::EMPTY)
-                .then(|| entry.with(entry.state(), entry.deadline().before(Seconds(seconds))).0)
-        };
         let records = Mapped::<lb_common::nat::Record>::open(
             &self.bench.balancer.pin_dir().join("lb_nat_records"),
             None,
@@ -43,8 +48,19 @@ impl Rig {
         let progresses =
             records.iter().flat_map(|records| (0..records.len()).map(|place| &records.words(place)[0]));
         for word in flows.all_words().iter().chain(progresses) {
-            word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, older).ok();
+            word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |word| older(word, seconds)).ok();
         }
+    }
+
+    /// The same, for the clients that persistence remembers.
+    pub fn age_clients(&self, seconds: u32) {
+        for word in self.clients().all_words() {
+            word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |word| older(word, seconds)).ok();
+        }
+    }
+
+    pub fn clients(&self) -> Mapped<Entry> {
+        Mapped::open(&self.bench.balancer.pin_dir().join("lb_persistence"), None).unwrap()
     }
 
     /// A test can send SYNs fast enough to count as a flood. This leaves one that `set_flooded` has begun.

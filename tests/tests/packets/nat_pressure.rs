@@ -1,10 +1,10 @@
 //! What a new flow in mode `fullnat` takes when no port or record is free.
 
-use lb_tests::{Family, Signal, eventually};
+use lb_tests::{Family, Signal, eventually, scaled};
 
 use crate::build::{ACK, Ends, FIN, RST, SYN};
 use crate::nat::{connect, ends_of, inward, is_refused, outward, rig};
-use crate::rig::{Rig, flow};
+use crate::rig::{Rig, flow, move_to_cpu};
 
 /// A SYN whose client never answers the backend.
 fn half_open(rig: &Rig, outer: Ends) -> Ends {
@@ -36,6 +36,21 @@ fn stalled_and_ended_flows_go_first_then_half_closed_and_idle_ones_and_never_liv
         assert!(is_refused(&rig, outer(9)));
         assert_eq!(ends_of(&outward(&rig, &live.reversed().tcp(ACK, 0))), outer(0).reversed());
     }
+}
+
+#[test]
+fn a_flood_takes_only_a_few_idle_connections_and_real_clients_take_them_all() {
+    let rig = rig("nat_ports = '2000-2299'");
+    move_to_cpu(0);
+    let outer = |number| flow(Family::V4, 80, number);
+    let idle: Vec<_> = (0..2000).map(outer).filter(|&it| !is_refused(&rig, it)).take(300).collect();
+    idle.iter().for_each(|&it| _ = connect(&rig, it));
+    rig.age(1000);
+    (3000..3100).for_each(|number| _ = connect(&rig, outer(number)));
+    let before = rig.bench.status().services[0].backends[0].idle_flows;
+    (5000..5000 + scaled(1000) as u32).for_each(|number| _ = is_refused(&rig, outer(number)));
+    let lost = before - rig.bench.status().services[0].backends[0].idle_flows;
+    assert!(before > 150 && u64::from(lost) <= lb_common::nat::MAX_DEBT, "{lost} of {before}");
 }
 
 #[test]

@@ -76,8 +76,15 @@ fn features_switch_on_under_the_attached_program_and_fit_the_verifier() {
     rig.bench.stop(Signal::SIGUSR2);
     rig.bench.daemon = Some(rig.bench.balancer.run("--config lb.toml --log-drops").unwrap());
     rig.bench.lb("service add nat 203.0.113.10:81 --mode fullnat");
+    let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
+    rig.bench.write_config(&format!("{config}\npersistence = '1m'"));
+    rig.bench.lb("reload");
+    assert_eq!(connect(&rig, web(0)), rig.send(&web(0).tcp(ACK, 0)));
     let trace = start_trace(&rig);
-    assert_eq!(filled(), names(&[Feature::Core, Feature::Nat, Feature::Trace, Feature::DropLog]));
+    assert_eq!(
+        filled(),
+        names(&[Feature::Core, Feature::Nat, Feature::Pick, Feature::Trace, Feature::DropLog])
+    );
     assert_eq!((attached(&rig), only_array(&rig)), (program, array.clone()));
 
     // One packet through NAT's stages, the trace's and the log's.
@@ -94,6 +101,8 @@ fn features_switch_on_under_the_attached_program_and_fit_the_verifier() {
     assert_within_budget(slots(&array).into_values().chain([program, agent]));
 
     drop(trace);
+    rig.bench.write_config(&config);
+    rig.bench.lb("reload");
     rig.bench.lb("service remove nat");
     eventually("the stages to go", || filled() == names(&[Feature::Core, Feature::DropLog]));
     assert_eq!((attached(&rig), pins(&rig, "lb_nat").len()), (program, 0));

@@ -2,7 +2,7 @@
 
 use lb_tests::{Refusal, Signal, eventually};
 
-use crate::build::{ACK, Ends, SYN};
+use crate::build::{ACK, Ends, FIN, SYN};
 use crate::flows::{backend, connect, web};
 use crate::rig::Rig;
 
@@ -65,6 +65,35 @@ fn no_command_says_that_no_flow_is_left_while_some_may_be_untracked() {
 }
 
 #[test]
+fn only_the_backend_that_got_an_untracked_packet_is_suspect() {
+    let rig = Rig::of_one_service(MAX_FLOWS, 2, "");
+    (0..20).for_each(|number| _ = connect(&rig, web(number)));
+    rig.set_flooded(true);
+    let flooded = rig.send(&web(FLOOD).tcp(SYN, 0));
+    for it in &rig.bench.json("status")["services"][0]["backends"].as_array().unwrap()[..2] {
+        assert_eq!(it["untracked_flows"] == "live", it["address"] == flooded.to_string(), "{it}");
+    }
+}
+
+#[test]
+fn a_wait_owns_up_to_idle_flows_that_a_flood_has_pushed_out_and_to_closed_ones() {
+    let mut rig = Rig::of_one_service(MAX_FLOWS, 2, "");
+    let own: Vec<_> = (0..40).map(web).filter(|&ends| connect(&rig, ends) == backend(0)).collect();
+    rig.age(1000);
+    rig.send(&own[0].tcp(FIN | ACK, 0));
+    rig.age(12);
+    let wait = |rig: &Rig| {
+        Refusal::of(&mut rig.bench.balancer.command(&format!("backend drain {} --wait", backend(0)))).message
+    };
+    let before = wait(&rig);
+    assert!(before.contains("1 closed by their clients") && !before.contains("untracked"), "{before}");
+    rig.bench.stop(Signal::SIGKILL);
+    flood(&rig);
+    rig.restart();
+    assert!(wait(&rig).contains("untracked ones may be silent"));
+}
+
+#[test]
 fn a_table_that_is_full_of_syns_may_have_lost_flows() {
     let rig = Rig::of_one_service(MAX_FLOWS, 2, "");
     for number in FLOOD..FLOOD + 1000 {
@@ -81,6 +110,7 @@ fn a_table_that_is_full_of_syns_may_have_lost_flows() {
 fn flows_from_before_tracking_was_switched_on_are_untracked() {
     let rig = Rig::of_one_service(MAX_FLOWS, 1, "tracking = 'none'");
     connect(&rig, web(0));
+    assert!(rig.bench.lb("node drain --dry-run").contains("it is unknown how many flows"));
     let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
     rig.bench.write_config(&config.replace("tracking = 'none'", ""));
     rig.bench.lb("reload");
@@ -94,11 +124,12 @@ fn a_drain_waits_until_untracked_flows_have_timed_out() {
     let drain = format!("backend drain {} --wait --timeout", backend(0));
     rig.bench.refusal(&format!("{drain} 2s")).says(3, "it may have untracked flows");
     assert!(rig.bench.lb("status").contains("may have untracked flows"));
+    assert!(Refusal::of(&mut rig.bench.balancer.command("doctor")).message.contains("warning [flow_table]"));
     let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
     rig.bench.write_config(&(config + "idle_timeout = '1s'"));
     rig.bench.lb("reload");
     let done = Refusal::of(&mut rig.bench.balancer.command(&format!("{drain} 40s")));
-    assert!(done.code == Some(0) && done.message.contains("untracked ones may be too"), "{done:?}");
+    assert!(done.code == Some(0) && done.message.contains("untracked ones may be silent"), "{done:?}");
 }
 
 #[test]

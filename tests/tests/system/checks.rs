@@ -281,6 +281,7 @@ fn each_single_port_of_a_service_is_checked() {
             service("tcp", [(80, "tcp"), (81, "tcp")], "kind = 'tcp'"),
             service("http", [(8080, "tcp"), (82, "tcp")], "kind = 'http'"),
             service("udp", [(80, "udp"), (83, "udp")], "kind = 'udp', send = 'ping', expect = 'ping'"),
+            service("aside", [(84, "tcp"), (84, "udp")], "kind = 'http', port = 8080"),
         ];
         bench.write_config(&(SMALL.to_owned() + &services.concat()));
         bench.start();
@@ -292,7 +293,7 @@ fn each_single_port_of_a_service_is_checked() {
         });
         // These speak none of the checks' protocols.
         let listen = |port| TcpListener::bind(own.at(family, port));
-        let open = || Ok((listen(81)?, listen(82)?, UdpSocket::bind(own.at(family, 83))?));
+        let open = || Ok((listen(81)?, listen(82)?, listen(84)?, UdpSocket::bind(own.at(family, 83))?));
         let _open = backend.enter(open).unwrap();
         eventually("all to be up", || backends().all(|it| it.slots > 0));
     }

@@ -20,8 +20,8 @@ fn a_bad_start_changes_nothing() {
         (format!("{run} --backend 10.0.1.1:8080"), 2, "has a port"),
         (format!("{run} --backend 10.0.1.1 --backend 10.0.1.1"), 2, "listed twice"),
         (format!("{run} --backend 10.7.0.1"), 1, "behind gateway 10.0.0.254"),
-        (format!("{run} --backend 10.0.0.1"), 1, "an address of this host"),
-        (format!("{run} --mode nat"), 2, "unknown mode"),
+        (format!("{run} --mode fullnat --backend 10.0.0.1"), 1, "an address of this host"),
+        (format!("{run} --mode dnat"), 2, "unknown mode"),
         (format!("{run} --socket-group no-such-group"), 1, "no group"),
         ("status".to_owned(), 1, "no daemon is listening"),
     ] {

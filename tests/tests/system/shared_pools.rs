@@ -301,6 +301,7 @@ fn no_command_overlooks_a_node_that_is_cut_off_from_etcd() {
     lose_lease(&fleet, &id);
 
     assert!(listed(&fleet).contains("cut off"));
+    assert!(fleet.lb(0, "doctor").contains("every drain waits for a node"));
     fleet.refusal(0, "backend drain 10.0.1.1 --wait --timeout 1s").says(3, "node n1 is cut off from etcd");
     assert!(
         fleet.json(0, "backend remove 10.0.1.1")["warnings"][0].as_str().unwrap().contains("n1 is cut off")

@@ -4,8 +4,8 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use lb_tests::{
-    Addresses, Balancer, Crowd, Family, Process, SMALL, Server, Signal, Site, VIP, eventually, http, pool,
-    shell,
+    Addresses, Balancer, Crowd, Family, Host, Process, SMALL, Server, Signal, Site, VIP, eventually, http,
+    pool, shell,
 };
 
 const QUICK: &str = "check = { kind = 'syn', interval = '200ms', timeout = '1s' }\n";
@@ -27,6 +27,29 @@ impl Pair {
     /// Returns once both nodes are ready, and one has the VIP.
     fn start(family: Family) -> Self {
         let site = Site::new(2, 2).unwrap();
+        let servers = Self::servers(&site.backends, family);
+        Self::with(site, servers, family, ("", &pool(family, 0..2)))
+    }
+
+    /// Each node is a backend too, and there is no other.
+    fn of_two_boxes(family: Family, keys: &str) -> Self {
+        let site = Site::new(2, 0).unwrap();
+        site.balancers.iter().for_each(|host| host.hold(VIP.of(family)).unwrap());
+        let servers = Self::servers(&site.balancers, family);
+        let both = [0, 1].map(|node| Addresses::balancer(node).of(family).to_string());
+        let pair = Self::with(
+            site,
+            servers,
+            family,
+            (&format!("peers = {both:?}\n"), &format!("{keys}\nbackends = {both:?}")),
+        );
+        let has_both =
+            |node: &Node| node.balancer.status().unwrap().services[0].backends.iter().all(|it| it.slots > 0);
+        eventually("each to find the other", || pair.nodes.iter().all(has_both));
+        pair
+    }
+
+    fn with(site: Site, servers: Vec<Server>, family: Family, (top_keys, keys): (&str, &str)) -> Self {
         shell(
             &site.router,
             "ip route replace 203.0.113.0/24 dev lan; ip route replace 2001:db8:f::/64 dev lan",
@@ -38,8 +61,9 @@ impl Pair {
         let start = |host| {
             let balancer = Balancer::new(host, &lb_tests::binary()).unwrap();
             let vip = VIP.at(family, 80);
-            let service = format!("[[service]]\nname = 'web'\nvip = '{vip}'\n{QUICK}{}", pool(family, 0..2));
-            fs::write(balancer.file("lb.toml"), format!("announce = 'none'\n{SMALL}{service}")).unwrap();
+            let service = format!("[[service]]\nname = 'web'\nvip = '{vip}'\n{QUICK}{keys}");
+            fs::write(balancer.file("lb.toml"), format!("announce = 'none'\n{top_keys}{SMALL}{service}"))
+                .unwrap();
             fs::write(balancer.file("vrrp.conf"), &vrrp).unwrap();
             let daemon = balancer.run("--config lb.toml --metrics 127.0.0.1:9464").unwrap();
             let mut command = balancer.wrapper("keepalived");
@@ -53,21 +77,20 @@ impl Pair {
                 balancer,
             }
         };
-        let servers = Self::servers(&site, family);
         let pair = Self { nodes: [&site.balancers[0], &site.balancers[1]].map(start), servers, site, family };
         eventually("both to be ready", || pair.logged("priority from 100 to 150") == [1, 1]);
         eventually("a master", || pair.holders().len() == 1);
         pair
     }
 
-    fn servers(site: &Site, family: Family) -> Vec<Server> {
+    fn servers(hosts: &[Host], family: Family) -> Vec<Server> {
         let start = |(host, number)| Server::start(host, number, &[VIP.at(family, 80)]).unwrap();
-        site.backends.iter().zip(0..).map(start).collect()
+        hosts.iter().zip(0..).map(start).collect()
     }
 
     fn holders(&self) -> Vec<usize> {
-        let has_vip =
-            |&node: &usize| self.site.balancers[node].addresses().unwrap().contains(&VIP.of(self.family));
+        let listing = format!("ip address show dev eth0 to {}", VIP.of(self.family));
+        let has_vip = |&node: &usize| !shell(&self.site.balancers[node], &listing).is_empty();
         (0..2).filter(has_vip).collect()
     }
 
@@ -111,6 +134,36 @@ fn a_master_that_alone_loses_its_ipv6_backends_gives_up_the_vip() {
 }
 
 #[test]
+fn two_boxes_never_bounce_a_packet_and_the_survivor_keeps_its_connections() {
+    let pair = Pair::of_two_boxes(Family::V4, "pick = 'round-robin'");
+    let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
+    assert_eq!((crowd.spread(2), crowd.count_broken()), (vec![20, 20], 0));
+    let standby = &pair.nodes[1 - master].balancer;
+    let status = standby.status().unwrap();
+    let (own, other) = (&status.services[0].backends[1 - master], &status.services[0].backends[master]);
+    assert_eq!((own.own_host, own.flows, other.packets), (true, 20, 0));
+    assert!(status.peers.len() == 1 && status.peers[0].mac.is_some());
+    standby.lb("doctor").unwrap();
+
+    pair.site.router.set_up(&format!("balancer{master}"), false).unwrap();
+    crowd.0.retain(|connection| connection.backend != master);
+    eventually("the other to take over", || pair.holders() == [1 - master]);
+    assert_eq!(crowd.count_broken(), 0);
+    eventually("the other to be missed", || {
+        standby.status().unwrap().services[0].backends[master].slots == 0
+    });
+    assert_eq!(pair.crowd().spread(2)[1 - master], 40);
+}
+
+#[test]
+fn two_boxes_that_hash_hand_every_connection_over() {
+    let pair = Pair::of_two_boxes(Family::V6, "");
+    let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
+    pair.nodes[master].balancer.lb("node drain").unwrap();
+    pair.await_takeover(master, &mut crowd);
+}
+
+#[test]
 fn a_drained_master_hands_its_connections_over() {
     let pair = Pair::start(Family::V6);
     let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
@@ -148,7 +201,7 @@ fn the_vip_stays_put_while_every_node_has_lost_the_pool() {
         assert_eq!(pair.holders(), master);
         lost.elapsed() > Duration::from_secs(8)
     });
-    pair.servers = Pair::servers(&pair.site, pair.family);
+    pair.servers = Pair::servers(&pair.site.backends, pair.family);
     eventually("both to have it again", || pair.logged("priority from 100 to 150") == [2, 2]);
     assert_eq!(
         (pair.crowd().count_broken(), pair.holders(), pair.logged("Entering")),

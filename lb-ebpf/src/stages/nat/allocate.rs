@@ -3,7 +3,7 @@
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
 use lb_common::flow::{Flow, FlowHasher, Ports, Protocol, mix};
-use lb_common::nat::{ReclaimRank, RecordState, TRIES, TRIES_FOR_A_HOME};
+use lb_common::nat::{MAX_DEBT, ReclaimRank, TRIES, TRIES_FOR_A_HOME};
 use lb_common::path::{Encap, Path, entropy};
 use lb_common::stage::Stage;
 
@@ -12,7 +12,7 @@ use crate::bpf::pointer::{Ptr, field};
 use crate::context::{Context, Outcome, PortSearch, Step};
 use crate::tables::cpu::Cpu;
 use crate::tables::nat::index;
-use crate::tables::nat::records::{self, NatRecord};
+use crate::tables::nat::records::{self, NatRecord, rank_of};
 use crate::tables::nat::sources::SourcePool;
 use crate::tables::{backends, clock, loads, services, slots};
 
@@ -28,10 +28,11 @@ pub fn run(cpu: Cpu) -> Outcome {
     let context = Context::of(cpu);
     let (flow, id) = (context.packet.flow(), context.service().ok_or(DropReason::NoService)?);
     let service = services::get(id);
-    let slot = services::slot_key().slot(&flow, service.by_client());
-    let backend = loads::pick(id, service, slot, slots::owner(service, slot)?.backend());
-    context.backend.set(backend);
-    let path = backends::path(backend);
+    if !service.picks() {
+        let slot = services::slot_key().slot(&flow, service.by_client());
+        context.backend.set(loads::pick(id, service, slot, slots::owner(service, slot)?.backend()));
+    }
+    let path = backends::path(context.backend.get());
     if field!(path, encap).read() != Encap::NAT {
         return Err(DropReason::NoNextHop);
     }
@@ -39,14 +40,24 @@ pub fn run(cpu: Cpu) -> Outcome {
         0 => flow.ports.service(),
         port => port,
     };
-    let (pool, now) = (SourcePool::new(context.packet.is_ipv4(), field!(path, source))?, clock::now());
+    let source = if service.keeps_client() { flow.client } else { field!(path, source).address() };
+    let (pool, now) =
+        (SourcePool::new(context.packet.is_ipv4(), source, service.keeps_client())?, clock::now());
     let seed = u64::from(entropy(&flow)) | now.bits() << 32;
     let search = &context.nat.search;
     let candidates = Candidates { search, pool, path, backend_port, protocol: flow.protocol, seed };
 
     let first = search.tries.get();
+    // The client keeps its port, unless it uses that for another flow to the same backend. The pool is empty during a resize.
+    if first == 0 && service.keeps_client() && candidates.pool.len() != 0 {
+        let (client, ports) =
+            (field!(path, destination).address(), Ports::new(backend_port, flow.ports.client()));
+        context.nat.set_reply(&Flow { client, vip: source, ports, protocol: flow.protocol });
+        search.tries.set(1);
+        return Ok(Step::next(Stage::NatInsert));
+    }
     if first >= TRIES {
-        context.nat.set_reply(&candidates.reclaim(now)?);
+        context.nat.set_reply(&candidates.reclaim(cpu, now)?);
         return Ok(Step::next(Stage::NatInsert));
     }
     for step in 0..opaque(TRIES_AT_A_TIME as usize) as u32 {
@@ -104,13 +115,14 @@ impl Candidates<'_> {
 
     /// Frees what is in the way of the best try, and returns that. A flow does so only once.
     #[inline(always)]
-    fn reclaim(&self, now: Time) -> Result<Flow, DropReason> {
-        let (best, needed) =
-            (self.search.best.replace(0), ReclaimRank::needed(self.search.handshakes.get() > FLOOD));
+    fn reclaim(&self, cpu: Cpu, now: Time) -> Result<Flow, DropReason> {
+        let is_flood = self.search.handshakes.get() > FLOOD || cpu.nat_debt().load() >= MAX_DEBT;
+        let (best, needed) = (self.search.best.replace(0), ReclaimRank::needed(is_flood));
         let (rank, number) = (ReclaimRank(best / TRIES), best % TRIES);
         if rank < needed {
             return Err(DropReason::NatFull);
         }
+        cpu.nat_debt().add((rank < ReclaimRank::UNUSED).into());
         let reply = self.reply(number).ok_or(DropReason::NatFull)?;
         let take = |record: NatRecord| rank_of(record.state, now) >= needed && record.free();
         let hash = index::hash(&reply);
@@ -139,10 +151,4 @@ fn rank_in_the_way(reply: &Flow, may_displace: bool, now: Time) -> Result<Reclai
         Some(other) if other.takes(reply) => rank.min(rank_of(other.state, now)),
         _ => rank,
     })
-}
-
-/// As a function of its own, it leaves the verifier one case to go on with.
-#[inline(never)]
-fn rank_of(state: RecordState, now: Time) -> ReclaimRank {
-    ReclaimRank::of(state, now)
 }

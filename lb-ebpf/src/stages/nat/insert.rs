@@ -14,7 +14,7 @@ use crate::tables::nat::index;
 use crate::tables::nat::records::{self, NatRecord};
 use crate::tables::{clock, loads, services};
 
-/// How often a flow asks for another port after losing one. Each time takes two of a packet's 33 tail calls.
+/// How often a flow starts again after losing a port or an entry. Each time takes up to two of a packet's 33 tail calls.
 const MAX_RACES: u32 = 4;
 
 #[inline(always)]
@@ -41,7 +41,7 @@ pub fn run(cpu: Cpu) -> Outcome {
     let is_at_home = record.number == records::count().pick(reply_hash.bits());
     if !is_at_home && !index::insert(&reply_hash, Side::Backend, record, now, |_| false) {
         record.withdraw();
-        return Err(DropReason::NatFull);
+        return make_room(context, reply_hash.bits(), now);
     }
     // And again now that they can. Of two CPUs that store the same port, at least one then sees the other's record.
     if has_rival(record, &context.nat.reply(protocol), &reply_hash, now) {
@@ -49,9 +49,10 @@ pub fn run(cpu: Cpu) -> Outcome {
         return ask_for_another_port(context);
     }
     let flow = context.packet.flow();
-    if !index::insert(&index::hash(&flow), Side::Client, record, now, |earlier| earlier.is_of(&flow)) {
+    let hash = if service.per_packet() { index::hash_with(&flow, backend) } else { index::hash(&flow) };
+    if !index::insert(&hash, Side::Client, record, now, |earlier| earlier.is_of(&flow)) {
         record.withdraw();
-        return Err(DropReason::NatFull);
+        return make_room(context, hash.bits(), now);
     }
     loads::count(id, service, backend);
     cpu.count_flow(backend, context.packet.event());
@@ -82,9 +83,20 @@ fn has_rival(record: NatRecord, reply: &Flow, hash: &FlowHash, now: Time) -> boo
     NatRecord::home(hash.bits()).is_ok_and(is_rival) || index::find(hash, is_rival).is_some()
 }
 
+/// For a flow that finds no entry of the index free.
+#[inline(always)]
+fn make_room(context: &Context, hash: u64, now: Time) -> Outcome {
+    if index::make_room(hash, now) == 0 { Err(DropReason::NatFull) } else { retry(context, Stage::NatInsert) }
+}
+
 #[inline(always)]
 fn ask_for_another_port(context: &Context) -> Outcome {
+    retry(context, Stage::NatAllocate)
+}
+
+#[inline(always)]
+fn retry(context: &Context, stage: Stage) -> Outcome {
     let races = context.nat.search.races.get();
     context.nat.search.races.set(races + 1);
-    if races < MAX_RACES { Ok(Step::next(Stage::NatAllocate)) } else { Err(DropReason::NatFull) }
+    if races < MAX_RACES { Ok(Step::next(stage)) } else { Err(DropReason::NatFull) }
 }

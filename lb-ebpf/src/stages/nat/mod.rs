@@ -1,4 +1,4 @@
-//! Mode `fullnat`.
+//! Modes `fullnat` and `nat`. In `nat` a flow's source is its client's own address.
 //!
 //! ```text
 //! lookup ─► rewrite

@@ -1,10 +1,11 @@
 //! The index, which leads the client's packets to their record, and replies to a displaced one.
 
+use lb_common::backend::BackendId;
 use lb_common::bucket::{FlowHash, WAYS};
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
-use lb_common::flow::Flow;
-use lb_common::nat::{IndexEntry, Side};
+use lb_common::flow::{Flow, Protocol, split_mix};
+use lb_common::nat::{IndexEntry, ReclaimRank, Side};
 use lb_common::symbol::Symbol;
 
 use super::records::{self, NatRecord};
@@ -19,6 +20,13 @@ const CANDIDATES: usize = 2 * WAYS;
 #[inline(always)]
 pub fn hash(flow: &Flow) -> FlowHash {
     FlowHash::new(&services::secret(), flow, records::count().buckets())
+}
+
+/// With `affinity = "packet"`, a client's flow has a record for each backend.
+#[inline(always)]
+pub fn hash_with(flow: &Flow, backend: BackendId) -> FlowHash {
+    let bits = split_mix(hash(flow).bits(), backend.index() as u64);
+    FlowHash::from_bits(bits, flow.protocol, records::count().buckets())
 }
 
 #[inline(always)]
@@ -57,6 +65,23 @@ pub fn first_hint(hash: &FlowHash) -> Option<NatRecord> {
         (0..WAYS).map(|step| entries.at(first ^ step).load()).find(|entry| entry.difference(hash.tag) == 0)
     };
     NatRecord::open(within(0).or_else(|| within(1))?.record()).ok()
+}
+
+/// Frees a record whose handshake has stalled or whose connection has ended, so that a flow with this hash finds an entry.
+/// Returns 0 if there is none. As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+pub fn make_room(hash: u64, now: Time) -> u32 {
+    let hash = FlowHash::from_bits(hash, Protocol::Tcp, records::count().buckets());
+    for number in 0..opaque(CANDIDATES) {
+        let Ok(entry) = candidate(&hash, number) else { break };
+        if let Ok(record) = NatRecord::open(entry.load().record())
+            && records::rank_of(record.state, now) >= ReclaimRank::UNUSED
+            && record.free()
+        {
+            return 1;
+        }
+    }
+    0
 }
 
 /// Makes the packets from one side of a new record lead to it. It takes the first entry that is unused, or that leads to

@@ -1,8 +1,9 @@
 //! The records.
 
+use lb_common::clock::Time;
 use lb_common::counters::DropReason;
 use lb_common::flow::{Address, Flow, Ports};
-use lb_common::nat::{Record, RecordCount, RecordState, Side};
+use lb_common::nat::{ReclaimRank, Record, RecordCount, RecordState, Side};
 use lb_common::path::VLAN_IDENTITY;
 use lb_common::symbol::Symbol;
 
@@ -22,6 +23,12 @@ pub fn count() -> RecordCount {
 #[inline(always)]
 pub fn may_displace() -> bool {
     linked::<{ Symbol::NatMayDisplace.mark() }>() != 0
+}
+
+/// As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+pub fn rank_of(state: RecordState, now: Time) -> ReclaimRank {
+    ReclaimRank::of(state, now)
 }
 
 /// How a packet leaves.

@@ -13,17 +13,19 @@ use crate::bpf::pointer::{Ptr, field};
 pub struct SourcePool {
     sources: Ptr<Sources>,
     /// The address to send from if none is configured.
-    fallback: Ptr<Address>,
+    fallback: Address,
     addresses: u64,
     ports: u64,
 }
 
 impl SourcePool {
+    /// With `is_fixed` it has only the fallback address.
     #[inline(always)]
-    pub fn new(is_ipv4: bool, fallback: Ptr<Address>) -> Result<Self, DropReason> {
+    pub fn new(is_ipv4: bool, fallback: Address, is_fixed: bool) -> Result<Self, DropReason> {
         let sources = Array::<Sources, { Symbol::NatSources.mark() }>::get((!is_ipv4).into())?;
-        let (addresses, ports) =
-            (field!(sources, count).load().into(), field!(sources, port_count).load().into());
+        // A branch would double the cases that the verifier follows.
+        let addresses = u64::from(field!(sources, count).load()) * opaque((!is_fixed).into()) as u64;
+        let ports = field!(sources, port_count).load().into();
         Ok(Self { sources, fallback, addresses, ports })
     }
 
@@ -41,7 +43,7 @@ impl SourcePool {
             return None;
         }
         let address = if self.addresses == 0 {
-            self.fallback.address()
+            self.fallback
         } else {
             field!(self.sources, addresses).at(opaque(number.checked_div(self.ports)? as usize)).address()
         };

@@ -106,7 +106,8 @@ impl<'a> Row<'a> {
         self.word(traffic_offset(backend) + offset_of!(Traffic, new_flows)).fetch_add(1, Ordering::Relaxed);
     }
 
-    pub(super) fn count_untracked(self) {
+    pub(super) fn count_untracked(self, backend: BackendId) {
+        self.word(traffic_offset(backend) + offset_of!(Traffic, untracked)).fetch_add(1, Ordering::Relaxed);
         self.word(offset_of!(Cpu, counters.untracked)).fetch_add(1, Ordering::Relaxed);
     }
 }

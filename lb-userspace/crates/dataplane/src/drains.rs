@@ -1,7 +1,7 @@
 //! What a drain must know of a backend beyond its entries: since when it drains, and whether it may have untracked flows.
 //!
-//! The data path counts the packets that it could not track, but not by backend. So when that count rises, every backend
-//! that had slots and got packets meanwhile is suspect. Only userspace uses this map; it is pinned to outlast a restart.
+//! The data path counts each backend's packets that it could not track, and a backend is suspect when that count rises.
+//! Only userspace uses this map; it is pinned to outlast a restart.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use nix::time::{ClockId, clock_gettime};
 use parking_lot::Mutex;
 
 use super::mapped::Mapped;
-use super::{Maps, Pins};
+use super::{FlowCounts, Maps, Pins};
 
 const PIN: &str = "drains";
 /// How long after it is written a table may still place flows: it is switched, and packets are in flight.
@@ -56,10 +56,12 @@ struct Record {
     counted_at: Stamp,
     /// When it may last have got a packet whose flow is not in the table.
     untracked_at: Stamp,
-    /// The node's untracked packets and skipped SYNs, at the last look.
+    /// Its untracked packets and skipped SYNs, at the last look.
     misses: u64,
-    /// Its own packets then.
+    /// All its packets then.
     packets: u64,
+    /// Its idle flows at the last count.
+    idle_flows: u64,
     /// How long a silent flow of its service counts as live.
     idle_timeout: Seconds,
     /// 1 once idle flows of it have had to give up their entries.
@@ -148,11 +150,6 @@ impl Drains {
 }
 
 impl Maps {
-    fn misses(&self) -> u64 {
-        let totals = self.cpus.totals();
-        totals.untracked.wrapping_add(totals.skipped_syns)
-    }
-
     pub(super) fn set_role(&self, backend: BackendId, role: Role) {
         let now = Stamp::now();
         self.drains.change(backend, |record| {
@@ -161,7 +158,8 @@ impl Maps {
                 record.draining_since = if role.is_draining { now } else { Stamp::NONE };
             }
             if role.has_slots && !record.was_fed() {
-                (record.misses, record.packets) = (self.misses(), self.cpus.traffic_of(backend).packets);
+                let traffic = self.cpus.traffic_of(backend);
+                (record.misses, record.packets) = (traffic.untracked, traffic.packets);
             }
             if role.has_slots {
                 record.fed_until = Stamp::FOREVER;
@@ -171,37 +169,38 @@ impl Maps {
         });
     }
 
-    /// Lays the packets that have gone untracked since the last look to the backends that may have got them. The more
-    /// often it is called while there are such packets, the fewer backends it suspects in vain.
+    /// Notes which backends have had untracked packets since the last look.
     pub fn note_untracked(&self) {
-        let misses = self.misses();
         for backend in self.tracking_backends() {
-            if self.drains.records.get(backend.index()).misses != misses {
-                self.drains.change(backend, |record| self.look_at(backend, record, misses, false));
+            if self.drains.records.get(backend.index()).misses != self.cpus.traffic_of(backend).untracked {
+                self.drains.change(backend, |record| self.look_at(backend, record, false));
             }
         }
     }
 
-    /// The same, after a count. If it `is_overrun`, new flows push each other out of the table, which no counter shows.
-    pub(super) fn note_count(&self, is_overrun: bool) {
-        let (now, misses) = (Stamp::now(), self.misses());
+    /// The same, after a count. No counter shows the flows that others push out of the table: new ones if it
+    /// `is_overrun`, and idle ones if it `is_full`.
+    pub(super) fn note_count(&self, counts: &FlowCounts, is_overrun: bool, is_full: bool) {
+        let now = Stamp::now();
         for backend in self.tracking_backends() {
             self.drains.change(backend, |record| {
-                self.look_at(backend, record, misses, is_overrun);
-                record.counted_at = now;
+                self.look_at(backend, record, is_overrun);
+                let idle_flows = counts.of(backend).idle.into();
+                record.has_lost_idle_flows |= u32::from(is_full && idle_flows < record.idle_flows);
+                (record.counted_at, record.idle_flows) = (now, idle_flows);
             });
         }
     }
 
-    fn look_at(&self, backend: BackendId, record: &mut Record, misses: u64, is_overrun: bool) {
+    fn look_at(&self, backend: BackendId, record: &mut Record, is_overrun: bool) {
         if !record.was_fed() {
             return;
         }
-        let packets = self.cpus.traffic_of(backend).packets;
-        if (is_overrun || misses > record.misses) && packets != record.packets {
+        let traffic = self.cpus.traffic_of(backend);
+        if traffic.untracked != record.misses || is_overrun && traffic.packets != record.packets {
             record.untracked_at = record.untracked_at.max(record.fed_until.min(Stamp::now()));
         }
-        (record.misses, record.packets) = (misses.max(record.misses), packets);
+        (record.misses, record.packets) = (traffic.untracked, traffic.packets);
     }
 
     /// Those that use the flow table. NAT drops a packet that it cannot track.

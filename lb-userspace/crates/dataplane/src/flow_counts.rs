@@ -12,6 +12,7 @@ use lb_common::service::Service;
 use lb_common::tracking::Found;
 use lb_model::edit::FlowCount;
 
+use super::persistence::Clients;
 use super::{Maps, crowding};
 
 pub struct FlowCounts {
@@ -23,6 +24,8 @@ pub struct FlowCounts {
     half_open: u64,
     /// Records of flows, and of ports that are still held.
     pub nat_used: u64,
+    /// Those that persistence remembers.
+    pub clients: u64,
 }
 
 impl FlowCounts {
@@ -53,6 +56,7 @@ impl Maps {
             used: 0,
             half_open: 0,
             nat_used: 0,
+            clients: 0,
             entries,
         };
         let mut count = |entry: Entry, record: Option<RecordState>| {
@@ -69,6 +73,11 @@ impl Maps {
                     None => (is_live(entry, service, now), entry.is_closed()),
                 };
                 count.live += u32::from(is_live);
+                count.open += u32::from(is_live && !entry.is_closed());
+                if let Some(record) = record.filter(|_| entry.protocol() == Protocol::Tcp) {
+                    count.answered += u32::from(record.has_replied());
+                    count.unanswered += u32::from(record.is_unanswered(now));
+                }
                 count.udp += u32::from(is_live && entry.protocol() == Protocol::Udp);
                 count.closed += u32::from(!is_live && is_half_closed);
                 count.idle += u32::from(!is_live && is_idle(entry, now));
@@ -84,7 +93,12 @@ impl Maps {
             counts.nat_used += u64::from(!state.is_free(now));
             count(state.0, Some(state));
         }
-        self.note_count(counts.used > entries * 3 / 4 && counts.half_open > entries - counts.used);
+        for backend in self.clients(now).iter().flat_map(Clients::backends) {
+            counts.backends[backend.index()].clients += 1;
+            counts.clients += 1;
+        }
+        let is_full = counts.used > entries * 3 / 4;
+        self.note_count(&counts, is_full && counts.half_open > entries - counts.used, is_full);
         for id in BackendId::all().filter(|id| services[id.index()].is_some_and(|it| !it.translates())) {
             if !self.backends.get(id.index()).ends_flows() {
                 counts.backends[id.index()].untracked = self.drains.untracked(id);

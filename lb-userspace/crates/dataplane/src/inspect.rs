@@ -28,6 +28,8 @@ pub struct Explanation {
     /// The flow's entry with its backend, and what the next packet does with it.
     pub tracked: Option<(Entry, BackendAddress, FlowDecision)>,
     pub nat_source: Option<SocketAddr>,
+    /// The backend that persistence returns its client to.
+    pub remembered: Option<BackendAddress>,
 }
 
 impl Maps {
@@ -82,6 +84,7 @@ impl Maps {
             slot,
             owner,
             tracked,
+            remembered: self.clients(now).and_then(|it| it.backend_of(id, &flow.client)).map(address),
             nat_source: translated.map(|(_, source)| source),
         })
     }

@@ -27,6 +27,8 @@ mod maps;
 mod migrate;
 mod nat;
 mod object;
+mod persistence;
+mod picks;
 mod pins;
 mod placement;
 mod program;

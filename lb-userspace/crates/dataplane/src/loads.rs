@@ -1,10 +1,11 @@
-//! The counts behind `max_load`.
+//! The counts behind `max_load`, `least-flows` and `max_flows`.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_common::load::{self, LOADS};
+use lb_common::service::Service;
 
 use super::{FlowCounts, Maps};
 
@@ -27,6 +28,9 @@ impl Maps {
                 live[load::of_backend(id)] = counts.of(id).live.into();
                 live[load::of_service(service)] += u64::from(counts.of(id).live);
             }
+        }
+        for id in BackendId::all().filter(|&id| self.service_of(id).is_some_and(Service::picks)) {
+            live[load::of_backend(id)] = counts.of(id).open.into();
         }
         for index in (0..LOADS).filter(|&index| live[index] != before[index]) {
             self.load_word(index).fetch_add(live[index].wrapping_sub(before[index]), Ordering::Relaxed);

@@ -15,7 +15,7 @@ use lb_common::flow::HashKey;
 use lb_common::load::{LOADS, Load};
 use lb_common::path::Path;
 use lb_common::second_chance::{HISTORIES, History};
-use lb_common::service::{SERVICE_IDS, Service};
+use lb_common::service::{SERVICE_IDS, Service, TableIndex};
 use lb_common::symbol::{MAX_VALUE_BYTES, Symbol};
 use lb_common::table::Table;
 use lb_common::vip_map::{MAX_VIPS, VipMap, VipMaps};
@@ -31,12 +31,14 @@ use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
 use super::nat::NatTable;
 use super::object::{Definition, Symbols};
+use super::picks::PickMaps;
 use super::pins::{Pins, VERSION_PIN, create_pinned};
 use super::sys::GracePeriod;
 
 /// Lets a few tables be switched before one has to wait for a grace period.
 const SPARE_TABLES: usize = 16;
 const _: () = assert!((MAX_VIPS + SPARE_TABLES) * size_of::<Table>() < MAX_VALUE_BYTES);
+const _: () = assert!(MAX_VIPS + SPARE_TABLES <= TableIndex::COUNT);
 
 pub struct Maps {
     version: Mapped<u64>,
@@ -54,6 +56,7 @@ pub struct Maps {
     pub loads: Mapped<Load>,
     pub histories: Mapped<History>,
     pub(super) nat: RwLock<Option<Arc<NatTable>>>,
+    pub(super) picks: RwLock<Option<Arc<PickMaps>>>,
     pub cpus: Cpus,
     pub drains: Drains,
     /// Held by the thread that replays the CPUs' queues.
@@ -148,6 +151,7 @@ impl Maps {
             loads: get(pins, source, "loads", LOADS)?,
             histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
+            picks: PickMaps::open(pins)?.map(Arc::new).into(),
             cpus,
             drains: Drains::open(pins)?,
             replay_lock: Mutex::default(),
@@ -197,6 +201,10 @@ impl Maps {
 
     pub fn nat(&self) -> Option<Arc<NatTable>> {
         self.nat.read().clone()
+    }
+
+    pub fn picks(&self) -> Option<Arc<PickMaps>> {
+        self.picks.read().clone()
     }
 
     /// Until then the data path hands over packets to split, and afterwards it counts them as dropped.

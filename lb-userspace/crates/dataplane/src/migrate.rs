@@ -80,6 +80,15 @@ struct CpuOfVersion1 {
     drops: [u64; DROP_COUNTERS],
 }
 
+/// A value of version 1's `traffic`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct TrafficOfVersion1 {
+    packets: u64,
+    bytes: u64,
+    new_flows: u64,
+}
+
 /// Sets the row, and does not add to it, so that a second run counts nothing twice.
 fn carry_counters_over(pins: &Pins, maps: &Maps) -> Result<()> {
     let (count, row) = (possible_cpus()?, maps.cpus.extra(ExtraRow::Migrated));
@@ -87,9 +96,11 @@ fn carry_counters_over(pins: &Pins, maps: &Maps) -> Result<()> {
     let CpuOfVersion1 { untracked, skipped_syns, drops, .. } = cpus::sum((0..count).map(|cpu| old.get(cpu)));
     row.set_counters(&Counters { untracked, skipped_syns, drops });
 
-    let old = Mapped::<Traffic>::open(&pins.path("traffic"), Some(count * MAX_BACKENDS))?;
+    let old = Mapped::<TrafficOfVersion1>::open(&pins.path("traffic"), Some(count * MAX_BACKENDS))?;
     for id in BackendId::all() {
-        row.set_traffic(id, &cpus::sum((0..count).map(|cpu| old.get(cpu * MAX_BACKENDS + id.index()))));
+        let TrafficOfVersion1 { packets, bytes, new_flows } =
+            cpus::sum((0..count).map(|cpu| old.get(cpu * MAX_BACKENDS + id.index())));
+        row.set_traffic(id, &Traffic { packets, bytes, new_flows, untracked: 0 });
     }
     Ok(())
 }

@@ -37,6 +37,8 @@ pub struct Placed {
 pub struct PlacedBackend {
     pub id: BackendId,
     pub slots: u32,
+    /// Whether its service can give it new flows without a slot: by its policy, or by persistence.
+    pub may_be_picked: bool,
 }
 
 impl Placement {
@@ -69,8 +71,8 @@ impl Placed {
         self.backends.values().any(|backend| backend.slots > 0)
     }
 
-    /// Whether the table gives this backend slots, or is still being built for `latest` and so might.
+    /// Whether this backend can be picked, or the table gives it slots, or is still being built for `latest` and so might.
     pub fn may_send_new_flows(&self, address: BackendAddress, latest: Generation) -> bool {
-        self.generation < latest || self.backend(address).is_some_and(|it| it.slots > 0)
+        self.generation < latest || self.backend(address).is_some_and(|it| it.slots > 0 || it.may_be_picked)
     }
 }

@@ -57,14 +57,19 @@ impl Program {
         let mut stages = Stages { array, loaded: Vec::new(), slow_path: SlowPath::create()? };
 
         // Together, so that no stage of the last process is left to share a packet's scratch space with these.
-        let (nat, mut features, mut symbols) = (maps.nat(), vec![Feature::Core], maps.symbols(old_flows)?);
+        let (nat, picks) = (maps.nat(), maps.picks());
+        let (mut features, mut symbols) = (vec![Feature::Core], maps.symbols(old_flows)?);
         if let Some(nat) = &nat {
             features.push(Feature::Nat);
             symbols.extend(nat.symbols(may_displace(maps)));
         }
+        if let Some(picks) = &picks {
+            features.push(Feature::Pick);
+            symbols.extend(picks.symbols());
+        }
         let mut ebpf = stages.load(&features, symbols)?;
         maps.cpus.set_tracing(false);
-        let optional = [Feature::Nat, Feature::Trace, Feature::DropLog].into_iter();
+        let optional = [Feature::Nat, Feature::Pick, Feature::Trace, Feature::DropLog].into_iter();
         optional.filter(|it| !features.contains(it)).try_for_each(|it| stages.unload(it))?;
         let entry = if is_pinned {
             sys::open_pin(&pins.path(&entry_pin))
@@ -98,6 +103,12 @@ impl Program {
     pub(super) fn follow_nat(&mut self, maps: &Maps) -> Result<()> {
         let Some(nat) = maps.nat() else { return self.stages.unload(Feature::Nat) };
         self.enable(Feature::Nat, maps, nat.symbols(may_displace(maps))).map(drop)
+    }
+
+    /// The same, for the services that pick.
+    pub(super) fn follow_picks(&mut self, maps: &Maps) -> Result<()> {
+        let Some(picks) = maps.picks() else { return self.stages.unload(Feature::Pick) };
+        self.enable(Feature::Pick, maps, picks.symbols()).map(drop)
     }
 
     /// Has the kernel take NAT's stages for another table, so that `install` is quick.

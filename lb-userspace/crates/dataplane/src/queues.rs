@@ -107,7 +107,7 @@ impl Maps {
                 return;
             }
             if tracked == Tracked::Untracked {
-                counters.count_untracked();
+                counters.count_untracked(activity.backend);
             }
             queue.replayed().store(position + 1, Ordering::SeqCst);
         }

@@ -10,6 +10,7 @@ use lb_model::config::{Capacity, Config, XdpMode};
 
 use super::flows::FlowTable;
 use super::nat::NatTable;
+use super::picks::PickMaps;
 use super::{Clock, Links, Maps, Pins, Program, flow_move, migrate, resize};
 
 pub struct DataPath {
@@ -61,6 +62,21 @@ impl DataPath {
         let followed = self.program.follow_nat(&self.maps).inspect_err(|_| *self.maps.nat.write() = before);
         if self.maps.nat().is_none() {
             NatTable::unpin(pins)?;
+        }
+        followed
+    }
+
+    /// Switches the stages and maps of the services that pick on or off.
+    pub fn set_picks(&mut self, pins: &Pins, is_on: bool) -> Result<()> {
+        let picks = if is_on { Some(Arc::new(PickMaps::create(pins)?)) } else { None };
+        if !is_on {
+            self.maps.grace.wait()?;
+        }
+        let before = std::mem::replace(&mut *self.maps.picks.write(), picks);
+        let followed =
+            self.program.follow_picks(&self.maps).inspect_err(|_| *self.maps.picks.write() = before);
+        if self.maps.picks().is_none() {
+            PickMaps::unpin(pins)?;
         }
         followed
     }

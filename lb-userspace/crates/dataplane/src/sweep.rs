@@ -1,11 +1,11 @@
 //! Tidies the flow table. Forwarding does not depend on it; reusing backend ids, unmarking slots and making
-//! room after a flood do.
+//! room after a flood do, and so does the persistence of a client whose flows last.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use lb_common::clock::{Seconds, Time};
-use lb_common::entry::{Entry, State};
+use lb_common::entry::{Entry, LINGER, State};
 use lb_common::eviction::EvictionRank;
 use lb_common::flow::{Address, FlowHasher, HashKey, Protocol};
 use lb_common::nat::RecordState;
@@ -53,7 +53,7 @@ impl Sweep {
         let now = clock.now()?;
         maps.replay_queues(now);
         let ends_flows = |entry: Entry| maps.backends.get(entry.backend().index()).ends_flows();
-        let (mut live, mut idle) = (0, 0);
+        let (mut live, mut idle, clients) = (0, 0, maps.clients(now));
         for Found { index, mut entry } in maps.flows.entries() {
             loop {
                 let tidy = maps
@@ -65,6 +65,11 @@ impl Sweep {
                     break;
                 }
                 entry = maps.flows.get(index);
+            }
+            if let Some(clients) = &clients
+                && let Some(age) = age_of(&maps, entry, None, now)
+            {
+                clients.extend(entry, age, || maps.flows.client(index).address);
             }
             live += u64::from(EvictionRank::of(entry, now).is_live());
             idle += u64::from(is_idle(entry, now));
@@ -86,6 +91,11 @@ impl Sweep {
         maps.make_room(live, idle, now);
         if let Some(nat) = maps.nat() {
             for (place, mut state) in nat.in_use() {
+                if let Some(clients) = &clients
+                    && let Some(age) = age_of(&maps, state.0, Some(state), now)
+                {
+                    clients.extend(state.0, age, || nat.translation(place).client);
+                }
                 if ends_flows(state.0) && !state.is_free(now) {
                     nat.replace(place, state, state.abandoned(now));
                     state = nat.state(place);
@@ -97,8 +107,24 @@ impl Sweep {
                 }
             }
         }
+        if let Some(clients) = &clients {
+            clients.tidy();
+        }
         Ok(Swept { epoch, marked })
     }
+}
+
+/// How long ago a flow of a service that picks has ended, which is zero while it is open. None for any other flow, and for
+/// one that never got past its first packet. `record` is that of a NAT flow.
+fn age_of(maps: &Maps, entry: Entry, record: Option<RecordState>, now: Time) -> Option<Seconds> {
+    if entry == Entry::EMPTY || entry.state() == State::HalfOpen {
+        return None;
+    }
+    maps.service_of(entry.backend()).filter(|service| service.picks())?;
+    let close_timeout =
+        if record.is_some() { LINGER } else { maps.backends.get(entry.backend().index()).close_timeout() };
+    let end = if entry.is_closed() { entry.deadline().before(close_timeout) } else { entry.deadline() };
+    Some(if end.since(now) <= Entry::MAX_AHEAD { Seconds(0) } else { now.since(end) })
 }
 
 /// None if it stays as it is.

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::offset_of;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
@@ -9,7 +10,8 @@ use anyhow::{Context, Result};
 use lb_common::flow::{FlowHasher, HashKey, Ports, Protocol, split_mix};
 use lb_common::service::ServiceId;
 use lb_common::vip_map::{
-    CachedPort, Ingress, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap, first_probe,
+    CachedPort, Ingress, MAX_PEERS, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap,
+    first_probe,
 };
 use lb_model::config::{PortRange, Vip};
 use rustc_hash::FxHashMap;
@@ -22,6 +24,8 @@ pub(super) struct Contents {
     pub vips: Vec<(Vip, ServiceId)>,
     pub local_vips: BTreeSet<IpAddr>,
     pub nat_sources: BTreeSet<IpAddr>,
+    pub has_nat: bool,
+    pub peer_macs: Vec<u64>,
     pub ingresses: Vec<Ingress>,
     pub slot_key: HashKey,
 }
@@ -37,6 +41,16 @@ impl Maps {
         vip_map
     }
 
+    pub(super) fn peer_macs(&self) -> Vec<u64> {
+        let words =
+            &self.vip_map_words(self.side().load(Ordering::Acquire))[offset_of!(VipMap, peer_macs) / 8..];
+        words[..MAX_PEERS]
+            .iter()
+            .map(|word| word.load(Ordering::Relaxed))
+            .take_while(|&mac| mac != 0)
+            .collect()
+    }
+
     pub fn nat_sources(&self) -> BTreeSet<IpAddr> {
         let is_source = |vip_entry: &&VipEntry| vip_entry.roles & VipEntry::NAT_SOURCE != 0;
         self.vip_map().entries.iter().filter(is_source).map(|vip_entry| vip_entry.address.into()).collect()
@@ -50,6 +64,8 @@ pub(super) fn version(address: IpAddr) -> u8 {
 pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap>> {
     let mut vip_map: Box<VipMap> = bytemuck::zeroed_box();
     vip_map.slot_key = contents.slot_key;
+    vip_map.takes_any_reply = contents.has_nat.into();
+    vip_map.peer_macs.iter_mut().zip(&contents.peer_macs).for_each(|(to, from)| *to = *from);
     place_ingresses(&mut vip_map, &contents.ingresses);
 
     let mut by_address: BTreeMap<IpAddr, [Vec<(PortRange, ServiceId)>; 2]> = BTreeMap::new();

@@ -13,7 +13,7 @@ use crate::config::{Config, Service, ServiceName, Vip};
 use crate::desired::Desired;
 use crate::histories::Histories;
 use crate::overrides::Overrides;
-use crate::plan::{Pool, Pools, Recipe};
+use crate::plan::{Pool, Pools, Recipe, Selection};
 use crate::state::State;
 
 /// What going from one state to the other changes, and the tables in which that moves slots.
@@ -217,10 +217,10 @@ impl Moves {
     /// Supposes that new backends pass their checks.
     fn between(before: &State, after: &State) -> Self {
         let recipe = |pool: &Pool, config: &Config| {
-            let (service, tries_all) = (&pool.service, pool.tries_all());
+            let selection = Selection::of(pool);
             Recipe::new(&pool.service, &pool.members, &config.hash_key, |it| {
-                it.exclusion(service, tries_all).is_none()
-                    || it.configured_exclusion().is_none() && !it.is_settled(service)
+                let may_pass = it.configured_exclusion().is_none() && !it.is_settled(&pool.service);
+                selection.takes_flows(it) || may_pass && !it.backend.backup
             })
         };
         let old = before.pools.by_key();

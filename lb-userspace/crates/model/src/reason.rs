@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 pub enum ReasonKind {
     Draining,
+    /// It is a backup, and the others are up.
+    Standby,
     /// Its next hop is still being looked for.
     Resolving,
     /// The interface that its route leaves by is down.

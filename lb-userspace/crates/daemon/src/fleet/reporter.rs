@@ -61,8 +61,11 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
             flows: counts.of(placed.id).live,
             idle_flows: counts.of(placed.id).idle,
             untracked_flows: counts.of(placed.id).untracked,
+            remembered_clients: counts.of(placed.id).clients,
         }));
-        draining.retain(|it| it.flows + it.idle_flows > 0 || it.untracked_flows != Untracked::None);
+        draining.retain(|it| {
+            it.flows + it.idle_flows + it.remembered_clients > 0 || it.untracked_flows != Untracked::None
+        });
     }
     let status = follower.status(view);
     let state = NodeState {

@@ -9,7 +9,7 @@ use super::text::{Labels, Text};
 
 type OfBackend = (&'static str, &'static str, fn(&BackendStatus) -> u64);
 
-const OF_BACKENDS: [OfBackend; 13] = [
+const OF_BACKENDS: &[OfBackend] = &[
     ("backend_packets_total", "Packets sent to the backend.", |it| it.packets),
     ("backend_bytes_total", "Bytes of clients' IP packets sent to the backend.", |it| it.bytes),
     ("backend_new_flows_total", "Flows that began with the backend.", |it| it.new_flows),
@@ -17,6 +17,15 @@ const OF_BACKENDS: [OfBackend; 13] = [
     ("backend_idle_flows", "Flows of the backend that are silent past idle_timeout.", |it| {
         it.idle_flows.into()
     }),
+    ("backend_open_flows", "Live flows of the backend that have not been closed.", |it| it.open_flows.into()),
+    ("backend_max_flows", "The backend's max_flows, or 0.", |it| it.max_flows.unwrap_or(0).into()),
+    ("backend_remembered_clients", "Clients that persistence returns to the backend.", |it| {
+        it.remembered_clients.into()
+    }),
+    ("backend_unanswering", "1 while no connection through NAT gets the backend's answer.", |it| {
+        it.is_unanswering().into()
+    }),
+    ("backend_backup", "1 if the backend is a backup.", |it| it.backup.into()),
     ("backend_untracked", "1 if the backend may have live flows that the flow table lacks.", |it| {
         (it.untracked_flows == Untracked::Live).into()
     }),
@@ -108,6 +117,13 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         (label("service", &service.name), service.backends.iter().filter(|it| it.slots > 0).count() as u64)
     });
     labelled("service_usable_backends", "Backends of the service that take new flows.", services.collect());
+
+    let on_backups = status.services.iter().map(|it| (label("service", &it.name), it.on_backups.into()));
+    labelled("service_on_backups", "1 while the service's backups take its new flows.", on_backups.collect());
+    if !status.peers.is_empty() {
+        let peers = status.peers.iter().map(|it| (label("peer", it.address), it.mac.is_some().into()));
+        labelled("peer_on_link", "1 if the peer answers on one of this node's links.", peers.collect());
+    }
 
     interfaces(&mut text, status);
     readiness(&mut text, status);

@@ -8,7 +8,7 @@ use lb_dataplane::Links;
 use lb_host::net::{self, Link, Netlink, Topology};
 use lb_model::config::{Config, Mode, Wrapping, XdpMode};
 use lb_model::hop::VipAddresses;
-use lb_model::plan::{NatPlan, Pool, Pools};
+use lb_model::plan::{NatPlan, Pool, Pools, own_host_flaw};
 use lb_model::problem::Problem;
 use rustc_hash::FxHashSet;
 
@@ -57,10 +57,12 @@ pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) ->
                 continue;
             }
             let Some(route) = observer.route_to(backend.ip, &vips)? else { continue };
-            if route.is_local {
-                return Err(Problem::new(format!("backend {backend} is an address of this host"))
-                    .because("XDP forwards only to other machines")
-                    .help("run the backend on another machine, or in a container with an address of its own")
+            if route.is_local
+                && let Some(why) = own_host_flaw(&pool.service, |_| true)
+            {
+                return Err(Problem::new(format!("service {} cannot have backend {backend}", pool.service.name))
+                    .because(why)
+                    .help("use mode = \"l2\", or run the backend on another machine or in a container with an address of its own")
                     .into());
             }
             if let Some(gateway) = route.gateway.filter(|_| pool.service.mode == Mode::L2) {

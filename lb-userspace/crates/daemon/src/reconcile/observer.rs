@@ -11,7 +11,7 @@ use lb_host::net::route::Route;
 use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, Router, TooBig, Topology};
 use lb_host::programs::Programs;
 use lb_model::config::{BackendAddress, Config, Service};
-use lb_model::hop::{Hop, Reach, VipAddresses};
+use lb_model::hop::{Hop, Mac, Reach, VipAddresses};
 use lb_model::plan::{self, Health, HostPorts, Member, NatPlan, Pool, PoolKey, Pools};
 use lb_model::problem::Problem;
 use lb_model::reason::Reason;
@@ -46,6 +46,8 @@ pub struct Observer {
     /// Whether NAT was last planned on ports that the host uses too.
     shares_ports: bool,
     hops: Hops,
+    /// The config's, as last followed.
+    peers: Vec<IpAddr>,
     checker: Checker,
     /// With `--allow-exec`.
     pub programs: Option<Arc<Programs>>,
@@ -75,6 +77,7 @@ impl Observer {
                 host_ports: None,
                 shares_ports: false,
                 hops: Hops::new(neighbours),
+                peers: Vec::new(),
                 checker: Checker::start(programs.clone(), move || {
                     for_health.post(|events| events.health_changed = true)
                 })?,
@@ -98,11 +101,12 @@ impl Observer {
         Ok(())
     }
 
-    /// Follows the pools' backends. Routes are looked up for the new ones, or with `refresh_routes` for all.
+    /// Follows the peers and the pools' backends. Routes are looked up for the new ones, or with `refresh_routes` for all.
     pub fn follow(&mut self, pools: &Pools, config: &Config, refresh_routes: bool) -> Result<()> {
-        let ips: Vec<_> =
-            pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip).collect();
-        self.is_stale |= refresh_routes;
+        let backends = pools.iter().flat_map(|pool| &pool.members).map(|it| it.backend.address.ip);
+        let ips: Vec<_> = config.peers.iter().copied().chain(backends).collect();
+        self.is_stale |= refresh_routes || self.peers != config.peers;
+        self.peers.clone_from(&config.peers);
         let followed = self.hops.follow(
             &ips,
             refresh_routes,
@@ -120,7 +124,17 @@ impl Observer {
 
     /// Whether the backend is known to be another host on one of our links.
     pub fn is_on_link(&self, ip: IpAddr) -> bool {
-        self.hops.way(ip).is_some_and(|way| way.gateway.is_none())
+        self.hops.way(ip).is_some_and(|way| way.gateway.is_none() && !way.routing.is_own_host)
+    }
+
+    /// The other balancers, each with its MAC address if it answers on one of our links.
+    pub fn peers(&self) -> Vec<(IpAddr, Option<Mac>)> {
+        let peer = |&ip: &IpAddr| match self.hops.reach(ip).hop() {
+            Some(hop) if hop.way.routing.is_own_host => None,
+            Some(hop) if hop.way.gateway.is_none() => Some((ip, Some(hop.mac))),
+            _ => Some((ip, None)),
+        };
+        self.peers.iter().filter_map(peer).collect()
     }
 
     pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig]) {
@@ -190,7 +204,10 @@ impl Observer {
             for index in 0..pool.members.len() {
                 let mut member = pool.members[index].clone();
                 let probes = &probed.probes[&member.backend.address];
-                update(&self.hops, &pool.service, &mut member, probes, is_new);
+                let ip = member.backend.address.ip;
+                let is_own_host = self.hops.way(ip).is_some_and(|way| way.routing.is_own_host);
+                member.is_balancer = !self.peers.is_empty() && (is_own_host || self.peers.contains(&ip));
+                update((&self.hops, &self.topology), &pool.service, &mut member, probes, is_new);
                 member.ramp_up(&pool.service, now, is_starting);
                 // A pool that stays the very same is not planned or written again.
                 if member != pool.members[index] {
@@ -213,7 +230,13 @@ fn start_probes(checker: &mut Checker, pool: &Pool) -> Probes {
 }
 
 /// Gives a member its present next hop and health.
-fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Probe>], are_probes_new: bool) {
+fn update(
+    (hops, topology): (&Hops, &Topology),
+    service: &Service,
+    member: &mut Member,
+    probes: &[Arc<Probe>],
+    are_probes_new: bool,
+) {
     let address = member.backend.address;
     let reach = hops.reach(address.ip);
     member.is_cut_off = matches!(reach, Reach::Stalled(_) | Reach::Blind(_));
@@ -221,8 +244,10 @@ fn update(hops: &Hops, service: &Service, member: &mut Member, probes: &[Arc<Pro
         Reach::Resolving | Reach::Blind(_) if member.reach == Reach::Inherited => Reach::Inherited,
         reach => reach,
     };
+    // Other services share the probes, and may well be able to use this host.
+    let (for_probes, reach) = (reach.clone(), plan::reach_for(service, reach, |vip| topology.holds(vip)));
     if are_probes_new || reach != member.reach {
-        probes.iter().for_each(|probe| probe.set_reach(&reach));
+        probes.iter().for_each(|probe| probe.set_reach(&for_probes));
         log_reach(service, member, &reach);
         member.reach = reach;
         if let Some(flaw) = plan::flaw(service, member) {

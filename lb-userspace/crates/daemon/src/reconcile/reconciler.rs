@@ -14,7 +14,7 @@ use lb_host::programs::{self, Programs};
 use lb_model::api::KernelPart;
 use lb_model::config::{Announce, Config, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
-use lb_model::hop::VipAddresses;
+use lb_model::hop::{Mac, VipAddresses};
 use lb_model::plan::{MemberId, NatPlan, Planner, Pools};
 use lb_model::readiness::{NodeFacts, Readiness};
 use lb_model::state::State;
@@ -127,6 +127,10 @@ impl Reconciler {
 
     pub fn programs(&self) -> Option<&Arc<Programs>> {
         self.observer.programs.as_ref()
+    }
+
+    pub fn peers(&self) -> Vec<(IpAddr, Option<Mac>)> {
+        self.observer.peers()
     }
 
     pub fn startup(&self) -> &Startup {
@@ -280,6 +284,7 @@ impl Reconciler {
     pub fn switch_to(&mut self, next: State) -> Result<()> {
         let (before, config) = (self.state.config(), next.config());
         let is_rerouted = before.interfaces != config.interfaces
+            || before.peers != config.peers
             || VipAddresses::of(&before.services) != VipAddresses::of(&config.services);
         // An address that could not be held before must not block every other change.
         let must_hold = !config.held_addresses().is_subset(&before.held_addresses());
@@ -347,14 +352,19 @@ impl Reconciler {
         let topology = &self.observer.topology;
         let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
         let local_vips = &held & &config.vip_addresses();
-        let plan =
+        let mut plan =
             self.planner.plan(&self.state.pools, &config.hash_key, local_vips, topology.ingresses(), nat);
+        plan.peers = self.peers().into_iter().map(|(_, mac)| mac).collect();
+        if plan.picks() {
+            self.set_picks(true)?;
+        }
         let placement = Arc::new(self.kernel.writer.apply(&plan)?);
         self.placement = Some(Arc::clone(&placement));
         self.last_placement = Arc::clone(&placement);
         self.sweeper.hasten();
         self.nat_plan.clone_from(&plan.nat);
         self.set_nat(plan.nat.is_some())?;
+        self.set_picks(plan.picks())?;
         Ok(placement)
     }
 
@@ -363,6 +373,15 @@ impl Reconciler {
         if data_path.maps.nat().is_some() != is_needed {
             let size = RecordCount::for_flows(self.state.config().capacity.max_nat_flows);
             data_path.set_nat(pins, is_needed.then_some(size))?;
+            pins.remember();
+        }
+        Ok(())
+    }
+
+    fn set_picks(&mut self, is_needed: bool) -> Result<()> {
+        let Kernel { data_path, pins, .. } = &mut self.kernel;
+        if data_path.maps.picks().is_some() != is_needed {
+            data_path.set_picks(pins, is_needed)?;
             pins.remember();
         }
         Ok(())
@@ -471,10 +490,7 @@ impl Reconciler {
         if has_changed {
             self.observer.follow(&self.state.pools, &self.state.desired.config, false)?;
         }
-        // A sweep corrects the loads behind `max_load`.
-        if self.state.config().services.iter().any(|service| service.max_load.is_some()) {
-            self.sweeper.hasten();
-        }
+        self.sweeper.serve(&self.state.desired.config.services);
         Ok(self.observer.have_host_ports_changed() || has_changed || self.readiness().awaits_flows())
     }
 }

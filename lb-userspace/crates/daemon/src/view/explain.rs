@@ -6,8 +6,8 @@ use lb_common::flow::{Flow, Ports};
 use lb_common::rules::{FlowDecision, is_idle};
 use lb_common::table::Slot;
 use lb_model::api::{ExplainQuery, Explanation, TrackedFlow};
-use lb_model::config::{BackendAddress, Tracking};
-use lb_model::plan::{Member, Pool, Recipe};
+use lb_model::config::{Affinity, BackendAddress, Pick, Tracking, WhenAllDown};
+use lb_model::plan::{Member, Pool, Recipe, Selection};
 use lb_model::problem::{Kind, Problem};
 
 use crate::view::View;
@@ -43,7 +43,23 @@ impl View {
             (Some((.., FlowDecision::Reset)), _) => {
                 (None, "its backend is down or past its drain_timeout, so the flow is reset")
             }
+            _ if found.remembered.is_some() => {
+                (found.remembered, "persistence returns its client to this backend")
+            }
+            (_, None) if pool.service.when_all_down == WhenAllDown::Reject => {
+                (None, "no backend can take new flows, so it is rejected")
+            }
             (_, None) => (None, "no backend can take new flows, so its packets are dropped"),
+            (_, owner) if pool.service.affinity == Affinity::Packet => {
+                (owner, "each packet gets its backend afresh, so its slot's owner is only one of those")
+            }
+            (_, owner) if pool.service.pick != Pick::Hash => (
+                owner,
+                "it has no entry; a new flow gets its backend by the service's pick, and this slot's owner in a flood",
+            ),
+            (_, owner) if pool.service.backends.iter().any(|it| it.max_flows.is_some()) => {
+                (owner, "it has no entry, so its slot's owner gets it, unless that is at its max_flows")
+            }
             (_, owner) if pool.service.translates() => {
                 (owner, "it is not in the NAT table, so a new flow gets its slot's owner")
             }
@@ -60,6 +76,7 @@ impl View {
             slot: found.slot.index(),
             backend,
             slot_owner: found.owner,
+            remembered_backend: found.remembered,
             flow: found.tracked.map(|(entry, backend, _)| TrackedFlow {
                 backend,
                 state: state_of(entry, now).into(),
@@ -82,11 +99,9 @@ impl View {
             let help = format!("ask for 1 to {}", ExplainQuery::MAX_OWNERS);
             return Err(Problem::new("the number of owners is out of range").help(help).kind(Kind::Usage));
         }
-        let (mut owners, tries_all) = (Vec::from_iter(first), pool.tries_all());
+        let (mut owners, selection) = (Vec::from_iter(first), Selection::of(pool));
         while (1..count.into()).contains(&owners.len()) {
-            let remains = |it: &Member| {
-                it.exclusion(&pool.service, tries_all).is_none() && !owners.contains(&it.backend.address)
-            };
+            let remains = |it: &Member| selection.takes_flows(it) && !owners.contains(&it.backend.address);
             let table =
                 Recipe::new(&pool.service, &pool.members, &self.config().hash_key, remains).build()?;
             let Some(&index) = table.slots().get(slot.index()) else { break };

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_model::api::{FlowQuery, FlowReport, NodeReport};
-use lb_model::config::{BackendAddress, Service, protocol_word};
+use lb_model::config::{BackendAddress, Service, Tracking, protocol_word};
 use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem};
 use rustc_hash::FxHashMap;
@@ -97,6 +97,13 @@ impl View {
         if backends.keys().any(|&id| counts.of(id).untracked == Untracked::Live) {
             report.doubts.push(format!("flows may be untracked: {}", Untracked::CAUSE));
         }
+        let untracked = self.config().services.iter().filter(|it| it.tracking == Tracking::None);
+        report.doubts.extend(untracked.map(|it| {
+            format!(
+                "service {} does not track its flows, so they are not counted; they all follow its table",
+                it.name
+            )
+        }));
         Ok(report)
     }
 }

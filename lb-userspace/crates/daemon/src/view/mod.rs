@@ -14,14 +14,14 @@ use lb_dataplane::{
 use lb_host::net;
 use lb_host::programs::Programs;
 use lb_model::api::{
-    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, SendFailures,
-    ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
+    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, PeerStatus,
+    SendFailures, ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
 };
 use lb_model::change::Change;
 use lb_model::config::{Announce, Check, Config, Keyword, XdpMode};
 use lb_model::desired::Desired;
 use lb_model::fleet::Conflict;
-use lb_model::plan::{self, Health, Member, Pool, Pools};
+use lb_model::plan::{self, Health, Member, Pool, Pools, Selection, Tier};
 use lb_model::problem::Problem;
 use lb_model::readiness::{Obstacle, Readiness};
 use lb_model::reason::Reason;
@@ -53,6 +53,7 @@ pub struct View {
     failures: Arc<FailureCounts>,
     pub(super) link_names: FxHashMap<u32, String>,
     routes: Option<Vec<IpAddr>>,
+    peers: Vec<PeerStatus>,
     /// The VIPs that are addresses of the host's own.
     own_vips: BTreeSet<IpAddr>,
     shares_nat_ports: bool,
@@ -94,6 +95,9 @@ impl View {
             link_names: topology.links.iter().map(|link| (link.index, link.name.clone())).collect(),
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
+            peers: (reconciler.peers().into_iter())
+                .map(|(address, mac)| PeerStatus { address, mac: mac.as_ref().map(ToString::to_string) })
+                .collect(),
             own_vips: net::own_vips(config, topology),
             shares_nat_ports: reconciler.shares_nat_ports(),
             repairs: reconciler.repairs().clone(),
@@ -159,7 +163,7 @@ impl View {
     /// Why the backends that a command touched get no flows.
     pub fn obstacles(&self, changes: &[Change]) -> Vec<String> {
         let obstacle = |(pool, member): (&Pool, &Member)| {
-            let exclusion = member.exclusion(&pool.service, pool.tries_all())?;
+            let exclusion = Selection::of(pool).exclusion(member)?;
             let remedy =
                 if exclusion == plan::Exclusion::Draining { "; `lb backend enable` ends that" } else { "" };
             Some(format!(
@@ -205,6 +209,8 @@ impl View {
                 used: counts.nat_used,
                 shares_ports: self.shares_nat_ports,
             }),
+            remembered_clients: self.maps.picks().map(|_| counts.clients),
+            peers: self.peers.clone(),
             drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
             overrides: self.desired.overrides.describe(self.config()),
         })
@@ -226,10 +232,10 @@ impl View {
         counts: &FlowCounts,
         query: &StatusQuery,
     ) -> ServiceStatus {
-        let (service, trying_all) = (&pool.service, pool.tries_all());
+        let (service, selection) = (&pool.service, Selection::of(pool));
         let backend = |(member, placed): (&Member, &PlacedBackend)| {
             let (flows, traffic) = (counts.of(placed.id), self.maps.cpus.traffic_of(placed.id));
-            let reason = member.exclusion(service, trying_all).map(|exclusion| exclusion.reason());
+            let reason = selection.exclusion(member).map(|exclusion| exclusion.reason());
             let reason = reason
                 .or_else(|| (placed.slots == 0).then(|| Reason::other("its share is less than one slot")));
             let failure = if member.health == Health::Down { member.failure.as_ref() } else { None };
@@ -237,6 +243,9 @@ impl View {
                 address: member.backend.address.ip,
                 port: member.backend.address.port,
                 weight: member.backend.weight,
+                backup: member.backend.backup,
+                max_flows: member.backend.max_flows.map(Into::into),
+                own_host: member.is_own_host(),
                 state: if member.is_draining() { BackendState::Draining } else { BackendState::Active },
                 health: member.health,
                 checks: member.backend.checks.as_ref().map(|_| kinds(&service.checks_of(&member.backend))),
@@ -264,6 +273,12 @@ impl View {
                 slots: placed.slots,
                 flows: flows.live,
                 idle_flows: flows.idle,
+                open_flows: flows.open,
+                closed_flows: flows.closed,
+                remembered_clients: flows.clients,
+                answered_flows: flows.answered,
+                unanswered_flows: flows.unanswered,
+                drain_timed_out: member.drain.has_timed_out,
                 udp_flows: flows.udp,
                 untracked_flows: flows.untracked,
                 draining_seconds: self.maps.drains.draining_for(placed.id).map(|it| it.as_secs()),
@@ -282,12 +297,16 @@ impl View {
             vips: service.vips.clone(),
             mode: service.mode,
             algorithm: service.algorithm.word().into(),
+            pick: service.pick,
             affinity: service.affinity,
+            persistence: service.persistence.as_ref().map(ToString::to_string),
+            min_backends: service.min_backends,
+            on_backups: selection.tier == Tier::Backups && placed.takes_flows(),
             tracking: service.tracking,
             second_chance: service.second_chance,
             on_down: service.on_down,
             when_all_down: service.when_all_down,
-            trying_all,
+            trying_all: selection.tries_all,
             obstacle: self.readiness.obstacle_of(pool.key).cloned(),
             hidden_ports: Vec::new(),
             checks: kinds(&service.checks_in_force()),

@@ -16,7 +16,7 @@ use lb_common::nat::{
 use lb_common::symbol::Symbol;
 use lb_model::plan::FamilyPlan;
 
-use super::mapped::Mapped;
+use super::mapped::{self, Mapped};
 use super::object::{Definition, Symbols};
 use super::pins::{Pins, create_pinned};
 
@@ -207,7 +207,9 @@ impl NatTable {
         Pause { sources: &self.sources, before: before.into() }
     }
 
-    pub(super) fn set_sources(&self, families: &[FamilyPlan; 2]) {
+    /// Returns whether that changed any.
+    pub(super) fn set_sources(&self, families: &[FamilyPlan; 2]) -> bool {
+        let mut has_changed = false;
         for (index, family) in families.iter().enumerate() {
             let before = self.sources.get(index);
             let mut sources = Sources {
@@ -224,7 +226,9 @@ impl NatTable {
             let count = family.sources.len() as u32;
             self.sources.set(index, &Sources { count: before.count.min(count), ..sources });
             self.sources.set(index, &Sources { count, ..sources });
+            has_changed |= !mapped::equals(self.sources.words(index), bytemuck::bytes_of(&before));
         }
+        has_changed
     }
 }
 

@@ -253,7 +253,7 @@ impl Pins {
 }
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows"]
+    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows", "persistence"]
         .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
     let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
     let map = create(&format!("lb_{name}"), len).map_err(|error| {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use anyhow::Result;
 use lb_common::backend::Backend;
 use lb_common::service::Service;
-use lb_model::plan::PoolKey;
+use lb_model::plan::{FamilyPlan, PoolKey};
 
 use super::Writer;
 use crate::mapped;
@@ -24,6 +24,8 @@ pub(super) struct Audit {
     /// The services that this round has yet to check.
     unchecked: Vec<PoolKey>,
     vip_map: Option<ExpectedVipMap>,
+    /// As last written.
+    pub nat_sources: Option<[FamilyPlan; 2]>,
 }
 
 struct ExpectedVipMap {
@@ -41,7 +43,10 @@ impl Writer {
             return Ok(false);
         }
         self.must_repair = true;
-        let has_drifted = self.has_vip_map_drifted()? || self.have_next_services_drifted()?;
+        let has_drifted = self.has_vip_map_drifted()?
+            || self.have_policies_drifted()
+            || self.have_nat_sources_drifted()
+            || self.have_next_services_drifted()?;
         self.must_repair = has_drifted;
         Ok(has_drifted)
     }
@@ -68,6 +73,13 @@ impl Writer {
                 .all(|(at, piece)| mapped::equals(&words[*at..][..piece.len() / 8], piece));
         self.audit.vip_map = Some(expected);
         Ok(!is_intact)
+    }
+
+    fn have_nat_sources_drifted(&self) -> bool {
+        self.maps
+            .nat()
+            .zip(self.audit.nat_sources.as_ref())
+            .is_some_and(|(nat, families)| nat.set_sources(families))
     }
 
     fn have_next_services_drifted(&mut self) -> Result<bool> {

@@ -34,7 +34,7 @@ impl Writer {
             }
             self.maps.backend_labels.set(id.index(), &BackendLabel::new(backend));
             let word = word.in_service(written.id, backend.flow_policy, plan.settings.close_timeout);
-            self.maps.backends.set(id.index(), &word);
+            self.maps.backends.set(id.index(), &word.with_intake(backend.intake));
             self.maps.set_quota(id, backend.quota);
         }
         Ok(())

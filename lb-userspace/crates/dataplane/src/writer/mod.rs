@@ -1,6 +1,7 @@
 //! Makes the maps match a plan, such that no packet sees a half-made change.
 //!
-//! Backends are written first, then the table into a spare place, then the service's word, then the VIP map. What
+//! Backends are written first, then the table into a spare place, then the service's word, then the policies
+//! of the services that pick, then the VIP map. What
 //! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
 //!
 //! It uses the maps and the sweep, and no program or link.
@@ -11,6 +12,7 @@ mod builds;
 mod head_start;
 mod history;
 mod moves;
+mod policies;
 mod tables;
 
 use std::sync::Arc;
@@ -18,17 +20,20 @@ use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
 use bytemuck::Zeroable;
-use lb_common::backend::BackendId;
+use lb_common::backend::{BackendId, Intake};
 use lb_common::flow::HashKey;
 use lb_common::service::{Service, ServiceId, TableIndex};
+use lb_common::vip_map::MAX_PEERS;
 use lb_model::config::BackendAddress;
-use lb_model::plan::{Plan, PoolKey, ServicePlan};
+use lb_model::hop::Mac;
+use lb_model::plan::{BackendPlan, Plan, PoolKey, ServicePlan};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::audit::Audit;
 use self::builds::Builds;
 pub use self::head_start::HeadStart;
 use self::moves::Moves;
+use self::policies::WrittenPolicies;
 use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
@@ -77,6 +82,7 @@ pub struct Writer {
     must_repair: bool,
     generation: Generation,
     builds: Builds,
+    policies: WrittenPolicies,
     audit: Audit,
 }
 
@@ -98,6 +104,7 @@ impl Writer {
             must_repair: false,
             generation: Generation::default(),
             builds: Builds::start(on_built)?,
+            policies: WrittenPolicies::default(),
             audit: Audit::default(),
             maps,
             clock,
@@ -148,6 +155,7 @@ impl Writer {
 
     fn forget_plans(&mut self) {
         self.services.values_mut().for_each(|written| written.done = None);
+        self.policies.forget_plans();
     }
 
     /// Where the service lies, if the maps match this plan already.
@@ -196,10 +204,12 @@ impl Writer {
         self.commit_switches()?;
         let prepared = self.prepare_services(&changed, plan.slot_key != self.slot_key, &mut placement);
         self.commit_switches().and(prepared)?;
+        self.write_policies(plan)?;
         self.write_vip_map(plan, &placement)?;
         if let Some((table, nat)) = self.maps.nat().zip(plan.nat.as_ref()) {
             table.set_sources(&nat.families);
         }
+        self.audit.nat_sources = plan.nat.as_ref().map(|nat| nat.families.clone());
         self.retire_absent(plan, &changed);
         self.must_repair = false;
         Ok(placement)
@@ -262,11 +272,15 @@ impl Writer {
             self.write_backends(&mut written, plan)?;
             self.catch_up(&written, plan)?;
             self.write_table(&mut written, plan, is_rekeyed)?;
-            let place = |address| {
-                let id = *written.backends.get(&address)?;
-                Some((address, PlacedBackend { id, slots: written.table.slots_of(id) }))
+            let place = |backend: &BackendPlan| {
+                let (id, may_be_picked) =
+                    (*written.backends.get(&backend.address)?, backend.intake != Intake::Nothing);
+                Some((
+                    backend.address,
+                    PlacedBackend { id, slots: written.table.slots_of(id), may_be_picked },
+                ))
             };
-            let backends = Arc::new(plan.backends.iter().filter_map(|it| place(it.address)).collect());
+            let backends = Arc::new(plan.backends.iter().filter_map(place).collect());
             let TableState { generation, caught_up, .. } = written.table;
             Ok(Placed { id: written.id, digest: written.table.digest(), generation, caught_up, backends })
         };
@@ -289,6 +303,8 @@ impl Writer {
             vips,
             local_vips: plan.local_vips.clone(),
             nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
+            has_nat: plan.nat.is_some(),
+            peer_macs: self.peer_macs(plan),
             ingresses: plan.ingresses.clone(),
             slot_key: plan.slot_key,
         };
@@ -315,6 +331,18 @@ impl Writer {
         }
         (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
         Ok(())
+    }
+
+    /// A peer that does not answer may be back before we know, and most likely with the MAC address that it had.
+    fn peer_macs(&self, plan: &Plan) -> Vec<u64> {
+        let word = |&Mac([a, b, c, d, e, f]): &Mac| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+        let mut macs: Vec<_> = plan.peers.iter().flatten().map(word).collect();
+        if plan.peers.contains(&None) {
+            let earlier: Vec<_> = self.maps.peer_macs().into_iter().filter(|it| !macs.contains(it)).collect();
+            macs.extend(earlier);
+        }
+        macs.truncate(MAX_PEERS);
+        macs
     }
 
     fn take_absent_backends(&mut self, services: &[&Arc<ServicePlan>]) -> Vec<BackendId> {

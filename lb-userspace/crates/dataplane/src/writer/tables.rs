@@ -122,8 +122,9 @@ impl Writer {
         let is_rehashed = state.has_served && (is_rekeyed || before.by_client() != plan.settings.by_client);
         let is_held = plan.holds_table && !is_rehashed && owners_remain(written, plan);
         let old_place = state.place;
-        // `max_load` places flows anywhere, and a table that has drifted may have lost its marks.
-        if has_drifted || state.has_served && before.is_bounded() != plan.settings.is_bounded {
+        // `max_load` and picking place flows anywhere, and a table that has drifted may have lost its marks.
+        let places_anywhere = Service::new(plan.settings, None).places_anywhere();
+        if has_drifted || state.has_served && before.places_anywhere() != places_anywhere {
             written.table.mark_all(&self.maps, self.epoch);
         }
         let is_due = |written: &Written| !written.table.is_built_from(&plan.recipe);

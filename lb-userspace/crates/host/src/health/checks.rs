@@ -52,7 +52,7 @@ impl<'a> Checks<'a> {
         let portless = || on_backends_ports(&checks).filter(|check| check.port.is_none());
         let mut other_ports = Vec::new();
         // In the other modes, `syn` goes to every TCP port.
-        if let Some(first) = portless().next()
+        if let Some(first) = on_backends_ports(&checks).next()
             && service.translates()
         {
             let tcp = Arc::new(Check::new(CheckKind::Tcp, first.timing));

@@ -237,6 +237,11 @@ impl Probe {
         let (limit, way, probers) = (check.timing.timeout, &hop.way, &self.probers);
         let outcome = match &check.kind {
             _ if *demand == Demand::NoRefusal => return self.ask_whether_open(hop).await,
+            // No frame goes from the host to itself, so the kernel connects from the VIP to the VIP.
+            CheckKind::Syn if way.routing.is_own_host => {
+                let origin = Origin { ip: target.ip(), ..Origin::of(way) };
+                timeout(limit, async { Ok(probers.handshakes.check(origin, *target).await?) }).await
+            }
             CheckKind::Syn => return probers.syn.check(&self.spec, hop).await,
             CheckKind::Tcp if way.routing.may_differ_from_kernel() => {
                 return probers.syn.check_own_address(&self.spec, hop).await;

@@ -152,7 +152,7 @@ impl Hops {
         self.targets.get(&ip).map(|target| target.reach.clone()).unwrap_or_default()
     }
 
-    /// None unless it is followed, and has a route to another host.
+    /// None unless it is followed, and has a route.
     pub fn way(&self, ip: IpAddr) -> Option<&Way> {
         let target = self.targets.get(&ip)?;
         target.ways.get(target.chosen)
@@ -255,6 +255,7 @@ impl Hops {
     /// Every change ends with this.
     fn join(&mut self, topology: &Topology) {
         let presence = |way: &Way| match topology.permanent.get(&way.neighbour) {
+            _ if way.routing.is_own_host => Presence::Answers(way.asker.mac),
             Some(&mac) => Presence::Answers(mac),
             None => self.watched.get(&way.neighbour).map_or(Presence::Unknown, |it| it.presence),
         };
@@ -269,7 +270,9 @@ impl Hops {
 
 /// The neighbours that must be asked for these ways to one backend.
 fn to_watch(ways: &[Way], topology: &Topology) -> impl Iterator<Item = (Neighbour, Watched)> {
-    let dynamic = ways.iter().filter(|way| !topology.permanent.contains_key(&way.neighbour));
+    let dynamic = ways
+        .iter()
+        .filter(|way| !way.routing.is_own_host && !topology.permanent.contains_key(&way.neighbour));
     dynamic.map(|way| (way.neighbour, Watched::new(way, ways.len())))
 }
 

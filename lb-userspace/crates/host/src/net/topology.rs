@@ -84,6 +84,10 @@ impl Topology {
     }
 
     /// The attached interfaces, then the VLANs and macvlans on them.
+    pub fn holds(&self, ip: IpAddr) -> bool {
+        self.addresses.iter().any(|address| address.ip() == ip)
+    }
+
     pub fn served_links(&self) -> impl Iterator<Item = &Link> {
         let uppers =
             self.links.iter().filter(|it| !self.attached.contains(&it.index) && self.carrier(it).is_some());

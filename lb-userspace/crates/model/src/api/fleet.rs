@@ -97,4 +97,6 @@ pub struct DrainingBackend {
     pub idle_flows: u32,
     #[serde(default)]
     pub untracked_flows: Untracked,
+    #[serde(default)]
+    pub remembered_clients: u32,
 }

@@ -12,7 +12,7 @@ use super::ProgramsStatus;
 use super::RepairStatus;
 use crate::change::Change;
 use crate::config::{
-    Affinity, BackendAddress, Mode, OnDown, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
+    Affinity, BackendAddress, Mode, OnDown, Pick, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
 use crate::edit::Untracked;
 use crate::handshakes::Handshakes;
@@ -62,8 +62,20 @@ pub struct Status {
     pub flow_table: FlowTableStatus,
     /// Only while a service has mode `fullnat`.
     pub nat_table: Option<NatTableStatus>,
+    /// In all services. Only while one picks its backends.
+    pub remembered_clients: Option<u64>,
+    #[serde(default)]
+    pub peers: Vec<PeerStatus>,
     pub drops: BTreeMap<String, u64>,
     pub overrides: Vec<Change>,
+}
+
+/// Another balancer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerStatus {
+    pub address: IpAddr,
+    /// None unless it answers on one of our links.
+    pub mac: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,7 +112,16 @@ pub struct ServiceStatus {
     pub vips: Vec<Vip>,
     pub mode: Mode,
     pub algorithm: String,
+    #[serde(default)]
+    pub pick: Pick,
     pub affinity: Affinity,
+    /// Its timeout, and its prefixes if it has any.
+    pub persistence: Option<String>,
+    #[serde(default)]
+    pub min_backends: u16,
+    /// Whether the pool counts as down, and its backups take the new flows.
+    #[serde(default)]
+    pub on_backups: bool,
     pub tracking: Tracking,
     pub second_chance: bool,
     pub on_down: OnDown,
@@ -121,6 +142,12 @@ pub struct ServiceStatus {
 }
 
 impl ServiceStatus {
+    /// Whether new flows are turned away because of the backends' `max_flows`.
+    pub fn is_full(&self) -> bool {
+        let mut takers = self.backends.iter().filter(|backend| backend.slots > 0).peekable();
+        takers.peek().is_some() && takers.all(|it| it.max_flows.is_some_and(|limit| it.open_flows >= limit))
+    }
+
     /// Why the backend's drain may never end.
     pub fn endless_drain(&self, backend: &BackendStatus) -> Option<String> {
         if backend.state != BackendState::Draining
@@ -150,6 +177,12 @@ pub struct BackendStatus {
     pub address: IpAddr,
     pub port: Option<NonZeroU16>,
     pub weight: Weight,
+    #[serde(default)]
+    pub backup: bool,
+    pub max_flows: Option<u32>,
+    /// Whether it is the balancer's own host.
+    #[serde(default)]
+    pub own_host: bool,
     pub state: BackendState,
     pub health: Health,
     /// The kinds of its checks, if it has its own.
@@ -173,6 +206,23 @@ pub struct BackendStatus {
     pub slots: u32,
     pub flows: u32,
     pub idle_flows: u32,
+    /// Those of the live flows that have not been closed.
+    #[serde(default)]
+    pub open_flows: u32,
+    /// Closed by their clients, and silent past `close_timeout`. Its server may still answer them.
+    #[serde(default)]
+    pub closed_flows: u32,
+    /// The clients that persistence returns to it.
+    #[serde(default)]
+    pub remembered_clients: u32,
+    /// In NAT: the recent connections in which it has sent a packet, and those whose SYN it has left unanswered.
+    #[serde(default)]
+    pub answered_flows: u32,
+    #[serde(default)]
+    pub unanswered_flows: u32,
+    /// Whether `drain_timeout` has ended its flows.
+    #[serde(default)]
+    pub drain_timed_out: bool,
     /// Those of the live flows that are UDP.
     #[serde(default)]
     pub udp_flows: u32,
@@ -187,6 +237,11 @@ pub struct BackendStatus {
 }
 
 impl BackendStatus {
+    /// Whether clients' connections through NAT get no answer from it, though no check has failed.
+    pub fn is_unanswering(&self) -> bool {
+        self.unanswered_flows >= 3 && self.answered_flows == 0 && self.health != Health::Down
+    }
+
     pub fn backend(&self) -> BackendAddress {
         BackendAddress { ip: self.address, port: self.port }
     }
@@ -252,6 +307,8 @@ pub struct Explanation {
     pub backend: Option<BackendAddress>,
     /// Where a new connection with these addresses and ports goes.
     pub slot_owner: Option<BackendAddress>,
+    /// The backend that persistence returns the client to.
+    pub remembered_backend: Option<BackendAddress>,
     pub flow: Option<TrackedFlow>,
     pub why: String,
     /// If asked for: where a new flow goes now, and then as each of these fails.

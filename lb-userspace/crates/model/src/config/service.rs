@@ -151,11 +151,17 @@ impl Service {
         let default_close_timeout = if self.translates() { timeout(15 * 60) } else { LINGER };
         Settings {
             translates: self.translates(),
+            keeps_client: self.mode == Mode::Nat,
+            picks: self.picks(),
+            per_packet: self.affinity == Affinity::Packet,
+            has_peers: false,
+            rejects: self.when_all_down == WhenAllDown::Reject,
             is_bounded: self.max_load.is_some(),
             second_chance: self.second_chance,
             may_reset: self.on_down == OnDown::Reset || self.drain_timeout.is_some(),
             tracked: self.tracking == Tracking::Flows,
-            by_client: self.affinity == Affinity::Client,
+            // Then a flood and other nodes send a client where persistence most likely has it.
+            by_client: self.affinity == Affinity::Client || self.persistence.is_some(),
             close_timeout: self.close_timeout.map_or(default_close_timeout, seconds),
             tcp_timeout: timeout(15 * 60),
             udp_timeout: timeout(30),

@@ -5,7 +5,7 @@ use super::refusal::{self, Refusal};
 use crate::api::{BackendRequest, BackendVerb};
 use crate::change::Change;
 use crate::config::{ServiceName, Tracking};
-use crate::plan::{Member, Pool};
+use crate::plan::{Member, Pool, Selection};
 use crate::problem::count;
 use crate::state::State;
 
@@ -124,12 +124,18 @@ fn drain(
             draft.receipt.warnings.push(refusal::untracked(&service.name));
         }
     }
-    let tries_all = pool.tries_all();
-    let is_usable = |member: &Member| member.exclusion(service, tries_all).is_none();
-    let has_others =
-        pool.members.iter().any(|other| !request.address.covers(other.backend.address) && is_usable(other));
-    if is_usable(member) && !has_others && !request.force {
-        return Err(Refusal::LastUsable { backend, service: service.name.clone() });
+    if Selection::of(pool).takes_flows(member) && !request.force {
+        let mut rest = pool.clone();
+        rest.members.retain(|other| !request.address.covers(other.backend.address));
+        let (selection, name) = (Selection::of(&rest), service.name.clone());
+        // Nor may it leave a pool that was up with nothing but backends that are down.
+        let is_down = selection.tries_all && !Selection::of(pool).tries_all
+            || !rest.members.iter().any(|other| selection.takes_flows(other));
+        if is_down && selection.usable > 0 {
+            return Err(Refusal::TooFewLeft { backend, service: name, least: service.min_backends });
+        } else if is_down {
+            return Err(Refusal::LastUsable { backend, service: name });
+        }
     }
     draft.overrides.set_drain(draft.file(), service, backend, true);
     Ok(if member.is_draining() { "already draining" } else { "draining" }.into())

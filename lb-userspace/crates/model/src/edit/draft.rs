@@ -16,10 +16,17 @@ pub struct FlowCount {
     pub live: u32,
     /// Those of the live flows that are UDP.
     pub udp: u32,
+    /// Those of the live flows that have not been closed.
+    pub open: u32,
     pub idle: u32,
     /// Closed by the client and silent past `close_timeout`. Their server may still answer.
     pub closed: u32,
     pub untracked: Untracked,
+    /// Those that persistence returns to it.
+    pub clients: u32,
+    /// In NAT: the recent connections in which it has sent a packet, and those whose SYN it has left unanswered.
+    pub answered: u32,
+    pub unanswered: u32,
 }
 
 impl FlowCount {
@@ -42,7 +49,7 @@ pub enum Untracked {
 
 impl Untracked {
     /// How flows come to be untracked, for messages.
-    pub const CAUSE: &str = "within the last idle_timeout the flow table was full, flooded or switched off";
+    pub const CAUSE: &str = "within the last idle_timeout the flow table was full, flooded or switched off, or two flows collided in it";
 }
 
 /// This node's flows. A backend that is missing has none.

@@ -38,6 +38,12 @@ pub enum Refusal {
         backend: BackendAddress,
         service: ServiceName,
     },
+    /// Without it the pool would count as down.
+    TooFewLeft {
+        backend: BackendAddress,
+        service: ServiceName,
+        least: u16,
+    },
     FlowsUnknown {
         backend: BackendAddress,
     },
@@ -109,6 +115,11 @@ impl From<Refusal> for Problem {
             Refusal::LastUsable { backend, service } => {
                 Self::new(format!("{backend} is the last usable backend of service {service}"))
                     .because("without it, new flows would be dropped")
+                    .help("add or enable another first, or use --force")
+            }
+            Refusal::TooFewLeft { backend, service, least } => {
+                Self::new(format!("without {backend}, service {service} has too few usable backends"))
+                    .because(format!("below min_backends = {least}, no backend gets new flows"))
                     .help("add or enable another first, or use --force")
             }
             Refusal::FlowsUnknown { backend } => {

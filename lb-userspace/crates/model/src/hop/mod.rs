@@ -79,6 +79,8 @@ pub struct Routing {
     /// The index of the VRF that the route was found in.
     pub vrf: Option<u32>,
     pub is_multipath: bool,
+    /// The backend is an address of this host, so there is no neighbour to send to.
+    pub is_own_host: bool,
     pub caveats: Vec<Caveat>,
 }
 

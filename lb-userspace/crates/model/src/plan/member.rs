@@ -62,6 +62,8 @@ pub struct Member {
     pub health: Health,
     pub failure: Option<Reason>,
     pub reach: Reach,
+    /// The config has `peers`, and it is one of them or this host.
+    pub is_balancer: bool,
     /// Our own link to it is down.
     pub is_cut_off: bool,
     /// It is cut off, and gives up its slots because others can take them.
@@ -80,6 +82,13 @@ pub enum Exclusion {
     Draining,
     Fenced,
     NoWeight,
+    /// It is a backup, and the others are up.
+    Standby,
+    /// It is usable, but fewer than `min_backends` are.
+    TooFew {
+        usable: usize,
+        least: u16,
+    },
     Resolving,
     NoNextHop(Reason),
     BehindGateway(IpAddr),
@@ -93,6 +102,7 @@ impl Exclusion {
     pub fn reason(&self) -> Reason {
         let kind = match self {
             Self::Draining => ReasonKind::Draining,
+            Self::Standby => ReasonKind::Standby,
             Self::Resolving => ReasonKind::Resolving,
             Self::NoNextHop(why) | Self::Unproven(why) | Self::Down(Some(why)) => why.kind(),
             _ => ReasonKind::Other,
@@ -108,6 +118,10 @@ impl fmt::Display for Exclusion {
             Self::Draining => f.write_str("draining"),
             Self::Fenced => f.write_str("it is being removed"),
             Self::NoWeight => f.write_str("its weight is 0"),
+            Self::Standby => f.write_str("a backup, on standby"),
+            Self::TooFew { usable, least } => {
+                write!(f, "the pool counts as down, with {usable} usable of min_backends = {least}")
+            }
             Self::Resolving => f.write_str("no next hop yet"),
             Self::NoNextHop(why) => write!(f, "no next hop: {why}"),
             Self::BehindGateway(gateway) => {
@@ -133,6 +147,7 @@ impl Member {
             health: Health::Pending,
             failure: None,
             reach: Reach::Resolving,
+            is_balancer: false,
             is_cut_off: false,
             is_bypassed: false,
             was_usable: None,
@@ -144,6 +159,10 @@ impl Member {
     /// None also if the service's mode cannot use it.
     pub fn hop(&self, service: &Service) -> Option<&Hop> {
         self.reach.hop().map(|hop| &**hop).filter(|hop| service.mode != Mode::L2 || hop.way.gateway.is_none())
+    }
+
+    pub fn is_own_host(&self) -> bool {
+        self.reach.hop().is_some_and(|hop| hop.way.routing.is_own_host)
     }
 
     /// What the operator has done to keep flows away.
@@ -173,6 +192,7 @@ impl Member {
         }
     }
 
+    /// For itself alone. `Selection` adds what follows from the rest of its pool.
     pub fn exclusion(&self, service: &Service, ignores_failure: bool) -> Option<Exclusion> {
         self.configured_exclusion().or_else(|| self.observed_exclusion(service, ignores_failure))
     }

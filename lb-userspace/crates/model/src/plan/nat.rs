@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use crate::config::{Config, PortRange};
+use crate::config::{Config, Mode, PortRange};
 use crate::problem::Problem;
 
 const UNPRIVILEGED: PortRange = PortRange { first: 1024, last: u16::MAX };
@@ -129,7 +129,7 @@ impl NatPlan {
 
     /// The families in which a service has mode `fullnat`.
     fn in_use(&self, config: &Config) -> impl Iterator<Item = &FamilyPlan> {
-        let services = || config.services.iter().filter(|service| service.translates());
+        let services = || config.services.iter().filter(|service| service.mode == Mode::Fullnat);
         let has_vip = move |ipv4| services().flat_map(|it| &it.vips).any(|vip| vip.address.is_ipv4() == ipv4);
         self.families
             .iter()

@@ -10,6 +10,7 @@ use lb_table::seed_of;
 use rustc_hash::FxHashMap;
 
 use super::{NatPlan, Pool, PoolKey, Pools, ServicePlan};
+use crate::hop::Mac;
 
 pub struct Plan {
     /// A service whose pool is unchanged has the very same `Arc` as in the last plan, so the writer can skip it.
@@ -19,6 +20,15 @@ pub struct Plan {
     pub ingresses: Vec<Ingress>,
     pub slot_key: HashKey,
     pub nat: Option<NatPlan>,
+    /// The MAC address of each other balancer on our links. None for one that does not answer.
+    pub peers: Vec<Option<Mac>>,
+}
+
+impl Plan {
+    /// Whether any service needs the stages and maps for picking.
+    pub fn picks(&self) -> bool {
+        self.services.iter().any(|service| service.picking.is_some())
+    }
 }
 
 /// Makes plans. It remembers the last one only to save work: a new planner gives an equal plan.
@@ -52,6 +62,7 @@ impl Planner {
             self.planned.insert(pool.key, (Arc::clone(pool), Arc::clone(&service)));
             services.push(service);
         }
-        Plan { services, local_vips, ingresses, nat, slot_key: HashKey::from_seed(seed_of(hash_key)) }
+        let slot_key = HashKey::from_seed(seed_of(hash_key));
+        Plan { services, local_vips, ingresses, nat, slot_key, peers: Vec::new() }
     }
 }

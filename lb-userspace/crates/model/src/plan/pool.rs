@@ -6,7 +6,7 @@ use std::time::Instant;
 use lb_common::service::ServiceId;
 use rustc_hash::FxHashMap;
 
-use super::{Exclusion, Health, Member, Past, Recheck};
+use super::{Health, Member, Past, Recheck, Selection};
 use crate::config::{Backend, BackendAddress, Service, WhenAllDown};
 
 /// Follows a service through changes of its name or its VIPs, so that its flows stay.
@@ -41,15 +41,7 @@ impl Pool {
 
     /// Whether `when_all_down = "try-all"` is in effect.
     pub fn tries_all(&self) -> bool {
-        let is_down =
-            |member: &Member| matches!(member.exclusion(&self.service, false), Some(Exclusion::Down(_)));
-        self.distrusts_checks() && self.members.iter().any(is_down)
-    }
-
-    /// Whether the service has `when_all_down = "try-all"`, and no backend that can take flows.
-    pub(super) fn distrusts_checks(&self) -> bool {
-        self.service.when_all_down == WhenAllDown::TryAll
-            && self.members.iter().all(|member| member.exclusion(&self.service, false).is_some())
+        self.service.when_all_down == WhenAllDown::TryAll && Selection::of(self).tries_all
     }
 
     pub fn member(&self, address: BackendAddress) -> Option<&Member> {

@@ -51,7 +51,7 @@ impl Recipe {
         let share = |it: &Backend| Share {
             address: it.address,
             weight: it.weight,
-            steps: if it.drain { 0 } else { RAMP_STEPS },
+            steps: if it.drain || it.backup { 0 } else { RAMP_STEPS },
         };
         Self { builder: service.builder(hash_key), shares: service.backends.iter().map(share).collect() }
     }

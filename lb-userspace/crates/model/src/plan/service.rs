@@ -1,17 +1,19 @@
 //! What the maps should hold of one service.
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use lb_common::backend::FlowPolicy;
+use lb_common::backend::{FlowPolicy, Intake};
 use lb_common::flow::Address;
 use lb_common::path::{Encap, Path};
 use lb_common::service::Settings;
 use lb_common::{load, second_chance};
 
-use super::{Health, Member, Past, Pool, PoolKey, Recipe};
-use crate::config::{BackendAddress, OnDown, Service, ServiceName, Vip, Weight, Wrapping};
+use super::{Health, Member, Past, Picking, Pool, PoolKey, Recipe, Selection};
+use crate::config::{BackendAddress, Mode, OnDown, Service, ServiceName, Vip, Weight, Wrapping};
 use crate::hop::{Hop, Reach};
+use crate::reason::Reason;
 
 pub struct ServicePlan {
     pub key: PoolKey,
@@ -23,6 +25,8 @@ pub struct ServicePlan {
     pub holds_table: bool,
     /// With `second_chance`: the earlier pools, and the present one as it would be with every backend up.
     pub past: Option<(Arc<Past>, Recipe)>,
+    /// For a service that picks, or has peers among its backends.
+    pub picking: Option<Picking>,
     pub backends: Vec<BackendPlan>,
 }
 
@@ -35,14 +39,17 @@ pub struct BackendPlan {
     pub path: Option<Path>,
     /// For `max_load`.
     pub quota: u64,
+    pub intake: Intake,
+    /// Zero for no limit.
+    pub max_flows: u32,
 }
 
 impl ServicePlan {
     pub fn new(pool: &Pool, hash_key: &str) -> Self {
-        let (service, tries_all) = (&*pool.service, pool.tries_all());
-        let distrusts_checks = pool.distrusts_checks();
+        let (service, selection) = (&*pool.service, Selection::of(pool));
+        let Selection { tries_all, distrusts_checks, .. } = selection;
         let share = |member: &Member| {
-            if member.exclusion(service, tries_all).is_none() {
+            if selection.takes_flows(member) {
                 f64::from(member.backend.weight.0) * f64::from(member.ramp)
             } else {
                 0.0
@@ -52,6 +59,8 @@ impl ServicePlan {
             service.max_load.map(|ratio| ratio / pool.members.iter().map(share).sum::<f64>().max(1.0));
         let backend = |member: &Member| BackendPlan {
             quota: per_share.map_or(0, |part| load::quota(part * share(member))),
+            intake: selection.intake(member),
+            max_flows: member.backend.max_flows.map_or(0, NonZeroU32::get),
             address: member.backend.address,
             weight: member.backend.weight,
             health: member.health,
@@ -71,13 +80,19 @@ impl ServicePlan {
             },
             path: member.hop(service).map(|hop| path(service, member.backend.address, hop)),
         };
+        // A tunnel's packets reach a peer's host without passing its balancer.
+        let has_peers = service.mode == Mode::L2 && pool.members.iter().any(|member| member.is_balancer);
+        let configured = service.settings();
+        // While results are still coming in, a client does better to try again.
+        let settings = Settings { has_peers, rejects: configured.rejects && !pool.holds_table, ..configured };
         Self {
             key: pool.key,
             name: service.name.clone(),
             vips: service.vips.clone(),
-            settings: service.settings(),
+            settings,
+            picking: if settings.picks || has_peers { Some(Picking::new(pool, &selection)) } else { None },
             recipe: Recipe::new(&pool.service, &pool.members, hash_key, |member| {
-                member.exclusion(service, tries_all).is_none()
+                selection.takes_flows(member)
             }),
             holds_table: pool.holds_table,
             past: service
@@ -90,7 +105,7 @@ impl ServicePlan {
 
 /// Why some packets may not reach a backend that is otherwise in order.
 pub fn flaw(service: &Service, member: &Member) -> Option<String> {
-    let hop = member.hop(service)?;
+    let hop = member.hop(service).filter(|hop| !hop.way.routing.is_own_host)?;
     let mut flaws: Vec<_> = hop.way.routing.caveats.iter().map(ToString::to_string).collect();
     let room = path(service, member.backend.address, hop).mtu;
     if room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6()) {
@@ -100,6 +115,28 @@ pub fn flaw(service: &Service, member: &Member) -> Option<String> {
         ));
     }
     if flaws.is_empty() { None } else { Some(flaws.join("; ")) }
+}
+
+/// A backend's reach, unless it is this host and the service cannot use that.
+pub fn reach_for(service: &Service, reach: Reach, holds: impl Fn(IpAddr) -> bool) -> Reach {
+    if reach.hop().is_some_and(|hop| hop.way.routing.is_own_host) {
+        own_host_flaw(service, holds).map_or(reach, Reach::Lost)
+    } else {
+        reach
+    }
+}
+
+/// Why this host cannot be a backend of the service. `holds` tells whether it has an address.
+pub fn own_host_flaw(service: &Service, holds: impl Fn(IpAddr) -> bool) -> Option<Reason> {
+    let why = if service.translates() {
+        format!("mode \"{}\" never sees the host's own replies", service.mode)
+    } else if service.second_chance {
+        "a second chance needs the agent, which cannot share its interface".to_owned()
+    } else {
+        let lacked = service.vips.iter().map(|vip| vip.address).find(|&address| !holds(address))?;
+        format!("the host does not hold the VIP {lacked}")
+    };
+    Some(Reason::other(format!("it is an address of this host, and {why}")))
 }
 
 /// With the port that the path has.
@@ -121,6 +158,13 @@ pub fn overhead(service: &Service, backend: BackendAddress) -> u32 {
 }
 
 fn path(service: &Service, address: BackendAddress, hop: &Hop) -> Path {
+    if hop.way.routing.is_own_host {
+        return Path {
+            encap: Encap::OWN_HOST,
+            destination: address.ip.into(),
+            ..bytemuck::Zeroable::zeroed()
+        };
+    }
     let ((encap, port), backend) = (encap(service, address), address.ip);
     let sum = |ip: IpAddr| match ip {
         IpAddr::V4(ip) => (ip.to_bits() >> 16) + (ip.to_bits() & 0xffff),

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use rustc_hash::FxHashSet;
 
 use super::{Cause, Obstacle};
-use crate::plan::{Exclusion, Member, Pool, PoolKey};
+use crate::plan::{Exclusion, Member, Pool, PoolKey, Selection};
 use crate::reason::ReasonKind;
 
 #[derive(Default)]
@@ -104,10 +104,14 @@ impl ServiceFacts<'_> {
     pub(super) fn obstacle(&self) -> Option<Obstacle> {
         let Pool { service, members, .. } = self.pool;
         let in_service = || members.iter().filter(|it| it.configured_exclusion().is_none());
-        let tries_all = self.pool.tries_all();
-        if in_service().any(|it| it.is_within_reach(service, tries_all)) {
+        let selection = Selection::of(self.pool);
+        let within_reach = || in_service().filter(|it| it.is_within_reach(service, selection.tries_all));
+        if within_reach().any(|it| selection.reserve(it).is_none()) {
             let no_table = || Obstacle::new(Cause::NoTable, "its lookup table is not written yet");
             return if self.has_table { None } else { Some(no_table()) };
+        }
+        if let Some(too_few) = within_reach().find_map(|it| selection.reserve(it)) {
+            return Some(Obstacle::new(Cause::BackendsDown, too_few.to_string()));
         }
         let troubles: Vec<_> = in_service().map(|it| (it, self.trouble_of(it))).collect();
         // A backend that can be reached and fails says more of the pool than one that cannot be reached.

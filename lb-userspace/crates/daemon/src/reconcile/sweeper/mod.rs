@@ -30,6 +30,17 @@ impl Sweeper {
         self.due = self.due.min(Instant::now() + AFTER_CHANGE);
     }
 
+    /// Has the next sweep come as soon as the services need it. A sweep corrects the backends' loads, and keeps the
+    /// clients whose flows last from being forgotten.
+    pub fn serve(&mut self, services: &[Service]) {
+        if services.iter().any(Service::counts_loads) {
+            self.hasten();
+        }
+        if let Some(timeout) = services.iter().filter_map(|it| Some(it.persistence?.timeout)).min() {
+            self.due = self.due.min(Instant::now() + timeout / 3);
+        }
+    }
+
     pub fn start_if_due<Job: Send + 'static>(
         &mut self,
         writer: &mut Writer,

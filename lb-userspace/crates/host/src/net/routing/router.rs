@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::io;
 use std::net::IpAddr;
 
-use lb_model::hop::{Asker, Caveat, Mac, Outage, Routing, VipAddresses, Way, preference};
+use lb_model::hop::{Asker, Caveat, Mac, Neighbour, Outage, Routing, VipAddresses, Way, preference};
 use lb_model::reason::{Reason, ReasonKind};
 use netlink_packet_route::route::{RouteAttribute, RouteNextHopFlags};
 use rustc_hash::FxHashMap;
@@ -68,7 +68,8 @@ impl<'a> Router<'a> {
     /// The route that lb would take, or else the one that it cannot.
     pub fn route_to(&mut self, backend: IpAddr) -> io::Result<Option<Route>> {
         match self.ways_to(backend)?.as_deref() {
-            Ok([Way { neighbour, gateway, source, .. }, ..]) => Ok(Some(Route {
+            Ok([Way { neighbour, gateway, source, routing, .. }, ..]) => Ok(Some(Route {
+                is_local: routing.is_own_host,
                 ifindex: neighbour.ifindex,
                 gateway: *gateway,
                 source: Some(*source),
@@ -122,7 +123,7 @@ impl<'a> Router<'a> {
 
     fn ways_by(&mut self, lookup: Lookup) -> io::Result<Result<Vec<Way>, Reason>> {
         let route = match lookup.route(self.netlink)? {
-            Some(route) if route.is_local => return Ok(Err(Reason::other("it is an address of this host"))),
+            Some(route) if route.is_local => return Ok(Ok(vec![self.own_way(lookup, &route)])),
             Some(route) if !route.is_broadcast => route,
             _ => return Ok(Err(no_route())),
         };
@@ -137,6 +138,22 @@ impl<'a> Router<'a> {
             way.routing.caveats.extend_from_slice(&unusable);
         }
         Ok(if ways.is_empty() { Err(reason.unwrap_or_else(no_route)) } else { Ok(ways) })
+    }
+
+    /// To an address of this host.
+    fn own_way(&self, lookup: Lookup, route: &Route) -> Way {
+        Way {
+            neighbour: Neighbour { ifindex: route.ifindex, ip: lookup.to },
+            interface: self.topology.link(route.ifindex).map_or("lo", |link| &link.name).into(),
+            asker: Asker { mac: Mac([0; 6]), ip: None },
+            gateway: None,
+            ifindex: route.ifindex,
+            vlan: 0,
+            mtu: u16::MAX.into(),
+            source: lookup.to,
+            other_source: None,
+            routing: Routing { vrf: lookup.through, is_own_host: true, ..Routing::default() },
+        }
     }
 
     /// The kernel's pick comes first, so that lb goes where `ip route get` says while that works.
@@ -285,6 +302,7 @@ impl<'a> Router<'a> {
             routing: Routing {
                 vrf: lookup.through,
                 is_multipath: false,
+                is_own_host: false,
                 caveats: source.caveat.iter().cloned().chain(encapsulation).collect(),
             },
         });

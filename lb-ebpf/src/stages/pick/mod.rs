@@ -1,0 +1,12 @@
+//! Services that pick their backends by more than a hash, or that have balancers among them.
+//!
+//! ```text
+//! flows or nat ─► choose ─► place, or NAT's allocate
+//!      ├─► confirm, when a handshake ends
+//!      └─► from_peer
+//! ```
+
+pub mod choose;
+pub mod confirm;
+pub mod from_peer;
+pub mod place;
