@@ -33,10 +33,13 @@ fn the_client_and_the_backend_are_on_different_vlans() {
         vlan(other, below, id, &format!("10.{id}.0.2"));
     }
     // Else the tag is handed over beside the frame, where XDP does not see it.
-    match cable {
-        Some(_) => shell(&host, "ethtool -K eth0 rxvlan off"),
-        None => shell(&router, "ethtool -K balancer0 txvlan off tx-vlan-stag-hw-insert off"),
-    };
+    if cable.is_some() {
+        // The emulated NIC also filters and strips 802.1ad tags, and its driver knows only 802.1Q.
+        shell(&host, "ethtool -K eth0 rxvlan off; ip link set eth0 promisc on");
+        shell(&router, "ethtool -K eth1 rxvlan off");
+    } else {
+        shell(&router, "ethtool -K balancer0 txvlan off tx-vlan-stag-hw-insert off");
+    }
     serve_natively(&mut bench, "eth0", "backends = ['10.20.0.2', '10.40.0.2']");
     for id in [10, 30] {
         shell(&router, &format!("ip route replace {} via 10.{id}.0.1", VIP.0));

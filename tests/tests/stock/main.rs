@@ -3,6 +3,7 @@
 mod doctor;
 mod generators;
 mod import;
+mod keepalived;
 mod links;
 mod nic;
 mod tunnels;
