@@ -93,7 +93,7 @@ impl Clients<'_> {
         let mut entries = self.candidates(key).map(|word| (word, load(word)));
         match entries.find(|&(_, entry)| key.owns(entry)) {
             Some((word, old)) if self.is_valid(old) => {
-                replace(word, old, persistence::renewed(old, new, self.now))
+                replace(word, old, persistence::renewed(old, new, self.now));
             }
             _ if !is_connected || !self.is_valid(new) => {}
             Some((word, old)) => replace(word, old, new),

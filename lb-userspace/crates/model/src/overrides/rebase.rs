@@ -1,6 +1,6 @@
 //! An override ends when the file catches up with it or changes that field. A drain never ends that way.
 //!
-//! A file that lacks only its last services, or all backends of its last, may have been cut off. So tservice overrides
+//! A file that lacks only its last services, or all backends of its last, may have been cut off. So their overrides
 //! wait for them.
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -114,7 +114,7 @@ impl Overrides {
 }
 
 impl ServiceOverride {
-    /// Whether it holds more than drains, which outlast tservice service in any case.
+    /// Whether it holds more than drains, which outlast their service in any case.
     pub(super) fn needs_its_service(&self) -> bool {
         let is_more = |it: &BackendOverride| it.edit.is_some() || it.drain == Some(false);
         self.removed || self.added.is_none() && self.backends.iter().any(is_more)
