@@ -54,7 +54,12 @@ drop_reasons! {
     MapFault "map_fault" "A map lacks an entry that it must have, or a stage is missing; a reload repairs it.",
     NotOurMac "not_our_mac" "The frame is for a VIP that this host holds, and for a MAC address that lb does not know as ours.",
     SplitHeaders "split_headers" "The frame's headers are not in its first buffer, and it is too long, or has no headroom, to move them there.",
-    BackendsFull "backends_full" "Each backend that could take the new flow has reached its max_flows.",
+    BackendsFull "backends_full" "Each backend that could take the new flow has reached its `max_flows`.",
+    Denied "denied" "The source is in `deny` or in `deny_file`, or was denied by command.",
+    DeniedByService "denied_by_service" "The source is in the service's `deny`.",
+    NotAClient "not_a_client" "The source is not in the service's `clients`.",
+    RateLimited "rate_limited" "The client is over the service's `client_rate`.",
+    Unmatched "unmatched" "No service has this port or protocol, and `unmatched` says to drop or reject it.",
 }
 
 /// Room for drop reasons in the pinned layout.

@@ -25,6 +25,8 @@ pub struct Cpu {
     /// The silent NAT connections that new flows have pushed out, less the handshakes that have finished since.
     pub nat_debt: u64,
     pub counters: Counters,
+    /// By `quic::Count`.
+    pub quic: [u64; 8],
     pub traffic: [Traffic; MAX_BACKENDS],
 }
 

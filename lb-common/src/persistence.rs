@@ -3,6 +3,8 @@
 //! A client has one `Entry`, in either of two buckets. The entry is *half-open* until the client has finished a handshake
 //! or opened a second UDP flow, and *established* from then on. A new client never takes an established entry before its
 //! deadline, so a flood of made-up sources only pushes out its own.
+//!
+//! QUIC's connection ids have a second table of the same kind.
 
 use crate::backend::BackendId;
 use crate::bucket::{BucketCount, FlowHash, WAYS};

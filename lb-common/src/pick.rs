@@ -5,6 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::backend::{BackendId, MAX_BACKENDS};
 use crate::clock::Seconds;
 use crate::flow::Address;
+use crate::quic::{IdLayout, SERVERS, Server, UsualLength};
 use crate::service::SERVICE_IDS;
 
 /// The backends that one new flow may look at.
@@ -39,7 +40,7 @@ pub struct Policy {
     pub persistence: Seconds,
     /// The backend that is this host, or `BackendId::NONE`.
     pub own_backend: BackendId,
-    pub padding: u32,
+    pub quic_lb: IdLayout,
     /// The bits of a client's address that persistence goes by, in IPv4 and in IPv6.
     pub masks: [Address; 2],
 }
@@ -62,6 +63,10 @@ pub struct Policies {
     pub candidates: [Candidate; MAX_BACKENDS],
     /// Each backend's `max_flows`, or zero.
     pub limits: [u32; MAX_BACKENDS],
+    /// The backends that have a `server_id`.
+    pub servers: [Server; SERVERS],
+    /// By backend: 1 if it is among them.
+    pub has_server_id: [u8; MAX_BACKENDS],
 }
 
 /// Two sets of policies, of which one is in use while the daemon writes the other.
@@ -71,6 +76,9 @@ pub struct Picks {
     pub side: u64,
     /// Each service's turns so far, on all CPUs.
     pub turns: [u64; SERVICE_IDS],
+    /// For each service, a bit for each length of QUIC id that it has learned.
+    pub id_lengths: [u64; SERVICE_IDS],
+    pub usual_id_lengths: [UsualLength; MAX_BACKENDS],
     pub sides: [Policies; 2],
 }
 

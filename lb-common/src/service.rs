@@ -51,6 +51,8 @@ pub struct Settings {
     pub picks: bool,
     /// With `affinity = "packet"`.
     pub per_packet: bool,
+    /// With `affinity = "quic"`. It excludes `per_packet` and `by_client`.
+    pub by_quic_id: bool,
     /// Balancers are among its backends, so a packet that comes from one is for this host.
     pub has_peers: bool,
     /// With `when_all_down = "reject"`.
@@ -82,6 +84,8 @@ impl Service {
     const HAS_TABLE: u64 = 1 << 16;
     const TRACKED: u64 = 1 << 17;
     const BY_CLIENT: u64 = 1 << 18;
+    /// The two bits of the affinity. Both together stand for QUIC.
+    const AFFINITY: u64 = Self::PER_PACKET | Self::BY_CLIENT;
     const TRANSLATES: u64 = 1 << 19;
     const BOUNDED: u64 = 1 << 20;
     const SECOND_CHANCE: u64 = 1 << 21;
@@ -105,6 +109,7 @@ impl Service {
                 | flag(settings.keeps_client, Self::KEEPS_CLIENT)
                 | flag(settings.picks, Self::PICKS)
                 | flag(settings.per_packet, Self::PER_PACKET)
+                | flag(settings.by_quic_id, Self::AFFINITY)
                 | flag(settings.has_peers, Self::HAS_PEERS)
                 | flag(settings.rejects, Self::REJECTS)
                 | timeouts << Self::TIMEOUTS,
@@ -133,8 +138,9 @@ impl Service {
     /// Whether an established flow's packet needs no more than its entry in the flow table.
     #[inline(always)]
     pub fn goes_by_entry(self) -> bool {
-        let others = Self::TRANSLATES | Self::PER_PACKET | Self::SECOND_CHANCE;
-        self.0 & (Self::PICKS | Self::HAS_PEERS) != 0 && self.0 & (Self::TRACKED | others) == Self::TRACKED
+        self.0 & (Self::PICKS | Self::HAS_PEERS) != 0
+            && self.0 & (Self::TRACKED | Self::TRANSLATES | Self::SECOND_CHANCE) == Self::TRACKED
+            && !self.per_packet()
     }
 
     #[inline(always)]
@@ -149,7 +155,12 @@ impl Service {
 
     #[inline(always)]
     pub fn per_packet(self) -> bool {
-        self.0 & Self::PER_PACKET != 0
+        self.0 & Self::AFFINITY == Self::PER_PACKET
+    }
+
+    #[inline(always)]
+    pub fn by_quic_id(self) -> bool {
+        self.0 & Self::AFFINITY == Self::AFFINITY
     }
 
     #[inline(always)]
@@ -189,6 +200,12 @@ impl Service {
 
     #[inline(always)]
     pub fn by_client(self) -> bool {
+        self.0 & Self::AFFINITY == Self::BY_CLIENT
+    }
+
+    /// The same in one instruction less, for a service that `goes_by_owner`.
+    #[inline(always)]
+    pub fn hashes_by_client(self) -> bool {
         self.0 & Self::BY_CLIENT != 0
     }
 

@@ -1,7 +1,9 @@
 //! The programs behind the fast path. Each has a slot in a program array, and is reached by a tail call.
 
-/// Slots in the program array.
+/// Slots for stages in the program array.
 pub const STAGE_SLOTS: u32 = 32;
+/// The array's last slot, which holds the program of `--next`.
+pub const NEXT_SLOT: u32 = STAGE_SLOTS;
 
 macro_rules! stages {
     ($($(#[$doc:meta])* $variant:ident $program:literal $feature:ident,)*) => {
@@ -34,6 +36,8 @@ pub enum Feature {
     Nat,
     /// For services that pick, or have peers.
     Pick,
+    /// For lists, client rates and wide prefixes.
+    Guard,
     Trace,
     DropLog,
 }
@@ -74,12 +78,24 @@ stages! {
     Confirm "lb_confirm" Pick,
     /// Enters a new flow with the backend picked for it.
     Place "lb_place" Pick,
+    /// Picks among a service's candidates.
+    Scan "lb_scan" Pick,
     /// Picks a new flow's backend.
     Pick "lb_pick" Pick,
+    /// Finds an unknown flow's backend by its QUIC connection id.
+    QuicPick "lb_quic_pick" Pick,
+    /// Learns the connection id of a flow that has its backend.
+    QuicFollow "lb_quic_follow" Pick,
     /// Gives the host a packet that another balancer has sent it.
     FromPeer "lb_from_peer" Pick,
     /// The fast path again, for services whose flows go by their entries.
     ByEntry "lb_by_entry" Pick,
+    /// Charges a new flow to its client.
+    Rate "lb_rate" Guard,
+    /// Holds a parsed packet against the lists.
+    Admit "lb_admit" Guard,
+    /// The fast path again, with the lists and the wide prefixes.
+    Guarded "lb_guarded" Guard,
     /// Reports a traced packet with its verdict.
     TraceReport "lb_trace_report" Trace,
     /// Copies a frame before it is changed.

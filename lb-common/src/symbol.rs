@@ -19,6 +19,8 @@ pub enum Symbol {
     OldFlows,
     Picks,
     Persistence,
+    QuicIds,
+    Guards,
 
     // Other maps.
     Clients,
@@ -41,6 +43,8 @@ pub enum Symbol {
 
     // Numbers.
     JiffyLength,
+    /// One with `--next`, and else zero.
+    HasNext,
     TableCount,
     BucketCount,
     /// Zero, except while the flows move out of a table of another size.

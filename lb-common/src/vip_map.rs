@@ -1,20 +1,28 @@
 //! Finds a packet's service: by address in a hash table, then by port in a two-level table. A cache of single ports
 //! spares most packets both.
+//!
+//! A small prefix has an entry for each of its addresses. A *wide* one has a single entry, which a trie leads to.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::flow::{Address, HashKey, Ports, Protocol, VipSum};
 use crate::service::ServiceId;
+use crate::trie::{MAX_DEPTH, Node, Nodes, Roots};
 
-/// VIPs in all services together. Each needs at most four port pages.
+/// VIPs in all services together, with a small prefix counted by its addresses. Each needs at most four port pages.
 pub const MAX_VIPS: usize = 4000;
 /// Entries in the address table.
 pub const VIP_ENTRIES: usize = 1 << 14;
 /// Entries that a search may try.
 pub const MAX_PROBES: usize = 16;
 /// Port pages. Page 0 is all zeros, and so leads to no service.
-pub const PAGES: usize = (1 << 14) - 256 - 32 - 1;
+pub const PAGES: usize = (1 << 14) - 256 - 32 - 1 - PREFIX_NODES * size_of::<Node>() / size_of::<Page>();
 const _: () = assert!(PAGES > 4 * MAX_VIPS);
+/// Prefixes with more host bits than this are wide.
+pub const SMALL_PREFIX_BITS: u8 = 8;
+pub const MAX_WIDE_PREFIXES: usize = 128;
+/// Room for their trie.
+pub const PREFIX_NODES: usize = 1 << 10;
 /// Entries in the cache of ports.
 pub const CACHED_PORTS: usize = 1 << 11;
 /// MAC addresses at which the balancer takes frames.
@@ -37,19 +45,31 @@ pub struct VipEntry {
     pub address: Address,
     /// The first-level page of each protocol.
     pub pages: [u16; 2],
-    /// 4 or 6; 0 in an empty entry.
+    /// 4 or 6; `VipEntry::WIDE` more for a wide prefix, so that no address matches it; 0 in an empty entry.
     pub version: u8,
     /// 1 if this host has the address, and so answers what no service takes.
     pub is_local: u8,
-    /// `VipEntry::VIP` and `VipEntry::NAT_SOURCE`.
+    /// The bits from `VipEntry::VIP` to `VipEntry::OWN`.
     pub roles: u8,
-    pub padding: [u8; 9],
+    /// Only of a wide prefix.
+    pub prefix_len: u8,
+    pub padding: [u8; 8],
 }
 
 impl VipEntry {
     pub const VIP: u8 = 1;
     /// Replies to translated flows come to it.
     pub const NAT_SOURCE: u8 = 2;
+    /// A list or a rate applies to it, or to one of its services.
+    pub const GUARDED: u8 = 4;
+    /// What `unmatched` does with the packets that no service takes.
+    pub const DROPS: u8 = 8;
+    pub const REJECTS: u8 = 16;
+
+    /// The host needs the address for its own traffic, so the lists apply only to its services.
+    pub const OWN: u8 = 32;
+
+    pub const WIDE: u8 = 0x80;
 }
 
 /// All that a packet needs to know of one port of one address.
@@ -60,7 +80,7 @@ pub struct CachedPort {
     pub key: PortKey,
     /// A service id.
     pub service: u16,
-    /// These two are as in the address's `VipEntry`.
+    /// These two are as in the address's `VipEntry`, but `GUARDED` only if this service is.
     pub is_local: u8,
     pub roles: u8,
     /// Under `VipMap::slot_key`.
@@ -120,12 +140,18 @@ pub struct VipMap {
     pub ingresses: [Ingress; FIRST_INGRESSES],
     pub entries: [VipEntry; VIP_ENTRIES],
     pub pages: [Page; PAGES],
-    /// 1 while NAT is on. In mode `nat` a reply is for its client's address, which no entry has.
-    pub takes_any_reply: u64,
+    /// Their values are indexes of `entries`, plus one. Layout version 1 has pages here that it never uses.
+    pub prefix_nodes: [Node; PREFIX_NODES],
+    pub prefix_roots: Roots,
+    /// Why an address that no entry has may be ours. `VipEntry::NAT_SOURCE` while NAT is on, since in mode `nat` a reply is
+    /// for its client's address; and `VipEntry::GUARDED` if there are wide prefixes.
+    pub other_roles: u64,
     /// Each in the low bytes of a little-endian word, until the first zero.
     pub peer_macs: [u64; MAX_PEERS],
-    /// With the two above, it fills a page that layout version 1 never uses.
-    pub padding: [u64; 63 - MAX_PEERS],
+    /// The side of `Guards` that goes with these VIPs, so that one store switches both.
+    pub guard_side: u64,
+    /// With the four above, it fills a page that layout version 1 never uses.
+    pub padding: [u64; 61 - MAX_PEERS],
     /// By falling `Ingress::sort_key`, so the empty ones come last. Layout version 1 leaves this empty, as it does the cache.
     pub more_ingresses: [Ingress; MORE_INGRESSES],
     /// Any entry may be empty. Layout version 1 has pages here that it never uses, and so leaves them all empty.
@@ -162,8 +188,11 @@ impl VipMap {
         used.find(|&index| (self.entries[index].version, self.entries[index].address) == (version, *address))
     }
 
+    /// That of the address, or else of the longest wide prefix that has it.
     pub fn entry(&self, version: u8, address: &Address) -> Option<&VipEntry> {
-        self.entry_index(version, address).map(|index| &self.entries[index])
+        let root = self.prefix_roots[usize::from(version == 6)];
+        let wide = || usize::from(self.prefix_nodes[..].search(root, address, MAX_DEPTH)).checked_sub(1);
+        self.entries.get(self.entry_index(version, address).or_else(wide)?)
     }
 
     pub fn service(&self, entry: &VipEntry, protocol: Protocol, port: u16) -> Option<ServiceId> {

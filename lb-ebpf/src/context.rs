@@ -11,7 +11,7 @@ use lb_common::flow::{Address, Flow, Ports, Protocol};
 use lb_common::nat::Side;
 use lb_common::path::entropy;
 use lb_common::rules::FlowEvent;
-use lb_common::service::ServiceId;
+use lb_common::service::{Service, ServiceId};
 use lb_common::stage::Stage;
 use lb_common::table::Slot;
 
@@ -80,6 +80,8 @@ pub struct Context {
     pub slot: Cell<Slot>,
     /// The stage that calls `Pick`: not zero for a SYN that is to make no entry.
     pub is_flood: Cell<u32>,
+    /// The same stage sets it to zero, and `QuicPick` to one if the packet itself names the backend.
+    pub is_named: Cell<u32>,
     /// The stage that calls `Reply`, `TraceReport` or `LogDrop`.
     verdict: Cell<u32>,
     /// The stage that calls `Flush`.
@@ -122,9 +124,30 @@ impl Context {
 
     /// Has a backend picked for a new flow.
     #[inline(always)]
-    pub fn pick(&self, is_flood: bool) -> Step {
+    pub fn pick(&self, service: Service, is_flood: bool) -> Step {
         self.is_flood.set(is_flood.into());
-        Step::next(Stage::Pick)
+        self.is_named.set(0);
+        Step::next(if service.by_quic_id() { Stage::QuicPick } else { Stage::Pick })
+    }
+
+    /// Whether a new flow must go to `Rate` now. A QUIC flow may belong to an established connection, so `QuicPick` decides.
+    #[inline(always)]
+    pub fn must_charge(&self, service: Service) -> bool {
+        self.roles.get().is_rated() && !service.by_quic_id()
+    }
+
+    /// The stage that must see a client's packet before any table does, if there is one. A SYN is charged at once, so
+    /// that one over the rate uses up nothing else.
+    #[inline(always)]
+    pub fn guard(&self) -> Option<Step> {
+        let roles = self.roles.get();
+        if roles.is_guarded() {
+            Some(Step::next(Stage::Admit))
+        } else if roles.is_rated() && self.packet.event() == FlowEvent::OPEN {
+            Some(Step::next(Stage::Rate))
+        } else {
+            None
+        }
     }
 
     #[inline(always)]
@@ -208,6 +231,12 @@ impl Packet {
     #[inline(always)]
     pub fn set_source(&self, source: &Address) {
         self.source.set(source);
+    }
+
+    /// For a fragment or an error.
+    #[inline(always)]
+    pub fn source(&self) -> Address {
+        self.source.get()
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@ use lb_common::stage::Stage;
 use crate::context::{Context, Outcome, Step};
 use crate::packet::ip::Fragment;
 use crate::packet::parse::Kind;
+use crate::tables::cpu::Cpu;
 use crate::tables::fragments;
 
 pub type Picked = Result<BackendId, DropReason>;
@@ -35,12 +36,32 @@ pub fn deliver(context: &Context, service: Service, picked: Picked, next: Step) 
             context.backend.set(backend);
             Ok(next)
         }
+        Err(DropReason::NoService) if context.roles.get().drops_unmatched() => {
+            let is_rejected = context.roles.get().rejects_unmatched() && context.packet.kind() == Kind::FLOW;
+            if is_rejected { Ok(context.refuse(DropReason::Unmatched)) } else { Err(DropReason::Unmatched) }
+        }
         // A host that lacks the address would route the packet back out.
         Err(DropReason::NoService) if context.roles.get().is_local() => Ok(Step::PASS),
         Err(DropReason::FlowReset) => Ok(context.refuse(DropReason::FlowReset)),
         Err(DropReason::NoBackend) => turn_away(context, service, DropReason::NoBackend),
         Err(reason) => Err(reason),
     }
+}
+
+/// Goes on with a new flow whose backend has been picked.
+#[inline(always)]
+pub fn open(cpu: Cpu, service: Service, backend: BackendId) -> Outcome {
+    let context = Context::of(cpu);
+    context.backend.set(backend);
+    if service.translates() {
+        return Ok(Step::next(if service.per_packet() { Stage::NatPerPacket } else { Stage::NatAllocate }));
+    }
+    if context.is_flood.get() != 0 {
+        cpu.count_skipped_syn(backend);
+    } else if service.tracked() && !service.per_packet() {
+        return Ok(Step::next(Stage::Place));
+    }
+    deliver(context, service, Ok(backend), sender(service))
 }
 
 /// For a packet that no backend can take. Only a flow's first packet is rejected: a connection that the flow table lacks

@@ -2,6 +2,7 @@
 
 mod ebpf;
 mod licences;
+mod line_info;
 mod package;
 mod packages;
 mod shell;

@@ -20,6 +20,8 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("etcd", "etcd-server"),
     ("etcdctl", "etcd-client"),
     ("ethtool", "ethtool"),
+    ("gtlsclient", "ngtcp2-client"),
+    ("gtlsserver", "ngtcp2-server"),
     ("ip", "iproute2"),
     ("ipvsadm", "ipvsadm"),
     ("keepalived", "keepalived"),

@@ -16,16 +16,23 @@ const VM_SUITE: &str = "stock";
 const DRIVER_TEST: &str = "links::a_real_driver";
 /// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
 const PACKET_SUITE: &str = "packets";
-/// Packet tests that take minutes under emulation. They run in the VM only when a filter picks them.
-const SLOW_IN_VM: [&str; 8] = [
-    "flood::",
-    "layout::",
-    "nat_transparent::",
-    "persistence::",
-    "picking::",
-    "soak::",
-    "stickiness::",
-    "untracked::",
+/// The packet tests that run in the VM too. Between them they pass through every stage. Each takes about 20 s under emulation,
+/// so the others run there only when a filter picks them.
+const ALSO_IN_VM: [&str; 14] = [
+    "agent::",
+    "buffers::",
+    "flows::no_packet_meets",
+    "guard::each_list",
+    "guard::new_flows_are_limited",
+    "nat::fragments",
+    "nat::random_packets",
+    "picking::a_full_backend",
+    "prefixes::the_longest",
+    "properties::the_program_agrees",
+    "queues::a_queued_flow_keeps",
+    "quic::a_learned_id",
+    "shapes::each_bad_packet",
+    "stages::features",
 ];
 /// The suite whose tests mostly wait for timers and peers, so two of them share each core.
 const SYSTEM_SUITE: &str = "system";
@@ -138,13 +145,12 @@ pub fn run_on_nic(filters: &[String], kernel: Series, nic: Nic) -> Result<()> {
 }
 
 fn run_packet_suite_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
-    if !filters.is_empty() {
-        println!("== {} in the VM", suite.name);
-        return run_in_vm(suite, lb, filters, kernel);
+    println!("== {} in the VM", suite.name);
+    let chosen = ALSO_IN_VM.map(String::from);
+    for filter in &chosen {
+        ensure!(!suite.tests(std::slice::from_ref(filter))?.is_empty(), "no packet test matches {filter}");
     }
-    println!("== {} in the VM, but for {}", suite.name, SLOW_IN_VM.join(" "));
-    let skips: Vec<_> = SLOW_IN_VM.iter().flat_map(|module| ["--skip", module]).map(String::from).collect();
-    run_in_vm(suite, lb, &skips, kernel)
+    run_in_vm(suite, lb, if filters.is_empty() { &chosen } else { filters }, kernel)
 }
 
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {

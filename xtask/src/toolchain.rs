@@ -1,9 +1,10 @@
 //! Installs what compiling Rust to eBPF needs.
 
+use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::shell::{Run, cache, cargo, is_installed, workspace};
 
@@ -14,6 +15,16 @@ const LIBRARY: &str = "lib/rustlib/src/rust/library";
 
 fn rustc(arguments: &[&str]) -> Result<String> {
     Command::new("rustc").current_dir(workspace()).args(arguments).read()
+}
+
+pub fn cargo_home() -> Result<PathBuf> {
+    let named = env::var_os("CARGO_HOME").map(PathBuf::from);
+    named.or_else(|| Some(env::home_dir()?.join(".cargo"))).context("set CARGO_HOME or HOME")
+}
+
+/// LLVM's `objcopy`, which comes with rustc.
+pub fn objcopy() -> Result<PathBuf> {
+    Ok(Path::new(rustc(&["--print", "target-libdir"])?.trim()).with_file_name("bin/rust-objcopy"))
 }
 
 pub fn bpf_linker() -> Result<PathBuf> {

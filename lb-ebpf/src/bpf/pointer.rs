@@ -182,6 +182,14 @@ impl<T, const N: usize> Ptr<[T; N]> {
         Ptr(unsafe { self.0.cast::<T>().byte_add(offset & ((N - 1) * size_of::<T>())) })
     }
 
+    /// Takes the array for one of `Part`, and gives the element at `index`, which wraps around.
+    #[inline(always)]
+    pub fn part_at<Part: Pod>(self, index: usize) -> Ptr<Part> {
+        const { assert!(size_of::<[T; N]>().is_power_of_two() && align_of::<T>() >= size_of::<Part>()) };
+        // SAFETY: the element lies within the array, and is aligned.
+        Ptr(unsafe { self.0.cast::<Part>().add(index % (size_of::<[T; N]>() / size_of::<Part>())) })
+    }
+
     /// The element at `index % N`, which needs no branch.
     #[inline(always)]
     pub fn at(self, index: usize) -> Ptr<T> {

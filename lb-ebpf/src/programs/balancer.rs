@@ -5,32 +5,41 @@ use aya_ebpf::programs::XdpContext;
 use lb_common::counters::DropReason;
 use lb_common::stage::Stage;
 
+use super::next;
 use crate::bpf::frame::Frame;
 use crate::bpf::hint::cold_path;
 use crate::bpf::link::tail_call;
 use crate::context::{Context, Outcome, Step};
 use crate::packet::ethernet::{TAGGED, UNTAGGED};
 use crate::packet::verdict::Verdict;
-use crate::stages::{fast_path, flows, flush, forward, nat, pick, pull, reply, second_chance, shapes, trace};
+use crate::stages::{
+    fast_path, flows, flush, forward, guard, nat, pick, pull, reply, second_chance, shapes, trace,
+};
 use crate::tables::clock;
 use crate::tables::cpu::Cpu;
 
 #[xdp(frags)]
 #[inline(always)]
 fn lb_balance(xdp: XdpContext) -> u32 {
-    run_fast_path::<UNTAGGED, false>(xdp)
+    run_fast_path::<UNTAGGED, { fast_path::PLAIN }>(xdp)
 }
 
 #[xdp(frags)]
 #[inline(always)]
 fn lb_tagged(xdp: XdpContext) -> u32 {
-    run_fast_path::<TAGGED, false>(xdp)
+    run_fast_path::<TAGGED, { fast_path::PLAIN }>(xdp)
 }
 
 #[xdp(frags)]
 #[inline(always)]
 fn lb_by_entry(xdp: XdpContext) -> u32 {
-    run_fast_path::<UNTAGGED, true>(xdp)
+    run_fast_path::<UNTAGGED, { fast_path::BY_ENTRY }>(xdp)
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn lb_guarded(xdp: XdpContext) -> u32 {
+    run_fast_path::<UNTAGGED, { fast_path::GUARDED }>(xdp)
 }
 
 /// Each of these is named in `Stage::program`.
@@ -55,9 +64,14 @@ stage_programs! {
     lb_shapes(frame, cpu) => pull::for_balancer(frame).and_then(|()| shapes::run(frame, cpu));
     lb_flows(frame, cpu) => flows::run(frame, cpu);
     lb_pick(_, cpu) => pick::choose::run(cpu);
+    lb_scan(_, cpu) => pick::choose::by_policy(cpu);
     lb_place(_, cpu) => pick::place::run(cpu);
     lb_confirm(_, cpu) => pick::confirm::run(cpu);
     lb_from_peer(_, cpu) => pick::from_peer::run(cpu);
+    lb_quic_pick(frame, cpu) => pick::quic::pick(frame, cpu);
+    lb_quic_follow(frame, cpu) => pick::quic::follow(frame, cpu);
+    lb_admit(frame, cpu) => guard::admit(frame, cpu);
+    lb_rate(_, cpu) => guard::charge(cpu);
     lb_flush(_, cpu) => Ok(flush::run(cpu));
     lb_flush_misses(_, cpu) => Ok(flush::run_misses(cpu));
     lb_forward(frame, cpu) => forward::run(frame, cpu);
@@ -93,15 +107,15 @@ fn lb_log_drop(xdp: XdpContext) -> u32 {
 }
 
 /// Returns the flow table's time. Userspace has no other way to read jiffies.
-#[xdp]
+#[xdp(frags)]
 fn lb_clock(_: XdpContext) -> u32 {
     clock::now().bits() as u32
 }
 
 #[inline(always)]
-fn run_fast_path<const OFFSET: usize, const BY_ENTRY: bool>(xdp: XdpContext) -> u32 {
+fn run_fast_path<const OFFSET: usize, const VARIANT: u8>(xdp: XdpContext) -> u32 {
     let mut frame = Frame::new(xdp);
-    let step = fast_path::run::<OFFSET, BY_ENTRY>(&mut frame);
+    let step = fast_path::run::<OFFSET, VARIANT>(&mut frame);
     let verdict = proceed(&mut frame, step);
     // A traced packet goes through `Shapes`, so only a drop needs more here.
     if verdict.reason().is_some()
@@ -110,7 +124,7 @@ fn run_fast_path<const OFFSET: usize, const BY_ENTRY: bool>(xdp: XdpContext) -> 
         cold_path();
         return finish(&mut frame, cpu, verdict);
     }
-    verdict.action()
+    next::leave(&mut frame, verdict)
 }
 
 /// Goes on in the next stage, if there is one. It returns only if there is none, or if its slot is empty.
@@ -131,7 +145,7 @@ fn proceed(frame: &mut Frame, step: Step) -> Verdict {
     call!(
         Reply, Forward, SecondChance, FlushMisses, Flush, Flows, Shapes, Tagged,
         NatRewriteError, NatRewrite, NatInsert, NatAllocate, NatFragment else Flows, Nat, TraceCapture else Shapes,
-        NatPerPacket, ByEntry, Pick, Place, Confirm, FromPeer
+        NatPerPacket, ByEntry, Pick, Scan, Place, Confirm, FromPeer, QuicPick, QuicFollow, Guarded, Admit, Rate
     );
     cold_path();
     Verdict::dropped(DropReason::MapFault)
@@ -159,5 +173,5 @@ fn log_if_dropped(frame: &mut Frame, cpu: Cpu, verdict: Verdict) -> u32 {
         Context::of(cpu).set_verdict(verdict);
         tail_call::<{ Stage::LogDrop as u32 }>(frame);
     }
-    verdict.action()
+    next::leave(frame, verdict)
 }

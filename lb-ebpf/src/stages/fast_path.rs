@@ -2,8 +2,7 @@
 //!
 //! It goes to that owner without a look at the flow table, and leaves a note for it. Any other packet goes to a stage.
 //!
-//! One such stage is this same code with `BY_ENTRY`, for services whose flows can be with any backend. It forwards the packet
-//! of an established flow by that flow's entry.
+//! Two such stages are this same code in another `VARIANT`.
 
 use lb_common::backend::{Backend, BackendId};
 use lb_common::bucket::Client;
@@ -12,6 +11,7 @@ use lb_common::entry::State;
 use lb_common::flow::{Flow, Protocol};
 use lb_common::path::Encap;
 use lb_common::queue::Note;
+use lb_common::quic::LONG_HEADER;
 use lb_common::rules::FlowEvent;
 use lb_common::service::Service;
 use lb_common::stage::Stage;
@@ -33,26 +33,33 @@ use crate::packet::transport::{TCP, UDP};
 use crate::packet::tunnel::{self, Egress};
 use crate::tables::cpu::Cpu;
 use crate::tables::flows::FlowTable;
-use crate::tables::services::{self, Destination, IngressInterface, Vip};
+use crate::tables::guards::Rules;
+use crate::tables::services::{self, Destination, IngressInterface};
 use crate::tables::{backends, clock, slots};
 
 const SHAPES: Step = Step::next(Stage::Shapes);
 
+pub const PLAIN: u8 = 0;
+/// It first holds the packet against the lists, and it finds wide prefixes.
+pub const GUARDED: u8 = 1;
+/// For services whose flows can be with any backend. It forwards the packet of an established flow by that flow's entry.
+pub const BY_ENTRY: u8 = 2;
+
 /// For frames whose IP header starts at `OFFSET`.
 #[inline(always)]
-pub fn run<const OFFSET: usize, const BY_ENTRY: bool>(frame: &mut Frame) -> Step {
+pub fn run<const OFFSET: usize, const VARIANT: u8>(frame: &mut Frame) -> Step {
     let shortest = |header_len: usize| OFFSET + header_len + UdpHdr::LEN;
     if !frame.require(shortest(Ipv4::HEADER_LEN)) {
         return SHAPES;
     }
     let ether_type = ethernet::ether_type(frame, OFFSET);
     if ether_type == Some(Ipv4::ETHER_TYPE) {
-        return Step::of(balance::<Ipv4, OFFSET, BY_ENTRY>(frame));
+        return Step::of(balance::<Ipv4, OFFSET, VARIANT>(frame));
     }
     barrier();
     match ether_type {
         Some(Ipv6::ETHER_TYPE) if frame.require(shortest(Ipv6::HEADER_LEN)) => {
-            Step::of(balance::<Ipv6, OFFSET, BY_ENTRY>(frame))
+            Step::of(balance::<Ipv6, OFFSET, VARIANT>(frame))
         }
         Some(Ipv6::ETHER_TYPE) => SHAPES,
         Some(DOT_1Q | DOT_1AD) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
@@ -61,40 +68,92 @@ pub fn run<const OFFSET: usize, const BY_ENTRY: bool>(frame: &mut Frame) -> Step
 }
 
 #[inline(always)]
-fn balance<Ip: IpFamily, const OFFSET: usize, const BY_ENTRY: bool>(frame: &mut Frame) -> Outcome {
+fn balance<Ip: IpFamily, const OFFSET: usize, const VARIANT: u8>(frame: &mut Frame) -> Outcome {
     let header = frame.get::<Ip::Header>(OFFSET).ok_or(DropReason::Truncated)?;
     // Each protocol gets a copy of the rest, in which it is a constant.
     match Ip::protocol_if_whole(header) {
-        Some(TCP) if BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Tcp),
-        Some(UDP) if BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Udp),
+        Some(TCP) if VARIANT == BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Tcp),
+        Some(UDP) if VARIANT == BY_ENTRY => follow_entry::<Ip, OFFSET>(frame, Protocol::Udp),
+        Some(TCP) if VARIANT == GUARDED => guard_flow::<Ip, OFFSET>(frame, Protocol::Tcp),
+        Some(UDP) if VARIANT == GUARDED => guard_flow::<Ip, OFFSET>(frame, Protocol::Udp),
         Some(TCP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Tcp),
         Some(UDP) => balance_flow::<Ip, OFFSET>(frame, Protocol::Udp),
-        _ => {
-            let may_be_ours =
-                Vip::find::<Ip>(&Ip::destination(header)).is_some() || services::takes_any_reply();
-            Ok(rarely(if may_be_ours { SHAPES } else { Step::PASS }))
-        }
+        _ => Ok(rarely(if services::may_take::<Ip>(&Ip::destination(header)) { SHAPES } else { Step::PASS })),
     }
 }
 
 #[inline(always)]
 fn balance_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: Protocol) -> Outcome {
     let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
-    let Some(destination) = Destination::find::<Ip>(&flow) else { return Ok(Step::PASS) };
+    let Some(destination) = Destination::find::<Ip, false>(&flow) else { return Ok(Step::PASS) };
     let service = destination.service();
-    if !service.goes_by_owner() || destination.roles().is_nat_source() {
+    if !service.goes_by_owner() || !destination.roles().is_plain() {
         cold_path();
-        if OFFSET == UNTAGGED && service.goes_by_entry() && !destination.roles().is_nat_source() {
-            return Ok(Step::next(Stage::ByEntry));
+        if destination.roles().is_guarded() {
+            return Ok(if OFFSET == UNTAGGED { Step::next(Stage::Guarded) } else { SHAPES });
         }
-        let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
-            return Ok(SHAPES);
-        };
-        let is_for_nat = service.translates() || destination.roles().is_nat_source();
-        return arrived.hand_over(frame, if is_for_nat { Stage::Nat } else { Stage::Flows });
+        return divert::<Ip, OFFSET>(frame, destination, service, protocol);
     }
+    follow_owner::<Ip, OFFSET>(frame, destination, service, &flow)
+}
+
+#[inline(always)]
+fn guard_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: Protocol) -> Outcome {
+    let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
+    let Some(mut destination) = Destination::find::<Ip, true>(&flow) else { return Ok(Step::PASS) };
+    // What may be a backend's reply, or has no service, goes on unchecked, and comes to `Admit` if it is a client's.
+    if let Some(id) = destination.service_id().filter(|_| !destination.roles().is_nat_source()) {
+        let (rules, is_ipv4) = (Rules::current(), Ip::VERSION == 4);
+        let admitted = if rules.denies(&flow.client, is_ipv4) {
+            Err(DropReason::Denied)
+        } else {
+            rules.admit(id, &flow.client, is_ipv4)
+        };
+        if let Err(reason) = admitted {
+            let is_ours = destination.ingress(frame).is_some() && !Cpu::current()?.is_tracing();
+            let may_be_check = destination.service().has_peers() && services::is_from_peer(frame);
+            return if is_ours && !may_be_check { Err(reason) } else { Ok(SHAPES) };
+        }
+        let may_open = || Plain::<Ip, OFFSET>::check(frame, protocol).is_none_or(|it| it.event.may_open());
+        destination =
+            destination.with_roles(destination.roles().admitted(rules.rate(id).is_some() && may_open()));
+    }
+    let (service, roles) = (destination.service(), destination.roles());
+    if !service.goes_by_owner() || !roles.is_plain() || roles.is_rated() {
+        cold_path();
+        return divert::<Ip, OFFSET>(frame, destination, service, protocol);
+    }
+    barrier();
+    follow_owner::<Ip, OFFSET>(frame, destination, service, &Plain::<Ip, OFFSET>::flow_of(frame, protocol)?)
+}
+
+/// For a packet that cannot simply go to its slot's owner.
+#[inline(always)]
+fn divert<Ip: IpFamily, const OFFSET: usize>(
+    frame: &mut Frame,
+    destination: Destination,
+    service: Service,
+    protocol: Protocol,
+) -> Outcome {
+    if OFFSET == UNTAGGED && service.goes_by_entry() && !destination.roles().is_nat_source() {
+        return Ok(Step::next(Stage::ByEntry));
+    }
+    let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
+        return Ok(SHAPES);
+    };
+    let is_for_nat = service.translates() || destination.roles().is_nat_source();
+    arrived.hand_over(frame, if is_for_nat { Stage::Nat } else { Stage::Flows })
+}
+
+#[inline(always)]
+fn follow_owner<Ip: IpFamily, const OFFSET: usize>(
+    frame: &mut Frame,
+    destination: Destination,
+    service: Service,
+    flow: &Flow,
+) -> Outcome {
     // The owner is the slowest load, so it starts before the packet is checked.
-    let slot = destination.slot::<Ip>(&flow, service);
+    let (slot, protocol) = (destination.slot::<Ip>(flow, service), flow.protocol);
     let owner = slots::owner(service, slot)?;
     let Some(arrived) = Arrived::<Ip, OFFSET>::check(frame, destination, protocol) else {
         return Ok(rarely(SHAPES));
@@ -125,7 +184,7 @@ fn balance_flow<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: 
 #[inline(always)]
 fn follow_entry<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: Protocol) -> Outcome {
     let flow = Plain::<Ip, OFFSET>::flow_of(frame, protocol)?;
-    let Some(destination) = Destination::find::<Ip>(&flow) else { return Ok(Step::PASS) };
+    let Some(destination) = Destination::find::<Ip, true>(&flow) else { return Ok(Step::PASS) };
     let service = destination.service();
     let checked = Arrived::<Ip, OFFSET>::check(frame, destination, protocol);
     // The service may have changed since the fast path looked.
@@ -153,7 +212,15 @@ fn follow_entry<Ip: IpFamily, const OFFSET: usize>(frame: &mut Frame, protocol: 
     {
         return arrived.hand_over(frame, Stage::Flows);
     }
-    FlowTable.update(found, entry.with(State::Established, now.after(service.idle_timeout(protocol))));
+    let prolonged = entry.with(State::Established, now.after(service.idle_timeout(protocol)));
+    if protocol == Protocol::Udp && service.by_quic_id() {
+        // Its id is looked at in a handshake, while its deadline is ahead of the clock, and else once a second.
+        let first_byte = frame.get::<[u8; 1]>(OFFSET + Ip::HEADER_LEN + UdpHdr::LEN);
+        if prolonged != entry || first_byte.is_some_and(|&[byte]| byte & LONG_HEADER != 0) {
+            return arrived.hand_over(frame, Stage::Flows);
+        }
+    }
+    FlowTable.update(found, prolonged);
     // Only a second chance needs the slot.
     arrived.forward(frame, service, Slot::of_hash(0), id, backend)
 }

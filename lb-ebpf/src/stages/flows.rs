@@ -30,6 +30,9 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Outcome {
     if context.roles.get().is_only_a_nat_source() {
         return Ok(Step::PASS);
     }
+    if let Some(guard) = context.guard() {
+        return Ok(guard);
+    }
     let (service, mut next) = (services::get_or_blank(context.service()), Step::next(Stage::Forward));
     let picked = if packet.fragment() == Fragment::LATER {
         fragments::recall(&packet.datagram())
@@ -37,8 +40,9 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Outcome {
         if service.has_peers() && services::is_from_peer(frame) {
             return Ok(Step::next(Stage::FromPeer));
         }
-        if service.per_packet() && packet.kind() == Kind::FLOW {
-            return Ok(context.pick(false));
+        let has_no_flows = service.per_packet() || service.by_quic_id() && !service.tracked();
+        if has_no_flows && packet.kind() == Kind::FLOW {
+            return Ok(context.pick(service, false));
         }
         let flow = packet.flow();
         let hash = FlowTable::hash(&flow);
@@ -62,7 +66,7 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Outcome {
     } else {
         Err(DropReason::NoService)
     };
-    if next == Step::next(Stage::Pick) {
+    if [Stage::Pick, Stage::QuicPick, Stage::Rate].into_iter().any(|stage| next == Step::next(stage)) {
         return Ok(next);
     }
     delivery::deliver(context, service, picked, next)
@@ -118,10 +122,14 @@ impl Lookup {
         {
             return picked;
         }
+        if event.may_open() && Context::of(cpu).must_charge(self.service) {
+            *next = Step::next(Stage::Rate);
+            return self.owner;
+        }
         // With no older entry in the way, the SYN's ACK will go to the owner too.
         let skips_table = is_flood && found.is_none();
         if self.service.picks() && event.may_open() {
-            *next = Context::of(cpu).pick(skips_table);
+            *next = Context::of(cpu).pick(self.service, skips_table);
             return self.owner;
         }
         if skips_table {
@@ -151,6 +159,10 @@ impl Lookup {
                 Some(Err(DropReason::FlowReset))
             }
             FlowDecision::Repick if !is_harmless_syn => None,
+            _ if self.service.by_quic_id() && entry.state() == State::Established => {
+                *next = Step::next(Stage::QuicFollow);
+                Some(Ok(backend))
+            }
             _ => {
                 let timing = Timing { now: arrival.now, is_late: false, close_timeout: word.close_timeout() };
                 let updated = self.activity(arrival, backend).applied_to(entry, timing)?;
@@ -158,7 +170,11 @@ impl Lookup {
                 if self.service.picks() {
                     loads::follow(entry, updated);
                     if entry.state() == State::HalfOpen && updated.state() == State::Established {
-                        *next = Step::next(Stage::Confirm);
+                        *next = Step::next(if self.service.by_quic_id() {
+                            Stage::QuicFollow
+                        } else {
+                            Stage::Confirm
+                        });
                     }
                 }
                 Some(Ok(backend))

@@ -7,6 +7,7 @@ pub mod fast_path;
 pub mod flows;
 pub mod flush;
 pub mod forward;
+pub mod guard;
 pub mod inner_checksum;
 pub mod nat;
 pub mod pick;

@@ -16,7 +16,8 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
     let context = Context::of(cpu);
     let refusal = context.verdict();
     let is_rejection = refusal == Verdict::dropped(DropReason::NoBackend)
-        || refusal == Verdict::dropped(DropReason::BackendsFull);
+        || refusal == Verdict::dropped(DropReason::BackendsFull)
+        || refusal == Verdict::dropped(DropReason::Unmatched);
     if refusal == Verdict::dropped(DropReason::TooBig) {
         by_family!(context.packet, refuse_or_split(frame, cpu))
     } else if refusal == Verdict::dropped(DropReason::TtlExpired)

@@ -8,7 +8,7 @@ use lb_common::trace::Record;
 use crate::bpf::frame::Frame;
 use crate::context::{Context, Outcome, Step};
 use crate::packet::ethernet::Ethernet;
-use crate::packet::ip::{Fragment, IpFamily};
+use crate::packet::ip::{Fragment, IpFamily, Layout};
 use crate::packet::ipv4::Ipv4;
 use crate::packet::ipv6::Ipv6;
 use crate::packet::parse::{Kind, parse};
@@ -65,10 +65,13 @@ fn admit<Ip: IpFamily>(frame: &Frame, context: &Context, offset: usize) -> Outco
     context.packet.set_parsed::<Ip>(offset, &parsed);
     context.set_service(id);
     context.trace.client.set(&parsed.client);
+    if is_neighbour_discovery::<Ip>(frame, offset, &parsed.layout) {
+        context.roles.set(roles.exempt());
+    }
 
     if !is_for_us && !roles.is_only_a_nat_source() {
         // The MAC address may be ours since a moment ago, and the host would answer a held VIP's packet with a reset.
-        let is_served = parsed.kind == Kind::FLOW && id.is_some();
+        let is_served = parsed.kind == Kind::FLOW && (id.is_some() || roles.drops_unmatched());
         return if is_served && roles.is_local() { Err(DropReason::NotOurMac) } else { Ok(Step::PASS) };
     }
     let translates = id.is_some_and(|id| services::get(id).translates());
@@ -79,4 +82,13 @@ fn admit<Ip: IpFamily>(frame: &Frame, context: &Context, offset: usize) -> Outco
     } else {
         Stage::Flows
     }))
+}
+
+/// A router checks that a held VIP is still there with a solicitation to that address (RFC 4861 §7.3).
+#[inline(always)]
+fn is_neighbour_discovery<Ip: IpFamily>(frame: &Frame, offset: usize, layout: &Layout) -> bool {
+    Ip::VERSION == 6
+        && layout.protocol == Ip::ICMP
+        && layout.headers_len == Ip::HEADER_LEN as u32
+        && matches!(frame.get::<[u8; 1]>(offset + Ip::HEADER_LEN), Some([135 | 136]))
 }

@@ -18,6 +18,9 @@ use crate::packet::ip::IpFamily;
 
 #[map]
 static AGENT_VIPS: HashMap<Address, u8> = HashMap::with_max_entries(MAX_VIPS as u32, 0);
+/// The VIPs that are prefixes.
+#[map]
+static AGENT_PREFIXES: LpmTrie<Source, u8> = LpmTrie::with_max_entries(MAX_VIPS as u32, BPF_F_NO_PREALLOC);
 #[map]
 static AGENT_OWN: HashMap<Address, u8> = HashMap::with_max_entries(MAX_ADDRESSES as u32, 0);
 /// Each network's value is its IP version, since IPv4 addresses lie within IPv6's.
@@ -40,6 +43,7 @@ pub fn gue_port() -> u16 {
 #[inline(always)]
 pub fn is_vip(address: Address) -> bool {
     AGENT_VIPS.get_ptr(&Aligned(address).0).is_some()
+        || AGENT_PREFIXES.get(&Aligned(Key::new(SOURCE_BITS, source(address))).0).is_some()
 }
 
 /// Whether tunnels may lead to this address.

@@ -3,6 +3,7 @@
 use lb_common::backend::BackendId;
 use lb_common::clock::{Moment, Time};
 use lb_common::counters::DropReason;
+use lb_common::quic;
 use lb_common::rate::{REPLY_LIMIT, SPLIT_LIMIT, SYN_LIMIT};
 use lb_common::rules::FlowEvent;
 use lb_common::symbol::Symbol;
@@ -91,6 +92,11 @@ impl Cpu {
     #[inline(always)]
     pub fn nat_debt(self) -> Ptr<u64> {
         field!(self.0, nat_debt)
+    }
+
+    #[inline(always)]
+    pub fn count_quic(self, count: quic::Count) {
+        field!(self.0, quic).at(count as usize).add(1);
     }
 
     #[inline(always)]

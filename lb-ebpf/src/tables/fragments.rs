@@ -41,12 +41,15 @@ impl DatagramKey {
     }
 }
 
-/// Records where the first fragment went: to a backend, or to no service.
+/// Records where the first fragment went: to a backend, to no service, or nowhere since its service refused it.
 #[inline(always)]
 pub fn remember(datagram: &Flow, fate: Result<BackendId, DropReason>) {
     let (backend, state) = match fate {
         Ok(backend) => (backend, State::Established),
         Err(DropReason::NoService) => (BackendId::from_low_bits(0), State::Closing),
+        Err(reason @ (DropReason::DeniedByService | DropReason::NotAClient | DropReason::RateLimited)) => {
+            (BackendId::from_low_bits(reason as u64), State::Closing)
+        }
         Err(_) => return,
     };
     let key = DatagramKey::new(datagram, FRAGMENT_ENTRIES);
@@ -62,5 +65,17 @@ pub fn recall(datagram: &Flow) -> Result<BackendId, DropReason> {
     if !key.matches(entry, clock::now()) {
         return Err(DropReason::EarlyFragment);
     }
-    if entry.state() == State::Established { Ok(entry.backend()) } else { Err(DropReason::NoService) }
+    if entry.state() == State::Established {
+        return Ok(entry.backend());
+    }
+    let is = |reason: DropReason| entry.backend().index() == reason as usize;
+    Err(if is(DropReason::DeniedByService) {
+        DropReason::DeniedByService
+    } else if is(DropReason::NotAClient) {
+        DropReason::NotAClient
+    } else if is(DropReason::RateLimited) {
+        DropReason::RateLimited
+    } else {
+        DropReason::NoService
+    })
 }

@@ -1,4 +1,4 @@
-//! The remembered clients; see `lb_common::persistence`.
+//! The remembered clients, and the table of QUIC ids, which is of the same kind; see `lb_common::persistence`.
 
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
@@ -12,30 +12,50 @@ use crate::bpf::hint::{greater, opaque};
 use crate::bpf::link::Value;
 use crate::bpf::pointer::Ptr;
 
-type Entries = Value<[Entry; ENTRIES], { Symbol::Persistence.mark() }>;
+type Entries<const MARK: u64> = Value<[Entry; ENTRIES], MARK>;
+
+pub type ClientPlace = Place<{ Symbol::Persistence.mark() }>;
 
 /// The entry that a client has, or else the one that it would take.
-pub struct Place {
+pub struct Place<const MARK: u64> {
     key: ClientKey,
     word: Ptr<Entry>,
     /// As it was read.
     entry: Entry,
 }
 
-impl Place {
+impl<const MARK: u64> Place<MARK> {
     #[inline(always)]
     pub fn of(key: ClientKey, now: Time) -> Self {
-        let word = Entries::get().at(opaque(search(key.bits(), now)));
+        let word = Entries::<MARK>::get().at(opaque(search::<MARK>(key.bits(), now)));
         Self { key, word, entry: word.load() }
+    }
+
+    /// The same as `of` and `live`, for less work.
+    #[inline(always)]
+    pub fn find(key: ClientKey, now: Time) -> Option<Entry> {
+        let entry = |number| Entries::<MARK>::get().at(opaque(key.index(number))).load();
+        (0..opaque(CANDIDATES))
+            .map(entry)
+            .find(|&entry| key.owns(entry))
+            .filter(|entry| !entry.is_overdue(now))
+    }
+
+    /// The client's entry, unless it has none or that is overdue.
+    #[inline(always)]
+    pub fn live(&self, now: Time) -> Option<Entry> {
+        if self.key.owns(self.entry) && !self.entry.is_overdue(now) { Some(self.entry) } else { None }
+    }
+
+    #[inline(always)]
+    pub fn has_room(&self, now: Time) -> bool {
+        self.key.owns(self.entry) || persistence::rank(self.entry, now) != 0
     }
 
     /// The client's backend, unless it has none that it may return to.
     #[inline(always)]
     pub fn backend(&self, service: ServiceId, now: Time) -> Option<BackendId> {
-        let is_valid = self.key.owns(self.entry)
-            && !self.entry.is_overdue(now)
-            && backends::get(self.entry.backend()).keeps_clients_of(service);
-        if is_valid { Some(self.entry.backend()) } else { None }
+        self.live(now).map(Entry::backend).filter(|&backend| backends::get(backend).keeps_clients_of(service))
     }
 
     /// For a client that has a `backend`.
@@ -50,7 +70,7 @@ impl Place {
     /// For a client that has none. Returns the backend that it has now, which another CPU may have given it.
     #[inline(always)]
     pub fn remember(&self, new: Entry, now: Time) -> BackendId {
-        if self.key.owns(self.entry) || persistence::rank(self.entry, now) != 0 {
+        if self.has_room(now) {
             let before = self.word.compare_exchange(self.entry, new);
             if before != self.entry && self.key.owns(before) {
                 return before.backend();
@@ -62,13 +82,13 @@ impl Place {
 
 /// The index of a client's `Place`. As a function of its own, it leaves the verifier one case to go on with.
 #[inline(never)]
-fn search(key: u64, now: Time) -> usize {
+fn search<const MARK: u64>(key: u64, now: Time) -> usize {
     let key = ClientKey::from_bits(key);
     // A rank above a candidate's number. Ties go to the first.
     let mut best = 0_usize;
     for number in 0..opaque(CANDIDATES) {
         let index = opaque(key.index(number));
-        let entry = Entries::get().at(index).load();
+        let entry = Entries::<MARK>::get().at(index).load();
         if key.owns(entry) {
             return index;
         }

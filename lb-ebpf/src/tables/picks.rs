@@ -5,6 +5,7 @@ use lb_common::clock::Seconds;
 use lb_common::flow::Address;
 use lb_common::persistence::ClientKey;
 use lb_common::pick::{self, Candidate, Method, Policies};
+use lb_common::quic::{IdLayout, SERVERS, Server};
 use lb_common::service::ServiceId;
 use lb_common::symbol::Symbol;
 
@@ -13,7 +14,7 @@ use crate::bpf::hint::opaque;
 use crate::bpf::link::Value;
 use crate::bpf::pointer::{Ptr, field};
 
-type Picks = Value<pick::Picks, { Symbol::Picks.mark() }>;
+pub(super) type Picks = Value<pick::Picks, { Symbol::Picks.mark() }>;
 
 #[derive(Clone, Copy)]
 pub struct Policy {
@@ -33,6 +34,22 @@ impl Policy {
     #[inline(always)]
     pub fn method(self) -> Method {
         field!(self.own, method).read()
+    }
+
+    #[inline(always)]
+    pub fn quic_lb(self) -> IdLayout {
+        field!(self.own, quic_lb).read()
+    }
+
+    /// Those of all services.
+    #[inline(always)]
+    pub fn servers(self) -> Ptr<[Server; SERVERS]> {
+        field!(self.all, servers)
+    }
+
+    #[inline(always)]
+    pub fn has_server_id(self, backend: BackendId) -> bool {
+        field!(self.all, has_server_id).at(opaque(backend.index())).read() != 0
     }
 
     /// Of its candidates.

@@ -14,6 +14,7 @@ use lb_common::vip_map::{
     VipEntry, VipMap, VipMaps, first_probe,
 };
 
+use super::trie;
 use crate::bpf::frame::Frame;
 use crate::bpf::hint::{cold_path, opaque};
 use crate::bpf::link::Value;
@@ -56,7 +57,19 @@ pub fn has_daemon(now: Time) -> bool {
 /// Whether a packet for any address may be a reply that NAT must translate.
 #[inline(always)]
 pub fn takes_any_reply() -> bool {
-    field!(current_map().0, takes_any_reply).read() != 0
+    field!(current_map().0, other_roles).read() & u64::from(VipEntry::NAT_SOURCE) != 0
+}
+
+#[inline(always)]
+pub fn guard_side() -> usize {
+    field!(current_map().0, guard_side).read() as usize
+}
+
+/// Whether a packet for this address may be ours. It spares the fast path a search of the wide prefixes.
+#[inline(always)]
+pub fn may_take<Ip: IpFamily>(address: &Address) -> bool {
+    let (map, multiplier) = current_map();
+    Vip::find_in::<Ip>(map, multiplier, address).is_some() || field!(map, other_roles).read() != 0
 }
 
 /// None unless the frame is for one of our MAC addresses.
@@ -98,8 +111,9 @@ pub struct Destination {
 }
 
 impl Destination {
+    /// Without `WIDE`, an address that a wide prefix may have is guarded, and has no service.
     #[inline(always)]
-    pub fn find<Ip: IpFamily>(flow: &Flow) -> Option<Self> {
+    pub fn find<Ip: IpFamily, const WIDE: bool>(flow: &Flow) -> Option<Self> {
         const { assert!(offset_of!(CachedPort, roles) == offset_of!(CachedPort, service) + 3) };
         let ((map, multiplier), key) = (current_map(), PortKey::new(Ip::VERSION, flow.protocol, flow.ports));
         let cached = field!(map, cached_ports).at(key.index(&flow.vip));
@@ -112,13 +126,22 @@ impl Destination {
             });
         }
         cold_path();
-        let Some(vip) = Vip::find_in::<Ip>(map, multiplier, &flow.vip) else {
-            if field!(map, takes_any_reply).read() == 0 {
+        let exact = Vip::find_in::<Ip>(map, multiplier, &flow.vip);
+        let Some(vip) = (if WIDE { exact.or_else(|| Vip::find_wide::<Ip>(map, &flow.vip)) } else { exact })
+        else {
+            let wanted = if WIDE { VipEntry::NAT_SOURCE } else { VipEntry::NAT_SOURCE | VipEntry::GUARDED };
+            let roles = field!(map, other_roles).read() as u32 & u32::from(wanted);
+            if roles == 0 {
                 return None;
             }
             cold_path();
             let (slot_sum, flow_sum) = Zeroable::zeroed();
-            return Some(Self { map, roles_and_service: Roles::NAT_CLIENT.0 << 16, slot_sum, flow_sum });
+            return Some(Self {
+                map,
+                roles_and_service: (roles << 8 | Roles::NOT_OURS) << 16,
+                slot_sum,
+                flow_sum,
+            });
         };
         Some(Self {
             map,
@@ -145,9 +168,15 @@ impl Destination {
     }
 
     #[inline(always)]
+    pub fn with_roles(self, roles: Roles) -> Self {
+        Self { roles_and_service: roles.0 << 16 | self.roles_and_service & 0xffff, ..self }
+    }
+
+    /// For a service that goes by its slots' owners.
+    #[inline(always)]
     pub fn slot<Ip: IpFamily>(self, flow: &Flow, service: Service) -> Slot {
         let key = field!(self.map, slot_key);
-        if service.by_client() {
+        if service.hashes_by_client() {
             cold_path();
             return key.slot(flow, true);
         }
@@ -184,7 +213,14 @@ impl Vip {
     #[inline(always)]
     pub fn find<Ip: IpFamily>(address: &Address) -> Option<Self> {
         let (map, multiplier) = current_map();
-        Self::find_in::<Ip>(map, multiplier, address)
+        Self::find_in::<Ip>(map, multiplier, address).or_else(|| Self::find_wide::<Ip>(map, address))
+    }
+
+    #[inline(always)]
+    fn find_wide<Ip: IpFamily>(map: Ptr<VipMap>, address: &Address) -> Option<Self> {
+        let root = field!(map, prefix_roots).at((Ip::VERSION == 6).into()).read();
+        let index = trie::search(field!(map, prefix_nodes), root, address).checked_sub(1)?;
+        Some(Self::at(map, opaque(index)))
     }
 
     #[inline(always)]
@@ -298,6 +334,55 @@ impl Roles {
     pub const NAT_CLIENT: Self = Self((VipEntry::NAT_SOURCE as u32) << 8 | Self::NOT_OURS);
     /// A bit of `is_local` that no entry has.
     const NOT_OURS: u32 = 0x80;
+    /// Another. The lists have admitted the packet, and a new flow is yet to be charged to its client.
+    const RATED: u32 = 0x40;
+    /// In a context it says that the packet is yet to be held against the lists.
+    const GUARDED: u32 = (VipEntry::GUARDED as u32) << 8;
+    const DROPS: u32 = (VipEntry::DROPS as u32) << 8;
+    const REJECTS: u32 = (VipEntry::REJECTS as u32) << 8;
+
+    /// Whether it is neither guarded nor a NAT source.
+    #[inline(always)]
+    pub fn is_plain(self) -> bool {
+        self.0 & (Self::GUARDED | u32::from(VipEntry::NAT_SOURCE) << 8) == 0
+    }
+
+    #[inline(always)]
+    pub fn is_guarded(self) -> bool {
+        self.0 & Self::GUARDED != 0
+    }
+
+    #[inline(always)]
+    pub fn is_own(self) -> bool {
+        self.0 & u32::from(VipEntry::OWN) << 8 != 0
+    }
+
+    #[inline(always)]
+    pub fn is_rated(self) -> bool {
+        self.0 & Self::RATED != 0
+    }
+
+    /// Once the lists have admitted the packet.
+    #[inline(always)]
+    pub fn admitted(self, is_rated: bool) -> Self {
+        Self(self.0 & !(Self::GUARDED | Self::RATED) | if is_rated { Self::RATED } else { 0 })
+    }
+
+    /// For a packet that the host must get, whoever has sent it.
+    #[inline(always)]
+    pub fn exempt(self) -> Self {
+        Self(self.0 & !(Self::GUARDED | Self::DROPS | Self::REJECTS))
+    }
+
+    #[inline(always)]
+    pub fn drops_unmatched(self) -> bool {
+        self.0 & (Self::DROPS | Self::REJECTS) != 0
+    }
+
+    #[inline(always)]
+    pub fn rejects_unmatched(self) -> bool {
+        self.0 & Self::REJECTS != 0
+    }
 
     #[inline(always)]
     pub fn is_nat_client(self) -> bool {

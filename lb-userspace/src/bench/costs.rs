@@ -8,7 +8,7 @@ use lb_model::config::{Config, Mode, Tracking};
 use lb_model::problem::{Kind, Problem, Quoted};
 use serde::Serialize;
 
-use super::subject::Setup;
+use super::subject::{DenyList, Setup};
 use super::traffic::{Protocol, Traffic};
 use super::trial::{Case, Outcome, Trial};
 use super::wire::NEAR_MAC;
@@ -57,13 +57,19 @@ fn cases() -> Vec<Case> {
         capacity: 100_000,
         second_chance: false,
         keys: "",
+        deny_list: DenyList::None,
     };
     let ipv6 =
         Setup { traffic: Traffic { vip: VIP.at(Family::V6, 1000), frame_len: longer, ..traffic }, ..base };
+    let udp = Setup { traffic: Traffic { protocol: Protocol::Udp, ..traffic }, ..base };
     let steady = [
         ("IPv4 TCP, ipip", base),
         ("IPv6", ipv6),
-        ("UDP", Setup { traffic: Traffic { protocol: Protocol::Udp, ..traffic }, ..base }),
+        ("UDP", udp),
+        (
+            "UDP, affinity quic",
+            Setup { keys: "affinity = 'quic'", traffic: Traffic { frame_len: 100, ..udp.traffic }, ..udp },
+        ),
         ("gue", Setup { mode: Mode::Gue, ..base }),
         ("IPv6, gue", Setup { mode: Mode::Gue, ..ipv6 }),
         ("gue, second chance", Setup { mode: Mode::Gue, second_chance: true, ..base }),
@@ -72,6 +78,10 @@ fn cases() -> Vec<Case> {
         ("mode nat", Setup { mode: Mode::Nat, ..base }),
         ("pick round-robin", Setup { keys: "pick = 'round-robin'", ..base }),
         ("pick by persistence", Setup { keys: "persistence = '10m'", ..base }),
+        ("10,000 prefixes denied", Setup { deny_list: DenyList::OfOthers, ..base }),
+        ("IPv6, 10,000 prefixes denied", Setup { deny_list: DenyList::OfOthers, ..ipv6 }),
+        ("a denied packet", Setup { deny_list: DenyList::WithClients, ..base }),
+        ("client_rate", Setup { keys: "client_rate = 100_000", ..base }),
         ("tracking none", Setup { tracking: Tracking::None, ..base }),
         ("1,000 services", Setup { services: 1000, ..base }),
         (

@@ -112,6 +112,7 @@ impl Args {
             capacity: Config::default().capacity.max_flows,
             second_chance: false,
             keys: "",
+            deny_list: super::subject::DenyList::None,
         })
     }
 

@@ -65,13 +65,19 @@ struct Report {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let port =
-        args.vip.ports.single().filter(|_| args.vip.protocol == VipProtocol::Udp).ok_or_else(|| {
-            let problem =
-                Problem::new(format!("pktgen sends UDP to one port, and cannot send to {}", args.vip));
+    let port = args
+        .vip
+        .ports
+        .single()
+        .filter(|_| args.vip.protocol == VipProtocol::Udp && args.vip.prefix().is_single())
+        .ok_or_else(|| {
+            let problem = Problem::new(format!(
+                "pktgen sends UDP to one address and port, and cannot send to {}",
+                args.vip
+            ));
             problem.help("give a VIP such as 203.0.113.10:9/udp").kind(Kind::Usage)
         })?;
-    let vip = SocketAddr::new(args.vip.address, port);
+    let vip = SocketAddr::new(args.vip.address(), port);
     let frame_len = traffic::frame_len(args.frame_size, family_of(vip))?;
     let traffic = Traffic {
         vip,

@@ -1,6 +1,7 @@
 //! What is measured, each in a lab of its own.
 
 use std::fs;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
@@ -8,14 +9,14 @@ use anyhow::{Context, Result, ensure};
 use lb_common::bench::Stream;
 use lb_dataplane::bench::{self, FrameWriter};
 use lb_dataplane::sys;
-use lb_model::config::{Config, Mode, Tracking};
+use lb_model::config::{Config, Mode, Prefix, Tracking};
 use lb_model::problem::Problem;
 use nix::time::ClockId;
 
 use super::generator::pin_to;
-use super::traffic::{Protocol, Traffic, family_of};
+use super::traffic::{FIRST_CLIENT, Protocol, Traffic, family_of};
 use super::wire::{self, NEAR_END, Wire};
-use crate::lab::{Balancer, Offload, Process};
+use crate::lab::{Balancer, Family, Offload, Process};
 
 /// A timed run ends after this many packets, or after the first batch that ends later than this.
 const PACKETS: u32 = 1 << 20;
@@ -36,6 +37,40 @@ pub struct Setup {
     pub second_chance: bool,
     /// More keys of each service.
     pub keys: &'static str,
+    pub deny_list: DenyList,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DenyList {
+    None,
+    /// `DENIED_PREFIXES` at random, of which none has a client.
+    OfOthers,
+    /// Those, and the clients' network.
+    WithClients,
+}
+
+const DENIED_PREFIXES: usize = 10_000;
+
+impl DenyList {
+    /// The top-level key.
+    fn key(self, family: Family) -> String {
+        let is_ipv4 = family == Family::V4;
+        let clients = Prefix::around(FIRST_CLIENT.of(family), if is_ipv4 { 16 } else { 112 });
+        let mut rng = fastrand::Rng::with_seed(1);
+        let random = std::iter::repeat_with(|| match family {
+            Family::V4 => Prefix::around(Ipv4Addr::from_bits(rng.u32(..)).into(), rng.u8(20..=32)),
+            Family::V6 => {
+                Prefix::around(Ipv6Addr::from_bits(1 << 125 | rng.u128(..) >> 3).into(), rng.u8(29..=64))
+            }
+        });
+        let others = random.filter(|it| !it.overlaps(clients)).take(DENIED_PREFIXES);
+        let prefixes: Vec<_> = match self {
+            Self::None => return String::new(),
+            Self::OfOthers => others.map(|it| it.to_string()).collect(),
+            Self::WithClients => others.chain([clients]).map(|it| it.to_string()).collect(),
+        };
+        format!("deny = {prefixes:?}\n")
+    }
 }
 
 impl Setup {
@@ -69,8 +104,9 @@ impl Setup {
         let flows = self.traffic.flows.max(self.capacity);
         let nat_flows = self.nat_flows();
         format!(
-            "interfaces = ['{NEAR_END}']\nmax_flows = {flows}\nmax_nat_flows = {nat_flows}\nmax_services = {}\n{}",
+            "interfaces = ['{NEAR_END}']\nmax_flows = {flows}\nmax_nat_flows = {nat_flows}\nmax_services = {}\n{}{}",
             self.services,
+            self.deny_list.key(family_of(self.traffic.vip)),
             (0..self.services).map(service).collect::<String>()
         )
     }
@@ -83,6 +119,8 @@ pub struct Lb {
     writer: FrameWriter,
     floor: FrameWriter,
     _floor_program: OwnedFd,
+    /// What the program should do with each packet.
+    verdict: u32,
 }
 
 impl Lb {
@@ -105,7 +143,8 @@ impl Lb {
         let going = setup.traffic.stream(0, 1, false)?;
         let writer = FrameWriter::load(&going, Some(program.as_fd()))?;
         let floor = FrameWriter::load(&going, Some(floor_program.as_fd()))?;
-        let lb = Self { _daemon: daemon, balancer, writer, floor, _floor_program: floor_program };
+        let verdict = if setup.deny_list == DenyList::WithClients { sys::XDP_DROP } else { sys::XDP_TX };
+        let lb = Self { _daemon: daemon, verdict, balancer, writer, floor, _floor_program: floor_program };
         lb.establish(&setup.traffic)?;
         Ok(lb)
     }
@@ -121,7 +160,7 @@ impl Lb {
 
     /// The program's time for one packet, beyond that of a program that only sends the packet back.
     pub fn nanoseconds(&self, cpu: usize) -> Result<f64> {
-        self.beyond_floor(cpu, || time_run(&self.writer))
+        self.beyond_floor(cpu, || time_run(&self.writer, self.verdict))
     }
 
     /// The same, for one packet of each flow of each stream. They take the place of the established flows' stream.
@@ -130,7 +169,7 @@ impl Lb {
             let (mut packets, mut spent) = (0, Duration::ZERO);
             for stream in streams {
                 self.writer.restart(stream)?;
-                spent += time_batch(&self.writer, stream.flows)?;
+                spent += time_batch(&self.writer, stream.flows, self.verdict)?;
                 packets += stream.flows;
             }
             Ok(spent.as_nanos() as f64 / f64::from(packets))
@@ -138,26 +177,28 @@ impl Lb {
     }
 
     fn beyond_floor(&self, cpu: usize, time: impl FnOnce() -> Result<f64> + Send) -> Result<f64> {
-        self.balancer.host.enter(|| pin_to(cpu).and_then(|()| Ok(time()? - time_run(&self.floor)?)))
+        self.balancer
+            .host
+            .enter(|| pin_to(cpu).and_then(|()| Ok(time()? - time_run(&self.floor, sys::XDP_TX)?)))
     }
 }
 
 /// Nanoseconds a packet.
-fn time_run(writer: &FrameWriter) -> Result<f64> {
+fn time_run(writer: &FrameWriter, expected: u32) -> Result<f64> {
     let (mut packets, mut spent) = (0, Duration::ZERO);
     while packets < PACKETS && spent < TIME_LIMIT {
-        spent += time_batch(writer, BATCH)?;
+        spent += time_batch(writer, BATCH, expected)?;
         packets += BATCH;
     }
     Ok(spent.as_nanos() as f64 / f64::from(packets))
 }
 
-fn time_batch(writer: &FrameWriter, packets: u32) -> Result<Duration> {
+fn time_batch(writer: &FrameWriter, packets: u32, expected: u32) -> Result<Duration> {
     let began = ClockId::CLOCK_THREAD_CPUTIME_ID.now()?;
     let verdict = writer.run(packets, None)?;
     let spent = ClockId::CLOCK_THREAD_CPUTIME_ID.now()? - began;
     ensure!(
-        verdict == sys::XDP_TX,
+        verdict == expected,
         Problem::new("the program dropped packets, so its cost would mislead")
             .help("lower --flows, or in mode fullnat raise --backends")
     );

@@ -1,13 +1,11 @@
 //! `lb agent`.
 
-use std::net::IpAddr;
-
 use ipnet::IpNet;
 use lb_common::agent::{MAX_NETWORKS, MAX_VIPS};
 use lb_common::path::GUE_PORT;
 use lb_daemon::agent::{self, Options};
 use lb_dataplane::Unwrapping;
-use lb_model::config::{InterfaceName, XdpMode, parse_ip};
+use lb_model::config::{InterfaceName, Prefix, XdpMode, parse_vip_prefix};
 use lb_model::problem::{Kind, Problem};
 
 use crate::console::Common;
@@ -21,9 +19,9 @@ pub struct Args {
     /// An interface on which the balancers' packets arrive
     #[arg(long = "iface", value_name = "IF", num_args = 1.., required = true)]
     interfaces: Vec<InterfaceName>,
-    /// The address of a VIP, with no port
-    #[arg(long = "vip", value_name = "ADDR", num_args = 1.., required = true, value_parser = parse_ip)]
-    vips: Vec<IpAddr>,
+    /// The address or prefix of a VIP, with no port
+    #[arg(long = "vip", value_name = "ADDR", num_args = 1.., required = true, value_parser = parse_vip_prefix)]
+    vips: Vec<Prefix>,
     /// A network or address of the balancers; with none, nothing is unwrapped, as suits mode l2
     #[arg(long, value_name = "CIDR", num_args = 1.., value_parser = network)]
     from: Vec<IpNet>,

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use lb_model::api::{Export, Keep, Push, Receipt, Recover, Reload};
+use lb_model::plan::GuardPlan;
 use lb_model::problem::{Problem, count, escaped};
 use lb_model::{config, fleet};
 use lb_sources::etcd::Access;
@@ -70,7 +71,8 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
 fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     let text = config::read_text(file)?;
     config::refuse_blank(&text).map_err(|problem| problem.at(file.display()))?;
-    let config = config::parse(&text, file)?;
+    let config = config::parse(&text, file)?.with_deny_file()?;
+    GuardPlan::admit(&config)?;
     let (services, warnings) = (config.services.len(), config.warnings());
     let backends: usize = config.services.iter().map(|service| service.backends.len()).sum();
     warn(&warnings);
@@ -91,6 +93,7 @@ fn push(path: &Path, args: &ReloadArgs, access: &Access, common: &Common) -> Res
             .because("storing it would remove every service from every node")
             .help("push the file with the services; to remove the last one, use `lb service remove`"));
     }
+    GuardPlan::admit(&file)?;
     let mut receipt: Receipt = match access.etcd()? {
         Some(etcd) => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();

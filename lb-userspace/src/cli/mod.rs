@@ -1,11 +1,13 @@
 //! The command line.
 //! It may use every other module.
 
+mod access;
 mod agent;
 mod backend;
 mod capture;
 mod checks;
 mod config;
+mod deny;
 mod drains;
 mod explain;
 mod fleet;
@@ -52,13 +54,16 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Attach to interfaces and balance, until stopped
-    Run(run::Args),
+    Run(Box<run::Args>),
     /// Add, drain, enable, reweight or remove a backend
     #[command(subcommand)]
     Backend(backend::Verb),
     /// Add or remove a service
     #[command(subcommand)]
     Service(service::Verb),
+    /// Keep sources from every VIP, or list those that are
+    #[command(subcommand)]
+    Deny(deny::Verb),
     /// Take this balancer out of its fleet, or put it back
     #[command(subcommand)]
     Node(node::Verb),
@@ -116,9 +121,10 @@ pub fn main() -> ExitCode {
     }
     let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| quoting_safely(error).exit());
     let outcome = match command {
-        Command::Run(args) => run::run(args, &common),
+        Command::Run(args) => run::run(*args, &common),
         Command::Backend(verb) => backend::run(verb, &common),
         Command::Service(verb) => service::run(verb, &common),
+        Command::Deny(verb) => deny::run(verb, &common),
         Command::Status(args) => status::run(args, &common),
         Command::Node(verb) => node::run(&verb, &common),
         Command::Flows(filters) => flows::run(filters, &common),

@@ -42,6 +42,7 @@ fn facts(service: &ServiceStatus, backend: &BackendStatus) -> Vec<String> {
     if backend.own_host {
         facts.push("this host".into());
     }
+    facts.extend(backend.server_id.as_ref().map(|id| format!("server_id {id}")));
     if let Some(limit) = backend.max_flows {
         facts.push(format!("{} open, of max_flows = {limit}", backend.open_flows));
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use lb_daemon::api::ControlSocket;
 use lb_daemon::{Capability, Follower, Options, Source};
+use lb_dataplane::sharing::{CallerSlot, Sharing};
 use lb_host::programs::{Account, Programs};
 use lb_model::config::{
     Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode,
@@ -47,6 +48,12 @@ pub struct Args {
     /// Where the program runs; auto falls back to the slower generic mode, with a warning
     #[arg(long, value_name = "MODE", default_value = "auto", value_parser = words::<XdpMode>())]
     xdp: XdpMode,
+    /// Do not attach: be called by the XDP program that is, from this slot of its pinned program array
+    #[arg(long, value_name = "PINNED_ARRAY:INDEX", conflicts_with = "xdp")]
+    into: Option<CallerSlot>,
+    /// Hand the packets that are not ours to this pinned XDP program, instead of the host
+    #[arg(long, value_name = "PINNED_PROGRAM")]
+    next: Option<PathBuf>,
     /// Drop the stored changes made by command, except drains
     #[arg(long)]
     reset: bool,
@@ -116,6 +123,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         source,
         places: common.places(),
         xdp_mode: args.xdp,
+        sharing: Sharing { into: args.into, next: args.next },
         socket_group: args.socket_group.as_deref().map(ControlSocket::group).transpose()?,
         reset: args.reset,
         replace_services: args.replace_services,

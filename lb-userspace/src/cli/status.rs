@@ -8,7 +8,7 @@ use lb_model::api::{
     BackendState, BackendStatus, InterfaceStatus, NatTableStatus, RepairStatus, SendFailures, ServiceStatus,
     Status, StatusQuery,
 };
-use lb_model::config::{Tracking, WhenAllDown};
+use lb_model::config::{Pick, Tracking, WhenAllDown};
 use lb_model::plan::NatPlan;
 use lb_model::problem::{Kind, Problem, count, printable};
 use lb_model::readiness::Cause;
@@ -77,7 +77,8 @@ fn forwarding_interfaces(pin_dir: &Path) -> std::io::Result<Option<Vec<String>>>
 }
 
 fn text(status: &Status) -> String {
-    let mut parts = vec![lines(status.interfaces.iter().map(interface), "")];
+    let mut parts =
+        vec![lines(status.interfaces.iter().map(interface).chain(super::access::chain(status)), "")];
     if !status.ready {
         parts.push("not ready: some backends have no check result yet, or a VIP cannot be held\n".into());
     }
@@ -120,6 +121,7 @@ fn text(status: &Status) -> String {
         table.untracked,
         if drops.is_empty() { "none".into() } else { drops.join(", ") }
     ));
+    parts.extend(Some(lines(super::access::notes(status), "")).filter(|text| !text.is_empty()));
     parts.extend(status.nat_table.as_ref().map(nat_table));
     parts.extend(status.programs.as_ref().map(super::checks::programs));
     if !status.overrides.is_empty() {
@@ -140,7 +142,8 @@ fn interface(interface: &InterfaceStatus) -> String {
     };
     match interface.xdp_mode.zip(interface.program_id) {
         Some((mode, id)) => format!(
-            "interface {name}: {mode} XDP, program {id}{}{failures}",
+            "interface {name}: {mode} XDP, program {id}{}{}{failures}",
+            interface.called_by.map(|first| format!(", behind program {first}")).unwrap_or_default(),
             if interface.up { "" } else { ", link down" }
         ),
         None if interface.up => format!("interface {name}: up, without the XDP program; the log says why"),
@@ -169,6 +172,7 @@ fn service(service: &ServiceStatus) -> String {
     let mut settings =
         vec![format!("mode {}", service.mode), service.algorithm.clone(), format!("check {checks}")];
     settings.extend(super::picking::settings(service));
+    settings.extend(super::access::settings(service));
     settings.extend(service.second_chance.then(|| "second chance".into()));
     settings.extend((service.tracking == Tracking::None).then(|| "tracking none".into()));
     settings
@@ -200,16 +204,17 @@ fn service(service: &ServiceStatus) -> String {
         notes.push(format!("no backend can take new flows, so they are {fate}"));
     }
     notes.extend(service.obstacle.as_ref().map(|it| format!("not serving: {}", printable(&it.text))));
-    heading + &columns(&headings, service.backends.iter().map(row)) + &lines(notes, "  ")
+    heading + &columns(&headings, service.backends.iter().map(|it| row(service, it))) + &lines(notes, "  ")
 }
 
-fn row(backend: &BackendStatus) -> Vec<String> {
+fn row(service: &ServiceStatus, backend: &BackendStatus) -> Vec<String> {
+    let share = format!("{:.1}%", f64::from(backend.slots) * 100.0 / SLOTS as f64);
     vec![
         backend.backend().to_string(),
         if backend.state == BackendState::Active { "active" } else { "draining" }.into(),
         backend.health.to_string(),
         backend.weight.to_string(),
-        format!("{:.1}%", f64::from(backend.slots) * 100.0 / SLOTS as f64),
+        if service.pick == Pick::First { "-".into() } else { share },
         backend.flows.to_string(),
         backend.idle_flows.to_string(),
         short(backend.packets),

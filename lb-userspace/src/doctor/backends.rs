@@ -7,7 +7,7 @@ use lb_common::path::GUE_PORT;
 use lb_host::net::Topology;
 use lb_host::net::route::Route;
 use lb_host::nic::finding::{Finding, Severity, word};
-use lb_model::config::{Check, CheckKind, Config, Mode, Service, Wrapping};
+use lb_model::config::{Check, CheckKind, Config, Mode, Prefix, Service, Vip, Wrapping};
 use lb_model::plan::overhead;
 use lb_model::reason::{Reason, ReasonKind};
 use rustc_hash::FxHashMap;
@@ -144,16 +144,14 @@ impl Pools<'_> {
 
     fn no_vip(&self, group: &Group, why: &Reason) -> Finding {
         let Seen { service, .. } = group.0[0];
-        let list = |ips: BTreeSet<IpAddr>| ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
-        let mut agent = format!(
-            "lb agent --iface eth0 --vip {}",
-            list(service.vips.iter().map(|it| it.address).collect())
-        );
+        let list = |ips: BTreeSet<Prefix>| ips.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ");
+        let mut agent =
+            format!("lb agent --iface eth0 --vip {}", list(service.vips.iter().map(Vip::prefix).collect()));
         let source = |seen: &&Seen| self.routes.get(&seen.address.ip)?.source;
         let mut what = "no VIP";
         if service.wrapping() != Wrapping::Nothing {
             what = "no VIP, or no tunnel";
-            let sources = list(group.0.iter().filter_map(source).collect());
+            let sources = list(group.0.iter().filter_map(source).map(Prefix::from).collect());
             agent = format!("{agent} --from {}", if sources.is_empty() { "BALANCER" } else { &sources });
         }
         if let Some(port) = service.gue_port.filter(|port| port.get() != GUE_PORT) {
@@ -170,7 +168,7 @@ impl Pools<'_> {
         let overhead = overhead(seen.service, seen.address);
         let (interface, mtu) = seen.path.as_ref()?;
         let (room, has_ipv6) =
-            (mtu.saturating_sub(overhead), seen.service.vips.iter().any(|it| it.address.is_ipv6()));
+            (mtu.saturating_sub(overhead), seen.service.vips.iter().any(|it| !it.prefix().is_ipv4()));
         let (severity, effect) = match room {
             ..IPV6_MINIMUM if has_ipv6 => (Severity::Fault, "IPv6 needs 1280, so larger packets are dropped"),
             ..FULL_SIZE if overhead > 0 => {
@@ -217,7 +215,7 @@ fn unprovable(service: &Service) -> Option<Finding> {
         backends => backends.iter().all(|backend| service.checks_of(backend).iter().any(is_syn)),
     };
     (!has_syn && !service.translates()).then(|| {
-        let vip = service.vips.first().map(|it| it.address.to_string()).unwrap_or_default();
+        let vip = service.vips.first().map(|it| it.prefix().first_host().to_string()).unwrap_or_default();
         Finding::unchecked(
             "backend_vip",
             format!("whether the backends of service {} have the VIP", service.name),

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use lb_dataplane::{Links, Pins, Role};
+use lb_dataplane::{Links, Pins, Role, sharing};
 use lb_host::net::Link;
 use lb_host::nic::finding::{Finding, word};
 use lb_host::nic::{Nic, frames, native, redirects};
@@ -24,6 +24,7 @@ pub fn examine(nic: &Nic, status: Option<&Status>, has_daemon: bool, pin_dir: &P
         && findings.is_empty()
         && native::headroom(nic).is_none()
         && runs_on(status, link)
+        && status.is_some_and(|it| it.into.is_none())
     {
         let restart = "stop it with SIGTERM, which ends its connections, and start it with --xdp native";
         let finding =
@@ -87,7 +88,7 @@ pub fn pinned(all: &[Link], pin_dir: &Path) -> Vec<InterfaceName> {
 /// Whether the daemon's program is on this interface.
 pub fn runs_on(status: Option<&Status>, link: &Link) -> bool {
     let mut interfaces = status.iter().flat_map(|it| &it.interfaces);
-    link.xdp.is_some_and(|xdp| interfaces.any(|it| it.program_id == Some(xdp.program_id)))
+    link.xdp.is_some_and(|xdp| interfaces.any(|it| it.called_by.or(it.program_id) == Some(xdp.program_id)))
 }
 
 fn occupant(link: &Link, pin_dir: &Path, may_be_tended: bool) -> Option<Finding> {
@@ -102,12 +103,9 @@ fn occupant(link: &Link, pin_dir: &Path, may_be_tended: bool) -> Option<Finding>
         Ok(false) => {
             let mode = if program.is_native { "xdp" } else { "xdpgeneric" };
             Finding::fault("interface", format!("{name} already has an XDP program"))
-                .because(format!(
-                    "program {} is attached, and an interface takes only one",
-                    program.program_id
-                ))
+                .because(format!("{} is attached, and an interface takes only one", sharing::describe(program.program_id)))
                 .help(
-                    "if it is another lb, give its --socket and --pin-dir; else stop what attached it, or \
+                    "if it is another lb, give its --socket and --pin-dir; to keep both, see `lb run`'s --into and --next; else stop what attached it, or \
                      remove what `ip` did",
                 )
                 .fix(format!("ip link set {} {mode} off", word(name)))

@@ -1,9 +1,11 @@
 //! `lb doctor`. It gathers facts, changing nothing, and judges them apart from that.
 //! Of this crate, it uses `client` and `console`.
 
+mod access;
 mod backends;
 mod daemon;
 mod drains;
+mod firewall;
 mod interfaces;
 mod neighbours;
 mod pools;
@@ -48,7 +50,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
-    let file = args.config.as_deref().map(config::read).transpose()?;
+    let file = args.config.as_deref().map(|path| config::read(path)?.with_deny_file()).transpose()?;
     let places = common.places();
     let answer = Daemon::ask(&places.socket);
     let report = examine(&args.interfaces, file.as_ref(), &places, &answer)
@@ -95,6 +97,7 @@ fn examine(
 
     report.findings.extend(daemon.into_iter().flat_map(drains::examine));
     report.findings.extend(daemon.iter().flat_map(|it| pools::examine(&it.status)));
+    report.findings.extend(daemon.iter().flat_map(|it| access::examine(&it.status, &it.config)));
     report.findings.extend(daemon.into_iter().flat_map(programs::examine));
 
     report.findings.extend(daemon.into_iter().flat_map(Daemon::cut_off_nodes));
@@ -181,6 +184,9 @@ fn examine_pools(
     report.findings.extend(symptoms::shared_nat_ports(config, topology));
     report.findings.extend(neighbours::examine(netlink, &pools));
     report.findings.extend(routing::examine(topology, config));
+    if !topology.links.is_empty() {
+        report.findings.extend(firewall::examine(config));
+    }
     match live
         .map_or_else(|| survey::by_probing(config, topology), |it| Ok(survey::of_daemon(config, &it.status)))
     {

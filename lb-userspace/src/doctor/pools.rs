@@ -2,11 +2,12 @@
 
 use lb_common::persistence::MAX_CLIENTS;
 use lb_host::nic::finding::Finding;
-use lb_model::api::{ServiceStatus, Status};
+use lb_model::api::{BackendStatus, ServiceStatus, Status};
 use lb_model::config::{BackendAddress, Mode};
 
 pub fn examine(status: &Status) -> Vec<Finding> {
-    let of_service = |service| [on_backups(service), full(service), bypassed(service)];
+    let of_service =
+        |service| [on_backups(service), full(service), bypassed(service), unanswered_udp(service)];
     let services = status.services.iter().flat_map(of_service);
     services.chain([silent_peers(status), crowded_clients(status)]).flatten().collect()
 }
@@ -32,7 +33,7 @@ fn full(service: &ServiceStatus) -> Option<Finding> {
 fn bypassed(service: &ServiceStatus) -> Option<Finding> {
     let suspects = || service.backends.iter().filter(|it| service.mode == Mode::Nat && it.is_unanswering());
     let (first, backends): (_, Vec<BackendAddress>) =
-        (suspects().next()?, suspects().map(|it| it.backend()).collect());
+        (suspects().next()?, suspects().map(BackendStatus::backend).collect());
     let rest = if backends.len() > 1 { format!(" and {} more", backends.len() - 1) } else { String::new() };
     let what =
         format!("service {}, {}{rest}: no reply comes back through this balancer", service.name, backends[0]);
@@ -46,6 +47,23 @@ fn bypassed(service: &ServiceStatus) -> Option<Finding> {
         Some(own) => finding.help(help).fix_on_backends(format!("ip route replace default via {own}")),
         None => finding.help(help),
     })
+}
+
+/// Only a warning, since some protocols have no replies.
+fn unanswered_udp(service: &ServiceStatus) -> Option<Finding> {
+    let is_silent =
+        |it: &&BackendStatus| service.mode == Mode::Nat && it.udp_flows >= 3 && it.answered_udp_flows == 0;
+    let backend = service.backends.iter().find(is_silent)?;
+    let what = format!(
+        "service {}, {}: no UDP reply comes back through this balancer",
+        service.name,
+        backend.backend()
+    );
+    let finding = Finding::warning("nat_replies", what).because(format!(
+        "none of its {} UDP flows got one; mode \"nat\" must translate each reply",
+        backend.udp_flows
+    ));
+    Some(finding.help("if the protocol has replies, route the backend's through the balancer"))
 }
 
 fn silent_peers(status: &Status) -> Option<Finding> {

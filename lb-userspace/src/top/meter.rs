@@ -150,6 +150,7 @@ impl Meter {
             "per_second": self.total,
             "drops_per_second": self.drops.iter().map(|(name, it)| (name, it.rate)).collect::<BTreeMap<_, _>>(),
             "backends": self.rows.iter().map(backend).collect::<Vec<_>>(),
+            "offenders": self.status.access.offenders,
         })
     }
 }

@@ -33,6 +33,7 @@ pub fn lines(
     if height >= 14 {
         above.push(flows(meter));
         below.extend(drains(meter, height / 8, width));
+        below.extend(offenders(meter, height / 8, width));
         below.extend(drops(meter, width));
     }
     let detail_lines = usize::from(height >= 8) + usize::from(height >= 20);
@@ -129,6 +130,14 @@ fn drains(meter: &Meter, room: usize, width: usize) -> Vec<Line<'static>> {
     let rest = format!("{} more in progress; /draining lists them", rows.len() - shown);
     let rest = (shown < rows.len()).then(|| Line::from(vec!["drain ".bold(), rest.into()]));
     rows[..shown].iter().map(line).chain(rest).collect()
+}
+
+/// The clients that `client_rate` has refused most.
+fn offenders(meter: &Meter, room: usize, width: usize) -> impl Iterator<Item = Line<'static>> {
+    meter.status.access.offenders.iter().take(room).map(move |it| {
+        let text = format!("{} in {}: {} refused", it.client, it.service, figure(it.refused as f64));
+        Line::from(vec!["over rate ".bold(), fit(&text, width.saturating_sub(10)).red()])
+    })
 }
 
 fn drops(meter: &Meter, width: usize) -> Option<Line<'static>> {

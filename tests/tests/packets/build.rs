@@ -58,10 +58,14 @@ impl Ends {
     }
 
     pub fn udp(self, payload_len: usize) -> Packet {
+        self.datagram(&filler(payload_len))
+    }
+
+    pub fn datagram(self, payload: &[u8]) -> Packet {
         let mut bytes = Vec::new();
         ip(self.from.ip(), self.to.ip())
             .udp(self.from.port(), self.to.port())
-            .write(&mut bytes, &filler(payload_len))
+            .write(&mut bytes, payload)
             .unwrap();
         Packet(bytes)
     }

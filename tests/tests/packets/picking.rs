@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use etherparse::TcpHeader;
 use lb_tests::{Family, SMALL, Signal, VIP, eventually};
 
-use crate::build::{ACK, Ends, FIN, SYN};
+use crate::build::{ACK, Ends, FIN, SENDER_MAC, SYN};
 use crate::inspect;
 use crate::rig::{Fate, Rig, far, flow};
 
@@ -141,4 +141,43 @@ fn one_sender_is_spread_packet_by_packet_and_fragments_stay_together() {
         }
     }
     assert_eq!(rig.bench.status().flow_table.used, 0);
+}
+
+#[test]
+fn the_turns_of_a_full_backend_are_shared_and_unfinished_handshakes_fill_none() {
+    let rig = Rig::new(
+        0,
+        &config("pick = 'round-robin'", &["weight = 10, max_flows = 1", "weight = 1", "weight = 2"]),
+    );
+    let picks: Vec<_> = (0..61).map(|number| open(&rig, client(number))).collect();
+    let [full, light, heavy] = spread(&picks);
+    assert!(full == 1 && light.abs_diff(20) <= 1 && heavy.abs_diff(40) <= 1, "{picks:?}");
+
+    rig.bench.write_config(&config(
+        "pick = 'round-robin'",
+        &["weight = 0", "weight = 0", "weight = 0", "max_flows = 5"],
+    ));
+    rig.bench.lb("reload");
+    (100..105).for_each(|number| _ = rig.send(&client(number).tcp(SYN, 0)));
+    let status = rig.bench.status().services.remove(0).backends.remove(3);
+    assert_eq!((status.flows, status.open_flows), (5, 0));
+    eventually("room", || rig.run_counted(&client(200).tcp(SYN, 0).frame()).1.is_none());
+}
+
+#[test]
+fn what_another_backend_forwards_stays_with_this_host_even_without_peers() {
+    let rig = Rig::new(
+        1,
+        &config("pick = 'round-robin'", &[])
+            .replace("ipip", "l2")
+            .replace("= []", "= ['10.0.0.1', '10.0.1.1']"),
+    );
+    eventually("both backends", || rig.bench.status().services[0].backends.iter().all(|it| it.slots > 0));
+    let is_passed = |number, from: [u8; 6]| {
+        let mut frame = client(number).udp(9).frame();
+        frame[6..12].copy_from_slice(&from);
+        rig.run(&frame) == Fate::Passed
+    };
+    assert_eq!((0..20).filter(|&number| is_passed(number, SENDER_MAC)).count(), 10);
+    assert!((20..40).all(|number| is_passed(number, rig.mac([10, 0, 1, 1].into()))));
 }

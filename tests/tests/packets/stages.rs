@@ -56,14 +56,12 @@ fn start_trace(rig: &Rig) -> Process {
 
 fn assert_within_budget(ids: impl IntoIterator<Item = u32>) {
     let loaded: BTreeMap<u32, ProgramInfo> = loaded_programs().flatten().map(|it| (it.id(), it)).collect();
-    for program in ids.into_iter().map(|id| &loaded[&id]) {
-        let (name, count) = (program.name_as_str().unwrap(), program.verified_instruction_count().unwrap());
-        println!("{name}: {count} instructions");
-        assert!(
-            (1..=VERIFIER_BUDGET).contains(&count),
-            "the verifier follows {count} instructions of {name}"
-        );
-    }
+    let count = |program: &ProgramInfo| {
+        (program.name_as_str().unwrap().to_owned(), program.verified_instruction_count().unwrap())
+    };
+    let counts: Vec<_> = ids.into_iter().map(|id| count(&loaded[&id])).collect();
+    println!("instructions that the verifier follows: {counts:?}");
+    assert!(counts.iter().all(|(_, count)| (1..=VERIFIER_BUDGET).contains(count)));
 }
 
 #[test]
@@ -77,13 +75,20 @@ fn features_switch_on_under_the_attached_program_and_fit_the_verifier() {
     rig.bench.daemon = Some(rig.bench.balancer.run("--config lb.toml --log-drops").unwrap());
     rig.bench.lb("service add nat 203.0.113.10:81 --mode fullnat");
     let config = std::fs::read_to_string(rig.bench.balancer.file("lb.toml")).unwrap();
-    rig.bench.write_config(&format!("{config}\npersistence = '1m'"));
+    rig.bench.write_config(&format!("{config}\npersistence = '1m'\nclient_rate = 1000"));
     rig.bench.lb("reload");
     assert_eq!(connect(&rig, web(0)), rig.send(&web(0).tcp(ACK, 0)));
     let trace = start_trace(&rig);
     assert_eq!(
         filled(),
-        names(&[Feature::Core, Feature::Nat, Feature::Pick, Feature::Trace, Feature::DropLog])
+        names(&[
+            Feature::Core,
+            Feature::Nat,
+            Feature::Pick,
+            Feature::Guard,
+            Feature::Trace,
+            Feature::DropLog
+        ])
     );
     assert_eq!((attached(&rig), only_array(&rig)), (program, array.clone()));
 

@@ -185,17 +185,18 @@ fn each_kind_of_missing_next_hop_has_its_own_remedy() {
         assert_eq!(label(found), "fault next_hop");
         found.clone()
     };
-    bench.configure(&format!("{backends}, '10.7.0.1', '10.0.0.1']"));
+    bench.configure(&format!("{backends}, '10.7.0.1']"));
     let all = findings(&bench, OFFLINE);
     assert_eq!(about(&all, "10.0.9.8")["backends"][1], "10.0.9.9");
     for (backend, key, words) in [
         ("10.0.9.8", "why", "does not answer ARP on eth0"),
         ("10.8.0.2", "help", "add \"eth1\""),
         ("10.7.0.1", "help", "mode = \"gue\""),
-        ("10.0.0.1", "help", "another machine"),
     ] {
         assert!(text(&about(&all, backend), key).contains(words), "{all:#?}");
     }
+    bench.configure("mode = 'fullnat'\nbackends = ['10.0.0.1']");
+    assert!(text(&about(&findings(&bench, OFFLINE), "10.0.0.1"), "help").contains("use mode \"l2\""));
     bench.configure(&format!("{backends}]\n{QUICK}"));
     bench.start();
     let all = findings(&bench, "--socket lb.sock");

@@ -1,5 +1,6 @@
 //! The real binary, with real sockets and peers, in private namespaces.
 
+mod access;
 mod addresses;
 mod agent;
 mod algorithms;
@@ -28,7 +29,9 @@ mod overrides;
 mod packaging;
 mod paths;
 mod pool_changes;
+mod prefixes;
 mod programs;
+mod quic;
 mod races;
 mod readiness;
 mod recovery;
@@ -40,6 +43,7 @@ mod restart;
 mod routing;
 mod second_chance;
 mod shared_pools;
+mod sharing;
 mod simulate;
 mod soak;
 mod stalls;

@@ -157,7 +157,8 @@ fn two_boxes_never_bounce_a_packet_and_the_survivor_keeps_its_connections() {
 
 #[test]
 fn two_boxes_that_hash_hand_every_connection_over() {
-    let pair = Pair::of_two_boxes(Family::V6, "");
+    // The peer is no client, and has to check the service all the same.
+    let pair = Pair::of_two_boxes(Family::V6, "clients = ['2001:db8:c::/64']");
     let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
     pair.nodes[master].balancer.lb("node drain").unwrap();
     pair.await_takeover(master, &mut crowd);

@@ -39,6 +39,9 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Step {
     if !service.translates() {
         return Step::next(Stage::Flows);
     }
+    if let Some(guard) = context.guard() {
+        return guard;
+    }
     if service.per_packet() {
         return open_or_refuse(context, service);
     }
@@ -75,7 +78,12 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Step {
             }
         }
     }
-    accept(frame, cpu, record, Side::Client)
+    let step = accept(frame, cpu, record, Side::Client);
+    if service.by_quic_id() && (step == Step::next(Stage::NatRewrite) || step == Step::next(Stage::Confirm)) {
+        context.backend.set(entry.backend());
+        return Step::next(Stage::QuicFollow);
+    }
+    step
 }
 
 /// For a datagram that has just had its backend picked, with `affinity = "packet"`.
@@ -133,8 +141,10 @@ fn open_or_refuse(context: &Context, service: Service) -> Step {
         return context.refuse(DropReason::NatUnknownFlow);
     }
     context.nat.search.begin();
-    if service.picks() {
-        context.pick(false)
+    if context.must_charge(service) {
+        Step::next(Stage::Rate)
+    } else if service.picks() {
+        context.pick(service, false)
     } else if service.table().is_none() {
         Step::of(delivery::turn_away(context, service, DropReason::NoBackend))
     } else {

@@ -6,7 +6,7 @@ use lb_common::entry::State;
 use crate::context::{Context, Outcome};
 use crate::delivery;
 use crate::tables::cpu::Cpu;
-use crate::tables::persistence::Place;
+use crate::tables::persistence::ClientPlace;
 use crate::tables::picks::Policy;
 use crate::tables::{backends, clock, services};
 
@@ -18,7 +18,8 @@ pub fn run(cpu: Cpu) -> Outcome {
         Policy::of(id).persistence(&context.packet.flow().client, context.packet.is_ipv4())
     {
         let now = clock::now();
-        let (place, entry) = (Place::of(key, now), key.entry(backend, State::Established, now, timeout));
+        let (place, entry) =
+            (ClientPlace::of(key, now), key.entry(backend, State::Established, now, timeout));
         if place.backend(id, now).is_some() {
             place.renew(entry, now);
         } else if backends::get(backend).keeps_clients_of(id) {

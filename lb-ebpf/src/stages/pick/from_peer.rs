@@ -23,6 +23,7 @@ pub fn run(cpu: Cpu) -> Outcome {
         return Err(DropReason::NoBackend);
     }
     let Some(backend) = Policy::of(id).own_backend() else {
+        context.roles.set(context.roles.get().exempt());
         return delivery::deliver(context, service, Err(DropReason::NoService), Step::PASS);
     };
     cpu.count_packet(backend, context.packet.len());

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! flows or nat ─► choose ─► place, or NAT's allocate
+//!      ├─► quic, before `choose` and for flows that have their backend
 //!      ├─► confirm, when a handshake ends
 //!      └─► from_peer
 //! ```
@@ -10,3 +11,5 @@ pub mod choose;
 pub mod confirm;
 pub mod from_peer;
 pub mod place;
+pub mod quic;
+mod scan;

@@ -26,6 +26,10 @@ pub fn run(cpu: Cpu) -> Outcome {
                 cpu.count_flow(backend, event);
                 Ok(backend)
             }
+            Tracked::Untracked if context.is_named.get() != 0 => {
+                cpu.count_untracked(backend);
+                Ok(backend)
+            }
             // The flow's later packets will find no entry, and go by the lookup table.
             Tracked::Untracked => slots::owner(service, context.slot.get())
                 .map(Owner::backend)

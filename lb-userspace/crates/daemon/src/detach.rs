@@ -16,7 +16,7 @@ const CONVERGENCE: Duration = Duration::from_secs(2);
 /// Returns whether there was one.
 fn remove_routes(netlink: &mut Netlink, interfaces: &[u32]) -> Result<bool> {
     let mut routes = VipRoute::all(None)?;
-    routes.retain(|route| interfaces.contains(&route.ifindex));
+    routes.retain(|route| interfaces.contains(&route.ifindex) && route.table != VipRoute::LOCAL_TABLE);
     routes.iter().try_for_each(|route| route.remove(netlink))?;
     Ok(!routes.is_empty())
 }
@@ -31,7 +31,7 @@ pub(super) fn remove_all(pins: &Pins, links: &mut Links) -> Result<()> {
         std::thread::sleep(CONVERGENCE);
     }
     net::sync_addresses(&mut netlink, &topology, &BTreeSet::new(), &[])?;
-    links.retain(pins, |_| false)?;
+    links.detach_all(pins)?;
     pins.clear()?;
     pins.tidy();
     Ok(())

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use lb_model::config::Announce;
+use lb_model::config::{Announce, PrefixSet};
 
 use crate::reconcile::Reconciler;
 
@@ -47,7 +47,7 @@ impl Handover {
 /// Whether the host has a VIP that lb did not add.
 fn holds_foreign_vip(reconciler: &Reconciler) -> bool {
     let config = reconciler.state().config();
-    let vips = config.vip_addresses();
+    let vips: PrefixSet = config.vip_prefixes().collect();
     config.announce == Announce::None
-        && reconciler.topology().addresses.iter().any(|it| !it.is_vip() && vips.contains(&it.ip()))
+        && reconciler.topology().addresses.iter().any(|it| !it.is_vip() && vips.contains(it.ip()))
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lb_dataplane::sharing::Sharing;
 use lb_host::programs::Programs;
 use lb_model::config::XdpMode;
 use nix::unistd::Gid;
@@ -23,6 +24,7 @@ pub struct Options {
     pub source: Source,
     pub places: Places,
     pub xdp_mode: XdpMode,
+    pub sharing: Sharing,
     pub socket_group: Option<Gid>,
     pub reset: bool,
     pub replace_services: bool,

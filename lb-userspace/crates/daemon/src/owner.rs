@@ -131,6 +131,7 @@ impl Owner {
                 self.tracer.end_if_unread(&mut self.reconciler.kernel_mut().data_path);
             }
             let began = Instant::now();
+            self.end_expired_denials();
             let error =
                 self.reconciler.react(events, last_error.is_some(), job.is_some()).err().map(Problem::from);
             match &error {
@@ -156,6 +157,22 @@ impl Owner {
             if watchdog.is_some() {
                 self.supervisor.feed_watchdog();
             }
+        }
+    }
+
+    /// It stores nothing that could fail the change: a stored denial has its time, and so ends at any start too.
+    fn end_expired_denials(&mut self) {
+        let (state, now) = (self.reconciler.state(), now());
+        if !state.desired.overrides.has_expired_denial(now.unix_seconds()) {
+            return;
+        }
+        let Ok(next) = State::new(state.desired.clone(), &state.pools, now) else { return };
+        log(&preview::changes(state, &next));
+        if next.desired.shared.is_none() {
+            self.storage.save_or_retry(&self.reconciler.kernel().pins, &next.desired);
+        }
+        if self.reconciler.switch_to(next).is_err() {
+            self.reconciler.retry_soon();
         }
     }
 

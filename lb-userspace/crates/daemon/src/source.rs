@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use lb_model::config::{self, Config, InterfaceName};
 use lb_model::desired::Desired;
+use lb_model::plan::GuardPlan;
 use lb_model::problem::{Kind, Problem};
 
 pub enum Source {
@@ -36,7 +37,8 @@ impl Source {
                 if blank == Blank::Refuse {
                     config::refuse_blank(&text)?;
                 }
-                let file = config::parse(&text, path)?;
+                let file = config::parse(&text, path)?.with_deny_file()?;
+                GuardPlan::admit(&file)?;
                 if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }
             }
             Self::Flags(config) => config.clone(),

@@ -3,7 +3,7 @@
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::bucket::WAYS;
 use lb_common::clock::Time;
-use lb_common::entry::Entry;
+use lb_common::entry::{Entry, State};
 use lb_common::eviction::EvictionRank;
 use lb_common::flow::Protocol;
 use lb_common::nat::RecordState;
@@ -73,12 +73,16 @@ impl Maps {
                     None => (is_live(entry, service, now), entry.is_closed()),
                 };
                 count.live += u32::from(is_live);
-                count.open += u32::from(is_live && !entry.is_closed());
+                // Or a trickle of made-up SYNs would fill `max_flows`.
+                let is_connecting = entry.protocol() == Protocol::Tcp && entry.state() == State::HalfOpen;
+                count.open += u32::from(is_live && !entry.is_closed() && !is_connecting);
                 if let Some(record) = record.filter(|_| entry.protocol() == Protocol::Tcp) {
                     count.answered += u32::from(record.has_replied());
                     count.unanswered += u32::from(record.is_unanswered(now));
                 }
-                count.udp += u32::from(is_live && entry.protocol() == Protocol::Udp);
+                let is_udp = is_live && entry.protocol() == Protocol::Udp;
+                count.udp += u32::from(is_udp);
+                count.udp_answered += u32::from(is_udp && record.is_some_and(RecordState::has_replied));
                 count.closed += u32::from(!is_live && is_half_closed);
                 count.idle += u32::from(!is_live && is_idle(entry, now));
             }

@@ -3,14 +3,16 @@
 use lb_common::bucket::{Client, FlowHash, WAYS};
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, Tag};
-use lb_common::flow::{Address, Flow};
+use lb_common::flow::Flow;
 use lb_common::rules::{is_idle, is_live};
-use lb_common::service::SERVICE_IDS;
+use lb_common::service::ServiceId;
 use lb_common::tracking::{Entries, EntryIndex, Found};
 use lb_model::config::Capacity;
-use lb_model::problem::Problem;
+use lb_model::problem::{Problem, count};
+use rustc_hash::FxHashMap;
 
 use super::flows::FlowTable;
+use super::vip_map::Addresses;
 use super::{Maps, vip_map};
 
 /// How often a flow may lose a race for an entry.
@@ -26,12 +28,37 @@ fn bucket_of(index: EntryIndex) -> u32 {
     index.0 / WAYS as u32
 }
 
+fn is_to_wide_prefix(
+    maps: &Maps,
+    table: &FlowTable,
+    found: Found,
+    vips: &FxHashMap<ServiceId, Addresses>,
+) -> bool {
+    let vips = maps.backends.get(found.entry.backend().index()).service().and_then(|id| vips.get(&id));
+    vips.is_some_and(|vips| !vips.wide.is_empty() && table.flow(&maps.secret, found, &vips.each).is_none())
+}
+
 pub(super) fn admit(maps: &Maps, now: Time, capacity: Capacity) -> Result<(), Problem> {
     maps.replay_queues(now);
     let (mut flows, mut idle) = (0_u64, 0_u64);
     for found in maps.flows.entries().filter(|found| is_kept(maps, found.entry, now)) {
         flows += 1;
         idle += u64::from(is_idle(found.entry, now));
+    }
+    let vips = vip_map::addresses(vip_map::vips(&maps.vip_map()));
+    let to_wide = |found: &Found| {
+        is_kept(maps, found.entry, now) && is_to_wide_prefix(maps, &maps.flows, *found, &vips)
+    };
+    let immovable = maps.flows.entries().filter(to_wide).count();
+    if immovable > 0 {
+        return Err(Problem::new(format!(
+            "max_flows cannot change while wide prefixes have {}",
+            count(immovable, "flow")
+        ))
+        .because("the flow table does not store a flow's VIP; the running data path keeps forwarding")
+        .help(
+            "restore max_flows; or drain this node, and run `lb detach` first, which ends the connections",
+        ));
     }
     if flows <= capacity.max_flows.into() {
         return Ok(());
@@ -51,22 +78,17 @@ pub(super) fn admit(maps: &Maps, now: Time, capacity: Capacity) -> Result<(), Pr
 
 /// Copies the entries of `old`, which the program consults on a miss until they are all in the new table.
 pub(super) fn run(maps: &Maps, old: &FlowTable, now: Time) {
-    let mut vips: Vec<Vec<Address>> = vec![Vec::new(); SERVICE_IDS];
-    for (vip, service) in vip_map::vips(&maps.vip_map()) {
-        if let Some(vips) = vips.get_mut(service.index()).filter(|vips| !vips.contains(&vip.address.into())) {
-            vips.push(vip.address.into());
-        }
-    }
+    let vips = vip_map::addresses(vip_map::vips(&maps.vip_map()));
     let mover = Mover { maps, old, new: &maps.flows, vips, now };
     let (mut moved, mut lost) = (0_u64, 0_u64);
     for found in old.entries().filter(|found| is_kept(maps, found.entry, now)) {
         match mover.flow_of(old, found).map(|flow| mover.move_flow(found.index, &flow)) {
             Some(true) => moved += 1,
-            Some(false) => {
+            None if !is_to_wide_prefix(maps, old, found, &mover.vips) => {}
+            _ => {
                 lost += 1;
                 maps.drains.suspect(found.entry.backend());
             }
-            None => {}
         }
     }
     // Ended flows go last, in case the new table is smaller. This also takes those that have just begun again.
@@ -80,8 +102,7 @@ struct Mover<'a> {
     maps: &'a Maps,
     old: &'a FlowTable,
     new: &'a FlowTable,
-    /// By service id.
-    vips: Vec<Vec<Address>>,
+    vips: FxHashMap<ServiceId, Addresses>,
     now: Time,
 }
 
@@ -89,7 +110,7 @@ impl Mover<'_> {
     /// None if no service has its VIP any more.
     fn flow_of(&self, table: &FlowTable, found: Found) -> Option<Flow> {
         let service = self.maps.backends.get(found.entry.backend().index()).service()?;
-        table.flow(&self.maps.secret, found, self.vips.get(service.index())?)
+        table.flow(&self.maps.secret, found, &self.vips.get(&service)?.each)
     }
 
     fn hash(&self, flow: &Flow) -> FlowHash {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable};
 use lb_common::agent::MAX_VIPS;
 use lb_common::flow::Address;
+use lb_model::config::Prefix;
 
 use super::mapped::Mapped;
 use super::pins::{JOURNAL_PIN, Pins, create_pinned};
@@ -16,7 +17,12 @@ const RECORDS: usize = 3 * MAX_VIPS;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HostChange {
     Held(IpAddr),
-    Set { setting: String, before: i32 },
+    /// By a local route.
+    HeldPrefix(Prefix),
+    Set {
+        setting: String,
+        before: i32,
+    },
 }
 
 /// The kind is stored last, so a record that has one is whole.
@@ -25,17 +31,25 @@ pub enum HostChange {
 struct Record {
     address: Address,
     setting: [u8; 32],
+    /// Or a prefix's length.
     before: i32,
     kind: u32,
 }
 
 const HELD: u32 = 1;
 const SET: u32 = 2;
+const HELD_PREFIX: u32 = 3;
 
 impl Record {
     fn new(change: &HostChange) -> Self {
         match change {
             HostChange::Held(vip) => Self { address: (*vip).into(), kind: HELD, ..Self::zeroed() },
+            HostChange::HeldPrefix(prefix) => Self {
+                address: prefix.network().into(),
+                before: prefix.length().into(),
+                kind: HELD_PREFIX,
+                ..Self::zeroed()
+            },
             HostChange::Set { setting, before } => {
                 let mut record = Self { before: *before, kind: SET, ..Self::zeroed() };
                 record.setting.iter_mut().zip(setting.bytes()).for_each(|(to, from)| *to = from);
@@ -48,6 +62,9 @@ impl Record {
         let setting = || String::from_utf8_lossy(&self.setting).trim_end_matches('\0').to_owned();
         match self.kind {
             HELD => Some(HostChange::Held(self.address.into())),
+            HELD_PREFIX => {
+                Some(HostChange::HeldPrefix(Prefix::around(self.address.into(), self.before as u8)))
+            }
             SET => Some(HostChange::Set { setting: setting(), before: self.before }),
             _ => None,
         }

@@ -5,14 +5,13 @@ use std::net::SocketAddr;
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_common::entry::Entry;
-use lb_common::flow::{Address, Flow, FlowHasher};
+use lb_common::flow::{Flow, FlowHasher};
 use lb_common::rules::{is_idle, is_live};
-use lb_common::service::ServiceId;
-use rustc_hash::FxHashMap;
 
 use super::{Maps, vip_map};
 
 pub struct ListedFlow {
+    /// Outside NAT, a flow to a wide prefix has that prefix's first address for its VIP.
     pub flow: Flow,
     pub entry: Entry,
     pub is_live: bool,
@@ -33,10 +32,7 @@ impl Maps {
     ) {
         self.replay_queues(now);
         let vip_map = self.vip_map();
-        let mut vips: FxHashMap<ServiceId, Vec<Address>> = FxHashMap::default();
-        for (vip, service) in vip_map::vips(&vip_map) {
-            vips.entry(service).or_default().push(vip.address.into());
-        }
+        let vips = vip_map::addresses(vip_map::vips(&vip_map));
         let service_of = |entry: Entry, translates: bool| {
             let service =
                 Some(entry.backend()).filter(|&id| is_wanted(id)).and_then(|id| self.service_of(id))?;
@@ -47,7 +43,18 @@ impl Maps {
             let entry = found.entry;
             let service = service_of(entry, false)?;
             let vips = vips.get(&self.backends.get(entry.backend().index()).service()?)?;
-            let flow = self.flows.flow(&self.secret, found, vips)?;
+            let Some(flow) = self.flows.flow(&self.secret, found, &vips.each) else {
+                let flow = vips.nearest_flow(self.flows.client(found.index), entry.protocol())?;
+                let is_live = is_live(entry, service, now);
+                return Some(ListedFlow {
+                    flow,
+                    entry,
+                    is_live,
+                    follows_table: false,
+                    has_second_chance: false,
+                    nat_source: None,
+                });
+            };
             let slot = vip_map.slot_key.slot(&flow, service.by_client());
             let owner = self.owner(service, slot);
             let follows_table = owner.is_some_and(|owner| owner.backend() == entry.backend());

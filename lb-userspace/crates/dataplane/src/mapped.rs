@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use bytemuck::Pod;
 use memmap2::{MmapOptions, MmapRaw};
 
-use super::sys;
+use super::{map_types, sys};
 
 const WORD: usize = size_of::<u64>();
 
@@ -38,7 +38,10 @@ impl<T: Pod> Mapped<T> {
 
     fn create_in(name: &str, len: usize, entries: usize) -> Result<Self> {
         let mebibytes = (size_of::<T>() * len) >> 20;
-        let fd = sys::create_array(name, (size_of::<T>() * (len / entries)) as u32, entries as u32)
+        let (size, types) = ((size_of::<T>() * (len / entries)) as u32, map_types::of(name, len / entries));
+        // The types only help people, so a map that the kernel refuses with them does without.
+        let typed = types.and_then(|types| sys::create_typed_array(name, size, entries as u32, &types).ok());
+        let fd = (typed.map_or_else(|| sys::create_array(name, size, entries as u32), Ok))
             .with_context(|| format!("cannot create the map {name} of {mebibytes} MiB"))?;
         Self::map(fd, len)
     }

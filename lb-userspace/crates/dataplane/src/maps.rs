@@ -27,6 +27,7 @@ use super::clock::jiffy_length;
 use super::cpus::{CPUS_PIN, Cpus};
 use super::drains::Drains;
 use super::flows::FlowTable;
+use super::guards::GuardMap;
 use super::labels::{BackendLabel, ServiceLabel};
 use super::mapped::{self, Mapped};
 use super::nat::NatTable;
@@ -57,6 +58,7 @@ pub struct Maps {
     pub histories: Mapped<History>,
     pub(super) nat: RwLock<Option<Arc<NatTable>>>,
     pub(super) picks: RwLock<Option<Arc<PickMaps>>>,
+    pub(super) guards: RwLock<Option<Arc<GuardMap>>>,
     pub cpus: Cpus,
     pub drains: Drains,
     /// Held by the thread that replays the CPUs' queues.
@@ -152,6 +154,7 @@ impl Maps {
             histories: get(pins, source, "histories", HISTORIES)?,
             nat: NatTable::open(pins)?.map(Arc::new).into(),
             picks: PickMaps::open(pins)?.map(Arc::new).into(),
+            guards: GuardMap::open(pins)?.map(Arc::new).into(),
             cpus,
             drains: Drains::open(pins)?,
             replay_lock: Mutex::default(),
@@ -205,6 +208,10 @@ impl Maps {
 
     pub fn picks(&self) -> Option<Arc<PickMaps>> {
         self.picks.read().clone()
+    }
+
+    pub fn guards(&self) -> Option<Arc<GuardMap>> {
+        self.guards.read().clone()
     }
 
     /// Until then the data path hands over packets to split, and afterwards it counts them as dropped.

@@ -9,9 +9,11 @@ use lb_common::symbol::Symbol;
 use lb_model::problem::Problem;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::sharing::Frames;
 use super::sys;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../bpf/lb.o"));
+pub(super) static OBJECT: &[u8] =
+    aya::include_bytes_aligned!(concat!(env!("CARGO_MANIFEST_DIR"), "/../../bpf/lb.o"));
 
 /// What a symbol stands for.
 #[derive(Clone, Copy)]
@@ -25,8 +27,8 @@ pub(super) enum Definition<'a> {
 pub(super) type Symbols<'a> = Vec<(Symbol, Definition<'a>)>;
 
 /// The same for the same object, maps and numbers.
-pub(super) fn fingerprint(symbols: &Symbols) -> Result<u64> {
-    let mut hasher = Xxh3::new();
+pub(super) fn fingerprint(frames: Frames, symbols: &Symbols) -> Result<u64> {
+    let mut hasher = Xxh3::with_seed(frames as u64);
     hasher.update(OBJECT);
     for &(_, definition) in symbols {
         let identity = match definition {
@@ -40,6 +42,10 @@ pub(super) fn fingerprint(symbols: &Symbols) -> Result<u64> {
 
 /// The object, ready to load any program that uses no other symbols than these.
 pub(super) fn link(loader: &mut EbpfLoader, symbols: &Symbols) -> Result<Ebpf> {
+    link_for(Frames::MultiBuffer, loader, symbols)
+}
+
+pub(super) fn link_for(frames: Frames, loader: &mut EbpfLoader, symbols: &Symbols) -> Result<Ebpf> {
     const LOAD_WIDE: u64 = 0x18;
     const OPCODE_AND_DESTINATION: u64 = 0xfff;
     const PSEUDO_MAP_FD: u64 = 1 << 12;
@@ -62,6 +68,13 @@ pub(super) fn link(loader: &mut EbpfLoader, symbols: &Symbols) -> Result<Ebpf> {
         };
         (words[at - 1], words[at]) =
             (first & OPCODE_AND_DESTINATION | kind | constant << 32, constant >> 32 << 32);
+    }
+    if frames == Frames::SingleBuffer {
+        // aya tells the kernel what the name of a program's section says, so that is cut short.
+        const SECTION: &[u8] = b"xdp.frags\0";
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
+        let names = OBJECT.windows(SECTION.len()).enumerate().filter(|(_, window)| *window == SECTION);
+        names.for_each(|(at, _)| bytes[at + "xdp".len()] = 0);
     }
     loader.btf(None).load(bytemuck::cast_slice(&words)).context("cannot prepare the XDP programs")
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use lb_common::entry::Entry;
 use lb_common::persistence::ENTRIES;
 use lb_common::pick::{Picks, Policies, Policy};
-use lb_common::service::ServiceId;
+use lb_common::service::{SERVICE_IDS, ServiceId};
 use lb_common::symbol::Symbol;
 
 use super::mapped::{self, Mapped};
@@ -17,11 +17,14 @@ use super::pins::{Pins, create_pinned};
 /// It is pinned last and removed first, so with it the set is whole.
 const PICKS_PIN: &str = "picks";
 const CLIENTS_PIN: &str = "persistence";
+const QUIC_IDS_PIN: &str = "quic_ids";
 
 pub struct PickMaps {
     picks: Mapped<Picks>,
     /// The remembered clients.
     pub(super) clients: Mapped<Entry>,
+    /// The learned connection ids.
+    pub(super) quic_ids: Mapped<Entry>,
 }
 
 impl PickMaps {
@@ -29,7 +32,8 @@ impl PickMaps {
         Self::unpin(pins)?;
         let create = || {
             let clients = create_pinned(pins, CLIENTS_PIN, ENTRIES)?;
-            Ok(Self { clients, picks: create_pinned(pins, PICKS_PIN, 1)? })
+            let quic_ids = create_pinned(pins, QUIC_IDS_PIN, ENTRIES)?;
+            Ok(Self { clients, quic_ids, picks: create_pinned(pins, PICKS_PIN, 1)? })
         };
         create().inspect_err(|_| drop(Self::unpin(pins)))
     }
@@ -41,18 +45,26 @@ impl PickMaps {
         Ok(Some(Self {
             picks: Mapped::open(&pins.path(PICKS_PIN), Some(1))?,
             clients: Mapped::open(&pins.path(CLIENTS_PIN), Some(ENTRIES))?,
+            quic_ids: Mapped::open(&pins.path(QUIC_IDS_PIN), Some(ENTRIES))?,
         }))
     }
 
     pub(super) fn unpin(pins: &Pins) -> Result<()> {
-        [PICKS_PIN, CLIENTS_PIN].iter().try_for_each(|pin| pins.remove(pin))
+        [PICKS_PIN, CLIENTS_PIN, QUIC_IDS_PIN].iter().try_for_each(|pin| pins.remove(pin))
     }
 
     pub(super) fn symbols(&self) -> Symbols<'_> {
         vec![
             (Symbol::Picks, Definition::Value(self.picks.fd())),
             (Symbol::Persistence, Definition::Value(self.clients.fd())),
+            (Symbol::QuicIds, Definition::Value(self.quic_ids.fd())),
         ]
+    }
+
+    /// Whether any service has ever learned a connection id.
+    pub(super) fn has_learned_ids(&self) -> bool {
+        let lengths = &self.picks.words(0)[offset_of!(Picks, id_lengths) / 8..][..SERVICE_IDS];
+        lengths.iter().any(|word| word.load(Ordering::Relaxed) != 0)
     }
 
     fn side(&self) -> &AtomicU64 {

@@ -5,27 +5,45 @@
 //! keeps the attached program, since some drivers reset their queues when that is replaced.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use aya::{Ebpf, EbpfLoader};
-use lb_common::stage::{Feature, STAGE_SLOTS, Stage};
+use lb_common::stage::{Feature, NEXT_SLOT, Stage};
 use lb_common::symbol::Symbol;
+use lb_model::api::NextProgram;
 
 use super::flows::FlowTable;
 use super::nat::NatTable;
 use super::object::{self, Definition, Symbols};
 use super::ring::SlowPath;
+use super::sharing::{Frames, Next};
 use super::{Maps, Pins, Ring, sys};
 
 /// The stems of a program set's pins, in the order in which they are removed.
-const ENTRY_PIN: &str = "entry_";
+pub(super) const ENTRY_PIN: &str = "entry_";
 const STAGES_PIN: &str = "stages_";
+
+/// What other programs in the chain demand of ours.
+#[derive(Clone, Default)]
+pub(super) struct Linkage {
+    pub frames: Frames,
+    /// The pin of `--next`.
+    pub next: Option<PathBuf>,
+}
+
+impl Linkage {
+    fn symbols(&self) -> Symbols<'static> {
+        vec![(Symbol::HasNext, Definition::Number(self.next.is_some().into()))]
+    }
+}
 
 pub struct Program {
     entry: OwnedFd,
     id: u32,
     fingerprint: String,
     stages: Stages,
+    next: Option<Next>,
 }
 
 /// The program array, and what this process has put in it.
@@ -33,6 +51,7 @@ struct Stages {
     array: OwnedFd,
     loaded: Vec<(Stage, OwnedFd)>,
     slow_path: SlowPath,
+    linkage: Linkage,
 }
 
 /// Stages that are loaded, but in no slot yet.
@@ -40,8 +59,15 @@ pub(super) struct Verified(Vec<(Stage, OwnedFd)>);
 
 impl Program {
     /// With the stages that the maps need, and no trace or drop log.
-    pub(super) fn load(pins: &Pins, maps: &Maps, old_flows: Option<&FlowTable>) -> Result<Self> {
-        let fingerprint = format!("{:016x}", object::fingerprint(&maps.symbols(old_flows)?)?);
+    pub(super) fn load(
+        pins: &Pins,
+        maps: &Maps,
+        old_flows: Option<&FlowTable>,
+        linkage: &Linkage,
+    ) -> Result<Self> {
+        let fingerprint =
+            object::fingerprint(linkage.frames, &[maps.symbols(old_flows)?, linkage.symbols()].concat())?;
+        let fingerprint = format!("{fingerprint:016x}");
         let [entry_pin, stages_pin] = [ENTRY_PIN, STAGES_PIN].map(|stem| format!("{stem}{fingerprint}"));
         // The entry is pinned last and attached only then, so an array without one is not in use.
         let is_pinned = pins.path(&entry_pin).exists() && pins.path(&stages_pin).exists();
@@ -50,14 +76,16 @@ impl Program {
         } else {
             pins.remove(&entry_pin).and_then(|()| pins.remove(&stages_pin))?;
             // The kernel empties a program array once it has no descriptor and no pin.
-            let create = sys::create_program_array("lb_stages", STAGE_SLOTS);
+            let create = sys::create_program_array("lb_stages", NEXT_SLOT + 1);
             create.and_then(|array| sys::pin(&array, &pins.path(&stages_pin)).map(|()| array))
         };
         let array = array.context("cannot pin the array of stages")?;
-        let mut stages = Stages { array, loaded: Vec::new(), slow_path: SlowPath::create()? };
+        let next = linkage.next.as_deref().map(|pin| Next::start(pin, array.as_fd())).transpose()?;
+        let mut stages =
+            Stages { array, loaded: Vec::new(), slow_path: SlowPath::create()?, linkage: linkage.clone() };
 
         // Together, so that no stage of the last process is left to share a packet's scratch space with these.
-        let (nat, picks) = (maps.nat(), maps.picks());
+        let (nat, picks, guards) = (maps.nat(), maps.picks(), maps.guards());
         let (mut features, mut symbols) = (vec![Feature::Core], maps.symbols(old_flows)?);
         if let Some(nat) = &nat {
             features.push(Feature::Nat);
@@ -67,9 +95,14 @@ impl Program {
             features.push(Feature::Pick);
             symbols.extend(picks.symbols());
         }
+        if let Some(guards) = &guards {
+            features.push(Feature::Guard);
+            symbols.extend(guards.symbols());
+        }
         let mut ebpf = stages.load(&features, symbols)?;
         maps.cpus.set_tracing(false);
-        let optional = [Feature::Nat, Feature::Pick, Feature::Trace, Feature::DropLog].into_iter();
+        let optional =
+            [Feature::Nat, Feature::Pick, Feature::Guard, Feature::Trace, Feature::DropLog].into_iter();
         optional.filter(|it| !features.contains(it)).try_for_each(|it| stages.unload(it))?;
         let entry = if is_pinned {
             sys::open_pin(&pins.path(&entry_pin))
@@ -78,7 +111,7 @@ impl Program {
             sys::pin(&entry, &pins.path(&entry_pin)).map(|()| entry)
         };
         let entry = entry.context("cannot pin the XDP program")?;
-        Ok(Self { id: sys::program_id(entry.as_fd())?, entry, fingerprint, stages })
+        Ok(Self { id: sys::program_id(entry.as_fd())?, entry, fingerprint, stages, next })
     }
 
     pub fn id(&self) -> u32 {
@@ -109,6 +142,21 @@ impl Program {
     pub(super) fn follow_picks(&mut self, maps: &Maps) -> Result<()> {
         let Some(picks) = maps.picks() else { return self.stages.unload(Feature::Pick) };
         self.enable(Feature::Pick, maps, picks.symbols()).map(drop)
+    }
+
+    /// The same, for the lists, the rates and the wide prefixes.
+    pub(super) fn follow_guards(&mut self, maps: &Maps) -> Result<()> {
+        let Some(guards) = maps.guards() else { return self.stages.unload(Feature::Guard) };
+        self.enable(Feature::Guard, maps, guards.symbols()).map(drop)
+    }
+
+    pub fn next(&self) -> Option<&NextProgram> {
+        self.next.as_ref().map(|next| &next.status)
+    }
+
+    /// Switches to the program that is at the pin of `--next` now. Returns whether its status has changed.
+    pub fn follow_next(&mut self) -> bool {
+        self.next.as_mut().is_some_and(|next| next.follow(self.stages.array.as_fd()))
     }
 
     /// Has the kernel take NAT's stages for another table, so that `install` is quick.
@@ -165,8 +213,8 @@ impl Stages {
 
     fn verify(&self, features: &[Feature], symbols: Symbols) -> Result<(Ebpf, Verified)> {
         let array = vec![(Symbol::Stages, Definition::Map(self.array.as_fd()))];
-        let mut ebpf =
-            object::link(&mut EbpfLoader::new(), &[symbols, self.slow_path.symbols(), array].concat())?;
+        let symbols = [symbols, self.slow_path.symbols(), self.linkage.symbols(), array].concat();
+        let mut ebpf = object::link_for(self.linkage.frames, &mut EbpfLoader::new(), &symbols)?;
         let load = |stage: Stage| Ok((stage, object::load(&mut ebpf, stage.program())?));
         let programs = features.iter().copied().flat_map(Self::of).map(load).collect::<Result<Vec<_>>>()?;
         Ok((ebpf, Verified(programs)))

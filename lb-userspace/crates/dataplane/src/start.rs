@@ -7,8 +7,10 @@ use lb_common::bucket::BucketCount;
 use lb_common::nat::RecordCount;
 use lb_host::net::Link;
 use lb_model::config::{Capacity, Config, XdpMode};
+use parking_lot::RwLock;
 
 use super::flows::FlowTable;
+use super::guards::GuardMap;
 use super::nat::NatTable;
 use super::picks::PickMaps;
 use super::{Clock, Links, Maps, Pins, Program, flow_move, migrate, resize};
@@ -54,29 +56,38 @@ impl DataPath {
     /// Switches NAT on with a new table, or off. The attached program stays.
     pub fn set_nat(&mut self, pins: &Pins, size: Option<RecordCount>) -> Result<()> {
         let table = size.map(|size| NatTable::create(pins, size)).transpose()?;
-        if table.is_none() {
-            // Packets that have read the last VIP map may still be on their way to NAT's stages.
-            self.maps.grace.wait()?;
-        }
-        let before = std::mem::replace(&mut *self.maps.nat.write(), table.map(Arc::new));
-        let followed = self.program.follow_nat(&self.maps).inspect_err(|_| *self.maps.nat.write() = before);
-        if self.maps.nat().is_none() {
-            NatTable::unpin(pins)?;
-        }
-        followed
+        self.switch(|maps| &maps.nat, table, Program::follow_nat, || NatTable::unpin(pins))
     }
 
     /// Switches the stages and maps of the services that pick on or off.
     pub fn set_picks(&mut self, pins: &Pins, is_on: bool) -> Result<()> {
-        let picks = if is_on { Some(Arc::new(PickMaps::create(pins)?)) } else { None };
-        if !is_on {
+        let picks = if is_on { Some(PickMaps::create(pins)?) } else { None };
+        self.switch(|maps| &maps.picks, picks, Program::follow_picks, || PickMaps::unpin(pins))
+    }
+
+    /// The same, for the lists, the rates and the wide prefixes.
+    pub fn set_guards(&mut self, pins: &Pins, is_on: bool) -> Result<()> {
+        let guards = if is_on { Some(GuardMap::create(pins)?) } else { None };
+        self.switch(|maps| &maps.guards, guards, Program::follow_guards, || GuardMap::unpin(pins))
+    }
+
+    /// Gives a feature its maps, or none, and has its stages `follow`.
+    fn switch<T>(
+        &mut self,
+        place: fn(&Maps) -> &RwLock<Option<Arc<T>>>,
+        new: Option<T>,
+        follow: fn(&mut Program, &Maps) -> Result<()>,
+        unpin: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        if new.is_none() {
+            // Packets that have read the last VIP map may still be on their way to the stages.
             self.maps.grace.wait()?;
         }
-        let before = std::mem::replace(&mut *self.maps.picks.write(), picks);
-        let followed =
-            self.program.follow_picks(&self.maps).inspect_err(|_| *self.maps.picks.write() = before);
-        if self.maps.picks().is_none() {
-            PickMaps::unpin(pins)?;
+        let place = place(&self.maps);
+        let before = std::mem::replace(&mut *place.write(), new.map(Arc::new));
+        let followed = follow(&mut self.program, &self.maps).inspect_err(|_| *place.write() = before);
+        if place.read().is_none() {
+            unpin()?;
         }
         followed
     }
@@ -103,9 +114,9 @@ fn take_over(
             continue;
         }
         migrate::prepare(pins, maps)?;
-        let mut program = Program::load(pins, maps, old.as_ref())?;
+        let mut program = Program::load(pins, maps, old.as_ref(), links.linkage())?;
         links.replace_program(program.fd())?;
-        if links.attachments().next().is_some() {
+        if links.may_forward() {
             maps.grace.wait()?;
         }
         if migrate::finish(pins, maps)? {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use lb_common::clock::{Seconds, Time};
 use lb_common::entry::{Entry, LINGER, State};
 use lb_common::eviction::EvictionRank;
-use lb_common::flow::{Address, FlowHasher, HashKey, Protocol};
+use lb_common::flow::{FlowHasher, HashKey, Protocol};
 use lb_common::nat::RecordState;
 use lb_common::rules::{is_idle, is_live};
 use lb_common::service::{Service, ServiceId, TableIndex};
@@ -15,6 +15,7 @@ use lb_common::tracking::Found;
 use rustc_hash::FxHashMap;
 
 use super::recycle::Epoch;
+use super::vip_map::Addresses;
 use super::{Clock, Maps};
 
 /// How long a closed flow keeps its entry if nothing needs it. The server's half may still be open.
@@ -25,7 +26,7 @@ const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
 /// A service that has marked slots.
 pub(super) struct Marked {
     pub place: TableIndex,
-    pub vips: Vec<Address>,
+    pub vips: Addresses,
     /// The slots in which some flow is not with the slot's owner, one bit each.
     pub mixed: Vec<u64>,
 }
@@ -77,7 +78,18 @@ impl Sweep {
                 && let Some(id) = maps.backends.get(entry.backend().index()).service()
                 && let Some(service) = marked.get_mut(&id)
             {
-                for flow in maps.flows.possible_flows(&maps.secret, Found { index, entry }, &service.vips) {
+                let mut flows = maps
+                    .flows
+                    .possible_flows(&maps.secret, Found { index, entry }, &service.vips.each)
+                    .peekable();
+                if flows.peek().is_none() && !service.vips.wide.is_empty() {
+                    // Without its VIP, any slot may be the flow's.
+                    service.mixed.fill(u64::MAX);
+                    drop(flows);
+                    service.vips = Addresses::default();
+                    continue;
+                }
+                for flow in flows {
                     let slot = slot_key.slot(&flow, maps.services.get(id.index()).by_client());
                     if maps
                         .owner_in(service.place, slot)
@@ -110,6 +122,7 @@ impl Sweep {
         if let Some(clients) = &clients {
             clients.tidy();
         }
+        maps.tidy_quic_ids(now);
         Ok(Swept { epoch, marked })
     }
 }

@@ -9,6 +9,7 @@ use std::path::Path;
 
 use bytemuck::{Pod, Zeroable};
 
+pub const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 pub const XDP_TX: u32 = 3;
 
@@ -18,11 +19,14 @@ enum Command {
     MapLookup = 1,
     MapUpdate = 2,
     MapDelete = 3,
+    ProgramLoad = 5,
     Pin = 6,
     OpenPin = 7,
     TestRun = 10,
     ProgramById = 13,
+    MapById = 14,
     Info = 15,
+    BtfLoad = 18,
     LinkCreate = 28,
     LinkUpdate = 29,
     LinkDetach = 34,
@@ -35,6 +39,7 @@ const ARRAY_OF_MAPS: u32 = 12;
 const RING_BUFFER: u32 = 27;
 const MMAPABLE: u32 = 1 << 10;
 const ATTACH_XDP: u32 = 37;
+const XDP_PROGRAM: u32 = 6;
 
 /// # Safety
 /// Every address in `attributes` must be valid for what `command` does with it.
@@ -68,6 +73,10 @@ struct MapCreate {
     inner_map: u32,
     numa_node: u32,
     name: [u8; 16],
+    ifindex: u32,
+    btf: u32,
+    key_type: u32,
+    value_type: u32,
 }
 
 fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
@@ -79,6 +88,74 @@ fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
 
 pub fn create_array(name: &str, value_size: u32, entries: u32) -> io::Result<OwnedFd> {
     create_map(name, MapCreate { kind: ARRAY, value_size, entries, flags: MMAPABLE, ..Zeroable::zeroed() })
+}
+
+/// Loaded BTF, and the ids of two types in it.
+pub struct MapTypes {
+    pub btf: OwnedFd,
+    pub key: u32,
+    pub value: u32,
+}
+
+pub fn create_typed_array(
+    name: &str,
+    value_size: u32,
+    entries: u32,
+    types: &MapTypes,
+) -> io::Result<OwnedFd> {
+    let typed = MapCreate {
+        btf: number(&types.btf),
+        key_type: types.key,
+        value_type: types.value,
+        ..Zeroable::zeroed()
+    };
+    create_map(name, MapCreate { kind: ARRAY, value_size, entries, flags: MMAPABLE, ..typed })
+}
+
+pub fn load_btf(bytes: &[u8]) -> io::Result<OwnedFd> {
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct BtfLoad {
+        address: u64,
+        log: u64,
+        len: u32,
+        log_len: u32,
+    }
+    let attributes =
+        BtfLoad { address: bytes.as_ptr() as u64, len: bytes.len() as u32, ..Zeroable::zeroed() };
+    // SAFETY: the bytes outlive the call, and are given with their length.
+    unsafe { bpf_fd(Command::BtfLoad, attributes) }
+}
+
+/// An XDP program without BTF, from its instructions.
+pub fn load_xdp(name: &str, instructions: &[u64], is_multi_buffer: bool) -> io::Result<OwnedFd> {
+    const HAS_FRAGS: u32 = 1 << 5;
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct ProgramLoad {
+        kind: u32,
+        count: u32,
+        instructions: u64,
+        license: u64,
+        log: [u64; 2],
+        kernel_version: u32,
+        flags: u32,
+        name: [u8; 16],
+        ifindex: u32,
+        attach_type: u32,
+    }
+    let mut program = ProgramLoad {
+        kind: XDP_PROGRAM,
+        count: instructions.len() as u32,
+        instructions: instructions.as_ptr() as u64,
+        license: c"Dual MIT/GPL".as_ptr() as u64,
+        flags: if is_multi_buffer { HAS_FRAGS } else { 0 },
+        attach_type: ATTACH_XDP,
+        ..Zeroable::zeroed()
+    };
+    program.name.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
+    // SAFETY: the instructions and the license outlive the call, and are given with their lengths.
+    unsafe { bpf_fd(Command::ProgramLoad, program) }
 }
 
 /// A per-CPU array of one value.
@@ -120,8 +197,16 @@ pub fn program_by_id(id: u32) -> io::Result<OwnedFd> {
     unsafe { bpf_fd(Command::ProgramById, [id]) }
 }
 
-/// The first words of an object's `bpf_*_info`.
-fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
+pub fn map_by_id(id: u32) -> io::Result<OwnedFd> {
+    // SAFETY: no addresses.
+    unsafe { bpf_fd(Command::MapById, [id]) }
+}
+
+/// Fills in the start of an object's `bpf_*_info`.
+///
+/// # Safety
+/// Every address in `info` must be valid for what the kernel writes there.
+unsafe fn read_info<I: Pod>(fd: BorrowedFd, info: &mut I) -> io::Result<()> {
     #[repr(C)]
     #[derive(Clone, Copy, Pod, Zeroable)]
     struct Info {
@@ -129,12 +214,46 @@ fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
         len: u32,
         address: u64,
     }
-    let mut words = [0; 6];
     let mut attributes =
-        Info { fd: number(fd), len: size_of_val(&words) as u32, address: words.as_mut_ptr() as u64 };
-    // SAFETY: the kernel writes at most `len` bytes.
-    unsafe { bpf(Command::Info, &mut attributes) }?;
-    Ok(words)
+        Info { fd: number(fd), len: size_of::<I>() as u32, address: std::ptr::from_mut(info) as u64 };
+    // SAFETY: the kernel writes at most `len` bytes there, and the caller vouches for the addresses in them.
+    unsafe { bpf(Command::Info, &mut attributes) }.map(drop)
+}
+
+fn info(fd: BorrowedFd) -> io::Result<[u32; 6]> {
+    let mut words = [0; 6];
+    // SAFETY: zeros are no addresses.
+    unsafe { read_info(fd, &mut words) }.map(|()| words)
+}
+
+pub struct ProgramInfo {
+    pub id: u32,
+    pub is_xdp: bool,
+    pub name: String,
+    pub map_ids: Vec<u32>,
+}
+
+pub fn program_info(program: BorrowedFd) -> io::Result<ProgramInfo> {
+    /// The kernel's limit for one program.
+    const MAX_MAPS: usize = 64;
+    #[repr(C)]
+    #[derive(Clone, Copy, Pod, Zeroable)]
+    struct Info {
+        kind: u32,
+        id: u32,
+        unused: [u32; 11],
+        map_count: u32,
+        map_ids: u64,
+        name: [u8; 16],
+    }
+    let mut map_ids = vec![0_u32; MAX_MAPS];
+    let mut info =
+        Info { map_count: MAX_MAPS as u32, map_ids: map_ids.as_mut_ptr() as u64, ..Zeroable::zeroed() };
+    // SAFETY: the only address is that of the ids, which is given with their number.
+    unsafe { read_info(program, &mut info) }?;
+    map_ids.truncate(info.map_count as usize);
+    let name = String::from_utf8_lossy(&info.name).trim_end_matches('\0').to_owned();
+    Ok(ProgramInfo { id: info.id, is_xdp: info.kind == XDP_PROGRAM, name, map_ids })
 }
 
 pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
@@ -144,13 +263,20 @@ pub fn program_id(program: BorrowedFd) -> io::Result<u32> {
 pub struct MapInfo {
     pub id: u32,
     pub is_mappable_array: bool,
+    pub is_program_array: bool,
     pub value_size: u32,
     pub entries: u32,
 }
 
 pub fn map_info(map: BorrowedFd) -> io::Result<MapInfo> {
     let [kind, id, _, value_size, entries, flags] = info(map)?;
-    Ok(MapInfo { id, is_mappable_array: kind == ARRAY && flags & MMAPABLE != 0, value_size, entries })
+    Ok(MapInfo {
+        id,
+        is_mappable_array: kind == ARRAY && flags & MMAPABLE != 0,
+        is_program_array: kind == PROGRAM_ARRAY,
+        value_size,
+        entries,
+    })
 }
 
 pub struct LinkInfo {

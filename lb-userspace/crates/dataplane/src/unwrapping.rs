@@ -11,6 +11,7 @@ use ipnet::IpNet;
 use lb_common::agent::{MAX_ADDRESSES, SOURCE_BITS, source};
 use lb_common::flow::Address;
 use lb_common::path::Path;
+use lb_model::config::Prefix;
 
 use super::Ring;
 use super::object;
@@ -18,7 +19,7 @@ use super::ring::SlowPath;
 use super::vip_map::version;
 
 pub struct Unwrapping {
-    pub vips: Vec<IpAddr>,
+    pub vips: Vec<Prefix>,
     pub from: Vec<IpNet>,
     pub gue_port: u16,
 }
@@ -49,15 +50,21 @@ impl Unwrapping {
             loader.override_global("AGENT_GUE_PORT", &self.gue_port, true),
             &slow_path.symbols(),
         )?;
-        for (name, addresses) in [("AGENT_VIPS", &*self.vips), ("AGENT_OWN", own)] {
+        let (singles, prefixes): (Vec<Prefix>, Vec<_>) = self.vips.iter().partition(|it| it.is_single());
+        let singles: Vec<_> = singles.into_iter().map(Prefix::network).collect();
+        for (name, addresses) in [("AGENT_VIPS", &*singles), ("AGENT_OWN", own)] {
             let mut map =
                 HashMap::<_, [u32; 4], u8>::try_from(ebpf.map_mut(name).context("the object lacks a map")?)?;
             addresses.iter().take(MAX_ADDRESSES).try_for_each(|&ip| map.insert(Address::from(ip).0, 0, 0))?;
         }
-        let mut from = LpmTrie::try_from(ebpf.map_mut("AGENT_FROM").context("the object lacks a map")?)?;
-        for network in &self.from {
-            let len = SOURCE_BITS - u32::from(network.max_prefix_len() - network.prefix_len());
-            from.insert(&Key::new(len, source(network.network().into())), version(network.addr()), 0)?;
+        for (name, networks) in
+            [("AGENT_PREFIXES", prefixes), ("AGENT_FROM", self.from.iter().map(|&it| it.into()).collect())]
+        {
+            let mut trie = LpmTrie::try_from(ebpf.map_mut(name).context("the object lacks a map")?)?;
+            for network in networks {
+                let (len, address) = (SOURCE_BITS - u32::from(network.host_bits()), network.network());
+                trie.insert(&Key::new(len, source(address.into())), version(address), 0)?;
+            }
         }
         let program = object::load(&mut ebpf, "lb_unwrap")?;
         let peers = ebpf.take_map("AGENT_PEERS").context("the object lacks a map")?.try_into()?;

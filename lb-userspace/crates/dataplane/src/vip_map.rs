@@ -7,14 +7,16 @@ use std::net::IpAddr;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
-use lb_common::flow::{FlowHasher, HashKey, Ports, Protocol, split_mix};
+use lb_common::bucket::Client;
+use lb_common::flow::{Address, Flow, FlowHasher, HashKey, Ports, Protocol, split_mix};
 use lb_common::service::ServiceId;
 use lb_common::vip_map::{
     CachedPort, Ingress, MAX_PEERS, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap,
     first_probe,
 };
-use lb_model::config::{PortRange, Vip};
-use rustc_hash::FxHashMap;
+use lb_model::config::{PortRange, Prefix, Unmatched, Vip};
+use lb_model::trie::Tries;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Maps, mapped};
 
@@ -25,6 +27,14 @@ pub(super) struct Contents {
     pub local_vips: BTreeSet<IpAddr>,
     pub nat_sources: BTreeSet<IpAddr>,
     pub has_nat: bool,
+    /// The services that have lists or a rate.
+    pub guarded: FxHashSet<ServiceId>,
+    /// Whether some source reaches no VIP.
+    pub denies_any: bool,
+    pub guard_side: u64,
+    pub unmatched: Unmatched,
+    /// Those whose unmatched traffic always goes to the host.
+    pub own_vips: BTreeSet<IpAddr>,
     pub peer_macs: Vec<u64>,
     pub ingresses: Vec<Ingress>,
     pub slot_key: HashKey,
@@ -33,12 +43,23 @@ pub(super) struct Contents {
 impl Maps {
     /// A copy of the VIP map in use.
     pub fn vip_map(&self) -> Box<VipMap> {
+        self.vip_map_of(self.side().load(Ordering::Acquire))
+    }
+
+    /// The one that the last switch replaced, unless the next is being written.
+    pub(super) fn last_vip_map(&self) -> Box<VipMap> {
+        self.vip_map_of(!self.side().load(Ordering::Acquire))
+    }
+
+    fn vip_map_of(&self, side: u64) -> Box<VipMap> {
         let mut vip_map = bytemuck::zeroed_box();
-        mapped::load(
-            self.vip_map_words(self.side().load(Ordering::Acquire)),
-            bytemuck::bytes_of_mut(&mut *vip_map),
-        );
+        mapped::load(self.vip_map_words(side), bytemuck::bytes_of_mut(&mut *vip_map));
         vip_map
+    }
+
+    pub(super) fn guard_side(&self) -> u64 {
+        let words = self.vip_map_words(self.side().load(Ordering::Acquire));
+        words[offset_of!(VipMap, guard_side) / 8].load(Ordering::Relaxed) & 1
     }
 
     pub(super) fn peer_macs(&self) -> Vec<u64> {
@@ -61,42 +82,109 @@ pub(super) fn version(address: IpAddr) -> u8 {
     if address.is_ipv4() { 4 } else { 6 }
 }
 
+/// The VIPs that packets for one entry of the address table may fit.
+type Rules = Vec<(Vip, ServiceId)>;
+
+impl Contents {
+    /// By address or wide prefix. Each also has the VIPs of the wide prefixes around it, for the ports that its own lack.
+    fn rules(&self) -> BTreeMap<Prefix, Rules> {
+        let bare = self.nat_sources.iter().chain(&self.local_vips);
+        let mut all: BTreeMap<Prefix, Rules> = bare.map(|&address| (address.into(), Vec::new())).collect();
+        let (wide, small): (Rules, Rules) = self.vips.iter().partition(|(vip, _)| vip.prefix().is_wide());
+        for rule @ (vip, _) in small {
+            vip.prefix().addresses().for_each(|address| all.entry(address.into()).or_default().push(rule));
+        }
+        all.extend(wide.iter().map(|(vip, _)| (vip.prefix(), Vec::new())));
+        for (&prefix, rules) in &mut all {
+            rules.extend(wide.iter().filter(|(vip, _)| vip.prefix().contains(prefix)));
+            rules.sort_by_key(|(vip, _)| vip.precedence());
+        }
+        all
+    }
+
+    fn guards(&self, service: ServiceId) -> bool {
+        self.denies_any || self.guarded.contains(&service)
+    }
+
+    fn entry(&self, prefix: Prefix, rules: &Rules, pages: &mut Pages) -> VipEntry {
+        let is_in =
+            |addresses: &BTreeSet<IpAddr>| prefix.is_single() && addresses.contains(&prefix.network());
+        let unmatched =
+            if rules.is_empty() || is_in(&self.own_vips) { Unmatched::Host } else { self.unmatched };
+        let roles = [
+            (VipEntry::VIP, !rules.is_empty()),
+            (VipEntry::NAT_SOURCE, is_in(&self.nat_sources)),
+            (VipEntry::GUARDED, rules.iter().any(|&(_, service)| self.guards(service))),
+            (VipEntry::OWN, is_in(&self.own_vips)),
+            (VipEntry::DROPS, unmatched == Unmatched::Drop),
+            (VipEntry::REJECTS, unmatched == Unmatched::Reject),
+        ];
+        let ports_of = |protocol| {
+            rules.iter().filter(|it| it.0.protocol == protocol).map(|it| (it.0.ports, it.1)).collect()
+        };
+        let (wide, prefix_len) = if prefix.is_wide() { (VipEntry::WIDE, prefix.length()) } else { (0, 0) };
+        VipEntry {
+            address: prefix.network().into(),
+            roles: roles.iter().map(|&(role, has_it)| role * u8::from(has_it)).sum(),
+            pages: [Protocol::Tcp, Protocol::Udp].map(|protocol| pages.add_ports(ports_of(protocol))),
+            version: version(prefix.network()) | wide,
+            is_local: is_in(&self.local_vips).into(),
+            prefix_len,
+            padding: [0; 8],
+        }
+    }
+}
+
 pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap>> {
     let mut vip_map: Box<VipMap> = bytemuck::zeroed_box();
-    vip_map.slot_key = contents.slot_key;
-    vip_map.takes_any_reply = contents.has_nat.into();
+    (vip_map.slot_key, vip_map.guard_side) = (contents.slot_key, contents.guard_side);
     vip_map.peer_macs.iter_mut().zip(&contents.peer_macs).for_each(|(to, from)| *to = *from);
     place_ingresses(&mut vip_map, &contents.ingresses);
 
-    let mut by_address: BTreeMap<IpAddr, [Vec<(PortRange, ServiceId)>; 2]> = BTreeMap::new();
-    for &(vip, service) in &contents.vips {
-        by_address.entry(vip.address).or_default()[vip.protocol as usize].push((vip.ports, service));
-    }
-    for &source in &contents.nat_sources {
-        by_address.entry(source).or_default();
-    }
-    let mut pages = Pages { numbers: FxHashMap::from_iter([([0; 256], 0)]) };
-    let entries: Vec<_> = (by_address.into_iter())
-        .map(|(address, rules)| VipEntry {
-            address: address.into(),
-            roles: u8::from(rules.iter().any(|rules| !rules.is_empty())) * VipEntry::VIP
-                + u8::from(contents.nat_sources.contains(&address)) * VipEntry::NAT_SOURCE,
-            pages: rules.map(|rules| pages.add_ports(rules)),
-            version: version(address),
-            is_local: contents.local_vips.contains(&address).into(),
-            padding: [0; 9],
-        })
-        .collect();
+    let mut pages = Pages { numbers: FxHashMap::from_iter([([0; 256], 0)]), known: FxHashMap::default() };
+    let rules = contents.rules();
+    let entries = rules.iter().map(|(&prefix, rules)| contents.entry(prefix, rules, &mut pages));
+    let (wide, exact): (Vec<_>, Vec<_>) = entries.partition(|entry| prefix_of(entry).is_wide());
     for (page, number) in pages.numbers {
         *vip_map.pages.get_mut(usize::from(number)).context("the VIPs need too many port pages")? = page;
     }
 
     let mut multipliers = (0..1000).map(|attempt| split_mix(0, attempt) | 1);
     vip_map.multiplier = multipliers
-        .find(|&multiplier| place(&mut vip_map.entries, multiplier, &entries))
+        .find(|&multiplier| place(&mut vip_map.entries, multiplier, &exact))
         .context("the VIPs do not fit the address table")?;
-    cache_ports(&mut vip_map, &contents.vips, secret);
+    place_wide(&mut vip_map, &wide).context("the wide prefixes do not fit their trie")?;
+    let (nat, guarded) = (u8::from(contents.has_nat), u8::from(!wide.is_empty()));
+    vip_map.other_roles = (nat * VipEntry::NAT_SOURCE + guarded * VipEntry::GUARDED).into();
+    for (prefix, rules) in rules.iter().filter(|(prefix, _)| prefix.is_single()) {
+        cache_ports(&mut vip_map, prefix.network(), rules, contents, secret);
+    }
     Ok(vip_map)
+}
+
+fn prefix_of(entry: &VipEntry) -> Prefix {
+    let address = IpAddr::from(entry.address);
+    if entry.version & VipEntry::WIDE == 0 {
+        address.into()
+    } else {
+        Prefix::around(address, entry.prefix_len)
+    }
+}
+
+/// Only the trie leads to them, so any free entries do. They are spread out, or searches that miss would get longer.
+fn place_wide(vip_map: &mut VipMap, entries: &[VipEntry]) -> Option<()> {
+    let mut indexes = (0..VIP_ENTRIES).step_by(MAX_PROBES);
+    let mut rules = Vec::new();
+    for entry in entries {
+        let index = indexes.find(|&index| vip_map.entries[index].version == 0)?;
+        vip_map.entries[index] = *entry;
+        rules.push((prefix_of(entry), index as u16 + 1));
+    }
+    let mut tries = Tries::default();
+    vip_map.prefix_roots = tries.add(rules, 0);
+    let nodes = tries.into_nodes();
+    vip_map.prefix_nodes.get_mut(..nodes.len())?.copy_from_slice(&nodes);
+    Some(())
 }
 
 fn place_ingresses(vip_map: &mut VipMap, ingresses: &[Ingress]) {
@@ -107,17 +195,19 @@ fn place_ingresses(vip_map: &mut VipMap, ingresses: &[Ingress]) {
 }
 
 /// A port that loses its place in the cache to another is still found through the pages.
-fn cache_ports(vip_map: &mut VipMap, vips: &[(Vip, ServiceId)], secret: &HashKey) {
-    for &(vip, service) in vips {
-        let (version, address) = (version(vip.address), vip.address.into());
-        let Some((&entry, port)) = vip_map.entry(version, &address).zip(vip.ports.single()) else { continue };
+fn cache_ports(vip_map: &mut VipMap, ip: IpAddr, rules: &Rules, contents: &Contents, secret: &HashKey) {
+    let (version, address) = (version(ip), ip.into());
+    let Some(&entry) = vip_map.entry(version, &address) else { return };
+    for (vip, _) in rules {
+        let Some(port) = vip.ports.single() else { continue };
+        let Some(service) = vip_map.service(&entry, vip.protocol, port) else { continue };
         let key = PortKey::new(version, vip.protocol, Ports::new(0, port));
         vip_map.cached_ports[key.index(&address)] = CachedPort {
             address,
             key,
             service: service.index() as u16,
             is_local: entry.is_local,
-            roles: entry.roles,
+            roles: if contents.guards(service) { entry.roles } else { entry.roles & !VipEntry::GUARDED },
             slot_sum: vip_map.slot_key.vip_sum(version, &address, vip.protocol),
             flow_sum: secret.vip_sum(version, &address, vip.protocol),
             padding: [0; 3],
@@ -139,6 +229,8 @@ fn place(table: &mut [VipEntry; VIP_ENTRIES], multiplier: u64, entries: &[VipEnt
 /// Equal pages are stored once.
 struct Pages {
     numbers: FxHashMap<Page, u16>,
+    /// The first-level page of each list of rules so far. All addresses of a prefix have the same.
+    known: FxHashMap<Vec<(PortRange, ServiceId)>, u16>,
 }
 
 impl Pages {
@@ -147,12 +239,13 @@ impl Pages {
         *self.numbers.entry(*page).or_insert(next)
     }
 
-    /// Returns the first-level page.
-    fn add_ports(&mut self, mut rules: Vec<(PortRange, ServiceId)>) -> u16 {
-        // The narrowest is painted last, and so wins.
-        rules.sort_by_key(|(ports, _)| Reverse(ports.width()));
+    /// Returns the first-level page. Of the rules that have a port, the last wins.
+    fn add_ports(&mut self, rules: Vec<(PortRange, ServiceId)>) -> u16 {
+        if let Some(&page) = self.known.get(&rules) {
+            return page;
+        }
         let mut leaves: BTreeMap<u16, Page> = BTreeMap::new();
-        for (ports, service) in rules {
+        for &(ports, service) in &rules {
             for high in ports.first >> 8..=ports.last >> 8 {
                 let (first, last) =
                     (ports.first.max(high << 8) & 0xff, ports.last.min(high << 8 | 0xff) & 0xff);
@@ -164,7 +257,9 @@ impl Pages {
         for (high, leaf) in leaves {
             index[usize::from(high)] = self.add(&leaf);
         }
-        self.add(&index)
+        let page = self.add(&index);
+        self.known.insert(rules, page);
+        page
     }
 }
 
@@ -184,11 +279,49 @@ pub(super) fn vips(vip_map: &VipMap) -> Vec<(Vip, ServiceId)> {
                     }
                     _ => {
                         let ports = PortRange { first: port, last: port };
-                        runs.push((Vip { address: vip_entry.address.into(), protocol, ports }, service));
+                        runs.push((Vip::new(prefix_of(vip_entry), protocol, ports), service));
                     }
                 }
             }
         }
     }
     runs
+}
+
+/// Where a service's flows go. The flow table does not store a flow's VIP, so each address is tried.
+#[derive(Default)]
+pub(super) struct Addresses {
+    pub each: Vec<Address>,
+    /// These have too many to try.
+    pub wide: Vec<Vip>,
+}
+
+impl Addresses {
+    /// For a flow that is to none of `each`: the same flow to the first address of a wide prefix that fits.
+    pub fn nearest_flow(
+        &self,
+        Client { address: client, ports }: Client,
+        protocol: Protocol,
+    ) -> Option<Flow> {
+        let fits = |vip: &&Vip| {
+            let is_alike =
+                vip.protocol == protocol && vip.prefix().is_ipv4() == IpAddr::from(client).is_ipv4();
+            is_alike && vip.ports.contains(ports.service())
+        };
+        Some(Flow { client, vip: self.wide.iter().find(fits)?.address().into(), ports, protocol })
+    }
+}
+
+pub(super) fn addresses(vips: impl IntoIterator<Item = (Vip, ServiceId)>) -> FxHashMap<ServiceId, Addresses> {
+    let (mut all, mut seen): (FxHashMap<_, Addresses>, _) = (FxHashMap::default(), FxHashSet::default());
+    for (vip, service) in vips {
+        let addresses = all.entry(service).or_default();
+        if vip.prefix().is_wide() {
+            addresses.wide.push(vip);
+        }
+        addresses
+            .each
+            .extend(vip.prefix().addresses().filter(|&it| seen.insert((service, it))).map(Address::from));
+    }
+    all
 }

@@ -15,6 +15,11 @@ pub struct Change {
 }
 
 impl Change {
+    /// One that belongs to no service.
+    pub fn of_node(change: impl Into<String>) -> Self {
+        Self { service: None, backend: None, change: change.into() }
+    }
+
     pub fn of_service(service: &ServiceName, change: impl Into<String>) -> Self {
         Self { service: Some(service.clone()), backend: None, change: change.into() }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::config::Config;
+use crate::config::{Config, Denied};
 use crate::fleet::Shared;
 use crate::overrides::Overrides;
 use crate::problem::Problem;
@@ -29,10 +29,21 @@ impl Desired {
         Ok(Self { shared: self.shared.clone(), ..Self::new(Arc::clone(&self.file), overrides)? })
     }
 
+    /// Without the denials whose time is up. `now` is in seconds since 1970.
+    pub fn unexpired(self, now: u64) -> Result<Self, Problem> {
+        if !self.overrides.has_expired_denial(now) {
+            return Ok(self);
+        }
+        let mut overrides = Overrides::clone(&self.overrides);
+        overrides.end_expired_denials(now);
+        self.with(overrides)
+    }
+
     /// A node's own settings, with the fleet's services.
     pub fn of_fleet(own: &Config, shared: Arc<Shared>) -> Result<Self, Problem> {
-        let Config { services, hash_key, .. } = shared.file()?;
-        let file = Arc::new(Config { hash_key, services, ..own.clone() });
+        let Config { services, hash_key, denied, .. } = shared.file()?;
+        let denied = Denied { listed: denied.listed, ..own.denied.clone() };
+        let file = Arc::new(Config { hash_key, denied, services, ..own.clone() });
         Self::new(file, shared.overrides().clone()).map(|desired| Self { shared: Some(shared), ..desired })
     }
 
@@ -51,6 +62,12 @@ impl Desired {
                 "the config file has services or a hash_key, and this node takes those from etcd",
             )
             .help("move them to a file of their own, and store that with `lb config push FILE`"));
+        }
+        if !own.denied.listed.is_empty() {
+            return Err(Problem::new("the config file has a deny list, and this node takes that from etcd")
+                .help(
+                    "move it to the file for `lb config push`; for a list of this node's own, use deny_file",
+                ));
         }
         if reset {
             return Err(Problem::new("the changes made by command belong to the whole fleet")

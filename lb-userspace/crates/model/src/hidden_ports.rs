@@ -48,7 +48,7 @@ impl HiddenPorts {
         let mut all = Vec::new();
         for (service, &address) in services.iter().flat_map(|it| own.iter().map(move |address| (it, address)))
         {
-            let vips = || service.vips.iter().filter(|vip| vip.address == address);
+            let vips = || service.vips.iter().filter(|vip| vip.prefix().contains(address));
             let is_hidden = |it: &&Listener| {
                 it.takes(address)
                     && vips().any(|vip| vip.protocol == it.protocol && vip.ports.contains(it.port))

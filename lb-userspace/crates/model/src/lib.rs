@@ -1,7 +1,7 @@
 //! The control plane's types and decisions: the config, overrides, edits and the plan.
 //!
 //! It may use `lb-common` and `lb-table`. It needs no root, no network and no runtime. Only `config` does I/O: it reads
-//! the config file, and the CA files that the config names.
+//! the config file, and the files that the config names.
 
 pub mod api;
 pub mod change;
@@ -23,4 +23,5 @@ pub mod reason;
 pub mod sharing;
 pub mod state;
 pub mod time;
+pub mod trie;
 pub mod versioned;

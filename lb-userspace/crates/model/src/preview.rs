@@ -5,15 +5,15 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use lb_table::Table;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::api::Receipt;
 use crate::change::Change;
-use crate::config::{Config, Service, ServiceName, Vip};
+use crate::config::{Config, Denied, Service, ServiceName, Vip};
 use crate::desired::Desired;
 use crate::histories::Histories;
 use crate::overrides::Overrides;
-use crate::plan::{Pool, Pools, Recipe, Selection};
+use crate::plan::{Pool, PoolKey, Pools, Recipe, Selection};
 use crate::state::State;
 
 /// What going from one state to the other changes, and the tables in which that moves slots.
@@ -33,6 +33,7 @@ pub fn warnings(before: &State, after: &State) -> Vec<String> {
         after.config().warnings(),
         losses(&before.desired, &after.desired),
         switches(&before.pools, &after.pools),
+        wide_moves(&before.pools, &after.pools),
     ]
     .concat()
 }
@@ -57,6 +58,10 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     if was.peers != now.peers {
         global("peers: changed".into());
     }
+    denied_changes(&was.denied, &now.denied).into_iter().for_each(&mut global);
+    if was.unmatched != now.unmatched {
+        global(format!("unmatched: {} -> {}", was.unmatched, now.unmatched));
+    }
     if was.hash_key != now.hash_key {
         global("hash_key: changed, which puts flows in other slots".into());
     }
@@ -75,6 +80,25 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     let removed = before.pools.iter().filter(|pool| old.contains_key(&pool.key));
     changes
         .extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
+    changes
+}
+
+fn denied_changes(was: &Denied, now: &Denied) -> Vec<String> {
+    let mut changes = Vec::new();
+    for (key, was, now) in [("deny", &*was.listed, &*now.listed), ("deny_file", was.in_file(), now.in_file())]
+    {
+        if was != now {
+            let [was, now] = [was, now].map(|list| list.iter().collect::<FxHashSet<_>>());
+            let (added, removed) = (now.difference(&was).count(), was.difference(&now).count());
+            changes.push(format!("{key}: {added} added and {removed} removed, which leaves {}", now.len()));
+        }
+    }
+    let [before, after] =
+        [was, now].map(|it| it.by_command.iter().map(|it| (it.prefix, it)).collect::<BTreeMap<_, _>>());
+    let added = after.iter().filter(|(prefix, denial)| before.get(prefix) != Some(denial));
+    changes.extend(added.map(|(prefix, denial)| format!("{prefix}: denied{}", denial.end())));
+    let ended = before.keys().filter(|prefix| !after.contains_key(prefix));
+    changes.extend(ended.map(|prefix| format!("{prefix}: no longer denied by command")));
     changes
 }
 
@@ -135,6 +159,7 @@ pub fn start_losses(before: (&Pools, &BTreeSet<IpAddr>), after: (&Pools, &BTreeS
         )
         .chain((after.0.is_empty() && !before.0.is_empty()).then(|| NO_SERVICES.to_owned()))
         .chain(switches(before.0, after.0))
+        .chain(wide_moves(before.0, after.0))
         .chain(before.1.difference(after.1).copied().map(lost_source))
         .collect()
 }
@@ -155,6 +180,23 @@ fn switches(before: &Pools, after: &Pools) -> Vec<String> {
         )
     };
     after.iter().filter(switches).map(warning).collect()
+}
+
+/// The flow table does not store a flow's VIP, and a wide prefix has too many to try each.
+fn wide_moves(before: &Pools, after: &Pools) -> Vec<String> {
+    let wide = |pools: &Pools| -> Vec<_> {
+        let all = pools.iter().flat_map(|pool| pool.service.vips.iter().map(|&vip| (vip, pool.key)));
+        all.filter(|(vip, _)| vip.prefix().is_wide()).collect()
+    };
+    let (old, new) = (wide(before), wide(after));
+    let owner = |vips: &[(Vip, PoolKey)], part: &Vip| {
+        vips.iter().filter(|(vip, _)| vip.covers(part)).max_by_key(|(vip, _)| vip.precedence()).map(|it| it.1)
+    };
+    let parts: BTreeSet<_> = old.iter().chain(&new).map(|&(vip, _)| vip).collect();
+    let moves = |part: &Vip| owner(&old, part).zip(owner(&new, part)).is_some_and(|(from, to)| from != to);
+    let warning =
+        |vip| format!("{vip} moves to another service; outside NAT, its flows go by that service's table");
+    parts.into_iter().filter(moves).map(warning).collect()
 }
 
 fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
@@ -192,6 +234,12 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
                 .map_or_else(|| "no max_flows".into(), |limit| format!("max_flows {limit}")));
         }
         if let Some(before) = before {
+            if before.server_id != backend.server_id {
+                say(backend
+                    .server_id
+                    .as_ref()
+                    .map_or_else(|| "no server_id".into(), |id| format!("server_id {id}")));
+            }
             let own =
                 [("check", before.checks != backend.checks), ("notify", before.notify != backend.notify)];
             for (key, _) in own.into_iter().filter(|&(_, has_changed)| has_changed) {

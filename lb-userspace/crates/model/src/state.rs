@@ -15,6 +15,7 @@ pub struct State {
 impl State {
     /// What is known of the backends in `before` is carried over.
     pub fn new(desired: Desired, before: &Pools, now: Now) -> Result<Self, Problem> {
+        let desired = desired.unexpired(now.unix_seconds())?;
         let mut pools = before.under(&desired.config, now.instant)?;
         if let Some(shared) = &desired.shared {
             shared.apply_history(&mut pools, &desired.config.hash_key, now);

@@ -13,11 +13,16 @@ pub trait Versioned: Serialize + DeserializeOwned {
     const VERSION: u64;
     /// The oldest version that the struct can still be read from.
     const OLDEST_VERSION: u64 = Self::VERSION;
+
+    /// The oldest version that holds this value, so that earlier releases can read it until a new feature is used.
+    fn version(&self) -> u64 {
+        Self::VERSION
+    }
 }
 
 pub fn encode<T: Versioned>(value: &T) -> Value {
     let mut json = serde_json::json!(value);
-    json["version"] = T::VERSION.into();
+    json["version"] = value.version().into();
     json
 }
 

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use anyhow::{Context, Result};
 use lb_dataplane::{HostChange, Journal, Pins};
 use lb_host::net::address::{Holder, HostAddress};
-use lb_host::net::{Netlink, Topology};
+use lb_host::net::{Netlink, Topology, VipRoute};
+use lb_model::config::Prefix;
 use lb_model::problem::Problem;
 
 /// The index of `lo` in every namespace.
@@ -27,6 +28,10 @@ fn on_loopback(vip: IpAddr) -> HostAddress {
     HostAddress { ifindex: LOOPBACK, net: vip.into(), holder: Holder::Agent }
 }
 
+fn local_route(vip: Prefix) -> VipRoute {
+    VipRoute { table: VipRoute::LOCAL_TABLE, vip, ifindex: LOOPBACK }
+}
+
 /// Each is written down before it is made, so that any later process can undo it.
 pub struct Changes(Journal);
 
@@ -35,8 +40,8 @@ impl Changes {
         Journal::open(pins).map(Self)
     }
 
-    pub fn make(&mut self, netlink: &mut Netlink, topology: &Topology, vips: &[IpAddr]) -> Result<()> {
-        if vips.iter().any(IpAddr::is_ipv4) {
+    pub fn make(&mut self, netlink: &mut Netlink, topology: &Topology, all: &[Prefix]) -> Result<()> {
+        if all.iter().any(|it| it.is_ipv4()) {
             // The kernel heeds the greater of an interface's value and that of `all`.
             self.set_if("all/arp_ignore", 1, |value| !HIDES_LO.contains(&value))?;
             self.set_if("all/arp_announce", 2, |value| value < 2)?;
@@ -49,6 +54,9 @@ impl Changes {
                 self.set_if(&format!("{name}/rp_filter"), 2, |value| value.max(filters_all) == 1)?;
             }
         }
+        let (singles, prefixes): (Vec<Prefix>, Vec<_>) = all.iter().partition(|it| it.is_single());
+        let vips: Vec<_> = singles.into_iter().map(Prefix::network).collect();
+        self.hold_prefixes(netlink, &prefixes)?;
         // An agent whose pins died left these, and no record of them.
         for orphan in
             topology.addresses.iter().filter(|it| it.holder == Holder::Agent && vips.contains(&it.ip()))
@@ -64,7 +72,30 @@ impl Changes {
             })?;
             tracing::info!(%vip, "holding an address");
         }
-        self.undo(netlink, |change| matches!(change, HostChange::Held(vip) if !vips.contains(vip)))
+        self.undo(netlink, |change| match change {
+            HostChange::Held(vip) => !vips.contains(vip),
+            HostChange::HeldPrefix(prefix) => !prefixes.contains(prefix),
+            HostChange::Set { .. } => false,
+        })
+    }
+
+    fn hold_prefixes(&mut self, netlink: &mut Netlink, prefixes: &[Prefix]) -> Result<()> {
+        if prefixes.is_empty() {
+            return Ok(());
+        }
+        let present = VipRoute::all(Some(VipRoute::LOCAL_TABLE)).context("cannot list the routes")?;
+        for &prefix in prefixes {
+            self.0.record(&HostChange::HeldPrefix(prefix))?;
+            if !present.contains(&local_route(prefix)) {
+                local_route(prefix).add(netlink).map_err(|error| {
+                    Problem::new(format!("cannot add a local route to {prefix}"))
+                        .because(error)
+                        .help("check that lo is up, with this IP family on")
+                })?;
+                tracing::info!(vip = %prefix, "holding a prefix");
+            }
+        }
+        Ok(())
     }
 
     fn set_if(&mut self, setting: &str, value: i32, is_wrong: impl Fn(i32) -> bool) -> Result<()> {
@@ -95,6 +126,9 @@ impl Changes {
                 HostChange::Held(vip) => on_loopback(*vip)
                     .remove(netlink)
                     .with_context(|| format!("cannot remove {vip} from lo"))?,
+                HostChange::HeldPrefix(prefix) => local_route(*prefix)
+                    .remove(netlink)
+                    .with_context(|| format!("cannot remove the local route to {prefix}"))?,
                 // It fails if the interface is gone, or if it failed the first time too.
                 HostChange::Set { setting, before } => drop(fs::write(path(setting), before.to_string())),
             }

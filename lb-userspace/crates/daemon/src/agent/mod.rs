@@ -111,8 +111,9 @@ impl Agent {
                 links.admit(link, options.xdp_mode)?;
             }
         }
-        let is_exposed =
-            |it: &&HostAddress| it.ifindex != LOOPBACK && options.unwrapping.vips.contains(&it.ip());
+        let is_exposed = |it: &&HostAddress| {
+            it.ifindex != LOOPBACK && options.unwrapping.vips.iter().any(|vip| vip.contains(it.ip()))
+        };
         if let Some((address, link)) = topology
             .addresses
             .iter()
@@ -173,8 +174,7 @@ impl Agent {
             Some(program) => self.links.attach(&self.pins, program.as_fd(), &links, self.options.xdp_mode)?,
             None => Vec::new(),
         };
-        let vips: &[IpAddr] = &self.options.unwrapping.vips;
-        changes.make(&mut self.netlink, &topology, vips)?;
+        changes.make(&mut self.netlink, &topology, &self.options.unwrapping.vips)?;
         self.links
             .retain(&self.pins, |ifindex| self.program.is_some() && topology.attached.contains(&ifindex))?;
         self.pins.remember();

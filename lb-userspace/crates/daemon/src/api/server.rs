@@ -8,8 +8,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use lb_model::api::{
-    BackendVerb, Command, Edit, ExplainQuery, Explanation, Export, FlowQuery, NodeVerb, Receipt, Status,
-    StatusQuery, TableQuery, TableReport, TraceQuery,
+    BackendVerb, Command, DenyList, DenyVerb, Edit, ExplainQuery, Explanation, Export, FlowQuery, NodeVerb,
+    Receipt, Status, StatusQuery, TableQuery, TableReport, TraceQuery,
 };
 use lb_model::problem::{Kind, Problem};
 use serde::de::DeserializeOwned;
@@ -78,6 +78,8 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
             post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
         )
         .route("/v1/backend/{verb}", post(backend))
+        .route("/v1/deny", get(deny_list))
+        .route("/v1/deny/{verb}", post(deny))
         .route(
             "/v1/service/add",
             post(move |daemon, body| command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))),
@@ -127,6 +129,19 @@ async fn backend(
         .await
         .map(Json)
         .map_err(Failure)
+}
+
+async fn deny(
+    daemon: State<Handle>,
+    verb: Result<Path<DenyVerb>, PathRejection>,
+    body: Body,
+) -> Reply<Receipt> {
+    let edit = Edit::Deny(verb.map_err(malformed)?.0, parse(body)?);
+    daemon.command(Command::Edit(edit)).await.map(Json).map_err(Failure)
+}
+
+async fn deny_list(daemon: State<Handle>) -> Reply<DenyList> {
+    daemon.owner.read(|view| Ok(DenyList::of(&view.config().denied))).await.map(Json).map_err(Failure)
 }
 
 async fn node(daemon: State<Handle>, verb: Result<Path<NodeVerb>, PathRejection>) -> Reply<Receipt> {

@@ -1,7 +1,7 @@
 //! The metrics. Their names and labels may be added to, and never change or go.
 
 use lb_dataplane::Histogram;
-use lb_model::api::{BackendState, BackendStatus, KernelPart, Status};
+use lb_model::api::{BackendState, BackendStatus, FleetStatus, KernelPart, Status};
 use lb_model::edit::Untracked;
 use lb_model::plan::Health;
 
@@ -93,6 +93,24 @@ fn readiness(text: &mut Text, status: &Status) {
     );
 }
 
+fn fleet(text: &mut Text, fleet: &FleetStatus) {
+    text.single(
+        "fleet_revision",
+        "The revision of the fleet's pools that this node serves.",
+        fleet.revision as u64,
+    );
+    text.single(
+        "fleet_following",
+        "1 if this node reaches etcd and has applied its pools.",
+        fleet.error.is_none(),
+    );
+    text.single(
+        "fleet_conflict",
+        "1 if this node refuses etcd's pools because they lack changes that it has.",
+        fleet.conflict.is_some(),
+    );
+}
+
 pub fn render(status: &Status, build_times: &Histogram) -> String {
     let mut text = Text::default();
     let mut labelled = |name, help, samples: Vec<(Labels, u64)>| {
@@ -127,6 +145,7 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
 
     interfaces(&mut text, status);
     readiness(&mut text, status);
+    super::access::render(&mut text, status);
 
     let backends = status.services.iter().flat_map(|service| {
         service.backends.iter().map(|it| (label("service", &service.name).and("backend", it.backend()), it))
@@ -181,22 +200,8 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
     if let Some(routes) = &status.routes {
         text.single("announced_routes", "VIPs that this node has a route to.", routes.len() as u64);
     }
-    if let Some(fleet) = &status.fleet {
-        text.single(
-            "fleet_revision",
-            "The revision of the fleet's pools that this node serves.",
-            fleet.revision as u64,
-        );
-        text.single(
-            "fleet_following",
-            "1 if this node reaches etcd and has applied its pools.",
-            fleet.error.is_none(),
-        );
-        text.single(
-            "fleet_conflict",
-            "1 if this node refuses etcd's pools because they lack changes that it has.",
-            fleet.conflict.is_some(),
-        );
+    if let Some(status) = &status.fleet {
+        fleet(&mut text, status);
     }
     text.histogram(
         "table_build_duration_seconds",

@@ -1,6 +1,7 @@
 //! `--metrics`: Prometheus metrics, and the two probes of an orchestrator.
 //! Uses `handle` and `log`.
 
+mod access;
 mod families;
 mod programs;
 mod server;

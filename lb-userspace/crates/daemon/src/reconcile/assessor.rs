@@ -1,7 +1,6 @@
 //! Gathers the facts that readiness is worked out from, and logs when the answer changes.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -9,7 +8,7 @@ use anyhow::Result;
 use lb_dataplane::{DataPath, FlowCounts, Placed, Placement};
 use lb_host::net::Topology;
 use lb_host::net::address::HostAddress;
-use lb_model::config::Announce;
+use lb_model::config::{Announce, Prefix};
 use lb_model::plan::{Member, NatPlan, Pool, Pools};
 use lb_model::readiness::{Cause, InterfaceFacts, NatCapacity, NodeFacts, Readiness, ServiceFacts, Subnet};
 use lb_model::state::State;
@@ -27,14 +26,14 @@ pub enum Tables<'a> {
 pub struct Assessor {
     readiness: Arc<Readiness>,
     /// Until the first answer, those that the last process attracted.
-    attracted: BTreeSet<IpAddr>,
+    attracted: BTreeSet<Prefix>,
     subnets: Vec<Subnet>,
     forgets_old_links: bool,
     nat: NatCapacity,
 }
 
 impl Assessor {
-    pub fn new(attracted: BTreeSet<IpAddr>) -> Self {
+    pub fn new(attracted: BTreeSet<Prefix>) -> Self {
         Self {
             readiness: Arc::new(Readiness::starting()),
             attracted,
@@ -78,7 +77,7 @@ impl Assessor {
         topology: &Topology,
         kernel: &Kernel,
         tables: Tables,
-        refused_routes: &BTreeSet<IpAddr>,
+        refused_routes: &BTreeSet<Prefix>,
     ) {
         let config = state.config();
         let (Tables::Current(placement) | Tables::Outdated(placement)) = tables;
@@ -93,8 +92,13 @@ impl Assessor {
             node.subnets.clone_from(&self.subnets);
         }
         if config.announce == Announce::Address {
-            node.lacked_vips =
-                &config.vip_addresses() - &topology.addresses.iter().map(HostAddress::ip).collect();
+            let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
+            // A wide prefix is never held, which matters only where a router would ask the link for it.
+            let is_lacked = |vip: &Prefix| {
+                let is_on_link = || self.subnets.iter().any(|it| Prefix::from(it.net).contains(*vip));
+                vip.is_wide() && is_on_link() || vip.addresses().any(|address| !held.contains(&address))
+            };
+            node.lacked_vips = config.vip_prefixes().filter(is_lacked).collect();
         }
         let services = state.pools.iter().map(|pool| ServiceFacts {
             pool,

@@ -79,7 +79,7 @@ impl Observer {
                 hops: Hops::new(neighbours),
                 peers: Vec::new(),
                 checker: Checker::start(programs.clone(), move || {
-                    for_health.post(|events| events.health_changed = true)
+                    for_health.post(|events| events.health_changed = true);
                 })?,
                 programs,
                 probed: FxHashMap::default(),
@@ -206,7 +206,7 @@ impl Observer {
                 let probes = &probed.probes[&member.backend.address];
                 let ip = member.backend.address.ip;
                 let is_own_host = self.hops.way(ip).is_some_and(|way| way.routing.is_own_host);
-                member.is_balancer = !self.peers.is_empty() && (is_own_host || self.peers.contains(&ip));
+                member.is_balancer = is_own_host || self.peers.contains(&ip);
                 update((&self.hops, &self.topology), &pool.service, &mut member, probes, is_new);
                 member.ramp_up(&pool.service, now, is_starting);
                 // A pool that stays the very same is not planned or written again.

@@ -12,7 +12,7 @@ use lb_host::net::address::HostAddress;
 use lb_host::net::{self, Announcer, Topology};
 use lb_host::programs::{self, Programs};
 use lb_model::api::KernelPart;
-use lb_model::config::{Announce, Config, XdpMode};
+use lb_model::config::{Announce, Config, Prefix, PrefixSet, Unmatched, XdpMode};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::hop::{Mac, VipAddresses};
 use lb_model::plan::{MemberId, NatPlan, Planner, Pools};
@@ -79,7 +79,7 @@ impl Reconciler {
         let config = state.config();
         kernel.pins.remember();
         let attracted =
-            if config.announce == Announce::Route { routes.vips() } else { config.vip_addresses() };
+            if config.announce == Announce::Route { routes.vips() } else { config.vip_prefixes().collect() };
         Self {
             notifications: observer.programs.as_ref().map(|it| Notifications::since(&state.pools, it)),
             state,
@@ -157,7 +157,7 @@ impl Reconciler {
         self.kernel.writer.generation()
     }
 
-    pub fn routed_vips(&self) -> BTreeSet<IpAddr> {
+    pub fn routed_vips(&self) -> BTreeSet<Prefix> {
         self.routes.vips()
     }
 
@@ -350,11 +350,22 @@ impl Reconciler {
             self.set_nat(true)?;
         }
         let topology = &self.observer.topology;
-        let held: BTreeSet<_> = topology.addresses.iter().map(HostAddress::ip).collect();
-        let local_vips = &held & &config.vip_addresses();
+        let vips: PrefixSet = config.vip_prefixes().collect();
+        let local_vips =
+            topology.addresses.iter().map(HostAddress::ip).filter(|&ip| vips.contains(ip)).collect();
         let mut plan =
             self.planner.plan(&self.state.pools, &config.hash_key, local_vips, topology.ingresses(), nat);
         plan.peers = self.peers().into_iter().map(|(_, mac)| mac).collect();
+        if config.peers.is_empty() {
+            plan.peers = self.state.pools.possible_peers();
+        }
+        plan.guard = self.planner.guard(&self.state.pools, &config.denied)?;
+        if config.unmatched != Unmatched::Host || plan.guard.is_some() {
+            (plan.unmatched, plan.own_vips) = (config.unmatched, net::own_vips(&config, topology));
+        }
+        if plan.guard.is_some() {
+            self.set_guards(true)?;
+        }
         if plan.picks() {
             self.set_picks(true)?;
         }
@@ -365,6 +376,7 @@ impl Reconciler {
         self.nat_plan.clone_from(&plan.nat);
         self.set_nat(plan.nat.is_some())?;
         self.set_picks(plan.picks())?;
+        self.set_guards(plan.guard.is_some())?;
         Ok(placement)
     }
 
@@ -387,6 +399,15 @@ impl Reconciler {
         Ok(())
     }
 
+    fn set_guards(&mut self, is_needed: bool) -> Result<()> {
+        let Kernel { data_path, pins, .. } = &mut self.kernel;
+        if data_path.maps.guards().is_some() != is_needed {
+            data_path.set_guards(pins, is_needed)?;
+            pins.remember();
+        }
+        Ok(())
+    }
+
     /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
     fn attach(&mut self) -> Result<()> {
         let Kernel { pins, links, xdp_mode, data_path, .. } = &mut self.kernel;
@@ -397,7 +418,13 @@ impl Reconciler {
         let detached =
             before.into_iter().filter(|&ifindex| links.attachments().all(|it| it.ifindex != ifindex));
         let names: Vec<_> = detached.filter_map(|ifindex| Some(&topology.link(ifindex)?.name)).collect();
-        self.repairs.note(KernelPart::Attachment, "took the XDP program off", &names);
+        match links.caller_slot() {
+            // That is the other program's right, as when it restarts.
+            Some(slot) => names
+                .iter()
+                .for_each(|interface| tracing::warn!(interface, slot, "no program calls lb any more")),
+            None => _ = self.repairs.note(KernelPart::Attachment, "took the XDP program off", &names),
+        }
         let wanted: Vec<_> = topology.attached_links().collect();
         for index in links.attach(pins, data_path.program.fd(), &wanted, *xdp_mode)? {
             tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");

@@ -78,10 +78,10 @@ impl Repairs {
         }
         self.due = Instant::now() + INSPECTION_GAP;
         let Kernel { pins, links, data_path, writer, .. } = kernel;
+        let mut has_changed = data_path.program.follow_next();
         let program = &data_path.program;
         pins.remember();
-        let mut has_changed =
-            self.mend(KernelPart::Pin, "removed the pin", &pins.missing(), || pins.restore());
+        has_changed |= self.mend(KernelPart::Pin, "removed the pin", &pins.missing(), || pins.restore());
         has_changed |= self
             .mend(KernelPart::Stage, "took out the stage", &program.missing_stages(), || program.repair());
         if links.has_detached() {

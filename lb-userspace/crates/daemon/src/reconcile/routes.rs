@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use lb_host::net::{Netlink, VipRoute};
 use lb_model::api::KernelPart;
+use lb_model::config::Prefix;
 
 use super::observer::Observer;
 use super::repairs::Repairs;
@@ -16,7 +16,7 @@ pub struct Routes {
     /// The kernel removes routes with their link, and so may anyone else.
     is_stale: bool,
     /// The VIPs whose route the kernel refused at the last `sync`.
-    refused: BTreeSet<IpAddr>,
+    refused: BTreeSet<Prefix>,
 }
 
 impl Routes {
@@ -27,11 +27,11 @@ impl Routes {
         Ok(Self { present, is_stale: false, refused: BTreeSet::new() })
     }
 
-    pub fn vips(&self) -> BTreeSet<IpAddr> {
+    pub fn vips(&self) -> BTreeSet<Prefix> {
         self.present.iter().map(|it| it.vip).collect()
     }
 
-    pub fn refused(&self) -> &BTreeSet<IpAddr> {
+    pub fn refused(&self) -> &BTreeSet<Prefix> {
         &self.refused
     }
 
@@ -43,7 +43,7 @@ impl Routes {
     /// Leaves routes to exactly these VIPs.
     pub fn sync(
         &mut self,
-        vips: &BTreeSet<IpAddr>,
+        vips: &BTreeSet<Prefix>,
         table: u32,
         observer: &mut Observer,
         repairs: &mut Repairs,
@@ -82,7 +82,7 @@ impl Routes {
     }
 
     /// On the first of these links that takes it. One that has IPv6 off takes no IPv6 route.
-    fn add(&mut self, vip: IpAddr, table: u32, links: &[u32], netlink: &mut Netlink) -> io::Result<()> {
+    fn add(&mut self, vip: Prefix, table: u32, links: &[u32], netlink: &mut Netlink) -> io::Result<()> {
         let mut outcome = Ok(());
         for route in links.iter().map(|&ifindex| VipRoute { table, vip, ifindex }) {
             outcome = route.add(netlink);

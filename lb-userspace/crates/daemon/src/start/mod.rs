@@ -111,7 +111,7 @@ fn start(
     let First { desired, conflict, stored, mut warnings, last_sources } =
         first(&options, shared, pins.as_ref(), &adopted)?;
     let sources = Sources::of(&options);
-    let Options { source, places, xdp_mode, socket_group, logs_drops, programs, .. } = options;
+    let Options { source, places, xdp_mode, sharing, socket_group, logs_drops, programs, .. } = options;
     let config = Arc::clone(&desired.config);
     let head_start = HeadStart::begin(Arc::clone(&config));
 
@@ -121,6 +121,7 @@ fn start(
     let topology = observer.topology.clone();
     let mut links =
         pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
+    links.share(sharing, pins.as_ref(), &topology.attached_links().collect::<Vec<_>>())?;
     let state = State::new(desired, &adopted, now())?;
     admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
     // Neighbours answer while the maps are made and the programs are verified.

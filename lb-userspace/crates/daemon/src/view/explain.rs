@@ -6,7 +6,7 @@ use lb_common::flow::{Flow, Ports};
 use lb_common::rules::{FlowDecision, is_idle};
 use lb_common::table::Slot;
 use lb_model::api::{ExplainQuery, Explanation, TrackedFlow};
-use lb_model::config::{Affinity, BackendAddress, Pick, Tracking, WhenAllDown};
+use lb_model::config::{Affinity, BackendAddress, Pick, Tracking, Unmatched, WhenAllDown};
 use lb_model::plan::{Member, Pool, Recipe, Selection};
 use lb_model::problem::{Kind, Problem};
 
@@ -18,25 +18,39 @@ impl View {
         &ExplainQuery { source, vip, owners }: &ExplainQuery,
     ) -> Result<Explanation, Problem> {
         let client = source.ip().to_canonical();
-        let port =
-            vip.ports.single().filter(|_| client.is_ipv4() == vip.address.is_ipv4()).ok_or_else(|| {
+        let port = vip
+            .ports
+            .single()
+            .filter(|_| vip.prefix().is_single() && client.is_ipv4() == vip.prefix().is_ipv4())
+            .ok_or_else(|| {
                 Problem::new(format!("no flow goes from {source} to {vip}"))
                     .help("give two addresses of one family, with one port each")
                     .kind(Kind::Usage)
             })?;
         let ports = Ports::new(source.port(), port);
-        let flow = Flow { client: client.into(), vip: vip.address.into(), ports, protocol: vip.protocol };
+        let flow = Flow { client: client.into(), vip: vip.address().into(), ports, protocol: vip.protocol };
         let now = self.clock.now()?;
         let found = self
             .maps
             .explain(&flow, now)
             .and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
         let (pool, found) = found.ok_or_else(|| {
-            Problem::new(format!("no service takes {vip}"))
-                .help("`lb status` lists the VIPs; add /udp for UDP")
-                .kind(Kind::NotFound)
+            let (config, problem) = (self.config(), Problem::new(format!("no service takes {vip}")));
+            let is_vip = config.vip_prefixes().any(|it| it.contains(vip.prefix()))
+                && !self.own_vips.contains(&vip.address());
+            let is_stopped = is_vip && config.unmatched != Unmatched::Host;
+            (if is_stopped {
+                problem.because(format!("so unmatched = \"{}\" applies", config.unmatched))
+            } else {
+                problem
+            })
+            .help("`lb status` lists the VIPs; add /udp for UDP")
+            .kind(Kind::NotFound)
         })?;
+        let refused_by = (self.config().denied.rule_against(client.into()))
+            .or_else(|| pool.service.access.rule_against(client.into()));
         let (backend, why) = match (found.tracked, found.owner) {
+            _ if refused_by.is_some() => (None, "its packets are dropped"),
             (Some((_, backend, FlowDecision::Stay)), _) => {
                 (Some(backend), "the flow table keeps this flow with its backend")
             }
@@ -53,6 +67,10 @@ impl View {
             (_, owner) if pool.service.affinity == Affinity::Packet => {
                 (owner, "each packet gets its backend afresh, so its slot's owner is only one of those")
             }
+            (_, owner) if pool.service.affinity == Affinity::Quic => (
+                owner,
+                "it has no entry, so a packet goes by its QUIC connection id, and a new connection as in any service",
+            ),
             (_, owner) if pool.service.pick != Pick::Hash => (
                 owner,
                 "it has no entry; a new flow gets its backend by the service's pick, and this slot's owner in a flood",
@@ -71,6 +89,13 @@ impl View {
             }
             (None, owner) => (owner, "it is not in the flow table, so its slot's owner gets it"),
         };
+        let why = match (&refused_by, pool.service.access.client_rate) {
+            (Some(rule), _) => format!("{rule}, so {why}"),
+            (None, Some(rate)) if found.tracked.is_none() => {
+                format!("{why}, if its client is within client_rate = {rate}")
+            }
+            _ => why.to_owned(),
+        };
         Ok(Explanation {
             service: pool.service.name.clone(),
             slot: found.slot.index(),
@@ -82,7 +107,8 @@ impl View {
                 state: state_of(entry, now).into(),
                 nat_source: found.nat_source,
             }),
-            why: why.into(),
+            refused_by,
+            why,
             owners: owners.map(|count| self.owners(pool, found.slot, found.owner, count)).transpose()?,
         })
     }

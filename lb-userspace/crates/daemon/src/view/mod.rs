@@ -1,6 +1,7 @@
 //! The state as last written to the data path. Questions are answered from it and from the maps, never by the owner.
 //! It is made from `reconcile`.
 
+mod access;
 mod explain;
 mod listing;
 
@@ -14,11 +15,11 @@ use lb_dataplane::{
 use lb_host::net;
 use lb_host::programs::Programs;
 use lb_model::api::{
-    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, PeerStatus,
-    SendFailures, ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
+    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, NextProgram,
+    PeerStatus, SendFailures, ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
 };
 use lb_model::change::Change;
-use lb_model::config::{Announce, Check, Config, Keyword, XdpMode};
+use lb_model::config::{Announce, Check, Config, Keyword, Prefix, XdpMode};
 use lb_model::desired::Desired;
 use lb_model::fleet::Conflict;
 use lb_model::plan::{self, Health, Member, Pool, Pools, Selection, Tier};
@@ -52,7 +53,9 @@ pub struct View {
     interfaces: Vec<InterfaceStatus>,
     failures: Arc<FailureCounts>,
     pub(super) link_names: FxHashMap<u32, String>,
-    routes: Option<Vec<IpAddr>>,
+    routes: Option<Vec<Prefix>>,
+    into: Option<String>,
+    next: Option<NextProgram>,
     peers: Vec<PeerStatus>,
     /// The VIPs that are addresses of the host's own.
     own_vips: BTreeSet<IpAddr>,
@@ -82,6 +85,7 @@ impl View {
                 name: name.to_string(),
                 xdp_mode: attachment.map(|it| if it.is_native { XdpMode::Native } else { XdpMode::Generic }),
                 program_id: attachment.map(|_| kernel.data_path.program.id()),
+                called_by: attachment.and_then(|it| it.caller),
                 up: link.is_some_and(|link| link.is_running),
                 send_failures: SendFailures::default(),
             }
@@ -98,6 +102,8 @@ impl View {
             peers: (reconciler.peers().into_iter())
                 .map(|(address, mac)| PeerStatus { address, mac: mac.as_ref().map(ToString::to_string) })
                 .collect(),
+            into: kernel.links.caller_slot(),
+            next: kernel.data_path.program.next().cloned(),
             own_vips: net::own_vips(config, topology),
             shares_nat_ports: reconciler.shares_nat_ports(),
             repairs: reconciler.repairs().clone(),
@@ -176,7 +182,8 @@ impl View {
 
     pub fn status(&self, query: &StatusQuery) -> Result<Status, Problem> {
         let selected = query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
-        let (counts, totals) = (self.maps.count_flows(self.clock.now()?), self.maps.cpus.totals());
+        let now = self.clock.now()?;
+        let (counts, totals) = (self.maps.count_flows(now), self.maps.cpus.totals());
         let pools = self.pools().filter(|(pool, _)| selected.is_none_or(|it| it.name == pool.service.name));
         let hidden = net::hidden_ports(self.config(), &self.own_vips).unwrap_or_default();
         let services = pools.map(|(pool, placed)| ServiceStatus {
@@ -211,6 +218,10 @@ impl View {
             }),
             remembered_clients: self.maps.picks().map(|_| counts.clients),
             peers: self.peers.clone(),
+            access: self.access(selected)?,
+            quic: self.quic(now),
+            into: self.into.clone(),
+            next: self.next.clone(),
             drops: totals.drops.iter().map(|(reason, count)| (reason.name().to_owned(), *count)).collect(),
             overrides: self.desired.overrides.describe(self.config()),
         })
@@ -245,6 +256,7 @@ impl View {
                 weight: member.backend.weight,
                 backup: member.backend.backup,
                 max_flows: member.backend.max_flows.map(Into::into),
+                server_id: member.backend.server_id.as_ref().map(ToString::to_string),
                 own_host: member.is_own_host(),
                 state: if member.is_draining() { BackendState::Draining } else { BackendState::Active },
                 health: member.health,
@@ -280,6 +292,7 @@ impl View {
                 unanswered_flows: flows.unanswered,
                 drain_timed_out: member.drain.has_timed_out,
                 udp_flows: flows.udp,
+                answered_udp_flows: flows.udp_answered,
                 untracked_flows: flows.untracked,
                 draining_seconds: self.maps.drains.draining_for(placed.id).map(|it| it.as_secs()),
                 new_flows: traffic.new_flows,
@@ -299,6 +312,10 @@ impl View {
             algorithm: service.algorithm.word().into(),
             pick: service.pick,
             affinity: service.affinity,
+            quic_lb: service.quic_lb,
+            deny: service.access.deny.len(),
+            clients: service.access.clients.len(),
+            client_rate: service.access.client_rate.map(Into::into),
             persistence: service.persistence.as_ref().map(ToString::to_string),
             min_backends: service.min_backends,
             on_backups: selection.tier == Tier::Backups && placed.takes_flows(),

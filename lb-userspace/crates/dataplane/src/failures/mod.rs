@@ -3,7 +3,6 @@
 //! Some drivers count them, and some report them at a tracepoint. Neither is complete and both may see the same frame,
 //! so the greater count stands.
 
-mod btf;
 mod tracepoints;
 
 use std::collections::BTreeMap;

@@ -9,7 +9,7 @@ use aya::programs::RawTracePoint;
 use aya::{Ebpf, EbpfLoader};
 use lb_host::nic::counters::Failures;
 
-use super::btf::Btf;
+use crate::btf::Btf;
 use crate::cpus::possible_cpus;
 use crate::object;
 

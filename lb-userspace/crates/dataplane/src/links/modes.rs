@@ -114,7 +114,7 @@ impl Group<'_> {
 
 fn attach_in(program: BorrowedFd, link: &Link, is_native: bool) -> std::io::Result<Attached> {
     sys::attach_xdp(program, link.index, is_native)
-        .map(|fd| (Attachment { ifindex: link.index, is_native }, fd))
+        .map(|fd| (Attachment { ifindex: link.index, is_native, caller: None }, fd))
 }
 
 fn attach_generic(program: BorrowedFd, link: &Link) -> Result<Attached, Problem> {
@@ -163,4 +163,21 @@ pub(super) fn admit_tunnels(link: &Link) -> Result<(), Problem> {
         .help(
             "start with --xdp auto, after `lb detach` if the program is attached; that ends its connections",
         ))
+}
+
+/// With `--into` another program has picked the modes, so they can only be checked.
+pub(super) fn admit_called(links: &[&Link]) -> Result<(), Problem> {
+    let is_native = |link: &&&Link| link.xdp.is_some_and(|xdp| xdp.is_native);
+    let obstacle = match (links.iter().find(is_native), links.iter().find(|link| !is_native(link))) {
+        (Some(native), Some(generic)) => {
+            Some(format!("{} runs in native mode, and {} does not", native.name, generic.name))
+        }
+        (Some(_), None) if links.len() > 1 => redirects::obstacle(&Nic::drivers_of(links.iter().copied())),
+        _ => None,
+    };
+    obstacle.map_or(Ok(()), |why| {
+        Err(Problem::new("cannot be called on these interfaces together")
+            .because(format!("frames between them would be lost: {why}"))
+            .help("attach the other program to all of them in generic mode, or serve only one"))
+    })
 }

@@ -193,6 +193,20 @@ impl Pins {
         Ok(numbers)
     }
 
+    /// Keeps a short text among the pins, as a symbolic link.
+    pub(super) fn write_note(&self, name: &str, text: &str) -> Result<()> {
+        if self.note(name).as_deref() == Some(text) {
+            return Ok(());
+        }
+        self.remove(name)?;
+        std::os::unix::fs::symlink(text, self.path(name))
+            .with_context(|| format!("cannot make {}", self.path(name).display()))
+    }
+
+    pub(super) fn note(&self, name: &str) -> Option<String> {
+        fs::read_link(self.path(name)).ok()?.into_os_string().into_string().ok()
+    }
+
     pub fn remove(&self, name: &str) -> Result<()> {
         self.kept.lock().forget(&self.path(name));
         match fs::remove_file(self.path(name)) {
@@ -253,8 +267,9 @@ impl Pins {
 }
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows", "persistence"]
-        .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
+    let is_reached_by_address =
+        ["services", "tables", "backends", "paths", "flows", "persistence", "quic_ids"]
+            .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
     let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
     let map = create(&format!("lb_{name}"), len).map_err(|error| {
         Problem::from(error)

@@ -45,6 +45,7 @@ impl Writer {
         self.must_repair = true;
         let has_drifted = self.has_vip_map_drifted()?
             || self.have_policies_drifted()
+            || self.have_rules_drifted()
             || self.have_nat_sources_drifted()
             || self.have_next_services_drifted()?;
         self.must_repair = has_drifted;

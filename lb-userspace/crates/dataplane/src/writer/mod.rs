@@ -1,8 +1,8 @@
 //! Makes the maps match a plan, such that no packet sees a half-made change.
 //!
 //! Backends are written first, then the table into a spare place, then the service's word, then the policies
-//! of the services that pick, then the VIP map. What
-//! goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
+//! of the services that pick, then the VIP map, which switches the lists too.
+//! What goes is retired in the reverse order, and reused only after a grace period (a backend's id, after a sweep too).
 //!
 //! It uses the maps and the sweep, and no program or link.
 
@@ -13,6 +13,7 @@ mod head_start;
 mod history;
 mod moves;
 mod policies;
+mod rules;
 mod tables;
 
 use std::sync::Arc;
@@ -34,6 +35,7 @@ use self::builds::Builds;
 pub use self::head_start::HeadStart;
 use self::moves::Moves;
 use self::policies::WrittenPolicies;
+use self::rules::WrittenRules;
 use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
@@ -83,6 +85,7 @@ pub struct Writer {
     generation: Generation,
     builds: Builds,
     policies: WrittenPolicies,
+    rules: Option<WrittenRules>,
     audit: Audit,
 }
 
@@ -105,6 +108,7 @@ impl Writer {
             generation: Generation::default(),
             builds: Builds::start(on_built)?,
             policies: WrittenPolicies::default(),
+            rules: None,
             audit: Audit::default(),
             maps,
             clock,
@@ -156,6 +160,7 @@ impl Writer {
     fn forget_plans(&mut self) {
         self.services.values_mut().for_each(|written| written.done = None);
         self.policies.forget_plans();
+        self.rules = None;
     }
 
     /// Where the service lies, if the maps match this plan already.
@@ -299,7 +304,13 @@ impl Writer {
             let id = placement.of(service.key).context("a service was not written")?.id;
             vips.extend(service.vips.iter().map(|&vip| (vip, id)));
         }
+        let guarded = plan.guard.iter().flat_map(|guard| &guard.services);
         let contents = Contents {
+            guarded: guarded.filter_map(|&(key, _)| Some(placement.of(key)?.id)).collect(),
+            denies_any: plan.guard.as_ref().is_some_and(|guard| guard.denies_any()),
+            guard_side: self.write_rules(plan)?,
+            unmatched: plan.unmatched,
+            own_vips: plan.own_vips.clone(),
             vips,
             local_vips: plan.local_vips.clone(),
             nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
@@ -320,6 +331,7 @@ impl Writer {
             self.wait_for_readers(self.vip_map_switch)?;
             mapped::store(self.maps.vip_map_words(side ^ 1), bytemuck::bytes_of(&*vip_map));
             let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
+            let (before, after) = (moves::split_like(&before, &after), moves::split_like(&after, &before));
             self.mark_changed_vips(&before, &after)?;
             let moves = Moves::between(&before, &after);
             moves.iter().for_each(|moves| self.set_lent(moves, true));
@@ -437,11 +449,10 @@ impl Writer {
             .filter(|_| may_clear_marks)
             .filter_map(|written| Some((written.id, written.table.marked()?)))
             .collect();
-        for (vip, service) in vips {
-            if let Some(marked) = marked.get_mut(service).filter(|it| !it.vips.contains(&vip.address.into()))
-            {
-                marked.vips.push(vip.address.into());
-            }
+        for (service, addresses) in
+            vip_map::addresses(vips.iter().copied().filter(|it| marked.contains_key(&it.1)))
+        {
+            marked.entry(service).and_modify(|marked| marked.vips = addresses);
         }
         Sweep {
             maps: Arc::clone(&self.maps),

@@ -3,7 +3,7 @@
 //! An entry names a backend of one service. So the old service's backends are lent out while the VIP map switches, and
 //! then each entry is given the id that its backend has in the new service.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use anyhow::Result;
@@ -36,6 +36,20 @@ impl Moves {
     }
 }
 
+/// `vips`, with runs of their own for the addresses and prefixes that `other` has within their wide prefixes. Two lists that
+/// are split like each other can be compared prefix by prefix.
+pub(super) fn split_like(vips: &Vips, other: &Vips) -> Vec<(Vip, ServiceId)> {
+    let prefixes = |vips: &Vips| -> BTreeSet<_> { vips.iter().map(|(vip, _)| vip.prefix()).collect() };
+    let (own, mut split) = (prefixes(vips), vips.to_vec());
+    let wide: Vec<_> = vips.iter().filter(|(vip, _)| vip.prefix().is_wide()).collect();
+    for &part in prefixes(other).difference(&own) {
+        let around = wide.iter().map(|(vip, _)| vip.prefix()).filter(|it| it.contains(part)).max();
+        let runs = wide.iter().filter(|(vip, _)| Some(vip.prefix()) == around);
+        split.extend(runs.map(|(vip, service)| (Vip::new(part, vip.protocol, vip.ports), *service)));
+    }
+    split
+}
+
 /// Some ports of an address that go from one service to another.
 struct Moved {
     address: IpAddr,
@@ -46,13 +60,13 @@ struct Moved {
 fn moved(before: &Vips, after: &Vips) -> Vec<Moved> {
     let mut earlier: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for &(vip, service) in before {
-        earlier.entry((vip.address, vip.protocol)).or_default().push((vip.ports, service));
+        earlier.entry((vip.prefix(), vip.protocol)).or_default().push((vip.ports, service));
     }
     let mut moved = Vec::new();
     for &(vip, to) in after {
-        for &(ports, from) in earlier.get(&(vip.address, vip.protocol)).into_iter().flatten() {
+        for &(ports, from) in earlier.get(&(vip.prefix(), vip.protocol)).into_iter().flatten() {
             if from != to && ports.overlaps(vip.ports) {
-                moved.push(Moved { address: vip.address, from, to });
+                moved.push(Moved { address: vip.address(), from, to });
             }
         }
     }
@@ -82,8 +96,10 @@ impl Writer {
             return Ok(());
         }
         let vip_map = self.maps.vip_map();
-        let vips: Vec<_> =
-            vip_map::vips(&vip_map).into_iter().map(|(vip, _)| Address::from(vip.address)).collect();
+        let vips: Vec<_> = split_like(&vip_map::vips(&vip_map), &vip_map::vips(&self.maps.last_vip_map()))
+            .into_iter()
+            .map(|(vip, _)| Address::from(vip.address()))
+            .collect();
         let moves = Moves(lenders.into_iter().map(|it| (it.id, vips.clone())).collect());
         self.finish_moves(&moves, &vip_map)
     }
@@ -104,7 +120,8 @@ impl Writer {
         let vips = vip_map::vips(vip_map);
         for loser in self.services.values() {
             let Some(lost) = moves.0.get(&loser.id) else { continue };
-            let heirs = vips.iter().filter(|(vip, _)| lost.contains(&vip.address.into()));
+            let heirs =
+                vips.iter().filter(|(vip, _)| lost.iter().any(|&it| vip.prefix().contains(IpAddr::from(it))));
             let heirs: FxHashSet<_> = heirs.map(|&(_, service)| service).collect();
             for heir in self.services.values().filter(|it| heirs.contains(&it.id)) {
                 for (address, &id) in &loser.backends {

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
 use lb_common::pick::{Candidate, Policies, Policy};
+use lb_common::quic::{SERVER_PROBES, Server, ServerKey};
 use lb_model::plan::{Plan, ServicePlan};
 
 use super::Writer;
@@ -36,7 +37,7 @@ impl Writer {
         if is_unchanged && self.policies.policies.is_some() {
             return Ok(());
         }
-        let policies = self.encode(&plans);
+        let policies = self.encode(&plans)?;
         if !picks.holds(&policies) {
             self.wait_for_readers(self.policies.switch)?;
             picks.switch_to(&policies);
@@ -53,7 +54,7 @@ impl Writer {
             .is_some_and(|(picks, written)| !picks.holds(written))
     }
 
-    fn encode(&self, plans: &[Arc<ServicePlan>]) -> Box<Policies> {
+    fn encode(&self, plans: &[Arc<ServicePlan>]) -> Result<Box<Policies>> {
         let (mut policies, mut next): (Box<Policies>, _) = (bytemuck::zeroed_box(), 0);
         for plan in plans {
             let (Some(picking), Some(written)) = (&plan.picking, self.services.get(&plan.key)) else {
@@ -69,6 +70,12 @@ impl Writer {
             for backend in &plan.backends {
                 id_of(backend.address).inspect(|id| policies.limits[id.index()] = backend.max_flows);
             }
+            for (address, server_id) in &picking.servers {
+                let key = ServerKey::new(&self.maps.secret, written.id, server_id.bytes());
+                let Some(backend) = id_of(*address) else { continue };
+                add_server(&mut policies.servers, key, backend)?;
+                policies.has_server_id[backend.index()] = 1;
+            }
             policies.services[written.id.index()] = Policy {
                 first: first as u32,
                 count: (next - first) as u32,
@@ -76,6 +83,16 @@ impl Writer {
                 ..picking.policy
             };
         }
-        policies
+        Ok(policies)
     }
+}
+
+/// A search finds the first that was added under a key.
+fn add_server(servers: &mut [Server], key: ServerKey, backend: BackendId) -> Result<()> {
+    let mut indexes = (0..SERVER_PROBES).map(|probe| key.index(probe));
+    let free = indexes
+        .find(|&index| servers[index] == Server(0))
+        .context("the server ids do not fit their table")?;
+    servers[free] = key.entry(backend);
+    Ok(())
 }

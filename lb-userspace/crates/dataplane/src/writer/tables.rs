@@ -75,7 +75,7 @@ impl TableState {
 
     pub fn marked(&self) -> Option<Marked> {
         let place = self.place.filter(|_| self.has_marks)?;
-        Some(Marked { place, vips: Vec::new(), mixed: vec![0; SLOTS.div_ceil(64)] })
+        Some(Marked { place, vips: <_>::default(), mixed: vec![0; SLOTS.div_ceil(64)] })
     }
 
     /// Clears the marks that a sweep has found needless, unless any was set since that sweep began.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::{fs, io};
 
 use lb_common::flow::Protocol;
-use lb_model::config::{Announce, Config};
+use lb_model::config::{Announce, Config, PrefixSet};
 use lb_model::hidden_ports::{HiddenPorts, Listener};
 
 use super::Topology;
@@ -34,8 +34,8 @@ pub fn own_vips(config: &Config, topology: &Topology) -> BTreeSet<IpAddr> {
         };
         config.announce == Announce::None && is_single(it) && own().any(is_beside)
     };
-    let vips = config.vip_addresses();
-    own().filter(|it| vips.contains(&it.ip()) && !is_from_vrrp(it)).map(HostAddress::ip).collect()
+    let vips: PrefixSet = config.vip_prefixes().collect();
+    own().filter(|it| vips.contains(it.ip()) && !is_from_vrrp(it)).map(HostAddress::ip).collect()
 }
 
 /// `own` is what [`own_vips`] gives.

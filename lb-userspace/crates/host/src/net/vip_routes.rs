@@ -1,8 +1,9 @@
-//! Routes to VIPs, in a table that no packet follows. A routing daemon exports them.
+//! Routes to VIPs. A balancer's are in a table that no packet follows, for a routing daemon to export. An agent's are in
+//! the local table, where they make a whole prefix the host's own.
 
 use std::io;
-use std::net::IpAddr;
 
+use lb_model::config::Prefix;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::route::{RouteAttribute, RouteMessage, RouteProtocol, RouteScope, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
@@ -13,11 +14,13 @@ use super::{Netlink, route};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct VipRoute {
     pub table: u32,
-    pub vip: IpAddr,
+    pub vip: Prefix,
     pub ifindex: u32,
 }
 
 impl VipRoute {
+    pub const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
+
     /// Those that lb has added to one table, or to any.
     pub fn all(table: Option<u32>) -> io::Result<Vec<Self>> {
         // The kernel filters, as a router's main table may hold a million routes.
@@ -48,7 +51,7 @@ impl VipRoute {
         }
         (message.header.protocol == RouteProtocol::from(OUR_PROTOCOL)).then_some(Self {
             table: table?,
-            vip: vip?,
+            vip: Prefix::around(vip?, message.header.destination_prefix_length),
             ifindex: ifindex?,
         })
     }
@@ -56,7 +59,10 @@ impl VipRoute {
     fn message(&self) -> RouteMessage {
         let mut message = route::message(self.vip.into());
         message.header.protocol = OUR_PROTOCOL.into();
-        (message.header.kind, message.header.scope) = (RouteType::Unicast, RouteScope::Link);
+        (message.header.kind, message.header.scope) = match self.table {
+            Self::LOCAL_TABLE => (RouteType::Local, RouteScope::Host),
+            _ => (RouteType::Unicast, RouteScope::Link),
+        };
         message.attributes.extend([RouteAttribute::Table(self.table), RouteAttribute::Oif(self.ifindex)]);
         message
     }

@@ -1,5 +1,6 @@
 //! The API's requests and answers. Fields may be added, and never change or go. Uses `config`, `plan` and `fleet`.
 
+mod access;
 mod fleet;
 mod programs;
 mod repairs;
@@ -7,6 +8,7 @@ mod reports;
 mod requests;
 mod streams;
 
+pub use access::*;
 pub use fleet::*;
 pub use programs::*;
 pub use repairs::*;

@@ -7,12 +7,11 @@ use std::num::NonZeroU16;
 use lb_table::Table;
 use serde::{Deserialize, Serialize};
 
-use super::FleetStatus;
-use super::ProgramsStatus;
-use super::RepairStatus;
+use super::{AccessStatus, FleetStatus, ProgramsStatus, QuicStatus, RepairStatus};
 use crate::change::Change;
 use crate::config::{
-    Affinity, BackendAddress, Mode, OnDown, Pick, ServiceName, Tracking, Vip, Weight, WhenAllDown, XdpMode,
+    Affinity, BackendAddress, Mode, OnDown, Pick, Prefix, QuicLb, ServiceName, Tracking, Vip, Weight,
+    WhenAllDown, XdpMode,
 };
 use crate::edit::Untracked;
 use crate::handshakes::Handshakes;
@@ -47,7 +46,7 @@ pub struct Status {
     /// By `lb node drain`.
     pub drained: bool,
     /// The VIPs that `announce = "route"` has a route to now.
-    pub routes: Option<Vec<IpAddr>>,
+    pub routes: Option<Vec<Prefix>>,
     /// Only with `--etcd`.
     pub fleet: Option<FleetStatus>,
     /// Why the state directory is behind what the daemon serves.
@@ -66,8 +65,25 @@ pub struct Status {
     pub remembered_clients: Option<u64>,
     #[serde(default)]
     pub peers: Vec<PeerStatus>,
+    #[serde(default)]
+    pub access: AccessStatus,
+    /// Only while a service has `affinity = "quic"`.
+    pub quic: Option<QuicStatus>,
+    /// The slot that another XDP program calls ours from, with `--into`.
+    pub into: Option<String>,
+    /// With `--next`.
+    pub next: Option<NextProgram>,
     pub drops: BTreeMap<String, u64>,
     pub overrides: Vec<Change>,
+}
+
+/// The XDP program that gets the packets that are not ours.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NextProgram {
+    pub pin: std::path::PathBuf,
+    pub program_id: u32,
+    /// Why that is no longer the program at the pin.
+    pub error: Option<String>,
 }
 
 /// Another balancer.
@@ -84,6 +100,8 @@ pub struct InterfaceStatus {
     /// None while the interface is missing.
     pub xdp_mode: Option<XdpMode>,
     pub program_id: Option<u32>,
+    /// With `--into`: the id of the program that is attached.
+    pub called_by: Option<u32>,
     pub up: bool,
     #[serde(default)]
     pub send_failures: SendFailures,
@@ -115,6 +133,13 @@ pub struct ServiceStatus {
     #[serde(default)]
     pub pick: Pick,
     pub affinity: Affinity,
+    pub quic_lb: Option<QuicLb>,
+    /// The prefixes in its `deny`, and in its `clients`.
+    #[serde(default)]
+    pub deny: usize,
+    #[serde(default)]
+    pub clients: usize,
+    pub client_rate: Option<u32>,
     /// Its timeout, and its prefixes if it has any.
     pub persistence: Option<String>,
     #[serde(default)]
@@ -173,6 +198,7 @@ pub enum BackendState {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a field of the JSON")]
 pub struct BackendStatus {
     pub address: IpAddr,
     pub port: Option<NonZeroU16>,
@@ -180,6 +206,8 @@ pub struct BackendStatus {
     #[serde(default)]
     pub backup: bool,
     pub max_flows: Option<u32>,
+    /// In hex.
+    pub server_id: Option<String>,
     /// Whether it is the balancer's own host.
     #[serde(default)]
     pub own_host: bool,
@@ -206,7 +234,7 @@ pub struct BackendStatus {
     pub slots: u32,
     pub flows: u32,
     pub idle_flows: u32,
-    /// Those of the live flows that have not been closed.
+    /// Those of the live flows that are past their handshake, and have not been closed.
     #[serde(default)]
     pub open_flows: u32,
     /// Closed by their clients, and silent past `close_timeout`. Its server may still answer them.
@@ -226,6 +254,9 @@ pub struct BackendStatus {
     /// Those of the live flows that are UDP.
     #[serde(default)]
     pub udp_flows: u32,
+    /// In NAT: those of them in which it has sent a packet.
+    #[serde(default)]
+    pub answered_udp_flows: u32,
     /// Which flows it may have beyond those counted.
     #[serde(default)]
     pub untracked_flows: Untracked,
@@ -310,6 +341,8 @@ pub struct Explanation {
     /// The backend that persistence returns the client to.
     pub remembered_backend: Option<BackendAddress>,
     pub flow: Option<TrackedFlow>,
+    /// The rule of a deny or client list that drops its packets.
+    pub refused_by: Option<String>,
     pub why: String,
     /// If asked for: where a new flow goes now, and then as each of these fails.
     #[serde(skip_serializing_if = "Option::is_none")]

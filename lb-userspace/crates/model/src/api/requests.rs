@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use lb_table::Algorithm;
 use serde::{Deserialize, Serialize};
 
+use super::{DenyRequest, DenyVerb};
 use crate::config::{BackendAddress, Mode, ServiceName, Vip, Weight, by_word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +111,7 @@ pub enum Edit {
     Backend(BackendVerb, BackendRequest),
     AddService(AddService),
     RemoveService(RemoveService),
+    Deny(DenyVerb, DenyRequest),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -45,7 +45,10 @@ fn admit(service: &Service, check: &Check, owner: Option<&Backend>) -> Result<()
         }
         CheckKind::Syn => !service.syn_targets(check).is_empty(),
         CheckKind::Exec(_) => true,
-        _ if service.vips.iter().any(|vip| Some(vip.address) == check.address) => {
+        _ if check
+            .address
+            .is_some_and(|address| service.vips.iter().any(|vip| vip.prefix().contains(address))) =>
+        {
             let error = format!(
                 "the {kind} check's address is a VIP of service {name}, so it would miss the backend"
             );

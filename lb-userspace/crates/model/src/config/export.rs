@@ -70,9 +70,16 @@ pub(super) fn unless<T: PartialEq>(default: &T, value: T) -> Option<T> {
     if value == *default { None } else { Some(value) }
 }
 
+/// The top-level `deny` as a line of a file, or nothing if it is empty.
+pub fn deny_line(config: &Config) -> String {
+    let prefixes: Vec<_> = config.denied.listed.iter().map(text).collect();
+    if prefixes.is_empty() { String::new() } else { format!("deny = [{}]\n", prefixes.join(", ")) }
+}
+
 impl Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let defaults = Self::default();
+        let lasting = self.denied.by_command.iter().filter(|it| it.until.is_none()).map(|it| &it.prefix);
         let keys = ConfigKeys {
             interfaces: words(&self.interfaces),
             announce: Some(word(self.announce)),
@@ -84,9 +91,15 @@ impl Display for Config {
             nat_ports: self.nat.ports.map(word),
             hash_key: unless(&defaults.hash_key, self.hash_key.clone()).map(word),
             peers: words(&self.peers),
+            deny: words(self.denied.listed.iter().chain(lasting)),
+            deny_file: self.denied.file.as_ref().map(|file| word(file.path.display())),
+            unmatched: unless(&defaults.unmatched, self.unmatched).map(word),
             service: None,
         };
         pairs(&keys).iter().try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))?;
+        for denial in self.denied.by_command.iter().filter(|it| it.until.is_some()) {
+            writeln!(f, "# {} is denied by command{}", denial.prefix, denial.end())?;
+        }
         self.services.iter().try_for_each(|service| write!(f, "\n{service}"))
     }
 }
@@ -102,6 +115,10 @@ impl Service {
             algorithm: Some(word(self.algorithm.word())),
             vnodes: self.vnodes.map(|vnodes| number(vnodes.get())),
             affinity: Some(word(self.affinity)),
+            quic_lb: self.quic_lb.map(|it| Field::new(it.keys())),
+            deny: words(&*self.access.deny),
+            clients: words(&*self.access.clients),
+            client_rate: self.access.client_rate.map(|rate| number(rate.get())),
             pick: Some(word(self.pick)),
             persistence: self.persistence.map(|it| Field::new(it.keys())),
             min_backends: Some(number(self.min_backends)),
@@ -158,6 +175,7 @@ fn backend_keys(backend: &Backend) -> BackendKeys {
         drain: unless(&false, backend.drain).map(Field::new),
         backup: unless(&false, backend.backup).map(Field::new),
         max_flows: backend.max_flows.map(|limit| number(limit.get())),
+        server_id: backend.server_id.as_ref().map(|id| Field::new(TextOr::Text(word(id)))),
         check: backend.checks.as_deref().map(check_export::checks),
         notify: notify::keys(&backend.notify),
     }

@@ -16,8 +16,8 @@ use super::node::Node;
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
 use super::validate::{Flaw, Part};
 use super::{
-    Backend, Capacity, Config, Nat, Persistence, Service, Weight, check_file, invisible, limits, nat, notify,
-    parse_ip,
+    Access, Backend, Capacity, Config, Denied, DenyFile, Nat, Persistence, QuicLb, ServerId, Service, Weight,
+    access, check_file, invisible, limits, nat, notify, parse_ip,
 };
 use crate::problem::Problem;
 
@@ -39,7 +39,7 @@ pub fn refuse_blank(text: &str) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Parses and validates. `path` is for messages, and for files that the config names.
+/// Parses and validates, without reading the `deny_file`. `path` is for messages, and for files that the config names.
 pub fn parse(text: &str, path: &Path) -> Result<Config, Problem> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let folder = path.parent().unwrap_or(Path::new(""));
@@ -94,6 +94,12 @@ fn config(root: Node, folder: &Path) -> Parsed<Config> {
             ports: optional(keys.nat_ports, Field::parse)?,
         },
         peers: each(keys.peers, |it| parse_ip(&it.value).map_err(|problem| it.fail(problem)))?,
+        denied: Denied {
+            listed: access::list(keys.deny)?,
+            file: optional(keys.deny_file, |it| DenyFile::named(it, folder))?,
+            ..Denied::default()
+        },
+        unmatched: optional(keys.unmatched, Field::keyword)?.unwrap_or_default(),
         hash_key: keys.hash_key.map_or(defaults.hash_key, |it| it.value),
         services: services.map(|(keys, node)| service(keys.value, node, folder)).collect::<Parsed<_>>()?,
     })
@@ -105,6 +111,7 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
     let vips = keys.vip.ok_or_else(|| lacks("vip", "\"203.0.113.10:80\""))?;
     let nodes = node.child("backends").map(Node::items).unwrap_or_default();
     let backends = keys.backends.into_iter().flatten().zip(nodes);
+    let quic_lb = keys.quic_lb.map(QuicLb::read).transpose()?;
     Ok(Service {
         name: keys.name.ok_or_else(|| lacks("name", "\"web\""))?.parse()?,
         vips: vips.iter().map(Field::parse).collect::<Parsed<_>>()?,
@@ -113,6 +120,8 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
         algorithm: optional(keys.algorithm, Field::keyword)?.unwrap_or_default(),
         vnodes: optional(keys.vnodes, |it| it.number(1..=65_535))?.and_then(NonZeroU16::new),
         affinity: optional(keys.affinity, Field::keyword)?.unwrap_or_default(),
+        quic_lb,
+        access: Access::read((keys.deny, keys.clients), keys.client_rate, node)?,
         pick: optional(keys.pick, Field::keyword)?.unwrap_or_default(),
         persistence: keys.persistence.map(|it| Persistence::read(it.value)).transpose()?,
         min_backends: optional(keys.min_backends, |it| it.number(1..=65_535))?.unwrap_or(1),
@@ -128,11 +137,18 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
         second_chance: keys.second_chance.is_some_and(|it| it.value),
         checks: check_file::read(keys.check, node, folder)?,
         notify: notify::read(keys.notify, node)?,
-        backends: backends.map(|(keys, node)| backend(keys.value, node, folder)).collect::<Parsed<_>>()?,
+        backends: backends
+            .map(|(keys, node)| backend(keys.value, node, folder, quic_lb))
+            .collect::<Parsed<_>>()?,
     })
 }
 
-fn backend(backend: TextOr<Box<BackendKeys>>, node: Node, folder: &Path) -> Parsed<Backend> {
+fn backend(
+    backend: TextOr<Box<BackendKeys>>,
+    node: Node,
+    folder: &Path,
+    quic_lb: Option<QuicLb>,
+) -> Parsed<Backend> {
     let Field { key, offset, value: keys } = match backend {
         TextOr::Text(address) => return address.parse().map(Backend::new),
         TextOr::Other(table) => table,
@@ -143,6 +159,7 @@ fn backend(backend: TextOr<Box<BackendKeys>>, node: Node, folder: &Path) -> Pars
         drain: keys.drain.is_some_and(|it| it.value),
         backup: keys.backup.is_some_and(|it| it.value),
         max_flows: optional(keys.max_flows, |it| it.number(1..=MAX_FLOWS))?.and_then(NonZeroU32::new),
+        server_id: keys.server_id.map(|it| ServerId::read(it, quic_lb)).transpose()?,
         checks: check_file::read(keys.check, node, folder)?.map(Into::into),
         notify: notify::read(keys.notify, node)?,
     })

@@ -85,7 +85,8 @@ macro_rules! keyword {
 keyword!(Announce "way to announce" { Address "address", Route "route", None "none" });
 keyword!(Mode "mode" { L2 "l2", Ipip "ipip", Gue "gue", Fullnat "fullnat", Nat "nat" });
 keyword!(Pick "way to pick" { Hash "hash", RoundRobin "round-robin", LeastFlows "least-flows", First "first" });
-keyword!(Affinity "affinity" { Flow "flow", Client "client", Packet "packet" });
+keyword!(Affinity "affinity" { Flow "flow", Client "client", Packet "packet", Quic "quic" });
+keyword!(Unmatched "unmatched action" { Host "host", Drop "drop", Reject "reject" });
 keyword!(Tracking "kind of tracking" { Flows "flows", None "none" });
 keyword!(OnDown "on_down action" { Keep "keep", Reset "reset" });
 keyword!(WhenAllDown "when_all_down action" { Drop "drop", TryAll "try-all", Reject "reject" });

@@ -2,6 +2,7 @@
 //!
 //! `schema` declares the file's keys once, for serde. `file` turns them into a [`Config`], and `export` back.
 
+mod access;
 mod address;
 mod chance;
 mod check;
@@ -23,6 +24,8 @@ mod node;
 mod notify;
 mod persistence;
 mod picking;
+mod prefix;
+mod quic;
 mod schema;
 mod service;
 mod succession;
@@ -31,6 +34,7 @@ mod tests;
 mod validate;
 mod values;
 mod vip;
+mod vip_rules;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -40,20 +44,25 @@ use lb_table::DEFAULT_KEY;
 
 use crate::problem::{Kind, Problem};
 
+pub use access::{Access, Denial, Denied, DenyFile, MAX_PREFIXES};
 pub use address::{BackendAddress, parse_ip};
 pub use check::{Check, CheckKind, DnsCheck, Exchange, ExecCheck, GrpcCheck, HttpCheck, Timing, Tls};
 pub use command::CommandLine;
 pub use disk::{read_at_once, read_text};
-pub use export::text as quoted;
+pub use export::{deny_line, text as quoted};
 pub use file::{parse, read, refuse_blank};
-pub use keyword::{Affinity, Announce, Keyword, Mode, OnDown, Pick, Tracking, WhenAllDown, XdpMode, by_word};
+pub use keyword::{
+    Affinity, Announce, Keyword, Mode, OnDown, Pick, Tracking, Unmatched, WhenAllDown, XdpMode, by_word,
+};
 pub use nat::Nat;
 pub use notify::{Notify, NotifyOf, UpOrDown};
 pub use persistence::Persistence;
+pub use prefix::{Prefix, PrefixSet};
+pub use quic::{QuicLb, ServerId};
 pub use service::{Backend, Service, Wrapping};
 pub use succession::predecessors;
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
-pub use vip::{PortRange, Vip, protocol_word};
+pub use vip::{PortRange, Vip, parse_vip_prefix, protocol_word};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -66,6 +75,9 @@ pub struct Config {
     pub nat: Nat,
     /// The other balancers. The list may have this node's own addresses too.
     pub peers: Vec<IpAddr>,
+    pub denied: Denied,
+    /// What becomes of packets for a VIP's address that no service takes.
+    pub unmatched: Unmatched,
     pub services: Vec<Service>,
 }
 
@@ -87,6 +99,8 @@ impl Default for Config {
             hash_key: DEFAULT_KEY.to_owned(),
             nat: Nat::default(),
             peers: Vec::new(),
+            denied: Denied::default(),
+            unmatched: Unmatched::default(),
             services: Vec::new(),
         }
     }
@@ -116,8 +130,14 @@ impl Config {
         held
     }
 
+    /// That of each VIP, as often as it is named.
+    pub fn vip_prefixes(&self) -> impl Iterator<Item = Prefix> {
+        self.services.iter().flat_map(|service| &service.vips).map(Vip::prefix)
+    }
+
+    /// Without those of wide prefixes.
     pub fn vip_addresses(&self) -> BTreeSet<IpAddr> {
-        self.services.iter().flat_map(|service| &service.vips).map(|vip| vip.address).collect()
+        self.vip_prefixes().flat_map(Prefix::addresses).collect()
     }
 
     /// The service with this name, or with this VIP.

@@ -52,6 +52,14 @@ impl<'a> Node<'a> {
         let present = self.value.get_ref().as_table().into_iter().flat_map(|table| table.keys());
         let strays = present.filter(|key| !keys.contains(&key.get_ref().as_ref()));
         match strays.min_by_key(|key| key.span().start) {
+            // TOML gives a key to the last table above it.
+            Some(key)
+                if self.key == "service"
+                    && ["deny_file", "unmatched", "peers"].contains(&key.get_ref().as_ref()) =>
+            {
+                let problem = Problem::new(format!("{} is not a key of a service", key.get_ref()));
+                Err(Located(key.span().start, problem.help("move it above the first [[service]]")))
+            }
             Some(key) => Err(Located(key.span().start, Problem::unknown("key", key.get_ref(), keys))),
             None => Ok(()),
         }

@@ -30,6 +30,8 @@ impl Service {
             Some(("pick", "a pick other than \"hash\""))
         } else if self.affinity == Affinity::Packet {
             Some(("affinity", "affinity = \"packet\""))
+        } else if self.affinity == Affinity::Quic {
+            Some(("affinity", "affinity = \"quic\""))
         } else {
             None
         }
@@ -51,7 +53,7 @@ impl Service {
                 let cause = format!("{other} with affinity = \"packet\", which has no flows");
                 return flaw(key, cause, "remove one of the two");
             }
-        } else if self.tracking == Tracking::None {
+        } else if self.tracking == Tracking::None && !(key == "affinity" && self.quic_lb.is_some()) {
             return flaw(key, format!("{what} without tracking its flows"), "remove tracking = \"none\"");
         }
         if self.max_load.is_some() {
@@ -64,6 +66,13 @@ impl Service {
         if self.affinity == Affinity::Client {
             let help = "to keep a client with its backend, use persistence = \"10m\" in its place";
             return flaw("affinity", format!("affinity = \"client\" with pick = \"{}\"", self.pick), help);
+        }
+        if self.pick == Pick::First && self.slow_start.is_some() {
+            return flaw(
+                "slow_start",
+                "slow_start with pick = \"first\", which has no shares".into(),
+                "remove one of the two",
+            );
         }
         if self.second_chance {
             let cause = format!("a second chance with pick = \"{}\", which follows no slots", self.pick);

@@ -19,6 +19,9 @@ pub struct ConfigKeys {
     pub nat_ports: Key<String>,
     pub hash_key: Key<String>,
     pub peers: Option<List<String>>,
+    pub deny: Option<List<String>>,
+    pub deny_file: Key<String>,
+    pub unmatched: Key<String>,
     pub service: Option<List<ServiceKeys>>,
 }
 
@@ -33,6 +36,7 @@ pub struct ServiceKeys {
     pub vnodes: Key<i64>,
     pub pick: Key<String>,
     pub affinity: Key<String>,
+    pub quic_lb: Key<QuicLbKeys>,
     pub persistence: Key<TextOr<PersistenceKeys>>,
     pub tracking: Key<String>,
     pub idle_timeout: Key<DurationText>,
@@ -44,6 +48,9 @@ pub struct ServiceKeys {
     pub slow_start: Key<DurationText>,
     pub max_load: Key<f64>,
     pub second_chance: Key<bool>,
+    pub deny: Option<List<String>>,
+    pub clients: Option<List<String>>,
+    pub client_rate: Key<i64>,
     pub check: Option<List<TextOr<Box<CheckKeys>>>>,
     pub notify: Option<List<TextOr<Box<NotifyKeys>>>>,
     pub backends: Option<List<TextOr<Box<BackendKeys>>>>,
@@ -57,6 +64,7 @@ pub struct BackendKeys {
     pub drain: Key<bool>,
     pub backup: Key<bool>,
     pub max_flows: Key<i64>,
+    pub server_id: Key<TextOr<i64>>,
     pub check: Option<List<TextOr<Box<CheckKeys>>>>,
     pub notify: Option<List<TextOr<Box<NotifyKeys>>>>,
 }
@@ -77,6 +85,14 @@ pub struct PersistenceKeys {
     pub timeout: Key<DurationText>,
     pub ipv4_prefix: Key<i64>,
     pub ipv6_prefix: Key<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QuicLbKeys {
+    pub config_id: Key<i64>,
+    pub server_id_length: Key<i64>,
+    pub nonce_length: Key<i64>,
 }
 
 /// Those of every kind of check.

@@ -13,8 +13,8 @@ use lb_common::service::Settings;
 use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
 
 use super::{
-    Affinity, BackendAddress, Check, CheckKind, CommandLine, Mode, Notify, OnDown, Persistence, Pick,
-    ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
+    Access, Affinity, BackendAddress, Check, CheckKind, CommandLine, Mode, Notify, OnDown, Persistence, Pick,
+    QuicLb, ServerId, ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +27,7 @@ pub struct Service {
     pub vnodes: Option<NonZeroU16>,
     pub pick: Pick,
     pub affinity: Affinity,
+    pub quic_lb: Option<QuicLb>,
     pub persistence: Option<Persistence>,
     pub tracking: Tracking,
     /// None: each protocol's default.
@@ -42,6 +43,7 @@ pub struct Service {
     pub slow_start: Option<Duration>,
     pub max_load: Option<f64>,
     pub second_chance: bool,
+    pub access: Access,
     /// As listed. None: the default; empty: no checks.
     pub checks: Option<Vec<Check>>,
     pub notify: Vec<Notify>,
@@ -57,6 +59,8 @@ pub struct Backend {
     pub backup: bool,
     /// With this many open flows it gets no new ones, except from the clients that it has by persistence.
     pub max_flows: Option<NonZeroU32>,
+    /// What its QUIC connection ids hold, with `quic_lb`.
+    pub server_id: Option<ServerId>,
     /// As listed. None: the service's; empty: no checks.
     pub checks: Option<Arc<[Check]>>,
     /// These run as well as the service's.
@@ -79,6 +83,7 @@ impl Backend {
             drain: false,
             backup: false,
             max_flows: None,
+            server_id: None,
             checks: None,
             notify: Vec::new(),
         }
@@ -96,6 +101,8 @@ impl Service {
             vnodes: None,
             pick: Pick::default(),
             affinity: Affinity::default(),
+            quic_lb: None,
+            access: Access::default(),
             persistence: None,
             min_backends: 1,
             tracking: Tracking::default(),
@@ -154,6 +161,7 @@ impl Service {
             keeps_client: self.mode == Mode::Nat,
             picks: self.picks(),
             per_packet: self.affinity == Affinity::Packet,
+            by_quic_id: self.affinity == Affinity::Quic,
             has_peers: false,
             rejects: self.when_all_down == WhenAllDown::Reject,
             is_bounded: self.max_load.is_some(),
@@ -217,7 +225,9 @@ impl Service {
         let tcp = self.vips.iter().filter(|vip| vip.protocol == Protocol::Tcp);
         let port = |vip: &Vip| check.port.map(NonZeroU16::get).or(vip.ports.single());
         let mut targets: Vec<_> = tcp
-            .filter_map(|vip| Some(SocketAddr::new(check.address.unwrap_or(vip.address), port(vip)?)))
+            .filter_map(|vip| {
+                Some(SocketAddr::new(check.address.unwrap_or(vip.prefix().first_host()), port(vip)?))
+            })
             .collect();
         targets.sort_unstable();
         targets.dedup();

@@ -1,11 +1,12 @@
 //! The rules that span more than one value. They hold for a file, for flags and for every command.
 
 use lb_common::backend::MAX_BACKENDS;
+use lb_common::flow::Protocol;
 use lb_common::vip_map::MAX_VIPS;
 use lb_table::Algorithm;
 use rustc_hash::FxHashSet;
 
-use super::{Config, Mode, OnDown, Service, Tracking, check_rules};
+use super::{Affinity, Config, Mode, OnDown, Service, Tracking, check_rules};
 use crate::problem::Problem;
 
 pub const MAX_INTERFACES: usize = 16;
@@ -27,7 +28,12 @@ pub struct Flaw {
     pub problem: Box<Problem>,
 }
 
-fn flaw(service: Option<usize>, part: Part, error: String, help: impl Into<String>) -> Result<(), Flaw> {
+pub(super) fn flaw(
+    service: Option<usize>,
+    part: Part,
+    error: String,
+    help: impl Into<String>,
+) -> Result<(), Flaw> {
     Err(Flaw { service, part, problem: Box::new(Problem::new(error).help(help)) })
 }
 
@@ -62,8 +68,14 @@ impl Config {
                 )
             })
         };
-        let others = self.services.iter().flat_map(|service| [caveat(service), too_few(service)]).flatten();
-        unchecked.map(warning).chain(others).collect()
+        let others = self
+            .services
+            .iter()
+            .flat_map(|service| {
+                [caveat(service), too_few(service), service.quic_warning(), service.access_warning()]
+            })
+            .flatten();
+        unchecked.map(warning).chain(others).chain(self.unheld_prefix_warning()).collect()
     }
 
     pub(super) fn find_flaw(&self) -> Result<(), Flaw> {
@@ -87,7 +99,7 @@ impl Config {
         }
         self.peers_flaw()?;
         let mut names = FxHashSet::default();
-        let (mut vips, mut backends) = (0, 0);
+        let mut backends = 0;
         for (index, service) in self.services.iter().enumerate() {
             let here = Some(index);
             let limit = self.capacity.max_services;
@@ -108,15 +120,6 @@ impl Config {
                     "rename one",
                 )?;
             }
-            vips += service.vips.len();
-            if vips > MAX_VIPS {
-                flaw(
-                    here,
-                    Part::Key("vip"),
-                    format!("there are more than {MAX_VIPS} VIPs"),
-                    "use port ranges",
-                )?;
-            }
             backends += service.backends.len();
             if backends > MAX_BACKENDS {
                 let error = format!("the services have more than {MAX_BACKENDS} backends in all");
@@ -134,6 +137,12 @@ impl Config {
                 })?;
             }
         }
+        self.count_vips()?;
+        self.admit_lists().map_err(|it| Flaw {
+            service: None,
+            part: Part::Key("deny"),
+            problem: Box::new(it),
+        })?;
         self.overlaps()
     }
 
@@ -148,7 +157,7 @@ impl Config {
             if self.peers[..index].contains(peer) {
                 flaw(None, part, format!("peer {peer} is listed twice"), "list it once")?;
             }
-            if self.services.iter().flat_map(|service| &service.vips).any(|vip| vip.address == *peer) {
+            if self.vip_prefixes().any(|vip| vip.contains(*peer)) {
                 flaw(None, part, format!("peer {peer} is a VIP"), "give the balancer's own address")?;
             }
         }
@@ -165,7 +174,7 @@ impl Config {
                 flaw(here, part, error, "list it once, and give it a weight")?;
             }
             if service.translates()
-                && service.vips.iter().any(|vip| vip.address.is_ipv4() != address.ip.is_ipv4())
+                && service.vips.iter().any(|vip| vip.prefix().is_ipv4() != address.ip.is_ipv4())
             {
                 let error =
                     format!("backend {address} and a VIP of service {name} are of different IP families");
@@ -193,7 +202,7 @@ impl Config {
                     ),
                 )?;
             }
-            if service.vips.iter().any(|vip| vip.address == address.ip) {
+            if service.vips.iter().any(|vip| vip.prefix().contains(address.ip)) {
                 flaw(
                     here,
                     part,
@@ -206,37 +215,6 @@ impl Config {
         service.builder(&self.hash_key).admit(&weights).or_else(|error| {
             flaw(here, Part::Key("backends"), format!("service {name}: {error}"), error.remedy())
         })
-    }
-
-    /// Two VIPs may share ports only if one is narrower.
-    fn overlaps(&self) -> Result<(), Flaw> {
-        let mut all: Vec<_> = (self.services.iter().enumerate())
-            .flat_map(|(service, it)| {
-                it.vips.iter().enumerate().map(move |(index, vip)| (vip, service, index))
-            })
-            .collect();
-        all.sort_by_key(|(vip, ..)| (vip.address, vip.protocol, vip.ports.width(), vip.ports.first));
-        for pair in all.windows(2) {
-            let [(one, ..), (other, ..)] = [pair[0], pair[1]];
-            let is_alike = (one.address, one.protocol, one.ports.width())
-                == (other.address, other.protocol, other.ports.width());
-            if is_alike && one.ports.contains(other.ports.first) {
-                let mut pair = [pair[0], pair[1]];
-                pair.sort_by_key(|&(_, service, index)| (service, index));
-                let [(taken, owner, _), (vip, service, index)] = pair;
-                let owner = &self.services[owner].name;
-                let (error, help) = if taken == vip {
-                    (format!("VIP {vip} is already in service {owner}"), "give each VIP once")
-                } else {
-                    (
-                        format!("VIP {vip} overlaps {taken} of service {owner}, and neither is narrower"),
-                        "change one range",
-                    )
-                };
-                flaw(Some(service), Part::Item("vip", index), error, help)?;
-            }
-        }
-        Ok(())
     }
 }
 
@@ -259,6 +237,21 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
             "remove tracking = \"none\"",
         )?;
     }
+    if let Some((part, problem)) = service.quic_flaw() {
+        return Err(Flaw { service: here, part, problem: Box::new(problem) });
+    }
+    let has_udp = service.vips.iter().any(|vip| vip.protocol == Protocol::Udp);
+    if service.access.client_rate.is_some() && has_udp && (untracked || service.affinity == Affinity::Packet)
+    {
+        flaw(
+            here,
+            Part::Key("client_rate"),
+            format!(
+                "service {name} keeps no UDP flows, so client_rate cannot tell new ones from established ones"
+            ),
+            "remove client_rate, or remove tracking = \"none\" and affinity = \"packet\"",
+        )?;
+    }
     if let Some((key, problem)) = service.picking_flaw() {
         return Err(Flaw { service: here, part: Part::Key(key), problem: Box::new(problem) });
     }
@@ -271,7 +264,11 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         ("drain_timeout", service.drain_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),
         ("on_down", service.on_down == OnDown::Reset && untracked, "tracking = \"flows\""),
     ];
-    match pointless.into_iter().find(|&(_, is_pointless, _)| is_pointless) {
+    let of_tcp =
+        [("close_timeout", service.close_timeout.is_some()), ("on_down", service.on_down == OnDown::Reset)];
+    let of_tcp = of_tcp
+        .map(|(key, is_set)| (key, is_set && service.affinity == Affinity::Packet, "affinity = \"flow\""));
+    match pointless.into_iter().chain(of_tcp).find(|&(_, is_pointless, _)| is_pointless) {
         Some((key, _, needed)) => flaw(
             here,
             Part::Key(key),

@@ -1,5 +1,6 @@
-//! A virtual address, with its ports and protocol.
+//! A virtual address or a prefix of them, with its ports and protocol.
 
+use std::cmp::Reverse;
 use std::fmt;
 use std::net::IpAddr;
 use std::str::FromStr;
@@ -7,7 +8,7 @@ use std::str::FromStr;
 use lb_common::flow::Protocol;
 
 use super::address::{parse_ip, parse_port, split_port};
-use super::serde_as_text;
+use super::{Prefix, serde_as_text};
 use crate::problem::{Problem, Quoted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -66,7 +67,7 @@ impl fmt::Display for PortRange {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Vip {
-    pub address: IpAddr,
+    prefix: Prefix,
     pub protocol: Protocol,
     pub ports: PortRange,
 }
@@ -74,28 +75,61 @@ pub struct Vip {
 serde_as_text!(Vip);
 
 impl Vip {
-    /// Whether some port of one address is in both lists.
-    pub fn any_overlap(these: &[Self], those: &[Self]) -> bool {
-        let overlap = |a: &Self, b: &Self| {
-            (a.address, a.protocol) == (b.address, b.protocol) && a.ports.overlaps(b.ports)
-        };
-        these.iter().any(|a| those.iter().any(|b| overlap(a, b)))
+    pub fn new(prefix: impl Into<Prefix>, protocol: Protocol, ports: PortRange) -> Self {
+        Self { prefix: prefix.into(), protocol, ports }
     }
 
-    /// Those of `these` with a port that none of `those` has.
+    pub fn prefix(&self) -> Prefix {
+        self.prefix
+    }
+
+    /// Its only address, or the first of its prefix.
+    pub fn address(&self) -> IpAddr {
+        self.prefix.network()
+    }
+
+    /// Of two VIPs that a packet fits, the greater takes it: the longer prefix, and then the narrower range.
+    pub fn precedence(&self) -> (u8, Reverse<u16>) {
+        (self.prefix.length(), Reverse(self.ports.width()))
+    }
+
+    /// Whether some packet fits both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.protocol == other.protocol
+            && self.ports.overlaps(other.ports)
+            && self.prefix.overlaps(other.prefix)
+    }
+
+    /// Whether every packet that fits `other` fits this too.
+    pub fn covers(&self, other: &Self) -> bool {
+        let has_ports = self.ports.contains(other.ports.first) && self.ports.contains(other.ports.last);
+        self.protocol == other.protocol && has_ports && self.prefix.contains(other.prefix)
+    }
+
+    /// Whether some port of one address is in both lists.
+    pub fn any_overlap(these: &[Self], those: &[Self]) -> bool {
+        these.iter().any(|one| those.iter().any(|other| one.overlaps(other)))
+    }
+
+    /// Those of `these` with a port that none of `those` has, for all their addresses.
     pub fn not_covered<'a>(
         these: impl IntoIterator<Item = &'a Self>,
         those: impl IntoIterator<Item = &'a Self>,
     ) -> Vec<Self> {
-        let mut those: Vec<_> = those.into_iter().collect();
-        those.sort_unstable();
+        let (mut singles, prefixes): (Vec<&Self>, Vec<_>) =
+            those.into_iter().partition(|it| it.prefix.is_single());
+        singles.sort_unstable();
         let is_covered = |vip: &Self| {
-            let key = |it: &Self| (it.address, it.protocol);
-            let first = those.partition_point(|it| key(it) < key(vip));
+            let first = singles.partition_point(|it| it.prefix < vip.prefix);
+            let alike = singles[first..].iter().take_while(|it| it.prefix == vip.prefix);
+            let around = alike.chain(prefixes.iter().filter(|it| it.prefix.contains(vip.prefix)));
+            let mut ranges: Vec<_> =
+                around.filter(|it| it.protocol == vip.protocol).map(|it| it.ports).collect();
+            ranges.sort_unstable();
             let mut next_port = u32::from(vip.ports.first);
-            for other in those[first..].iter().take_while(|it| key(it) == key(vip)) {
-                if u32::from(other.ports.first) <= next_port {
-                    next_port = next_port.max(u32::from(other.ports.last) + 1);
+            for ports in ranges {
+                if u32::from(ports.first) <= next_port {
+                    next_port = next_port.max(u32::from(ports.last) + 1);
                 }
             }
             next_port > vip.ports.last.into()
@@ -104,21 +138,39 @@ impl Vip {
     }
 }
 
+/// An address that a host can have, or a prefix that starts with one.
+pub fn parse_vip_prefix(text: &str) -> Result<Prefix, Problem> {
+    if !text.contains('/') {
+        return parse_ip(text).map(Prefix::from);
+    }
+    let prefix: Prefix = text.parse()?;
+    parse_ip(&prefix.network().to_string()).map(|_| prefix)
+}
+
 impl FromStr for Vip {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        let (endpoint, protocol) = text.rsplit_once('/').unwrap_or((text, "tcp"));
-        let (address, Some(ports)) = split_port(endpoint) else {
-            return Err(Problem::new(format!("the VIP {} has no port", Quoted(text)))
-                .help("write it as 203.0.113.10:80, 203.0.113.10:53/udp or [2001:db8::1]:443"));
+        let is_length = |suffix: &str| suffix.trim_start().starts_with(|it: char| it.is_ascii_digit());
+        let (endpoint, protocol) = match text.rsplit_once('/') {
+            Some((endpoint, suffix)) if !is_length(suffix) => (endpoint, suffix),
+            _ => (text, "tcp"),
+        };
+        // After a prefix's length, a colon can only start the port.
+        let after_length = endpoint.rsplit_once(':').filter(|(prefix, _)| prefix.contains('/'));
+        let (prefix, Some(ports)) =
+            after_length.map_or_else(|| split_port(endpoint), |(it, ports)| (it, Some(ports)))
+        else {
+            return Err(Problem::new(format!("the VIP {} has no port", Quoted(text))).help(
+                "write it as 203.0.113.10:80, 203.0.113.10:53/udp, [2001:db8::1]:443 or 203.0.113.64/28:443",
+            ));
         };
         let protocol = match protocol.trim().to_ascii_lowercase().as_str() {
             "tcp" => Protocol::Tcp,
             "udp" => Protocol::Udp,
             _ => return Err(Problem::unknown("protocol", protocol, &["tcp", "udp"])),
         };
-        Ok(Self { address: parse_ip(address)?, protocol, ports: ports.parse()? })
+        Ok(Self { prefix: parse_vip_prefix(prefix)?, protocol, ports: ports.parse()? })
     }
 }
 
@@ -129,9 +181,11 @@ pub fn protocol_word(protocol: Protocol) -> &'static str {
 impl fmt::Display for Vip {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let protocol = protocol_word(self.protocol);
-        match self.address {
-            IpAddr::V4(address) => write!(f, "{address}:{}/{protocol}", self.ports),
-            IpAddr::V6(address) => write!(f, "[{address}]:{}/{protocol}", self.ports),
+        let Self { prefix, ports, .. } = self;
+        if prefix.is_ipv4() {
+            write!(f, "{prefix}:{ports}/{protocol}")
+        } else {
+            write!(f, "[{prefix}]:{ports}/{protocol}")
         }
     }
 }

@@ -1,12 +1,14 @@
 //! An edit while it is being worked out, and its result.
 
+use std::sync::Arc;
+
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::Receipt;
 use crate::config::{BackendAddress, Config, ServiceName};
 use crate::overrides::Overrides;
-use crate::plan::{Drain, MemberId, Pool};
+use crate::plan::{Drain, MemberId, Pool, Pools, Selection, Tier};
 use crate::problem::Problem;
 use crate::state::State;
 use crate::time::Now;
@@ -16,7 +18,9 @@ pub struct FlowCount {
     pub live: u32,
     /// Those of the live flows that are UDP.
     pub udp: u32,
-    /// Those of the live flows that have not been closed.
+    /// In NAT: those of them in which it has sent a packet.
+    pub udp_answered: u32,
+    /// Those of the live flows that are past their handshake, and have not been closed.
     pub open: u32,
     pub idle: u32,
     /// Closed by the client and silent past `close_timeout`. Their server may still answer.
@@ -114,6 +118,24 @@ impl<'a> Draft<'a> {
         }
         let known = before.config().warnings();
         receipt.warnings.extend(state.config().warnings().into_iter().filter(|it| !known.contains(it)));
+        receipt.warnings.extend(fallen_pools(&before.pools, &state.pools));
         Ok(Edited { state, receipt, evicted, found_unused })
     }
+}
+
+/// A warning for each pool that an edit has left with too few backends for its `min_backends`, or with only its backups.
+fn fallen_pools(before: &Pools, after: &Pools) -> Vec<String> {
+    let before = before.by_key();
+    let warning = |pool: &Pool| {
+        let old = before.get(&pool.key).filter(|old| !Arc::ptr_eq(&old.service, &pool.service))?;
+        let (name, least, now) = (&pool.service.name, pool.service.min_backends, Selection::of(pool));
+        let fate = match now.tier {
+            _ if Selection::of(old).tier != Tier::Primaries => return None,
+            Tier::Backups => "its backups take all new flows",
+            Tier::Nobody if now.usable > 0 => "no backend takes new flows",
+            Tier::Primaries | Tier::Nobody => return None,
+        };
+        Some(format!("service {name} is down to {} of min_backends = {least}, so {fate}", now.usable))
+    };
+    after.iter().filter_map(warning).collect()
 }

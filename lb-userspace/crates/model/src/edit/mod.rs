@@ -1,8 +1,9 @@
-//! The commands that change services and backends, as pure functions. Uses `state`, `overrides` and `api`.
+//! The commands that change services, backends and the deny list, as pure functions. Uses `state`, `overrides` and `api`.
 //!
 //! A node on its own and a node in a fleet both call [`apply`]. They differ only in where they store the result.
 
 mod backend;
+mod deny;
 mod draft;
 mod refusal;
 mod service;
@@ -12,7 +13,7 @@ mod tests;
 use self::draft::Draft;
 pub use self::draft::{Edited, FlowCount, Flows, Untracked};
 pub use self::refusal::Refusal;
-use crate::api::{BackendVerb, Edit};
+use crate::api::{BackendVerb, DenyVerb, Edit};
 use crate::state::State;
 use crate::time::Now;
 
@@ -28,6 +29,8 @@ pub fn apply(state: &State, edit: &Edit, flows: Option<&Flows>, now: Now) -> Res
         Edit::Backend(verb, request) => backend::edit(&mut draft, *verb, request)?,
         Edit::AddService(request) => service::add(&mut draft, request)?,
         Edit::RemoveService(request) => service::remove(&mut draft, &request.service),
+        Edit::Deny(DenyVerb::Add, request) => deny::add(&mut draft, request, now)?,
+        Edit::Deny(DenyVerb::Remove, request) => deny::remove(&mut draft, request)?,
     }
     Ok(draft.finish(now)?)
 }

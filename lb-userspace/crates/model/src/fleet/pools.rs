@@ -30,7 +30,12 @@ struct Changes {
 }
 
 impl Versioned for Changes {
-    const VERSION: u64 = 1;
+    const VERSION: u64 = Overrides::VERSION;
+    const OLDEST_VERSION: u64 = 1;
+
+    fn version(&self) -> u64 {
+        self.commands.version()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -89,6 +94,8 @@ pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
         ("max_services", config.capacity.max_services != defaults.capacity.max_services),
         ("nat_sources", config.nat.sources != defaults.nat.sources),
         ("peers", config.peers != defaults.peers),
+        ("deny_file", config.denied.file.is_some()),
+        ("unmatched", config.unmatched != defaults.unmatched),
         ("nat_ports", config.nat.ports != defaults.nat.ports),
     ];
     keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()
@@ -217,7 +224,7 @@ impl Shared {
         self.config == other.config && self.lacks_config() == other.lacks_config()
     }
 
-    /// Only its services and its `hash_key` count.
+    /// Only its services, its `hash_key` and its `deny` count.
     pub fn file(&self) -> Result<Config, Problem> {
         let damaged = |error| {
             Problem::new(error)
@@ -292,10 +299,11 @@ impl Shared {
         if reset {
             overrides.reset();
         }
+        overrides.end_expired_denials(now.unix_seconds());
         overrides.rebase(file);
         let after = overrides.apply(file);
         after.validate().map_err(Overrides::clash)?;
-        let mut config = key_line(file);
+        let mut config = key_line(file) + &config::deny_line(file);
         if file.services.len() > Config::default().capacity.max_services.into() {
             writeln!(config, "max_services = {}", file.capacity.max_services).ok();
         }

@@ -1,6 +1,7 @@
 //! Changes made by command, kept on top of the config file.
 //! Uses `config`, `change` and `versioned`.
 
+mod denials;
 mod losses;
 mod rebase;
 #[cfg(test)]
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::change::Change;
 use crate::config::{
-    Backend, BackendAddress, Config, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word,
+    Backend, BackendAddress, Config, Denial, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word,
 };
 use crate::problem::Problem;
 use crate::versioned::{Stored, Versioned};
@@ -24,6 +25,9 @@ pub struct Overrides {
     /// The file as it was, while there are overrides: they follow its services through renames.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     file_services: Vec<FileService>,
+    /// Version 1 lacks it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    denied: Vec<Denial>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -144,6 +148,7 @@ impl Overrides {
     /// The config in force. The overrides must have been rebased on `file`.
     pub fn apply(&self, file: &Config) -> Config {
         let mut config = file.clone();
+        config.denied.by_command = self.denied.as_slice().into();
         for it in &self.services {
             if it.removed {
                 config.services.retain(|service| service.name != it.name);
@@ -272,6 +277,7 @@ impl Overrides {
 
     /// Drops all but the drains.
     pub fn reset(&mut self) {
+        self.denied.clear();
         for service in &mut self.services {
             (service.added, service.removed) = (None, false);
             for backend in &mut service.backends {
@@ -301,12 +307,23 @@ impl Overrides {
                     .for_each(|it| say(Some(backend.address), it));
             }
         }
+        lines.extend(self.describe_denials());
         lines
     }
 }
 
 impl Versioned for Overrides {
-    const VERSION: u64 = 1;
+    const VERSION: u64 = 2;
+    const OLDEST_VERSION: u64 = 1;
+
+    /// Version 2 adds denials, VIPs that are prefixes, and mode `nat`.
+    fn version(&self) -> u64 {
+        let vips =
+            self.services.iter().map(|it| &it.vips).chain(self.file_services.iter().map(|it| &it.vips));
+        let has_prefix = vips.flatten().any(|vip| !vip.prefix().is_single());
+        let has_nat = self.services.iter().any(|it| it.added.is_some_and(|added| added.mode == Mode::Nat));
+        if has_prefix || has_nat || !self.denied.is_empty() { 2 } else { 1 }
+    }
 }
 
 impl Stored for Overrides {

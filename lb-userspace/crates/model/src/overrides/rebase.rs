@@ -24,6 +24,7 @@ pub(super) fn is_cut_short(file: &Config, service: &ServiceName) -> bool {
 
 impl Overrides {
     pub fn rebase(&mut self, file: &Config) {
+        self.rebase_denials(file);
         if self.services.is_empty() {
             self.file_services.clear();
             return;

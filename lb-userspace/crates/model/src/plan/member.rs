@@ -51,6 +51,7 @@ pub enum RecheckResult {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub struct Member {
     pub backend: Backend,
     /// Since when it has been out of the config. It goes once its flows have ended.

@@ -1,7 +1,8 @@
-//! Decides what the data path should hold. Uses `config`, `hop` and `reason`.
+//! Decides what the data path should hold. Uses `config`, `hop`, `reason` and `trie`.
 
 mod adopted;
 mod drain;
+mod guard;
 mod member;
 mod nat;
 mod picking;
@@ -16,6 +17,7 @@ mod tests;
 
 pub use self::adopted::{AdoptedBackend, AdoptedService};
 pub use self::drain::{Drain, DrainCount};
+pub use self::guard::GuardPlan;
 pub use self::member::{Exclusion, Health, Member, Recheck, RecheckResult};
 pub use self::nat::{FamilyPlan, HostPorts, NatPlan, OwnAddress};
 pub use self::picking::Picking;

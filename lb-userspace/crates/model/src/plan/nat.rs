@@ -130,7 +130,8 @@ impl NatPlan {
     /// The families in which a service has mode `fullnat`.
     fn in_use(&self, config: &Config) -> impl Iterator<Item = &FamilyPlan> {
         let services = || config.services.iter().filter(|service| service.mode == Mode::Fullnat);
-        let has_vip = move |ipv4| services().flat_map(|it| &it.vips).any(|vip| vip.address.is_ipv4() == ipv4);
+        let has_vip =
+            move |ipv4| services().flat_map(|it| &it.vips).any(|vip| vip.prefix().is_ipv4() == ipv4);
         self.families
             .iter()
             .zip([true, false].map(has_vip))

@@ -9,7 +9,7 @@ use lb_common::flow::Address;
 use lb_common::pick::{Method, Policy};
 
 use super::{Member, Pool, Selection};
-use crate::config::{Affinity, BackendAddress, Persistence, Pick};
+use crate::config::{Affinity, BackendAddress, Persistence, Pick, QuicLb, ServerId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Picking {
@@ -19,6 +19,8 @@ pub struct Picking {
     pub candidates: Vec<(BackendAddress, u32)>,
     /// The backend that is this host.
     pub own_backend: Option<BackendAddress>,
+    /// With `quic_lb`. Of two that have one id, the first counts; deleted backends come last.
+    pub servers: Vec<(BackendAddress, ServerId)>,
 }
 
 impl Picking {
@@ -42,8 +44,20 @@ impl Picking {
         let stride = if total_weight as usize == weights.len() { 1 } else { stride(total_weight) };
         let (persistence, masks) =
             service.persistence.map_or(Zeroable::zeroed(), |it| (seconds(it), masks(it)));
+        let quic_lb = service.quic_lb.map(QuicLb::layout).unwrap_or_default();
+        let (listed, deleted): (Vec<_>, Vec<_>) = pool.members.iter().partition(|it| it.leaving.is_none());
+        let server = |member: &Member| Some((member.backend.address, member.backend.server_id.clone()?));
         Self {
-            policy: Policy { method, total_weight, stride, persistence, masks, ..Zeroable::zeroed() },
+            servers: listed.into_iter().chain(deleted).filter_map(server).collect(),
+            policy: Policy {
+                method,
+                total_weight,
+                stride,
+                persistence,
+                masks,
+                quic_lb,
+                ..Zeroable::zeroed()
+            },
             candidates: members.iter().map(|it| it.backend.address).zip(weights).collect(),
             own_backend: pool
                 .members

@@ -9,8 +9,10 @@ use lb_common::vip_map::Ingress;
 use lb_table::seed_of;
 use rustc_hash::FxHashMap;
 
-use super::{NatPlan, Pool, PoolKey, Pools, ServicePlan};
+use super::{GuardPlan, NatPlan, Pool, PoolKey, Pools, ServicePlan};
+use crate::config::{Access, Denied, Unmatched};
 use crate::hop::Mac;
+use crate::problem::Problem;
 
 pub struct Plan {
     /// A service whose pool is unchanged has the very same `Arc` as in the last plan, so the writer can skip it.
@@ -22,6 +24,11 @@ pub struct Plan {
     pub nat: Option<NatPlan>,
     /// The MAC address of each other balancer on our links. None for one that does not answer.
     pub peers: Vec<Option<Mac>>,
+    /// None unless a list, a rate or a wide prefix needs the guard's stages.
+    pub guard: Option<Arc<GuardPlan>>,
+    pub unmatched: Unmatched,
+    /// The VIPs that the host needs for its own traffic, which neither `unmatched` nor `deny` keeps from it.
+    pub own_vips: BTreeSet<IpAddr>,
 }
 
 impl Plan {
@@ -36,7 +43,11 @@ impl Plan {
 pub struct Planner {
     hash_key: String,
     planned: FxHashMap<PoolKey, (Arc<Pool>, Arc<ServicePlan>)>,
+    guard: Option<(Lists, Arc<GuardPlan>)>,
 }
+
+/// What a `GuardPlan` is made from.
+type Lists = (Denied, Vec<(PoolKey, Access)>);
 
 impl Planner {
     pub fn plan(
@@ -63,6 +74,35 @@ impl Planner {
             services.push(service);
         }
         let slot_key = HashKey::from_seed(seed_of(hash_key));
-        Plan { services, local_vips, ingresses, nat, slot_key, peers: Vec::new() }
+        Plan {
+            services,
+            local_vips,
+            ingresses,
+            nat,
+            slot_key,
+            peers: Vec::new(),
+            guard: None,
+            unmatched: Unmatched::Host,
+            own_vips: BTreeSet::new(),
+        }
+    }
+
+    /// The very same `Arc` as the last time, if nothing in it has changed.
+    pub fn guard(&mut self, pools: &Pools, denied: &Denied) -> Result<Option<Arc<GuardPlan>>, Problem> {
+        let guarded = pools.iter().filter(|pool| !pool.service.access.is_open());
+        let lists: Lists =
+            (denied.clone(), guarded.map(|pool| (pool.key, pool.service.access.clone())).collect());
+        let has_wide_prefix =
+            || pools.iter().flat_map(|pool| &pool.service.vips).any(|vip| vip.prefix().is_wide());
+        if denied.prefixes().next().is_none() && lists.1.is_empty() && !has_wide_prefix() {
+            self.guard = None;
+            return Ok(None);
+        }
+        let plan = match &self.guard {
+            Some((known, plan)) if *known == lists => Arc::clone(plan),
+            _ => Arc::new(GuardPlan::new(denied, &lists.1)?),
+        };
+        self.guard = Some((lists, Arc::clone(&plan)));
+        Ok(Some(plan))
     }
 }

@@ -8,8 +8,10 @@ use lb_common::service::SERVICE_IDS;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{AdoptedService, Drain, Member, MemberId, Pool, PoolKey, Recheck};
-use crate::config::{self, Backend, BackendAddress, Config, Mode, Service, ServiceName, Vip, WhenAllDown};
-use crate::hop::Reach;
+use crate::config::{
+    self, Backend, BackendAddress, Config, Mode, PortRange, Prefix, Service, ServiceName, Vip, WhenAllDown,
+};
+use crate::hop::{Mac, Reach};
 use crate::problem::Problem;
 
 /// A copy shares each pool until one side changes it. So copies are cheap, and `Arc::ptr_eq` shows that a pool is unchanged.
@@ -80,6 +82,18 @@ impl Pools {
 
     pub fn by_key(&self) -> FxHashMap<PoolKey, &Pool> {
         self.iter().map(|pool| (pool.key, pool)).collect()
+    }
+
+    /// The MAC addresses of the backends that share a pool in mode `l2` with this host. Any of them may be a balancer too,
+    /// and two that forwarded each other's packets would do so without end.
+    pub fn possible_peers(&self) -> Vec<Option<Mac>> {
+        let shared = self
+            .iter()
+            .filter(|it| it.service.mode == Mode::L2 && it.members.iter().any(Member::is_own_host));
+        let others = shared.flat_map(|pool| &pool.members).filter(|member| !member.is_own_host());
+        let mut seen = FxHashSet::default();
+        let others = others.filter(|member| seen.insert(member.backend.address.ip));
+        others.map(|member| member.reach.hop().map(|hop| hop.mac)).collect()
     }
 
     pub fn is_ramping(&self) -> bool {
@@ -190,6 +204,23 @@ impl Pools {
         }
     }
 
+    /// Whether `old` took any packet that fits `new`, which overlaps it. A longer prefix may have taken them all.
+    fn served_part_of(&self, old: &Vip, new: &Vip) -> bool {
+        if old.prefix().length() >= new.prefix().length() {
+            return true;
+        }
+        let ports = PortRange {
+            first: old.ports.first.max(new.ports.first),
+            last: old.ports.last.min(new.ports.last),
+        };
+        let wide = Some(new.prefix()).filter(|prefix| prefix.is_wide());
+        let parts = new.prefix().addresses().map(Prefix::from).chain(wide);
+        let parts: Vec<_> = parts.map(|part| Vip::new(part, new.protocol, ports)).collect();
+        let stronger =
+            self.iter().flat_map(|pool| &pool.service.vips).filter(|it| it.precedence() > old.precedence());
+        !Vip::not_covered(&parts, stronger).is_empty()
+    }
+
     /// The pools under another config. A backend that the config lacks stays, as leaving.
     pub fn under(&self, config: &Config, now: Instant) -> Result<Self, Problem> {
         let mut next_key = self.next_key;
@@ -210,11 +241,14 @@ impl Pools {
             let is_gained = |vip: &&Vip| before.is_none_or(|before| !before.service.vips.contains(vip));
             let gained: Vec<_> = pool.service.vips.iter().filter(is_gained).copied().collect();
             let others = self.all.iter().take_while(|_| !gained.is_empty());
-            // A narrower VIP that stays loses no port to a wider one.
+            // A VIP loses no port to one that it still takes precedence over. An adopted one may be only a piece of it.
             let loses = |old: &Vip| {
-                let stays = || config.services.iter().any(|it| it.vips.contains(old));
-                let mut overlapping = gained.iter().filter(|&&new| Vip::any_overlap(&[*old], &[new]));
-                overlapping.any(|new| new.ports.width() <= old.ports.width() || !stays())
+                let vips = || config.services.iter().flat_map(|it| &it.vips);
+                let is_shielded =
+                    |new: &Vip| vips().any(|it| it.covers(old) && it.precedence() > new.precedence());
+                gained
+                    .iter()
+                    .any(|new| new.overlaps(old) && !is_shielded(new) && self.served_part_of(old, new))
             };
             for other in others.filter(|other| other.service.vips.iter().any(loses)) {
                 Arc::make_mut(pool).inherit(other, now);

@@ -11,7 +11,7 @@ use lb_common::service::Settings;
 use lb_common::{load, second_chance};
 
 use super::{Health, Member, Past, Picking, Pool, PoolKey, Recipe, Selection};
-use crate::config::{BackendAddress, Mode, OnDown, Service, ServiceName, Vip, Weight, Wrapping};
+use crate::config::{BackendAddress, Mode, OnDown, Prefix, Service, ServiceName, Vip, Weight, Wrapping};
 use crate::hop::{Hop, Reach};
 use crate::reason::Reason;
 
@@ -108,7 +108,7 @@ pub fn flaw(service: &Service, member: &Member) -> Option<String> {
     let hop = member.hop(service).filter(|hop| !hop.way.routing.is_own_host)?;
     let mut flaws: Vec<_> = hop.way.routing.caveats.iter().map(ToString::to_string).collect();
     let room = path(service, member.backend.address, hop).mtu;
-    if room < 1280 && service.vips.iter().any(|vip| vip.address.is_ipv6()) {
+    if room < 1280 && service.vips.iter().any(|vip| !vip.prefix().is_ipv4()) {
         let more = 1280 - room;
         flaws.push(format!(
             "its path carries packets of {room} bytes, and IPv6 needs 1280; raise the path's MTU by {more}"
@@ -133,7 +133,8 @@ pub fn own_host_flaw(service: &Service, holds: impl Fn(IpAddr) -> bool) -> Optio
     } else if service.second_chance {
         "a second chance needs the agent, which cannot share its interface".to_owned()
     } else {
-        let lacked = service.vips.iter().map(|vip| vip.address).find(|&address| !holds(address))?;
+        let is_held = |prefix: Prefix| holds(prefix.first_host()) && prefix.addresses().all(&holds);
+        let lacked = service.vips.iter().map(Vip::prefix).find(|&prefix| !is_held(prefix))?;
         format!("the host does not hold the VIP {lacked}")
     };
     Some(Reason::other(format!("it is an address of this host, and {why}")))

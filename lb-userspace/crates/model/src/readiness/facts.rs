@@ -1,12 +1,12 @@
 //! What readiness is worked out from, and the obstacle that each fact can be.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashSet;
 
 use super::{Cause, Obstacle};
+use crate::config::Prefix;
 use crate::plan::{Exclusion, Member, Pool, PoolKey, Selection};
 use crate::reason::ReasonKind;
 
@@ -25,9 +25,9 @@ pub struct NodeFacts {
     /// A VIP in one of these is found by ARP or neighbour discovery, and so only through that link.
     pub subnets: Vec<Subnet>,
     /// The VIPs that the host should hold, and lacks.
-    pub lacked_vips: BTreeSet<IpAddr>,
+    pub lacked_vips: BTreeSet<Prefix>,
     /// The VIPs that the node has attracted until now.
-    pub attracted: BTreeSet<IpAddr>,
+    pub attracted: BTreeSet<Prefix>,
 }
 
 pub struct InterfaceFacts {
@@ -85,8 +85,8 @@ impl NodeFacts {
     }
 
     /// What keeps a VIP's packets from arriving.
-    pub(super) fn obstacle_to(&self, vip: IpAddr) -> Option<Obstacle> {
-        let subnets = || self.subnets.iter().filter(|it| it.net.contains(&vip));
+    pub(super) fn obstacle_to(&self, vip: Prefix) -> Option<Obstacle> {
+        let subnets = || self.subnets.iter().filter(|it| it.net.contains(&IpNet::from(vip)));
         if let Some(Subnet { interface, .. }) = subnets().next()
             && subnets().all(|it| !it.is_up)
         {

@@ -11,13 +11,13 @@ mod obstacle;
 mod tests;
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 use rustc_hash::FxHashMap;
 
 pub use self::capacity::{NatCapacity, NatLoad, NatUsage};
 pub use self::facts::{InterfaceFacts, NodeFacts, ServiceFacts, Subnet};
 pub use self::obstacle::{Cause, Obstacle};
+use crate::config::{Prefix, Vip};
 use crate::plan::{Member, Pool, PoolKey, Pools};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,9 +26,9 @@ pub struct Readiness {
     /// Whether the node's obstacle is its own, and not that of its services.
     is_node_at_fault: bool,
     services: FxHashMap<PoolKey, Obstacle>,
-    vips: BTreeSet<IpAddr>,
+    vips: BTreeSet<Prefix>,
     /// Those that would be among `vips` if they had a route.
-    unrouted: BTreeSet<IpAddr>,
+    unrouted: BTreeSet<Prefix>,
     awaits_flows: bool,
 }
 
@@ -47,7 +47,7 @@ impl Readiness {
             let (pool, of_pool) =
                 (service.pool, service.obstacle().or_else(|| node.lack_of_room(service.pool)));
             let mut of_vip = None;
-            for vip in pool.service.vips.iter().map(|it| it.address) {
+            for vip in pool.service.vips.iter().map(Vip::prefix) {
                 match (node.obstacle_to(vip), &of_pool) {
                     (Some(obstacle), _) => _ = of_vip.get_or_insert(obstacle),
                     (None, Some(_)) => unserved.push((vip, pool)),
@@ -77,12 +77,12 @@ impl Readiness {
     }
 
     /// Routes follow from `assess`, so one that the kernel refuses is known only afterwards.
-    pub fn note_refused_routes(&mut self, refused: &BTreeSet<IpAddr>, pools: &Pools) {
+    pub fn note_refused_routes(&mut self, refused: &BTreeSet<Prefix>, pools: &Pools) {
         self.unrouted = self.vips.extract_if(.., |vip| refused.contains(vip)).collect();
         let mut first = None;
         for pool in pools.iter() {
-            if let Some(vip) = pool.service.vips.iter().find(|it| self.unrouted.contains(&it.address)) {
-                let text = format!("the kernel refuses the route that announces {}", vip.address);
+            if let Some(vip) = pool.service.vips.iter().find(|it| self.unrouted.contains(&it.prefix())) {
+                let text = format!("the kernel refuses the route that announces {}", vip.prefix());
                 self.services.entry(pool.key).or_insert(Obstacle::new(Cause::NotAnnounced, text));
                 first.get_or_insert(pool);
             }
@@ -129,13 +129,13 @@ impl Readiness {
         if self.is_node_at_fault { self.obstacle() } else { self.services.get(&pool) }
     }
 
-    /// The addresses whose traffic this node should attract.
-    pub fn vips(&self) -> &BTreeSet<IpAddr> {
+    /// The addresses and prefixes whose traffic this node should attract.
+    pub fn vips(&self) -> &BTreeSet<Prefix> {
         &self.vips
     }
 
     /// Those, and the ones that lack only their route.
-    pub fn wanted_routes(&self) -> BTreeSet<IpAddr> {
+    pub fn wanted_routes(&self) -> BTreeSet<Prefix> {
         &self.vips | &self.unrouted
     }
 

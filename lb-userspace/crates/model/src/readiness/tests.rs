@@ -11,7 +11,7 @@ use crate::reason::Reason;
 const WEB: &str = "203.0.113.1";
 const DNS: &str = "2001:db8::53";
 
-fn ips<const N: usize>(ips: [&str; N]) -> BTreeSet<IpAddr> {
+fn ips<const N: usize>(ips: [&str; N]) -> BTreeSet<Prefix> {
     ips.into_iter().map(|it| it.parse().unwrap()).collect()
 }
 

@@ -103,7 +103,7 @@ fn syn_of_one_port(service: &Service, checks: &[Check]) -> Option<Check> {
 /// Asks the config's own parser, which knows what paths, hosts, addresses and payloads are allowed.
 fn admit(check: &Check, service: &Service) -> Result<(), String> {
     // These are all the VIPs that bear on the check, and a group may have thousands.
-    let targets = service.vips.iter().skip(1).filter(|vip| Some(vip.address) == check.address);
+    let targets = service.vips.iter().skip(1).filter(|vip| Some(vip.address()) == check.address);
     let vips = service.vips.iter().take(1).chain(targets).copied().collect();
     let trial = Service {
         mode: service.mode,

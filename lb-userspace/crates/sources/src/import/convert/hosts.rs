@@ -29,10 +29,10 @@ pub fn share_with_vrrp(config: &mut Config, setup: &Setup, lines: &[&Line], note
     }
     let floating: FxHashSet<_> = setup.floating.iter().map(|(ip, _)| ip).collect();
     for (service, line) in config.services.iter().zip(lines) {
-        for vip in service.vips.iter().filter(|vip| !floating.contains(&vip.address)) {
+        for vip in service.vips.iter().filter(|vip| !floating.contains(&vip.address())) {
             notes.changed(
                 line,
-                format!("VRRP does not hold {}, and with announce = \"none\" nor does lb", vip.address),
+                format!("VRRP does not hold {}, and with announce = \"none\" nor does lb", vip.address()),
             );
         }
     }

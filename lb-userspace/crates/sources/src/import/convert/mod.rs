@@ -68,7 +68,7 @@ fn vips(server: &VirtualServer, taken: &mut FxHashSet<Vip>, notes: &mut Notes) -
     let vip = |endpoint: &Endpoint| {
         let ports =
             endpoint.port.map_or(PortRange::ALL, |port| PortRange { first: port.get(), last: port.get() });
-        let vip = Vip { address: usable(endpoint, notes)?, protocol: server.protocol, ports };
+        let vip = Vip::new(usable(endpoint, notes)?, server.protocol, ports);
         if !taken.insert(vip) {
             notes.left_out(&endpoint.line, format!("{vip} was given before"));
             return None;
@@ -86,7 +86,7 @@ fn name(
 ) -> Result<ServiceName, Problem> {
     let protocol = protocol_word(vip.protocol);
     let own = server.name.iter().flat_map(|name| [name.clone(), format!("{name}-{protocol}")]);
-    let made = format!("{protocol}-{}-{}", vip.address, vip.ports).replace(':', "_").replace('*', "all");
+    let made = format!("{protocol}-{}-{}", vip.address(), vip.ports).replace(':', "_").replace('*', "all");
     let mut candidates = own.chain([made]).filter_map(|name| name.parse::<ServiceName>().ok());
     let free = candidates.find(|name| names.insert(name.clone()));
     free.ok_or_else(|| server.line.fail("another virtual server has this one's name", "rename that one"))

@@ -71,7 +71,7 @@ fn address(
     notes: &mut Notes,
 ) -> Option<BackendAddress> {
     let (given, line) = (real.address.ip, &real.address.line);
-    let is_vip = |ip: IpAddr| service.vips.iter().any(|vip| vip.address == ip);
+    let is_vip = |ip: IpAddr| service.vips.iter().any(|vip| vip.address() == ip);
     // To IPVS, a loopback address and the VIP both mean this host.
     let is_alias = given.is_loopback() || is_vip(given);
     let own = own_addresses.iter().copied().find(|&ip| ip.is_ipv4() == given.is_ipv4() && !is_vip(ip));
@@ -88,7 +88,7 @@ fn address(
              --own-address",
         ),
         _ if service.translates()
-            && service.vips.iter().any(|vip| vip.address.is_ipv4() != given.is_ipv4()) =>
+            && service.vips.iter().any(|vip| vip.address().is_ipv4() != given.is_ipv4()) =>
         {
             Some("NAT cannot cross IP families")
         }

@@ -193,7 +193,12 @@ fn dns(line: &Line, own: &[&Statement], notes: &mut Notes) -> Result<CheckKind, 
     }
     match find(own, "name") {
         Some(name) if check.query.is_some() => {
-            notes.changed(&name.line, "lb also wants a record of this type in the answer");
+            let unless = if find(own, "type").is_some() {
+                ""
+            } else {
+                "; that is SOA, so for a host's name set record = \"A\""
+            };
+            notes.changed(&name.line, format!("lb also wants a record of this type in the answer{unless}"));
         }
         _ => notes.changed(line, "with no name to ask for, lb takes a refusal as an answer too"),
     }
