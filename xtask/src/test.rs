@@ -195,8 +195,16 @@ pub fn run(filters: &[String], kernel: Series) -> Result<()> {
 
 pub fn soak() -> Result<()> {
     run_suites(
-        &["soak::", "stickiness::", "properties::", "nat::short", "watching::a_long", "--nocapture"]
-            .map(String::from),
+        &[
+            "soak::",
+            "stickiness::",
+            "properties::",
+            "nat::short",
+            "guard::a_flood",
+            "watching::a_long",
+            "--nocapture",
+        ]
+        .map(String::from),
         true,
         Series::Oldest,
     )
