@@ -29,10 +29,15 @@ impl Link {
         Self(Self::NODE | index as u32)
     }
 
+    #[inline(always)]
+    pub fn is_node(self) -> bool {
+        self.0 & Self::NODE != 0
+    }
+
     /// Zero for a node.
     #[inline(always)]
     pub fn as_value(self) -> u16 {
-        if self.0 & Self::NODE == 0 { self.0 as u16 } else { 0 }
+        if self.is_node() { 0 } else { self.0 as u16 }
     }
 }
 
@@ -67,22 +72,28 @@ pub trait Nodes {
 
     fn slot(&self, index: usize) -> Link;
 
+    /// Where a link to a node leads this address.
+    #[inline(always)]
+    fn step(&self, link: Link, address: &Address) -> Link {
+        let [front, back] = address.halves().map(u64::swap_bytes);
+        let node = self.node((link.0 & !Link::NODE) as usize);
+        let half = if node.half == 0 { front } else { back };
+        if (half ^ node.bits) & node.mask == 0 {
+            let number = half.wrapping_shr(node.shift.into()) & u64::from(node.slot_mask);
+            self.slot(node.first_slot as usize + number as usize)
+        } else {
+            node.outside
+        }
+    }
+
     /// The value of the longest prefix that has the address. `depth` is `MAX_DEPTH`.
     #[inline(always)]
     fn search(&self, mut link: Link, address: &Address, depth: usize) -> u16 {
-        let [front, back] = address.halves().map(u64::swap_bytes);
         for _ in 0..depth {
-            if link.0 & Link::NODE == 0 {
+            if !link.is_node() {
                 break;
             }
-            let node = self.node((link.0 & !Link::NODE) as usize);
-            let half = if node.half == 0 { front } else { back };
-            link = if (half ^ node.bits) & node.mask == 0 {
-                let number = half.wrapping_shr(node.shift.into()) & u64::from(node.slot_mask);
-                self.slot(node.first_slot as usize + number as usize)
-            } else {
-                node.outside
-            };
+            link = self.step(link, address);
         }
         link.as_value()
     }

@@ -34,7 +34,7 @@ impl Rules {
     #[inline(always)]
     pub fn denies(self, source: &Address, is_ipv4: bool) -> bool {
         let root = field!(self.0, denied).at((!is_ipv4).into()).read();
-        trie::search(field!(self.0, nodes), root, source) != ALLOWED.into()
+        trie::search_inline(field!(self.0, nodes), root, source) != ALLOWED.into()
     }
 
     /// Holds a client against a service's own lists.

@@ -4,7 +4,7 @@ use bytemuck::Zeroable;
 use lb_common::flow::Address;
 use lb_common::trie::{Link, MAX_DEPTH, Node, Nodes};
 
-use crate::bpf::hint::opaque;
+use crate::bpf::hint::{cold_path, opaque};
 use crate::bpf::pointer::{Ptr, field};
 
 struct InMap<const N: usize>(Ptr<[Node; N]>);
@@ -37,6 +37,17 @@ impl<const N: usize> Nodes for InMap<N> {
 pub fn search<const N: usize>(nodes: Ptr<[Node; N]>, root: Link, address: &Address) -> usize {
     let [front, back] = address.halves();
     if root == Link::zeroed() { 0 } else { walk(nodes, root, front, back) }
+}
+
+/// The same, with no call for a search that ends in the first node, as most do.
+#[inline(always)]
+pub fn search_inline<const N: usize>(nodes: Ptr<[Node; N]>, root: Link, address: &Address) -> usize {
+    let link = if root.is_node() { InMap(nodes).step(root, address) } else { root };
+    if link.is_node() {
+        cold_path();
+        return search(nodes, link, address);
+    }
+    link.as_value().into()
 }
 
 /// As a function of its own, it leaves the verifier one case to go on with.
