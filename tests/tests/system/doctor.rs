@@ -290,7 +290,13 @@ fn an_old_kernel_and_missing_privileges_are_found() {
     let user = "setpriv --reuid 4000 --regid 4000 --clear-groups";
     assert_eq!(
         labels(&bench, user, OFFLINE),
-        ["fault privileges", "unchecked bpffs", "unchecked veth_peer", "unchecked next_hop"]
+        [
+            "fault privileges",
+            "unchecked bpffs",
+            "unchecked veth_peer",
+            "unchecked firewall",
+            "unchecked next_hop"
+        ]
     );
     assert!(labels(&bench, "unshare --user --map-root-user", "").contains(&"fault privileges".into()));
     bench.start();

@@ -137,7 +137,7 @@ fn an_etcd_that_is_wiped_or_damaged_takes_no_service_away() {
             "out of range",
         ),
         ("del /lb/pools/config", "config is missing"),
-        ("put /lb/pools/changes {\"version\":2}", "newer lb"),
+        ("put /lb/pools/changes {\"version\":99}", "newer lb"),
         ("del --prefix /lb/pools/", "lost the fleet's services"),
     ] {
         fleet.etcd.ctl(command);
