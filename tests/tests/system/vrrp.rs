@@ -160,8 +160,12 @@ fn two_boxes_that_hash_hand_every_connection_over() {
     // The peer is no client, and has to check the service all the same.
     let pair = Pair::of_two_boxes(Family::V6, "clients = ['2001:db8:c::/64']");
     let (mut crowd, master) = (pair.crowd(), pair.holders()[0]);
+    // A check may have come before the node knew its peer's MAC address.
+    let drops = || pair.nodes.each_ref().map(|it| it.balancer.status().unwrap().drops.remove("not_a_client"));
+    let before = drops();
     pair.nodes[master].balancer.lb("node drain").unwrap();
     pair.await_takeover(master, &mut crowd);
+    assert_eq!(drops(), before);
 }
 
 #[test]
