@@ -335,8 +335,7 @@ impl Owner {
         })?;
         let already = if was_drained == drained { "already " } else { "" };
         let change = format!("this node is {already}{}", if drained { "drained" } else { "enabled" });
-        let mut receipt =
-            Receipt { changes: vec![Change { service: None, backend: None, change }], ..Receipt::default() };
+        let mut receipt = Receipt { changes: vec![Change::of_node(change)], ..Receipt::default() };
         let announce = self.reconciler.state().config().announce;
         if drained && announce != Announce::Route {
             receipt.warnings.push(format!("with announce = \"{announce}\" there is no route to withdraw; traffic leaves only if something watches /readyz"));

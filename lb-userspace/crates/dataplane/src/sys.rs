@@ -79,9 +79,16 @@ struct MapCreate {
     value_type: u32,
 }
 
+/// As much of it as the kernel keeps, with a zero after it.
+fn object_name(name: &str) -> [u8; 16] {
+    let mut bytes = [0; 16];
+    bytes.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
+    bytes
+}
+
 fn create_map(name: &str, mut map: MapCreate) -> io::Result<OwnedFd> {
     map.key_size = if map.kind == RING_BUFFER { 0 } else { 4 };
-    map.name.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
+    map.name = object_name(name);
     // SAFETY: no addresses.
     unsafe { bpf_fd(Command::MapCreate, map) }
 }
@@ -144,7 +151,8 @@ pub fn load_xdp(name: &str, instructions: &[u64], is_multi_buffer: bool) -> io::
         ifindex: u32,
         attach_type: u32,
     }
-    let mut program = ProgramLoad {
+    let program = ProgramLoad {
+        name: object_name(name),
         kind: XDP_PROGRAM,
         count: instructions.len() as u32,
         instructions: instructions.as_ptr() as u64,
@@ -153,7 +161,6 @@ pub fn load_xdp(name: &str, instructions: &[u64], is_multi_buffer: bool) -> io::
         attach_type: ATTACH_XDP,
         ..Zeroable::zeroed()
     };
-    program.name.iter_mut().zip(name.bytes().take(15)).for_each(|(to, from)| *to = from);
     // SAFETY: the instructions and the license outlive the call, and are given with their lengths.
     unsafe { bpf_fd(Command::ProgramLoad, program) }
 }

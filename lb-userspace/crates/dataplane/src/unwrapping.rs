@@ -50,8 +50,7 @@ impl Unwrapping {
             loader.override_global("AGENT_GUE_PORT", &self.gue_port, true),
             &slow_path.symbols(),
         )?;
-        let (singles, prefixes): (Vec<Prefix>, Vec<_>) = self.vips.iter().partition(|it| it.is_single());
-        let singles: Vec<_> = singles.into_iter().map(Prefix::network).collect();
+        let (singles, prefixes) = Prefix::split_singles(self.vips.iter().copied());
         for (name, addresses) in [("AGENT_VIPS", &*singles), ("AGENT_OWN", own)] {
             let mut map =
                 HashMap::<_, [u32; 4], u8>::try_from(ebpf.map_mut(name).context("the object lacks a map")?)?;

@@ -41,7 +41,7 @@ pub fn warnings(before: &State, after: &State) -> Vec<String> {
 pub fn changes(before: &State, after: &State) -> Vec<Change> {
     let mut changes = Vec::new();
     let (was, now) = (before.config(), after.config());
-    let mut global = |change| changes.push(Change { service: None, backend: None, change });
+    let mut global = |change: String| changes.push(Change::of_node(change));
     for (these, those, verb) in [(now, was, "attached"), (was, now, "detached")] {
         let only = these.interfaces.iter().filter(|name| !those.interfaces.contains(name));
         only.for_each(|name| global(format!("interface {name}: {verb}")));

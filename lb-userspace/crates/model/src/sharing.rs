@@ -114,7 +114,7 @@ pub fn recover(
     }
     if keep == Keep::Node {
         let change = format!("etcd gets this node's pools of revision {}", applied.revision());
-        receipt.changes.push(Change { service: None, backend: None, change });
+        receipt.changes.push(Change::of_node(change));
         if !is_lost {
             list_what_etcd_loses(state, read, &mut receipt, now);
         }

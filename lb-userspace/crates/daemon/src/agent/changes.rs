@@ -54,8 +54,7 @@ impl Changes {
                 self.set_if(&format!("{name}/rp_filter"), 2, |value| value.max(filters_all) == 1)?;
             }
         }
-        let (singles, prefixes): (Vec<Prefix>, Vec<_>) = all.iter().partition(|it| it.is_single());
-        let vips: Vec<_> = singles.into_iter().map(Prefix::network).collect();
+        let (vips, prefixes) = Prefix::split_singles(all.iter().copied());
         self.hold_prefixes(netlink, &prefixes)?;
         // An agent whose pins died left these, and no record of them.
         for orphan in

@@ -117,7 +117,7 @@ impl Follower {
             self.etcd.forget(&node.id).await?;
             let change = format!("node {} is forgotten", node.name());
             tracing::info!("{change}");
-            receipt.changes.push(Change { service: None, backend: None, change });
+            receipt.changes.push(Change::of_node(change));
         }
         Ok(receipt)
     }

@@ -94,6 +94,12 @@ impl Prefix {
     pub fn overlaps(self, other: Self) -> bool {
         self.contains(other) || other.contains(self)
     }
+
+    /// The single addresses among these, and the rest.
+    pub fn split_singles(all: impl IntoIterator<Item = Self>) -> (Vec<IpAddr>, Vec<Self>) {
+        let (singles, others): (Vec<_>, _) = all.into_iter().partition(|it| it.is_single());
+        (singles.into_iter().map(Self::network).collect(), others)
+    }
 }
 
 impl From<IpAddr> for Prefix {
@@ -167,8 +173,8 @@ impl PrefixSet {
 
 impl FromIterator<Prefix> for PrefixSet {
     fn from_iter<I: IntoIterator<Item = Prefix>>(prefixes: I) -> Self {
-        let (singles, others): (BTreeSet<_>, _) = prefixes.into_iter().partition(|it| it.is_single());
-        Self { singles: singles.into_iter().map(Prefix::network).collect(), others }
+        let (singles, others) = Prefix::split_singles(prefixes);
+        Self { singles: singles.into_iter().collect(), others: others.into_iter().collect() }
     }
 }
 

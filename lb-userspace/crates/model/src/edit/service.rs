@@ -29,7 +29,7 @@ pub(super) fn add(draft: &mut Draft, request: &AddService) -> Result<(), Refusal
 pub(super) fn remove(draft: &mut Draft, selector: &str) {
     let Ok(service) = draft.before.config().select(selector) else {
         let change = format!("there is no service {}; nothing to remove", Quoted(selector));
-        draft.receipt.changes.push(Change { service: None, backend: None, change });
+        draft.receipt.changes.push(Change::of_node(change));
         return;
     };
     let mut live = 0;
