@@ -1,7 +1,7 @@
 //! `lb bench`: packet rates through the attached program.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use lb_common::backend::MAX_BACKENDS;
@@ -27,6 +27,8 @@ use crate::lab::{Family, Interrupt, VIP, wait_for};
 /// The subjects take turns of at most this, so that a noisy moment hits them alike.
 const TURN: Duration = Duration::from_secs(1);
 const WARM_UP: Duration = Duration::from_millis(200);
+/// After this long with no arrival, no packet is on its way, even on a busy CPU.
+const QUIET: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Source {
@@ -151,17 +153,22 @@ impl Contender<'_> {
         interrupt: &Interrupt,
     ) -> Result<()> {
         let arrivals = || self.wire.sink.arrivals(self.arrivals.len() as u16);
-        let (before, burst, mut last) = (arrivals()?, burst(generator, length, interrupt)?, Vec::new());
+        let (before, per_second) = (arrivals()?, burst(generator, length, interrupt)?.per_second);
+        let (mut last, mut changed) = (Vec::new(), Instant::now());
         let after = wait_for("the last packets", Duration::from_secs(10), || {
             let now = arrivals()?;
-            Ok((std::mem::replace(&mut last, now.clone()) == now).then_some(now))
+            if now != last {
+                (last, changed) = (now.clone(), Instant::now());
+            }
+            Ok(if changed.elapsed() >= QUIET { Some(now) } else { None })
         })?;
         self.arrivals
             .iter_mut()
             .zip(before.iter().zip(after))
             .for_each(|(sum, (before, after))| *sum += after - before);
-        self.offered += burst.sent;
-        self.per_second.push(burst.per_second);
+        // Only now, since a CPU may have been about to send one more when the burst ended.
+        self.offered += generator.sent()?;
+        self.per_second.push(per_second);
         Ok(())
     }
 

@@ -67,6 +67,8 @@ fn dissect(bench: &Bench, mut dumpcap: Process, port: &str) -> String {
             file.display()
         ),
     );
+    // The sender's kernel writes one checksum in 65,536 in this form, which every receiver takes.
+    let report = report.replace("TCP Checksum 0xffff instead of 0x0000", "");
     assert!(!report.contains("alformed") && !report.contains("hecksum"), "{report}");
     report
 }
