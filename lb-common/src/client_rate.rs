@@ -6,7 +6,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::flow::{Address, FlowHasher};
-use crate::persistence::ClientKey;
+use crate::persistence::hash_in;
 use crate::service::ServiceId;
 
 pub const MAX_RATE: u32 = 100_000;
@@ -72,7 +72,7 @@ impl Key {
     /// `client` is as `client_of` gives it.
     #[inline(always)]
     pub fn new(secret: &impl FlowHasher, service: ServiceId, client: &Address) -> Self {
-        Self(ClientKey::new(secret, service, client, &Address([u32::MAX; 4])).bits())
+        Self(hash_in(secret, service, client))
     }
 
     #[inline(always)]

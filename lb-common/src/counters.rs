@@ -60,6 +60,7 @@ drop_reasons! {
     NotAClient "not_a_client" "The source is not in the service's `clients`.",
     RateLimited "rate_limited" "The client is over the service's `client_rate`.",
     Unmatched "unmatched" "No service has this port or protocol, and `unmatched` says to drop or reject it.",
+    NatUnknownReply "nat_unknown_reply" "The packet is for one of the `nat_sources` that peers share, and has no record here. No peer on our links gives out its port.",
 }
 
 /// Room for drop reasons in the pinned layout.

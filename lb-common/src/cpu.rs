@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::backend::MAX_BACKENDS;
+use crate::changes::Changes;
 use crate::counters::{Counters, Traffic};
 use crate::queue::Queue;
 use crate::rate::{Pacer, RateLimit};
@@ -26,8 +27,11 @@ pub struct Cpu {
     pub nat_debt: u64,
     pub counters: Counters,
     /// By `quic::Count`.
-    pub quic: [u64; 8],
+    pub quic: [u64; 7],
+    /// The daemon sets it while flow sync is on.
+    pub is_syncing: u64,
     pub traffic: [Traffic; MAX_BACKENDS],
+    pub changes: Changes,
 }
 
 const _: () = assert!(size_of::<Cpu>().is_multiple_of(64), "CPUs must share no cache line");

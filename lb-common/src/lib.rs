@@ -9,6 +9,7 @@ pub mod agent;
 pub mod backend;
 pub mod bench;
 pub mod bucket;
+pub mod changes;
 pub mod client_rate;
 pub mod clock;
 pub mod counters;

@@ -6,13 +6,14 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::backend::{BackendId, MAX_BACKENDS};
-use crate::flow::{Address, Flow, FlowHasher, Ports, Protocol};
-use crate::persistence::ClientKey;
+use crate::flow::{FlowHasher, mix};
+use crate::persistence::{ClientKey, Digest};
 use crate::service::ServiceId;
 
 /// Shorter ids would collide.
 pub const MIN_ID_LEN: u32 = 4;
 pub const MAX_ID_LEN: u32 = 20;
+const LEN_BITS: u32 = 5;
 /// In a packet's first byte.
 pub const LONG_HEADER: u8 = 0x80;
 const VERSION_2: u32 = 0x6b33_43cf;
@@ -122,18 +123,24 @@ impl IdBytes {
     /// That of its first `len` bytes, in a service.
     #[inline(always)]
     pub fn key(&self, secret: &impl FlowHasher, service: ServiceId, len: u32) -> ClientKey {
+        ClientKey::new(secret, service, self.digest(len))
+    }
+
+    /// That of its first `len` bytes. Its low bits are the length.
+    #[inline(always)]
+    pub fn digest(&self, len: u32) -> Digest {
         let word = |index: u32| {
             let bits = 8 * len.saturating_sub(8 * index).min(8);
             // Two shifts, as one of 64 would not be defined.
             self.0[index as usize] & !(u64::MAX << (bits / 2) << (bits / 2))
         };
-        ClientKey::from_bits(secret.hash(&Flow {
-            client: Address::from_halves([word(0), word(1)]),
-            ports: Ports(word(2) as u32),
-            vip: Address([service.index() as u32, len, 0, 0]),
-            protocol: Protocol::Udp,
-        }))
+        Digest(mix(mix(mix(word(0)) ^ word(1)) ^ word(2)) << LEN_BITS | u64::from(len))
     }
+}
+
+/// The length of the id that has this digest.
+pub fn id_len(digest: Digest) -> u32 {
+    (digest.0 % (1 << LEN_BITS)) as u32
 }
 
 /// Where the server id lies in the ids of servers that follow QUIC-LB. All zeros if they do not.

@@ -72,6 +72,8 @@ stages! {
     NatPerPacket "lb_nat_packet" Nat,
     /// Finds the record of a datagram's later fragment.
     NatFragment "lb_nat_fragment" Nat,
+    /// Sends a reply that has no record to the peer that gives out its port.
+    NatRelay "lb_nat_relay" Nat,
     /// Finds a packet's record.
     Nat "lb_nat" Nat,
     /// Notes that a client has finished a handshake, for persistence.

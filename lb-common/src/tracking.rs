@@ -122,7 +122,7 @@ pub trait Entries {
 pub enum Tracked {
     /// Its flow has an entry already, with this backend.
     Known(BackendId),
-    Opened,
+    Opened(EntryIndex),
     /// Its flow found no room.
     Untracked,
 }
@@ -178,7 +178,7 @@ pub fn open(
         victim
     };
     match table.take(old, activity.first_entry(hash.tag), client) {
-        before if before == old.entry => Tracked::Opened,
+        before if before == old.entry => Tracked::Opened(old.index),
         // Another CPU has just entered the same flow, and its choice stands.
         before if before.tag() == hash.tag => Tracked::Known(before.backend()),
         _ => Tracked::Untracked,

@@ -16,7 +16,11 @@ pub const VIP_ENTRIES: usize = 1 << 14;
 /// Entries that a search may try.
 pub const MAX_PROBES: usize = 16;
 /// Port pages. Page 0 is all zeros, and so leads to no service.
-pub const PAGES: usize = (1 << 14) - 256 - 32 - 1 - PREFIX_NODES * size_of::<Node>() / size_of::<Page>();
+pub const PAGES: usize = (1 << 14)
+    - 256
+    - 32
+    - 1
+    - (PREFIX_NODES * size_of::<Node>() + MAX_PEERS * size_of::<PortOwner>()) / size_of::<Page>();
 const _: () = assert!(PAGES > 4 * MAX_VIPS);
 /// Prefixes with more host bits than this are wide.
 pub const SMALL_PREFIX_BITS: u8 = 8;
@@ -49,7 +53,7 @@ pub struct VipEntry {
     pub version: u8,
     /// 1 if this host has the address, and so answers what no service takes.
     pub is_local: u8,
-    /// The bits from `VipEntry::VIP` to `VipEntry::OWN`.
+    /// The bits from `VipEntry::VIP` to `VipEntry::SHARED`.
     pub roles: u8,
     /// Only of a wide prefix.
     pub prefix_len: u8,
@@ -68,6 +72,8 @@ impl VipEntry {
 
     /// The host needs the address for its own traffic, so the lists apply only to its services.
     pub const OWN: u8 = 32;
+    /// A NAT source that peers use too.
+    pub const SHARED: u8 = 64;
 
     pub const WIDE: u8 = 0x80;
 }
@@ -130,6 +136,19 @@ impl Ingress {
     }
 }
 
+/// A peer on one of our links, and its part of the ports of the shared NAT sources.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct PortOwner {
+    /// Its MAC address, then ours.
+    pub macs: [u8; 12],
+    pub ifindex: u32,
+    /// The first port and their number, in IPv4 and in IPv6.
+    pub ports: [[u16; 2]; 2],
+    pub vlan: u16,
+    pub padding: [u16; 3],
+}
+
 /// Everything that leads from a frame to its service. It is replaced whole.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -140,7 +159,9 @@ pub struct VipMap {
     pub ingresses: [Ingress; FIRST_INGRESSES],
     pub entries: [VipEntry; VIP_ENTRIES],
     pub pages: [Page; PAGES],
-    /// Their values are indexes of `entries`, plus one. Layout version 1 has pages here that it never uses.
+    /// Layout version 1 has pages here, and in place of the next, that it never uses.
+    pub port_owners: [PortOwner; MAX_PEERS],
+    /// Their values are indexes of `entries`, plus one.
     pub prefix_nodes: [Node; PREFIX_NODES],
     pub prefix_roots: Roots,
     /// Why an address that no entry has may be ours. `VipEntry::NAT_SOURCE` while NAT is on, since in mode `nat` a reply is

@@ -33,6 +33,10 @@ pub mod internal {
         pub use lb_dataplane::*;
     }
 
+    pub mod sync {
+        pub use lb_daemon::sync::Identity;
+    }
+
     pub mod net {
         pub use lb_host::net::*;
     }

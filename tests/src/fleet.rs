@@ -29,7 +29,8 @@ pub struct Fleet {
     _agents: Vec<Agent>,
 }
 
-fn start_birds(site: &Site, nodes: &[Balancer]) -> Vec<Process> {
+/// The router learns its routes from each node.
+pub fn start_birds(site: &Site, nodes: &[Balancer]) -> Vec<Process> {
     let session = |node: usize| {
         let Addresses(v4, v6) = Addresses::balancer(node);
         [(v4.to_string(), "ipv4"), (v6.to_string(), "ipv6")].map(|(address, channel)| {

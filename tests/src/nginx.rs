@@ -19,7 +19,7 @@ impl Nginx {
             .map(|kind| format!("{kind}_temp_path {path};"))
             .concat();
         let config = format!(
-            "daemon off; master_process off; user root; pid {path}/pid; events {{ worker_connections 4096; }}
+            "daemon off; master_process off; user root; pid {path}/pid; events {{ worker_connections 16384; }}
              http {{ access_log off; client_max_body_size 0; {temporaries} server {{ root {path}; {server} }} }}"
         );
         std::fs::write(folder.path().join("nginx.conf"), config).unwrap();

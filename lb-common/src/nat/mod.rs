@@ -14,8 +14,10 @@ pub use self::reclaim::ReclaimRank;
 pub use self::record::{
     ClientAck, FragmentRecord, Record, ReturnPath, Sources, Translation, is_plausible_reset,
 };
-pub use self::state::{RecordState, Side};
-use crate::bucket::{BucketCount, WAYS};
+pub use self::state::{Progress, RecordState, Side};
+use crate::backend::BackendId;
+use crate::bucket::{BucketCount, FlowHash, WAYS};
+use crate::flow::{Flow, FlowHasher, split_mix};
 
 /// Source addresses in the pool of one family.
 pub const MAX_SOURCES: usize = 256;
@@ -41,6 +43,16 @@ impl RecordCount {
     #[inline(always)]
     pub fn pick(self, hash: u64) -> u32 {
         (((hash >> 32) * u64::from(self.0)) >> 32) as u32
+    }
+
+    /// A flow's hash in the index, for `affinity = "packet"`. It has a record for each backend.
+    #[inline(always)]
+    pub fn hash_with(self, secret: &impl FlowHasher, flow: &Flow, backend: BackendId) -> FlowHash {
+        FlowHash::from_bits(
+            split_mix(secret.hash(flow), backend.index() as u64),
+            flow.protocol,
+            self.buckets(),
+        )
     }
 
     /// The size of the index.

@@ -19,7 +19,7 @@ pub struct ReturnPath {
 
 /// What does not change while a flow lasts. The backend's address and port are in its path.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 pub struct Translation {
     pub client: Address,
     pub vip: Address,
@@ -84,6 +84,6 @@ pub struct Sources {
     pub first_port: u16,
     pub port_count: u16,
     pub addresses: [Address; MAX_SOURCES],
-    /// One bit for each port that the host uses.
+    /// One bit for each port that the host uses, or that lies outside the range of all nodes.
     pub taken: [u64; 1024],
 }

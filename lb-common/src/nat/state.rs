@@ -24,6 +24,23 @@ pub enum Side {
     Backend,
 }
 
+/// What both ends of a flow have sent. Peers exchange these bits, so they must be the same in every release.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Progress(pub u8);
+
+impl Progress {
+    pub fn has_ending(self) -> bool {
+        u64::from(self.0) & RecordState::ENDINGS != 0
+    }
+
+    /// For a flow whose two directions pass through different nodes. Resets are as `self` has them, since a backend's
+    /// next packet takes a forged one back.
+    pub fn joined(self, other: Self) -> Self {
+        Self(self.0 | other.0 & (RecordState::HANDSHAKE | RecordState::BOTH_FINS) as u8)
+    }
+}
+
 /// A record's state: an `Entry` whose tag holds what both sides have sent, and a count of the record's uses. A reader
 /// that finds the same count before and after has read one flow's record.
 #[repr(transparent)]
@@ -45,6 +62,9 @@ impl RecordState {
     const ABANDONED: u64 = Self::BACKEND_RST | Self::WAITS;
     /// The record is being written.
     const CLAIMED: u64 = 128;
+    const CLOSED: u64 = Self::CLIENT_RST | Self::BACKEND_RST | Self::BACKEND_FIN;
+    const HANDSHAKE: u64 = Self::REPLIED | Self::CONFIRMED;
+    const PROGRESS: u64 = Self::CLAIMED - 1;
     const USES: u64 = 0x1ff_ff00;
     const UDP: u64 = 1 << 25;
 
@@ -99,7 +119,9 @@ impl RecordState {
     #[inline(always)]
     pub fn after(self, side: Side, flags: u8, service: Service, now: Time) -> Self {
         if self.0.protocol() == Protocol::Udp {
-            return Self(self.0.with(State::Established, now.after(service.idle_timeout(Protocol::Udp))));
+            let tag = Tag::from_bits(self.bits() | (side as u64 * Self::REPLIED));
+            let deadline = now.after(service.idle_timeout(Protocol::Udp));
+            return Self(Entry::new(tag, self.0.backend(), State::Established, deadline));
         }
         let bits = self.bits();
         let has = |flags| bits & flags == flags;
@@ -117,13 +139,17 @@ impl RecordState {
             Side::Client if flags & SYN != 0 && self.is_restarting() => {
                 bits & !(Self::CLIENT_RST | Self::REPLIED)
             }
+            // The backend's answer may have gone through a peer, which is yet to say so.
             Side::Client => {
                 bits | when(flags & FIN != 0, Self::CLIENT_FIN)
-                    | when(flags & (SYN | ACK) == ACK && has(Self::REPLIED), Self::CONFIRMED)
+                    | when(flags & (SYN | ACK) == ACK, Self::CONFIRMED)
             }
             Side::Backend if flags & RST != 0 => bits & !Self::WAITS | Self::BACKEND_RST,
-            // The backend has taken a new connection on these ports.
-            Side::Backend if flags & SYN != 0 => bits & !(Self::ENDINGS | Self::WAITS) | Self::REPLIED,
+            // The backend has taken a new connection on these ports. An ACK from before its answer confirms nothing.
+            Side::Backend if flags & SYN != 0 => {
+                bits & !(Self::ENDINGS | Self::WAITS | when(!has(Self::REPLIED), Self::CONFIRMED))
+                    | Self::REPLIED
+            }
             // A backend that still talks has neither sent a reset nor accepted one, so either may have been forged.
             Side::Backend => {
                 let bits = if has(Self::ABANDONED) { bits } else { bits & !Self::BACKEND_RST };
@@ -135,14 +161,35 @@ impl RecordState {
                     | when(waits, Self::WAITS)
             }
         };
-        let (state, span) = if bits & (Self::CLIENT_RST | Self::BACKEND_RST | Self::BACKEND_FIN) != 0 {
+        self.with_tcp_bits(bits, service, now)
+    }
+
+    /// The state that these bits of a TCP flow give, if its last packet came at `last`.
+    #[inline(always)]
+    fn with_tcp_bits(self, bits: u64, service: Service, last: Time) -> Self {
+        let (state, span) = if bits & Self::CLOSED != 0 {
             (State::Closing, LINGER)
-        } else if bits & Self::CONFIRMED != 0 {
+        } else if bits & Self::HANDSHAKE == Self::HANDSHAKE {
             (State::Established, service.idle_timeout(Protocol::Tcp))
         } else {
             (State::HalfOpen, LINGER)
         };
-        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), state, now.after(span)))
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), state, last.after(span)))
+    }
+
+    #[inline(always)]
+    pub fn progress(self) -> Progress {
+        Progress((self.bits() & Self::PROGRESS) as u8)
+    }
+
+    /// The state of the same flow as a peer has it, with its last packet at `last`.
+    pub fn with_progress(self, progress: Progress, service: Service, last: Time) -> Self {
+        let bits = self.bits() & !Self::PROGRESS | u64::from(progress.0) & Self::PROGRESS;
+        if self.0.protocol() == Protocol::Tcp || bits & Self::CLOSED != 0 {
+            return self.with_tcp_bits(bits, service, last);
+        }
+        let deadline = last.after(service.idle_timeout(Protocol::Udp));
+        Self(Entry::new(Tag::from_bits(bits), self.0.backend(), State::Established, deadline))
     }
 
     #[inline(always)]
@@ -186,7 +233,7 @@ impl RecordState {
     /// The state once both ends have been sent a reset. None unless one of them may still take the connection for open.
     pub fn reset(self, now: Time) -> Option<Self> {
         let is_abandoned = self.bits() & (Self::ABANDONED | Self::CLIENT_RST) == Self::ABANDONED;
-        if self.bits() & Self::CONFIRMED == 0 || !(self.may_go_on() || is_abandoned) {
+        if self.bits() & Self::HANDSHAKE != Self::HANDSHAKE || !(self.may_go_on() || is_abandoned) {
             return None;
         }
         let ended = self.abandoned(now);
@@ -267,6 +314,26 @@ mod tests {
         {
             assert_eq!(state.reset(now), None);
         }
+    }
+
+    #[test]
+    fn a_handshake_needs_the_backends_answer_first_unless_a_peer_has_seen_that() {
+        let settings =
+            Settings { tcp_timeout: Seconds(900), udp_timeout: Seconds(30), ..Settings::default() };
+        let (service, now) = (Service::new(settings, None), Time::from_low_bits(100));
+        let open = |protocol| {
+            RecordState::zeroed().claimed().opened(BackendId::from_low_bits(1), protocol, service, now)
+        };
+        let acknowledged = open(Protocol::Tcp).after(Client, ACK, service, now);
+        assert!(
+            !acknowledged.may_go_on() && !acknowledged.after(Backend, SYN | ACK, service, now).may_go_on()
+        );
+        let at_peer = open(Protocol::Tcp).after(Backend, SYN | ACK, service, now);
+        let joined = at_peer.progress().joined(acknowledged.progress());
+        assert!(acknowledged.with_progress(joined, service, now).may_go_on());
+
+        let asked = open(Protocol::Udp).after(Client, 0, service, now);
+        assert!(!asked.has_replied() && asked.after(Backend, 0, service, now).has_replied());
     }
 
     #[test]

@@ -80,6 +80,7 @@ stage_programs! {
     lb_nat(frame, cpu) => Ok(nat::lookup::run(frame, cpu));
     lb_nat_fragment(_, cpu) => Ok(nat::lookup::run_fragment(cpu));
     lb_nat_packet(frame, cpu) => Ok(nat::lookup::run_per_packet(frame, cpu));
+    lb_nat_relay(frame, cpu) => nat::relay::run(frame, cpu);
     lb_nat_allocate(_, cpu) => nat::allocate::run(cpu);
     lb_nat_insert(_, cpu) => nat::insert::run(cpu);
     lb_nat_rewrite(frame, cpu) => nat::rewrite::run(frame, cpu);
@@ -145,7 +146,7 @@ fn proceed(frame: &mut Frame, step: Step) -> Verdict {
     call!(
         Reply, Forward, SecondChance, FlushMisses, Flush, Flows, Shapes, Tagged,
         NatRewriteError, NatRewrite, NatInsert, NatAllocate, NatFragment else Flows, Nat, TraceCapture else Shapes,
-        NatPerPacket, ByEntry, Pick, Scan, Place, Confirm, FromPeer, QuicPick, QuicFollow, Guarded, Admit, Rate
+        NatPerPacket, NatRelay, ByEntry, Pick, Scan, Place, Confirm, FromPeer, QuicPick, QuicFollow, Guarded, Admit, Rate
     );
     cold_path();
     Verdict::dropped(DropReason::MapFault)

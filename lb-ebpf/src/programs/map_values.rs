@@ -8,6 +8,7 @@ use lb_common::guard::Guards;
 use lb_common::load::Load;
 use lb_common::nat::{ClientAck, FragmentRecord, IndexEntry, Record, Sources};
 use lb_common::path::Path;
+use lb_common::persistence;
 use lb_common::pick::Picks;
 use lb_common::second_chance::History;
 use lb_common::service::Service;
@@ -33,9 +34,9 @@ struct MapValues {
     nat_trails: FragmentRecord,
     paths: Path,
     percpu: Cpu,
-    persistence: Entry,
+    persistence: persistence::Table,
     picks: Picks,
-    quic_ids: Entry,
+    quic_ids: persistence::Table,
     services: Service,
     tables: Table,
 }

@@ -20,7 +20,7 @@ use crate::delivery::{self, Picked};
 use crate::packet::ip::Fragment;
 use crate::packet::parse::Kind;
 use crate::tables::cpu::Cpu;
-use crate::tables::flows::FlowTable;
+use crate::tables::flows::{FlowTable, Reporting};
 use crate::tables::{backends, clock, fragments, loads, services, slots};
 
 #[inline(always)]
@@ -118,7 +118,7 @@ impl Lookup {
         let found = FlowTable.find(&self.hash);
         if let Some(found) = found
             && self.may_follow(found)
-            && let Some(picked) = self.follow(&arrival, found, next)
+            && let Some(picked) = self.follow(cpu, &arrival, found, next)
         {
             return picked;
         }
@@ -146,7 +146,7 @@ impl Lookup {
 
     /// None if the packet starts a new flow.
     #[inline(always)]
-    fn follow(&self, arrival: &Arrival, found: Found, next: &mut Step) -> Option<Picked> {
+    fn follow(&self, cpu: Cpu, arrival: &Arrival, found: Found, next: &mut Step) -> Option<Picked> {
         let (entry, backend) = (found.entry, found.entry.backend());
         let word = backends::get(backend);
         // A stray SYN must not move an established flow, or make it evictable, if its backend could be picked again.
@@ -166,7 +166,7 @@ impl Lookup {
             _ => {
                 let timing = Timing { now: arrival.now, is_late: false, close_timeout: word.close_timeout() };
                 let updated = self.activity(arrival, backend).applied_to(entry, timing)?;
-                FlowTable.update(found, updated);
+                Reporting(cpu).update(found, updated);
                 if self.service.picks() {
                     loads::follow(entry, updated);
                     if entry.state() == State::HalfOpen && updated.state() == State::Established {
@@ -194,11 +194,11 @@ impl Lookup {
         let (client, activity) = (Client::of(&self.flow), self.activity(arrival, backend));
         Ok(match tracking::open(&FlowTable, &self.hash, found, &client, activity, arrival.now) {
             Tracked::Known(backend) => backend,
-            Tracked::Opened => {
+            Tracked::Opened(index) => {
                 if arrival.event.counts_as_flow() {
                     loads::count(self.id, self.service, backend);
                 }
-                cpu.count_flow(backend, arrival.event);
+                cpu.note_opened(index, backend, arrival.event);
                 backend
             }
             Tracked::Untracked => {

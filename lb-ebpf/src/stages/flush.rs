@@ -12,7 +12,7 @@ use crate::bpf::helpers;
 use crate::bpf::hint::opaque;
 use crate::context::{Context, Step};
 use crate::tables::cpu::Cpu;
-use crate::tables::flows::FlowTable;
+use crate::tables::flows::{FlowTable, Reporting};
 use crate::tables::queue::{Queue, QueuedNote};
 use crate::tables::{backends, clock};
 
@@ -86,7 +86,7 @@ fn update_known(cpu: Cpu, index: usize) -> bool {
     }
     let next = applied(cpu, index, found.entry);
     if next != Entry::EMPTY {
-        FlowTable.update(found, next);
+        Reporting(cpu).update(found, next);
     }
     next != Entry::EMPTY
 }
@@ -103,10 +103,15 @@ fn applied(cpu: Cpu, index: usize, entry: Entry) -> Entry {
 pub fn run_misses(cpu: Cpu) -> Step {
     let left = for_each_bit(Context::of(cpu).missed_notes.get(), MISSES_AT_A_TIME, |index| {
         let note = cpu.queue().note(index);
-        match tracking::apply(&FlowTable, &hash_of(note), &note.client(), note.activity(), timing(cpu, index))
-        {
+        match tracking::apply(
+            &Reporting(cpu),
+            &hash_of(note),
+            &note.client(),
+            note.activity(),
+            timing(cpu, index),
+        ) {
             Tracked::Known(_) => {}
-            Tracked::Opened => cpu.count_flow(note.established().backend(), note.event()),
+            Tracked::Opened(index) => cpu.note_opened(index, note.established().backend(), note.event()),
             Tracked::Untracked => cpu.count_untracked(note.established().backend()),
         }
     });

@@ -1,15 +1,19 @@
 //! This CPU's counters and rate limits.
 
 use lb_common::backend::BackendId;
+use lb_common::changes::{Change, Kind};
 use lb_common::clock::{Moment, Time};
 use lb_common::counters::DropReason;
 use lb_common::quic;
 use lb_common::rate::{REPLY_LIMIT, SPLIT_LIMIT, SYN_LIMIT};
 use lb_common::rules::FlowEvent;
 use lb_common::symbol::Symbol;
+use lb_common::tracking::EntryIndex;
 
+use super::changes;
 use super::queue::Queue;
 use crate::bpf::helpers;
+use crate::bpf::hint::cold_path;
 use crate::bpf::link::Array;
 use crate::bpf::pointer::{Ptr, field};
 
@@ -27,6 +31,22 @@ impl Cpu {
     #[inline(always)]
     pub fn is_tracing(self) -> bool {
         field!(self.0, is_tracing).load() != 0
+    }
+
+    /// Tells flow sync of an entry of this backend that has changed, if it wants to know.
+    #[inline(always)]
+    pub fn report(self, kind: Kind, index: u32, backend: BackendId) {
+        if field!(self.0, is_syncing).load() != 0 {
+            cold_path();
+            changes::push(field!(self.0, changes), Change::new(kind, index), backend);
+        }
+    }
+
+    /// Counts and reports a flow that a packet with this event has just given an entry.
+    #[inline(always)]
+    pub fn note_opened(self, index: EntryIndex, backend: BackendId, event: FlowEvent) {
+        self.count_flow(backend, event);
+        self.report(if event.may_open() { Kind::Flow } else { Kind::TakenOver }, index.0, backend);
     }
 
     #[inline(always)]
@@ -96,7 +116,9 @@ impl Cpu {
 
     #[inline(always)]
     pub fn count_quic(self, count: quic::Count) {
-        field!(self.0, quic).at(count as usize).add(1);
+        if let Some(counter) = field!(self.0, quic).get(count as usize) {
+            counter.add(1);
+        }
     }
 
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! The flow table.
 
 use lb_common::bucket::{Bucket, BucketCount, Client, Clients, FlowHash, WAYS};
+use lb_common::changes::Kind;
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
 use lb_common::entry::{Entry, Tag};
@@ -10,6 +11,7 @@ use lb_common::rules::FlowEvent;
 use lb_common::symbol::Symbol;
 use lb_common::tracking::{Entries, EntryIndex, Found};
 
+use super::cpu::Cpu;
 use super::services;
 use crate::bpf::hint::{greater, opaque};
 use crate::bpf::link::{Array, Value, linked_u32};
@@ -240,5 +242,38 @@ impl Entries for FlowTable {
             field!(stored, ports).write(client.ports);
         }
         before
+    }
+}
+
+/// The flow table, which tells flow sync of each update that gives an entry another state.
+pub struct Reporting(pub Cpu);
+
+impl Entries for Reporting {
+    #[inline(always)]
+    fn find(&self, hash: &FlowHash) -> Option<Found> {
+        FlowTable.find(hash)
+    }
+
+    #[inline(always)]
+    fn most_evictable(&self, hash: &FlowHash, now: Time) -> Option<Found> {
+        FlowTable.most_evictable(hash, now)
+    }
+
+    #[inline(always)]
+    fn belongs_to(&self, index: EntryIndex, client: &Client) -> bool {
+        FlowTable.belongs_to(index, client)
+    }
+
+    #[inline(always)]
+    fn update(&self, old: Found, new: Entry) {
+        FlowTable.update(old, new);
+        if new.state_bits() != old.entry.state_bits() {
+            self.0.report(Kind::Flow, old.index.0, new.backend());
+        }
+    }
+
+    #[inline(always)]
+    fn take(&self, old: Found, new: Entry, client: &Client) -> Entry {
+        FlowTable.take(old, new, client)
     }
 }

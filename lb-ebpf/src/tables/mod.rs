@@ -2,6 +2,7 @@
 
 pub mod agent;
 pub mod backends;
+mod changes;
 pub mod clock;
 pub mod cpu;
 pub mod failures;

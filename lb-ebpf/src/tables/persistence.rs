@@ -1,25 +1,30 @@
 //! The remembered clients, and the table of QUIC ids, which is of the same kind; see `lb_common::persistence`.
 
 use lb_common::backend::BackendId;
+use lb_common::changes::Kind;
 use lb_common::clock::Time;
 use lb_common::entry::Entry;
-use lb_common::persistence::{self, CANDIDATES, ClientKey, ENTRIES};
+use lb_common::persistence::{self, CANDIDATES, ClientKey, Digest, Table};
 use lb_common::service::ServiceId;
 use lb_common::symbol::Symbol;
 
 use super::backends;
+use super::cpu::Cpu;
 use crate::bpf::hint::{greater, opaque};
 use crate::bpf::link::Value;
-use crate::bpf::pointer::Ptr;
+use crate::bpf::pointer::{Ptr, field};
 
-type Entries<const MARK: u64> = Value<[Entry; ENTRIES], MARK>;
+#[inline(always)]
+fn entry_at<const MARK: u64>(index: usize) -> Ptr<Entry> {
+    field!(Value::<Table, MARK>::get(), entries).at(opaque(index))
+}
 
 pub type ClientPlace = Place<{ Symbol::Persistence.mark() }>;
 
 /// The entry that a client has, or else the one that it would take.
 pub struct Place<const MARK: u64> {
     key: ClientKey,
-    word: Ptr<Entry>,
+    index: usize,
     /// As it was read.
     entry: Entry,
 }
@@ -27,14 +32,14 @@ pub struct Place<const MARK: u64> {
 impl<const MARK: u64> Place<MARK> {
     #[inline(always)]
     pub fn of(key: ClientKey, now: Time) -> Self {
-        let word = Entries::<MARK>::get().at(opaque(search::<MARK>(key.bits(), now)));
-        Self { key, word, entry: word.load() }
+        let index = search::<MARK>(key.bits(), now);
+        Self { key, index, entry: entry_at::<MARK>(index).load() }
     }
 
     /// The same as `of` and `live`, for less work.
     #[inline(always)]
     pub fn find(key: ClientKey, now: Time) -> Option<Entry> {
-        let entry = |number| Entries::<MARK>::get().at(opaque(key.index(number))).load();
+        let entry = |number| entry_at::<MARK>(key.index(number)).load();
         (0..opaque(CANDIDATES))
             .map(entry)
             .find(|&entry| key.owns(entry))
@@ -63,20 +68,37 @@ impl<const MARK: u64> Place<MARK> {
     pub fn renew(&self, new: Entry, now: Time) {
         let renewed = persistence::renewed(self.entry, new, now);
         if renewed != self.entry {
-            self.word.compare_exchange(self.entry, renewed);
+            entry_at::<MARK>(self.index).compare_exchange(self.entry, renewed);
+            if renewed.state_bits() != self.entry.state_bits() {
+                report::<MARK>(self.index, renewed.backend());
+            }
         }
     }
 
     /// For a client that has none. Returns the backend that it has now, which another CPU may have given it.
     #[inline(always)]
-    pub fn remember(&self, new: Entry, now: Time) -> BackendId {
+    pub fn remember(&self, new: Entry, digest: Digest, now: Time) -> BackendId {
         if self.has_room(now) {
-            let before = self.word.compare_exchange(self.entry, new);
-            if before != self.entry && self.key.owns(before) {
+            let before = entry_at::<MARK>(self.index).compare_exchange(self.entry, new);
+            if before == self.entry {
+                field!(Value::<Table, MARK>::get(), digests).at(opaque(self.index)).store(digest);
+                report::<MARK>(self.index, new.backend());
+            } else if self.key.owns(before) {
                 return before.backend();
             }
         }
         new.backend()
+    }
+}
+
+#[inline(never)]
+fn report<const MARK: u64>(index: usize, backend: BackendId) {
+    if let Ok(cpu) = Cpu::current() {
+        cpu.report(
+            if MARK == Symbol::QuicIds.mark() { Kind::QuicId } else { Kind::Client },
+            index as u32,
+            backend,
+        );
     }
 }
 
@@ -87,8 +109,8 @@ fn search<const MARK: u64>(key: u64, now: Time) -> usize {
     // A rank above a candidate's number. Ties go to the first.
     let mut best = 0_usize;
     for number in 0..opaque(CANDIDATES) {
-        let index = opaque(key.index(number));
-        let entry = Entries::<MARK>::get().at(index).load();
+        let index = key.index(number);
+        let entry = entry_at::<MARK>(index).load();
         if key.owns(entry) {
             return index;
         }

@@ -3,7 +3,7 @@
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::clock::Seconds;
 use lb_common::flow::Address;
-use lb_common::persistence::ClientKey;
+use lb_common::persistence::{ClientKey, Digest};
 use lb_common::pick::{self, Candidate, Method, Policies};
 use lb_common::quic::{IdLayout, SERVERS, Server};
 use lb_common::service::ServiceId;
@@ -125,12 +125,21 @@ impl Policy {
 
     /// The client's key and how long it is remembered. None without persistence.
     #[inline(always)]
-    pub fn persistence(self, client: &Address, is_ipv4: bool) -> Option<(ClientKey, Seconds)> {
+    pub fn persistence(self, client: &Address, is_ipv4: bool) -> Option<Remembered> {
         let timeout = field!(self.own, persistence).read();
         if timeout == Seconds(0) {
             return None;
         }
         let mask = field!(self.own, masks).at(opaque((!is_ipv4).into())).address();
-        Some((ClientKey::new(&services::secret(), self.id, client, &mask), timeout))
+        let digest = Digest::of_client(client, &mask);
+        Some(Remembered { key: ClientKey::new(&services::secret(), self.id, digest), digest, span: timeout })
     }
+}
+
+/// A client, as persistence knows it.
+pub struct Remembered {
+    pub key: ClientKey,
+    pub digest: Digest,
+    /// How long it is to be remembered.
+    pub span: Seconds,
 }

@@ -3,7 +3,7 @@
 use lb_common::backend::BackendId;
 use lb_common::clock::{Seconds, Time};
 use lb_common::entry::State;
-use lb_common::persistence::ClientKey;
+use lb_common::persistence::{ClientKey, Digest};
 use lb_common::quic::{
     Header, IdBytes, MAX_ID_LEN, MIN_ID_LEN, SERVER_PROBES, Server, ServerKey, UsualLength,
 };
@@ -52,8 +52,8 @@ fn usual_length(backend: BackendId) -> Ptr<UsualLength> {
 }
 
 #[inline(never)]
-fn key_of(service: ServiceId, id: &IdBytes, len: u32) -> u64 {
-    id.key(&services::secret(), service, len).bits()
+fn digest_of(id: &IdBytes, len: u32) -> Digest {
+    id.digest(len)
 }
 
 /// An id that has been learned.
@@ -94,7 +94,7 @@ const USUAL: u64 = 1 << 40;
 /// Zero if no id of this length has been learned.
 #[inline(never)]
 fn rank(service: ServiceId, id: &IdBytes, len: u32, now: Time) -> usize {
-    let entry = IdPlace::find(ClientKey::from_bits(key_of(service, id, len)), now);
+    let entry = IdPlace::find(ClientKey::new(&services::secret(), service, digest_of(id, len)), now);
     let Some(backend) = entry.and_then(|entry| usable(entry.backend(), service)) else { return 0 };
     let usual = if id_len_of(backend) == len { USUAL } else { 0 };
     (usual | u64::from(len) << 32) as usize | backend.index()
@@ -143,7 +143,8 @@ pub enum Progress {
 /// An id that leads to another backend stays as it is.
 #[inline(always)]
 pub fn learn(service: ServiceId, id: &IdBytes, lesson: &Lesson, now: Time) -> Progress {
-    let key = ClientKey::from_bits(key_of(service, id, lesson.len));
+    let digest = digest_of(id, lesson.len);
+    let key = ClientKey::new(&services::secret(), service, digest);
     let (place, new) = (IdPlace::of(key, now), key.entry(lesson.backend, lesson.state, now, lesson.span));
     match place.live(now).filter(|entry| usable(entry.backend(), service).is_some()) {
         Some(old) if old.backend() != lesson.backend => return Progress::Nothing,
@@ -153,7 +154,7 @@ pub fn learn(service: ServiceId, id: &IdBytes, lesson: &Lesson, now: Time) -> Pr
                 return Progress::Nothing;
             }
         }
-        None if place.has_room(now) => _ = place.remember(new, now),
+        None if place.has_room(now) => _ = place.remember(new, digest, now),
         None => return Progress::NoRoom,
     }
     if lesson.state == State::Established { Progress::Established } else { Progress::Nothing }

@@ -10,8 +10,8 @@ use lb_common::slow_path::PROMISE;
 use lb_common::symbol::Symbol;
 use lb_common::table::Slot;
 use lb_common::vip_map::{
-    CachedPort, FIRST_INGRESSES, Ingress, MAX_PEERS, MAX_PROBES, MORE_INGRESSES, PortKey, VIP_ENTRIES,
-    VipEntry, VipMap, VipMaps, first_probe,
+    CachedPort, FIRST_INGRESSES, Ingress, MAX_PEERS, MAX_PROBES, MORE_INGRESSES, PortKey, PortOwner,
+    VIP_ENTRIES, VipEntry, VipMap, VipMaps, first_probe,
 };
 
 use super::trie;
@@ -90,6 +90,23 @@ fn is_peer(mac: u64) -> usize {
     let macs = field!(current_map().0, peer_macs);
     let listed = (0..opaque(MAX_PEERS)).map(|index| macs.at(index).read());
     listed.take_while(|&it| it != 0).any(|it| it == mac).into()
+}
+
+/// The way to the peer that gives out this port of the shared `nat_sources`.
+#[inline(always)]
+pub fn port_owner(is_ipv4: bool, port: u16) -> Option<Ptr<PortOwner>> {
+    let owners = field!(current_map().0, port_owners);
+    owners.get(find_port_owner(owners, (!is_ipv4).into(), port))
+}
+
+/// Its index, or `MAX_PEERS`. As a function of its own, it leaves the verifier one case to go on with.
+#[inline(never)]
+fn find_port_owner(owners: Ptr<[PortOwner; MAX_PEERS]>, family: usize, port: u16) -> usize {
+    let has_port = |&index: &usize| {
+        let [first, count] = field!(owners.at(index), ports).at(opaque(family)).read();
+        port.wrapping_sub(first) < count
+    };
+    (0..opaque(MAX_PEERS)).find(has_port).unwrap_or(MAX_PEERS)
 }
 
 /// The VIP map that is in use, and its multiplier.
@@ -397,7 +414,12 @@ impl Roles {
     /// Whether the address is no VIP, so that what is not a reply must pass untouched.
     #[inline(always)]
     pub fn is_only_a_nat_source(self) -> bool {
-        self.0 >> 8 == VipEntry::NAT_SOURCE.into()
+        self.0 >> 8 & !u32::from(VipEntry::SHARED) == VipEntry::NAT_SOURCE.into()
+    }
+
+    #[inline(always)]
+    pub fn is_shared_source(self) -> bool {
+        self.0 & u32::from(VipEntry::SHARED) << 8 != 0
     }
 
     #[inline(always)]

@@ -11,6 +11,7 @@ mod rates;
 mod report;
 mod send;
 mod subject;
+mod sync;
 mod traffic;
 mod trial;
 mod wire;
@@ -37,6 +38,8 @@ enum Command {
     Costs(costs::Args),
     /// Measure the daemon with a large config: start-up, changes, CPU and memory
     Daemon(daemon::Args),
+    /// Measure flow sync between two nodes: its cost in a steady pool, a snapshot, and a high rate of new NAT flows
+    Sync(sync::Args),
     /// Send UDP to a balancer from this machine's NIC, with pktgen, for a bounded time
     Send(send::Args),
 }
@@ -47,6 +50,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
         None => rates::run(&args.rates, output),
         Some(Command::Costs(args)) => costs::run(args, output),
         Some(Command::Daemon(args)) => daemon::run(args, output.is_json),
+        Some(Command::Sync(args)) => sync::run(args, output),
         Some(Command::Send(args)) => send::run(args, output),
     }
 }

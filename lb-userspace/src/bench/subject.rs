@@ -114,7 +114,7 @@ impl Setup {
 
 /// The real daemon, with its program attached.
 pub struct Lb {
-    _daemon: Process,
+    pub daemon: Process,
     pub balancer: Balancer,
     writer: FrameWriter,
     floor: FrameWriter,
@@ -126,8 +126,15 @@ pub struct Lb {
 impl Lb {
     /// Returns once every flow is established.
     pub fn start(wire: &Wire, setup: &Setup) -> Result<Self> {
+        let lb = Self::start_idle(wire, setup, "")?;
+        lb.establish(&setup.traffic)?;
+        Ok(lb)
+    }
+
+    /// With no flows. `top_keys` come first in its config.
+    pub fn start_idle(wire: &Wire, setup: &Setup, top_keys: &str) -> Result<Self> {
         let balancer = Balancer::new(&wire.near, &std::env::current_exe()?)?;
-        fs::write(balancer.file("lb.toml"), setup.config())?;
+        fs::write(balancer.file("lb.toml"), format!("{top_keys}{}", setup.config()))?;
         let daemon = balancer.run("--config lb.toml --xdp native")?;
         if setup.second_chance {
             fs::write(balancer.file("lb.toml"), format!("hash_key = 'another'\n{}", setup.config()))?;
@@ -144,9 +151,13 @@ impl Lb {
         let writer = FrameWriter::load(&going, Some(program.as_fd()))?;
         let floor = FrameWriter::load(&going, Some(floor_program.as_fd()))?;
         let verdict = if setup.deny_list == DenyList::WithClients { sys::XDP_DROP } else { sys::XDP_TX };
-        let lb = Self { _daemon: daemon, verdict, balancer, writer, floor, _floor_program: floor_program };
-        lb.establish(&setup.traffic)?;
-        Ok(lb)
+        Ok(Self { daemon, verdict, balancer, writer, floor, _floor_program: floor_program })
+    }
+
+    /// Sends one packet of each of the stream's flows. It takes the place of the established flows' stream.
+    pub fn send(&self, stream: &Stream) -> Result<()> {
+        self.writer.restart(stream)?;
+        time_batch(&self.writer, stream.flows, self.verdict).map(drop)
     }
 
     /// Sends each flow's first three packets.

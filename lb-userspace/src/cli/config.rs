@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use lb_model::api::{Export, Keep, Push, Receipt, Recover, Reload};
+use lb_model::config::SyncKey;
 use lb_model::plan::GuardPlan;
 use lb_model::problem::{Problem, count, escaped};
 use lb_model::{config, fleet};
@@ -73,7 +74,18 @@ fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     config::refuse_blank(&text).map_err(|problem| problem.at(file.display()))?;
     let config = config::parse(&text, file)?.with_deny_file()?;
     GuardPlan::admit(&config)?;
-    let (services, warnings) = (config.services.len(), config.warnings());
+    let (services, mut warnings) = (config.services.len(), config.warnings());
+    // The key file is only for root, and only on the balancers.
+    match &config.sync {
+        Some(sync) if std::fs::File::open(&sync.key_file).is_ok() => {
+            drop(SyncKey::read_file(&sync.key_file)?)
+        }
+        Some(sync) => warnings.push(format!(
+            "{} cannot be read here, so it is unchecked; `lb keygen` makes it",
+            sync.key_file.display()
+        )),
+        None => {}
+    }
     let backends: usize = config.services.iter().map(|service| service.backends.len()).sum();
     warn(&warnings);
     let report = serde_json::json!({ "valid": true, "services": services, "backends": backends, "warnings": warnings });

@@ -36,7 +36,12 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
             || "not tracked".into(),
             |flow| {
                 let source = flow.nat_source.map(|source| format!(", from {source}")).unwrap_or_default();
-                format!("{}, with {}{source}", flow.state, flow.backend)
+                let synced = match flow.synced {
+                    Some(true) => "; synced with the peers",
+                    Some(false) => "; not sent to the peers",
+                    None => "",
+                };
+                format!("{}, with {}{source}{synced}", flow.state, flow.backend)
             },
         );
         let owners = it.owners.as_ref().map_or_else(String::new, |owners| {

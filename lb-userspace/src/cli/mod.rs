@@ -13,8 +13,10 @@ mod explain;
 mod fleet;
 mod flows;
 mod import;
+mod keygen;
 mod manuals;
 mod node;
+mod peers;
 mod picking;
 mod run;
 mod service;
@@ -67,6 +69,8 @@ enum Command {
     /// Take this balancer out of its fleet, or put it back
     #[command(subcommand)]
     Node(node::Verb),
+    /// Write the key with which peers prove themselves to each other, for flow sync
+    Keygen(keygen::Args),
     /// Show interfaces, services, backends, health, flows and drops
     Status(status::Args),
     /// Show a service's lookup table
@@ -127,6 +131,7 @@ pub fn main() -> ExitCode {
         Command::Deny(verb) => deny::run(verb, &common),
         Command::Status(args) => status::run(args, &common),
         Command::Node(verb) => node::run(&verb, &common),
+        Command::Keygen(args) => keygen::run(&args, &common),
         Command::Flows(filters) => flows::run(filters, &common),
         Command::Trace(args) => trace::run(args, &common),
         Command::Table(args) => table::run(args, &common),

@@ -1,9 +1,13 @@
 //! `lb node`.
 
+use std::time::{Duration, Instant};
+
 use lb_model::api::{ForgetNode, NodeReport, Receipt};
+use lb_model::config::parse_duration;
 use lb_model::problem::{Problem, count};
 use serde::Serialize;
 
+use super::wait::{self, Progress};
 use crate::console::Common;
 use crate::console::output::{lines, print, warn};
 
@@ -14,6 +18,12 @@ pub enum Verb {
         /// Only report the flows that depend on this node
         #[arg(long)]
         dry_run: bool,
+        /// Return once no flow depends on this node: the peers have them by flow sync, or they have ended
+        #[arg(long, conflicts_with = "dry_run")]
+        wait: bool,
+        /// Give up waiting after this long, with exit status 3
+        #[arg(long, value_name = "DURATION", requires = "wait", value_parser = parse_duration)]
+        timeout: Option<Duration>,
     },
     /// Undo a drain
     Enable,
@@ -35,28 +45,56 @@ struct Drained {
 
 pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
     let client = common.client()?;
-    let dry_run = match verb {
-        Verb::Drain { dry_run } => *dry_run,
+    let (dry_run, wait, limit) = match verb {
+        &Verb::Drain { dry_run, wait, timeout } => (dry_run, wait, (Instant::now(), timeout)),
         Verb::Enable => return common.output().receipt(&client.post("node/enable", &())?),
         Verb::Forget { node } => {
             return common.output().receipt(&client.post("node/forget", &ForgetNode { node: node.clone() })?);
         }
     };
     // Drain first, or the count would miss the flows that begin in between.
-    let receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
+    let mut receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
+    if wait {
+        warn(&std::mem::take(&mut receipt.warnings));
+        wait::poll(|| client.get("node", &()), |node| progress(&node), limit)?;
+    }
     let node: NodeReport = client.get("node", &())?;
     if !common.json {
         print(format_args!("{}", summary(&node)))?;
     }
     warn(&node.doubts);
+    warn(&node.unconfirmed);
     warn(&receipt.warnings);
     common.output().report(&Drained { node, receipt }, |it| {
         if dry_run { "dry run: nothing changed".into() } else { lines(&it.receipt.changes, "") }
     })
 }
 
+fn progress(node: &NodeReport) -> Result<Progress, Problem> {
+    if !node.drained {
+        return Err(
+            Problem::new("the node was enabled while this waited").help("`lb status` shows its state")
+        );
+    }
+    let left = node.dependent_flows.saturating_sub(node.synced_flows.unwrap_or(0));
+    Ok(match node.unconfirmed.first() {
+        Some(why) => Progress::Waiting(why.clone()),
+        None if left > 0 => {
+            Progress::Waiting(format!("{} would break without this node", count(left, "live flow")))
+        }
+        None if node.synced_flows.is_some() => {
+            Progress::Done("the peers have all that depends on this node".into())
+        }
+        None => Progress::Done("no flow that it counts depends on this node".into()),
+    })
+}
+
 fn summary(node: &NodeReport) -> String {
     let (dependent, flows) = (node.dependent_flows, count(node.flows, "live flow"));
+    if let Some(synced) = node.synced_flows {
+        let verb = if node.unconfirmed.is_empty() { "the peers have" } else { "flow sync can send" };
+        return format!("{dependent} of {flows} differ from the table; {verb} {synced} of those");
+    }
     let saved = match node.second_chance_flows {
         0 => String::new(),
         flows => format!("; {flows} of those have a second chance"),

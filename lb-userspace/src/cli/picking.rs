@@ -1,6 +1,6 @@
 //! The part of `lb status` about how a service picks its backends.
 
-use lb_model::api::{BackendStatus, PeerStatus, ServiceStatus};
+use lb_model::api::{BackendStatus, ServiceStatus};
 use lb_model::config::{Affinity, Mode, Pick};
 use lb_model::problem::count;
 
@@ -53,8 +53,4 @@ fn facts(service: &ServiceStatus, backend: &BackendStatus) -> Vec<String> {
         facts.push("its replies seem to bypass this balancer; `lb doctor` has the remedy".into());
     }
     facts
-}
-
-pub fn peer(peer: &PeerStatus) -> String {
-    format!("peer {}: {}", peer.address, peer.mac.as_deref().unwrap_or("no answer on our links"))
 }

@@ -80,7 +80,7 @@ fn text(status: &Status) -> String {
     let mut parts =
         vec![lines(status.interfaces.iter().map(interface).chain(super::access::chain(status)), "")];
     if !status.ready {
-        parts.push("not ready: some backends have no check result yet, or a VIP cannot be held\n".into());
+        parts.push(format!("not ready: {}\n", status.why_unready()));
     }
     if status.drained {
         parts.push("this node is drained; `lb node enable` puts it back\n".into());
@@ -97,9 +97,7 @@ fn text(status: &Status) -> String {
     parts.extend(status.fleet.as_ref().map(super::fleet::text));
     parts
         .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
-    if !status.peers.is_empty() {
-        parts.push(lines(status.peers.iter().map(super::picking::peer), ""));
-    }
+    parts.extend(Some(lines(super::peers::lines(status), "")).filter(|text| !text.is_empty()));
     if !status.repairs.is_empty() {
         parts.push(lines(status.repairs.iter().map(repair), ""));
     }

@@ -24,7 +24,7 @@ pub enum Goal {
     Serving,
 }
 
-enum Progress {
+pub enum Progress {
     Waiting(String),
     Done(String),
 }
@@ -88,6 +88,17 @@ impl Left {
         self.live = self.live.saturating_add(live);
         self.idle = self.idle.saturating_add(idle);
         self.untracked = self.untracked.max(untracked);
+    }
+
+    /// With flow sync, each node has copies of the others' flows, which must not be counted twice.
+    fn join(&mut self, other: &Self, are_copies: bool) {
+        if are_copies {
+            (self.live, self.idle) = (self.live.max(other.live), self.idle.max(other.idle));
+            (self.clients, self.untracked) =
+                (self.clients.max(other.clients), self.untracked.max(other.untracked));
+        } else {
+            self.add(other.live, other.idle, other.clients, other.untracked);
+        }
     }
 
     fn progress(&self) -> Progress {
@@ -175,12 +186,13 @@ fn drain_progress(
         if is_behind {
             behind.get_or_insert_with(|| format!("node {} has not applied the change", node.name()));
         }
-        let mut holds_flows = false;
+        let (mut holds_flows, mut left_there) = (false, Left::default());
         for there in node.state.draining.iter().filter(|it| is_meant(it)) {
             holds_flows |=
                 there.flows > 0 || there.remembered_clients > 0 || there.untracked_flows == Untracked::Live;
-            left.add(there.flows, there.idle_flows, there.remembered_clients, there.untracked_flows);
+            left_there.add(there.flows, there.idle_flows, there.remembered_clients, there.untracked_flows);
         }
+        left.join(&left_there, status.sync.is_some());
         if is_behind || holds_flows {
             awaited.insert(node.id.clone(), node.name());
         }
@@ -200,22 +212,31 @@ pub fn until(
     goal: Goal,
     client: &Client,
     query: &StatusQuery,
+    limit: (Instant, Option<Duration>),
+) -> Result<(), Problem> {
+    let mut awaited = BTreeMap::new();
+    let judge = |mut status| match ask_fleet(goal, client, &mut status) {
+        Ok(()) => goal.judge(&status, query, &mut awaited),
+        Err(problem) => {
+            Ok(Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error)))
+        }
+    };
+    poll(|| client.status(query), judge, limit)
+}
+
+/// Asks the daemon, through its restarts, until `judge` finds the wait over.
+pub fn poll<Answer>(
+    ask: impl Fn() -> Result<Answer, Problem>,
+    mut judge: impl FnMut(Answer) -> Result<Progress, Problem>,
     (started, timeout): (Instant, Option<Duration>),
 ) -> Result<(), Problem> {
-    let mut line = ProgressLine::default();
-    let (mut answered, mut awaited) = (Instant::now(), BTreeMap::new());
+    let (mut line, mut answered) = (ProgressLine::default(), Instant::now());
     loop {
         let asked = Instant::now();
-        let state = match client.status(query) {
-            Ok(mut status) => {
+        let state = match ask() {
+            Ok(answer) => {
                 answered = Instant::now();
-                let progress = match ask_fleet(goal, client, &mut status) {
-                    Ok(()) => goal.judge(&status, query, &mut awaited)?,
-                    Err(problem) => {
-                        Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error))
-                    }
-                };
-                match progress {
+                match judge(answer)? {
                     Progress::Waiting(state) => state,
                     Progress::Done(state) => {
                         drop(line);

@@ -20,7 +20,7 @@ pub struct Args {
     /// Leave the lab up, and print commands to try
     #[arg(long)]
     keep: bool,
-    /// Show three balancers, one of which fails in the middle of a pool change
+    /// Show three balancers, one of which fails in the middle of a pool change, with NAT flows too
     #[arg(long, conflicts_with_all = ["keep", "stop"])]
     fleet: bool,
     /// Take down the lab that --keep left

@@ -16,7 +16,7 @@ pub struct Stage {
     pub daemons: Vec<Process>,
     pub balancers: Vec<Balancer>,
     pub site: Site,
-    _servers: Vec<Server>,
+    pub servers: Vec<Server>,
 }
 
 pub fn vip() -> SocketAddr {
@@ -35,7 +35,7 @@ impl Stage {
                 .iter()
                 .map(|host| Balancer::new(host, &binary))
                 .collect::<Result<_>>()?,
-            _servers: servers.collect::<Result<_>>()?,
+            servers: servers.collect::<Result<_>>()?,
             site,
         })
     }
@@ -55,13 +55,19 @@ struct Step {
 pub struct Story {
     is_json: bool,
     interrupt: Interrupt,
+    /// The new connections of each step are shared between these.
+    vips: Vec<SocketAddr>,
     crowd: Crowd,
     steps: Vec<Step>,
 }
 
 impl Story {
     pub fn new(is_json: bool, interrupt: Interrupt) -> Self {
-        Self { is_json, interrupt, crowd: Crowd::default(), steps: Vec::new() }
+        Self { is_json, interrupt, vips: vec![vip()], crowd: Crowd::default(), steps: Vec::new() }
+    }
+
+    pub fn connect_to(&mut self, vip: SocketAddr) {
+        self.vips.push(vip);
     }
 
     pub fn say(&self, text: impl std::fmt::Display) -> Result<()> {
@@ -77,7 +83,10 @@ impl Story {
         self.say(format_args!("\n{action}"))?;
         let outcome = act()?;
         let (held, broken) = (self.crowd.0.len(), self.crowd.count_broken());
-        let mut new = Crowd::open(&site.client, vip(), NEW_CONNECTIONS)?;
+        let mut new = Crowd::default();
+        for &vip in &self.vips {
+            new.0.append(&mut Crowd::open(&site.client, vip, NEW_CONNECTIONS / self.vips.len())?.0);
+        }
         let new_connections = new.spread(BACKENDS);
         self.crowd.0.append(&mut new.0);
         let open_connections = self.crowd.spread(BACKENDS);

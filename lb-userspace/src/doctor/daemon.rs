@@ -53,7 +53,7 @@ impl Daemon {
     pub fn unready(&self) -> Option<Finding> {
         (!self.status.ready).then(|| {
             Finding::warning("daemon", "the daemon is not ready")
-                .because("some backends have no check result yet, or a VIP cannot be held")
+                .because(self.status.why_unready())
                 .help("its log says which")
         })
     }

@@ -14,6 +14,7 @@ mod readiness;
 mod routing;
 mod survey;
 mod symptoms;
+mod sync;
 mod system;
 #[cfg(test)]
 mod tests;
@@ -103,6 +104,8 @@ fn examine(
     report.findings.extend(daemon.into_iter().flat_map(Daemon::cut_off_nodes));
 
     let config = file.or(daemon.map(|it| &it.config));
+    let served = daemon.filter(|_| file.is_none()).map(|it| &it.status);
+    report.findings.extend(config.into_iter().flat_map(|config| sync::examine(config, served)));
     let mut netlink = Netlink::open()?;
     let pinned =
         if has_daemon { Vec::new() } else { interfaces::pinned(&Link::all(&mut netlink)?, &places.pin_dir) };

@@ -126,12 +126,29 @@ impl Balancer {
 
     /// Starts a daemon, and returns once it is ready.
     pub fn start(&self, command: &mut Command) -> Result<Process> {
-        let mut daemon = Process::start(command, &self.file("log"))?;
+        let mut daemon = self.launch(command)?;
+        self.await_ready(&mut daemon).map(|()| daemon)
+    }
+
+    /// Starts a daemon, and returns at once.
+    pub fn launch(&self, command: &mut Command) -> Result<Process> {
+        Process::start(command, &self.file("log"))
+    }
+
+    pub fn await_ready(&self, daemon: &mut Process) -> Result<()> {
         let client = Client::new(self.file("lb.sock"))?;
         // No backend has this address, which keeps the answer short.
         let query = StatusQuery { service: None, backend: Some(VIP.of(Family::V4).into()) };
         daemon.wait_for("lb to be ready", || client.status(&query).ok().filter(|status| status.ready))?;
-        Ok(daemon)
+        Ok(())
+    }
+
+    /// Returns once it and each of its peers have had the other's flows.
+    pub fn await_sync(&self) -> Result<()> {
+        wait_for("the peers to be in sync", PROCESS_TIMEOUT, || {
+            let peers = self.status()?.peers;
+            Ok(peers.iter().all(|peer| peer.sync.as_ref().is_some_and(|it| it.in_sync)).then_some(()))
+        })
     }
 
     pub fn agent(&self, arguments: &str) -> Result<Process> {

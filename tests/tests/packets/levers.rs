@@ -9,6 +9,7 @@ use lb_common::clock::{Seconds, Time};
 use lb_common::cpu::Cpu;
 use lb_common::entry::{Entry, State, Tag};
 use lb_common::flow::Protocol;
+use lb_common::persistence::ENTRIES;
 use lb_common::queue::QUEUE_LEN;
 use lb_common::service::Service;
 use lb_common::table::Table;
@@ -54,11 +55,12 @@ impl Rig {
 
     /// The same, for the clients that persistence remembers.
     pub fn age_clients(&self, seconds: u32) {
-        for word in self.clients().all_words() {
+        for word in &self.clients().all_words()[..ENTRIES] {
             word.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |word| older(word, seconds)).ok();
         }
     }
 
+    /// Its first `ENTRIES` words are the entries.
     pub fn clients(&self) -> Mapped<Entry> {
         Mapped::open(&self.bench.balancer.pin_dir().join("lb_persistence"), None).unwrap()
     }

@@ -25,4 +25,5 @@ mod shapes;
 mod soak;
 mod stages;
 mod stickiness;
+mod sync;
 mod untracked;

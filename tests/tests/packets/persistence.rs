@@ -7,6 +7,7 @@ use lb_common::backend::BackendId;
 use lb_common::clock::Seconds;
 use lb_common::entry::{Entry, State, Tag};
 use lb_common::flow::Protocol;
+use lb_common::persistence::ENTRIES;
 use lb_tests::{Family, Signal, VIP, eventually};
 
 use crate::build::{ACK, Ends, FIN, SYN};
@@ -97,7 +98,7 @@ fn a_flood_of_made_up_sources_pushes_out_no_real_client() {
 
     // As a flood leaves the table. Its entries outlast the real ones, as with a longer timeout for UDP.
     let clients = rig.clients();
-    let words = clients.all_words();
+    let words = &clients.all_words()[..ENTRIES];
     let is_real = |entry: Entry| entry.state() == State::Established;
     let deadline =
         words.iter().map(|it| Entry(it.load(Ordering::SeqCst))).find(|&it| is_real(it)).unwrap().deadline();

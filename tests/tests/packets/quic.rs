@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use etherparse::Ipv4Header;
 use lb_common::entry::{Entry, State};
+use lb_common::persistence::ENTRIES;
 use lb_tests::{Family, SMALL, Signal, VIP};
 use lb_userspace::internal::dataplane::Mapped;
 
@@ -33,26 +34,26 @@ fn long(first_byte: u8, id: &[u8]) -> Vec<u8> {
 }
 
 /// The bytes after the id differ from packet to packet.
-fn short(id: &[u8], number: u32) -> Vec<u8> {
+pub fn short(id: &[u8], number: u32) -> Vec<u8> {
     [&[0x41], id, &number.to_le_bytes().repeat(8)].concat()
 }
 
 /// Of 4 to 20 bytes.
-fn server_id(number: u32) -> Vec<u8> {
+pub fn server_id(number: u32) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(number.into());
     (0..4 + number % 17).map(|_| rng.u8(..)).collect()
 }
 
 /// The backend, in a tunnel or in NAT.
 #[track_caller]
-fn send(rig: &Rig, ends: Ends, payload: &[u8]) -> IpAddr {
+pub fn send(rig: &Rig, ends: Ends, payload: &[u8]) -> IpAddr {
     let Fate::Sent(sent) = rig.run(&ends.datagram(payload).frame()) else { panic!("not forwarded") };
     // The backends have IPv4 addresses.
     Ipv4Header::from_slice(inspect::ethernet(&sent).payload).unwrap().0.destination.into()
 }
 
 #[track_caller]
-fn connect(rig: &Rig, ends: Ends, id: &[u8]) -> IpAddr {
+pub fn connect(rig: &Rig, ends: Ends, id: &[u8]) -> IpAddr {
     let first = send(rig, ends, &long(INITIAL, b"made up!"));
     assert_eq!(send(rig, ends, &[long(INITIAL, id), long(HANDSHAKE, id)].concat()), first);
     assert_eq!(send(rig, ends, &short(id, 0)), first);
@@ -112,9 +113,9 @@ fn a_flood_of_handshakes_pushes_out_no_live_id_and_takes_over_none() {
     }
     // As a flood leaves the table.
     let ids = Mapped::<Entry>::open(&rig.bench.balancer.pin_dir().join("lb_quic_ids"), None).unwrap();
-    let mut entries = ids.all_words().iter().map(|word| Entry(word.load(Ordering::SeqCst)));
+    let mut entries = ids.all_words()[..ENTRIES].iter().map(|word| Entry(word.load(Ordering::SeqCst)));
     let live = entries.find(|entry| entry.state() == State::Established).unwrap();
-    ids.all_words()
+    ids.all_words()[..ENTRIES]
         .iter()
         .for_each(|word| _ = word.compare_exchange(0, live.0, Ordering::SeqCst, Ordering::SeqCst));
     (3000..5000).for_each(|number| _ = connect(&rig, client(number), &id(number)));
@@ -200,7 +201,7 @@ fn one_flow_cannot_fill_the_table() {
     let (rig, began) = (Rig::new(0, &config("mode = 'ipip'", &["weight = 1"])), std::time::Instant::now());
     (0..2000).for_each(|number| _ = send(&rig, client(0), &long(HANDSHAKE, &server_id(number))));
     let ids = Mapped::<Entry>::open(&rig.bench.balancer.pin_dir().join("lb_quic_ids"), None).unwrap();
-    let states = ids.all_words().iter().map(|word| Entry(word.load(Ordering::SeqCst)).state());
+    let states = ids.all_words()[..ENTRIES].iter().map(|word| Entry(word.load(Ordering::SeqCst)).state());
     let established = states.filter(|&state| state == State::Established).count() as u64;
     assert!((3..=4 + began.elapsed().as_secs()).contains(&established), "{established}");
 }

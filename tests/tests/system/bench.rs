@@ -75,6 +75,15 @@ fn the_daemon_is_measured_with_all_its_backends_in_use() {
 }
 
 #[test]
+fn flow_sync_is_measured_on_records_that_all_arrive() {
+    let report = bench("sync --flows 2000 --rate 2000 --duration 500ms");
+    let (steady, new) = (&report["steady"], &report["new_nat_flows"]);
+    assert!(steady["records"] == 0 && steady["established_ratio"].is_f64(), "{report}");
+    assert!([0, 1].iter().all(|&it| report["snapshots"][it]["flows"] == 2000), "{report}");
+    assert_eq!([&new["flows"], &new["records_at_peer"], &new["overflows"]], [1000, 1000, 0], "{report}");
+}
+
+#[test]
 fn sending_has_no_default_target_and_no_unbounded_run() {
     let (lab, target) = (lab(), "--iface lo --vip 203.0.113.10:9/udp --dst-mac 02:00:00:00:00:02");
     let refusal = |flags: &str| Refusal::of(&mut lab.command(&format!("bench {flags}")));

@@ -50,6 +50,7 @@ mod stalls;
 mod stored;
 mod succession;
 mod supervision;
+mod sync;
 mod top;
 mod vrrp;
 mod watching;

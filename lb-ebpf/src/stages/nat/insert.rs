@@ -1,6 +1,7 @@
 //! Stores the record of a new flow whose backend, source address and port are fixed.
 
 use lb_common::bucket::FlowHash;
+use lb_common::changes::Kind;
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
 use lb_common::flow::{Flow, split_mix};
@@ -56,6 +57,7 @@ pub fn run(cpu: Cpu) -> Outcome {
     }
     loads::count(id, service, backend);
     cpu.count_flow(backend, context.packet.event());
+    cpu.report(Kind::NatOpened, record.number, backend);
     context.nat.set_record(record, Side::Client);
     Ok(Step::next(Stage::NatRewrite))
 }

@@ -2,6 +2,7 @@
 
 use lb_common::backend::BackendId;
 use lb_common::bucket::FlowHash;
+use lb_common::changes;
 use lb_common::counters::DropReason;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::{Flow, FlowHasher, Protocol};
@@ -34,7 +35,11 @@ pub fn run(frame: &Frame, cpu: Cpu) -> Step {
         return accept(frame, cpu, record, Side::Backend);
     }
     let (Some(id), service) = (context.service(), services::get_or_blank(context.service())) else {
-        return Step::next(Stage::Flows);
+        return Step::next(if context.roles.get().is_shared_source() {
+            Stage::NatRelay
+        } else {
+            Stage::Flows
+        });
     };
     if !service.translates() {
         return Step::next(Stage::Flows);
@@ -196,8 +201,9 @@ fn advance(cpu: Cpu, record: NatRecord, side: Side, segment: Segment) -> Outcome
             break;
         }
         if record.set_state(next).is_some() {
-            if next.0.state() != record.state.0.state() {
+            if next.progress() != record.state.progress() {
                 cold_path();
+                cpu.report(changes::Kind::Nat, record.number, next.0.backend());
                 return Ok(note_change(cpu, service, record.state.0, next.0));
             }
             break;
@@ -206,7 +212,7 @@ fn advance(cpu: Cpu, record: NatRecord, side: Side, segment: Segment) -> Outcome
     Ok(REWRITE)
 }
 
-/// For a flow that has been established, closed or opened again. Returns what comes next.
+/// For a flow that may have been established, closed or opened again. Returns what comes next.
 #[inline(always)]
 fn note_change(cpu: Cpu, service: Service, old: Entry, new: Entry) -> Step {
     let has_finished_handshake = old.state() == State::HalfOpen && new.state() == State::Established;

@@ -2,10 +2,12 @@
 //!
 //! ```text
 //! lookup ─► rewrite
+//!    ├─► relay, to a peer
 //!    └─► allocate ─► insert ─► rewrite
 //! ```
 
 pub mod allocate;
 pub mod insert;
 pub mod lookup;
+pub mod relay;
 pub mod rewrite;

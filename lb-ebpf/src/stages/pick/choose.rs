@@ -5,7 +5,6 @@ use lb_common::clock::{Seconds, Time};
 use lb_common::counters::DropReason;
 use lb_common::entry::{LINGER, State};
 use lb_common::flow::{FlowHasher, Protocol};
-use lb_common::persistence::ClientKey;
 use lb_common::pick::Method;
 use lb_common::service::{Service, ServiceId};
 use lb_common::stage::Stage;
@@ -16,7 +15,7 @@ use crate::context::{Context, Outcome, Step};
 use crate::delivery::{self, Picked};
 use crate::tables::cpu::Cpu;
 use crate::tables::persistence::ClientPlace;
-use crate::tables::picks::Policy;
+use crate::tables::picks::{Policy, Remembered};
 use crate::tables::{clock, services, slots};
 
 /// For a client that is remembered, and for a flow that its slot's owner takes. The others go on to `by_policy`.
@@ -27,7 +26,7 @@ pub fn run(cpu: Cpu) -> Outcome {
     let (service, flow, now) = (services::get(id), context.packet.flow(), clock::now());
     context.slot.set(services::slot_key().slot(&flow, service.by_client()));
 
-    if let Some((key, span)) = persistence(context, id, service) {
+    if let Some(Remembered { key, span, .. }) = persistence(context, id, service) {
         let place = ClientPlace::of(key, now);
         if let Some(backend) = place.backend(id, now) {
             let state = if flow.protocol == Protocol::Tcp { State::HalfOpen } else { State::Established };
@@ -61,17 +60,18 @@ pub fn by_policy(cpu: Cpu) -> Outcome {
     settle(cpu, id, picked, now)
 }
 
-/// The client's key, and how long this flow has it remembered. A TCP client gets its whole timeout only once its handshake
+/// With the span for which this flow has it remembered. A TCP client gets its whole timeout only once its handshake
 /// has finished.
 #[inline(always)]
-fn persistence(context: &Context, id: ServiceId, service: Service) -> Option<(ClientKey, Seconds)> {
+fn persistence(context: &Context, id: ServiceId, service: Service) -> Option<Remembered> {
     let flow = context.packet.flow();
-    let (key, timeout) = Policy::of(id).persistence(&flow.client, context.packet.is_ipv4())?;
-    if flow.protocol == Protocol::Tcp {
-        Some((key, LINGER.min(timeout)))
+    let client = Policy::of(id).persistence(&flow.client, context.packet.is_ipv4())?;
+    let span = if flow.protocol == Protocol::Tcp {
+        LINGER.min(client.span)
     } else {
-        Some((key, Seconds(service.idle_timeout(Protocol::Udp).0 + timeout.0)))
-    }
+        Seconds(service.idle_timeout(Protocol::Udp).0 + client.span.0)
+    };
+    Some(Remembered { span, ..client })
 }
 
 /// Remembers a new client's backend, and goes on with its flow.
@@ -83,13 +83,13 @@ fn settle(cpu: Cpu, id: ServiceId, picked: Picked, now: Time) -> Outcome {
         Err(reason) => return delivery::turn_away(context, service, reason),
     };
     if context.is_flood.get() == 0
-        && let Some((key, span)) = persistence(context, id, service)
+        && let Some(Remembered { key, digest, span }) = persistence(context, id, service)
     {
         let place = ClientPlace::of(key, now);
         // Another CPU may have remembered the client meanwhile.
         backend = match place.backend(id, now) {
             Some(remembered) => remembered,
-            None => place.remember(key.entry(backend, State::HalfOpen, now, span), now),
+            None => place.remember(key.entry(backend, State::HalfOpen, now, span), digest, now),
         };
     }
     delivery::open(cpu, service, backend)

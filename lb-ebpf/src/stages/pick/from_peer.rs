@@ -39,7 +39,7 @@ pub fn run(cpu: Cpu) -> Outcome {
         {
             FlowTable.update(found, next);
         } else if !event.closes()
-            && tracking::open(&FlowTable, &hash, found, &client, activity, now) == Tracked::Opened
+            && matches!(tracking::open(&FlowTable, &hash, found, &client, activity, now), Tracked::Opened(_))
         {
             // The RST that ends a peer's `syn` check opens no entry, which would hold up a drain.
             cpu.count_flow(backend, event);

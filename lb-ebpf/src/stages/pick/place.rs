@@ -21,9 +21,9 @@ pub fn run(cpu: Cpu) -> Outcome {
     let picked =
         match tracking::open(&FlowTable, &hash, FlowTable.find(&hash), &Client::of(&flow), activity, now) {
             Tracked::Known(backend) => Ok(backend),
-            Tracked::Opened => {
+            Tracked::Opened(index) => {
                 loads::count(id, service, backend);
-                cpu.count_flow(backend, event);
+                cpu.note_opened(index, backend, event);
                 Ok(backend)
             }
             Tracked::Untracked if context.is_named.get() != 0 => {

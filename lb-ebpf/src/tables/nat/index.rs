@@ -4,7 +4,7 @@ use lb_common::backend::BackendId;
 use lb_common::bucket::{FlowHash, WAYS};
 use lb_common::clock::Time;
 use lb_common::counters::DropReason;
-use lb_common::flow::{Flow, Protocol, split_mix};
+use lb_common::flow::{Flow, Protocol};
 use lb_common::nat::{IndexEntry, ReclaimRank, Side};
 use lb_common::symbol::Symbol;
 
@@ -25,8 +25,7 @@ pub fn hash(flow: &Flow) -> FlowHash {
 /// With `affinity = "packet"`, a client's flow has a record for each backend.
 #[inline(always)]
 pub fn hash_with(flow: &Flow, backend: BackendId) -> FlowHash {
-    let bits = split_mix(hash(flow).bits(), backend.index() as u64);
-    FlowHash::from_bits(bits, flow.protocol, records::count().buckets())
+    records::count().hash_with(&services::secret(), flow, backend)
 }
 
 #[inline(always)]

@@ -18,11 +18,14 @@ use crate::caller::{Caller, stopping};
 use crate::fleet::Follower;
 use crate::inbox::Inbox;
 use crate::owner::{Job, Outcome, Step};
+use crate::sync::{SILENCE_TIMEOUT, Scan};
 use crate::tracer::Trace;
 use crate::view::View;
 
 /// How long `backend add` waits to be able to say whether the backend takes flows.
 const FIRST_RESULTS: Duration = Duration::from_secs(3);
+/// How long a command waits for the peers to have the flows that it has made differ.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(2);
 /// Batches of lines that wait for a slow reader.
 const BACKLOG: usize = 16;
 
@@ -66,7 +69,16 @@ impl Handle {
     /// The flows that depend on this node. A flow that follows its table depends on it too if another node's differs.
     pub async fn node(&self) -> Result<NodeReport, Problem> {
         let mut report = self.owner.read(View::node).await?;
-        if let Some(follower) = &self.follower {
+        if let Some(node) = &self.owner.view(|_| true).await?.flow_sync {
+            // Sync sends the flows in which any peer's table differs.
+            let late = node.flush(Scan::Always, SILENCE_TIMEOUT).await;
+            for (address, peer) in node.status().1 {
+                let is_late = late.contains(&address).then(|| "has not confirmed them yet".into());
+                report
+                    .unconfirmed
+                    .extend(peer.shortfall().or(is_late).map(|why| format!("peer {address} {why}")));
+            }
+        } else if let Some(follower) = &self.follower {
             report.doubts.extend(follower.doubts(|node| node.disagreement.is_some()).await);
         }
         Ok(report)
@@ -116,7 +128,8 @@ impl Handle {
         if let Some(moves) = moves {
             receipt.slots_moved = Some(spawn_blocking(|| moves.count()).await.map_err(stopping)??);
         }
-        self.owner
+        let view = self
+            .owner
             .view(|view| {
                 if is_edit {
                     view.has_built(&receipt.changes, generation)
@@ -125,6 +138,19 @@ impl Handle {
                 }
             })
             .await?;
+        if let Some(node) = &view.flow_sync {
+            // A drain counts next, and must know by then of a peer that has just been lost.
+            let limit = if awaited == Some(BackendVerb::Drain) {
+                SILENCE_TIMEOUT + SYNC_TIMEOUT
+            } else {
+                SYNC_TIMEOUT
+            };
+            let late = node.flush(Scan::IfNeeded, limit).await;
+            let warning = |peer| {
+                format!("peer {peer} has not yet confirmed that it has the flows which this change affects")
+            };
+            receipt.warnings.extend(late.into_iter().map(warning));
+        }
         // A wait says as much itself.
         if let Some(follower) = self.follower.as_ref().filter(|_| takes_backend_out && awaited.is_none()) {
             receipt.warnings.extend(follower.doubts(|_| false).await);

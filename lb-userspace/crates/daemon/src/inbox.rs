@@ -27,6 +27,7 @@ pub struct Events {
     pub health_changed: bool,
     pub network_changed: bool,
     pub table_built: bool,
+    pub peer_changed: bool,
     pub neighbour_updates: Vec<NeighbourUpdate>,
     pub too_big: Vec<TooBig>,
     pub swept: Option<anyhow::Result<FinishedSweep>>,
@@ -36,7 +37,11 @@ pub struct Events {
 
 impl Events {
     fn is_empty(&self) -> bool {
-        !(self.health_changed || self.network_changed || self.table_built || self.trace_ended)
+        !(self.health_changed
+            || self.network_changed
+            || self.table_built
+            || self.peer_changed
+            || self.trace_ended)
             && self.neighbour_updates.is_empty()
             && self.too_big.is_empty()
             && self.swept.is_none()

@@ -7,7 +7,8 @@
 //! - `api` and `metrics` serve requests through a `handle`, which in a `fleet` sends changes by way of etcd;
 //! - `caller` puts a job on the owner's thread, and waits for its answer;
 //! - `owner` runs the loop and the commands, and publishes a `view` for questions;
-//! - `reconcile` makes the maps and the host match the state, and `storage` makes the state directory match it.
+//! - `reconcile` makes the maps and the host match the state, and `storage` makes the state directory match it;
+//! - `sync` exchanges flows with the peers, on a thread of its own.
 
 pub mod agent;
 pub mod api;
@@ -29,6 +30,7 @@ mod start;
 mod storage;
 mod summary;
 mod supervisor;
+pub mod sync;
 mod tracer;
 mod view;
 

@@ -37,7 +37,7 @@ impl Source {
                 if blank == Blank::Refuse {
                     config::refuse_blank(&text)?;
                 }
-                let file = config::parse(&text, path)?.with_deny_file()?;
+                let file = config::parse(&text, path)?.with_deny_file()?.with_sync_keys()?;
                 GuardPlan::admit(&file)?;
                 if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }
             }

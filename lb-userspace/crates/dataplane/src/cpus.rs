@@ -72,6 +72,21 @@ impl Cpus {
         }
     }
 
+    /// It rises with each packet that the fast path sends by a tracked service's lookup table.
+    pub fn notes(&self) -> u64 {
+        self.each().map(|row| row.get::<u64>(offset_of!(Cpu, queue.head))).fold(0, u64::wrapping_add)
+    }
+
+    pub(super) fn is_syncing(&self) -> bool {
+        self.each().any(|row| row.word(offset_of!(Cpu, is_syncing)).load(Ordering::Relaxed) != 0)
+    }
+
+    /// Switches the rings of changes on or off.
+    pub fn set_syncing(&self, is_on: bool) {
+        self.each()
+            .for_each(|row| row.word(offset_of!(Cpu, is_syncing)).store(is_on.into(), Ordering::SeqCst));
+    }
+
     pub(super) fn set_tracing(&self, is_on: bool) {
         self.each()
             .for_each(|row| row.word(offset_of!(Cpu, is_tracing)).store(is_on.into(), Ordering::Release));

@@ -37,6 +37,10 @@ impl Stamp {
         Self(self.0.saturating_add(span.as_millis() as u64))
     }
 
+    fn before(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(span.as_millis() as u64).max(1))
+    }
+
     fn elapsed(self) -> Option<Duration> {
         if self == Self::NONE {
             None
@@ -56,6 +60,8 @@ struct Record {
     counted_at: Stamp,
     /// When it may last have got a packet whose flow is not in the table.
     untracked_at: Stamp,
+    /// When a peer was lost that may have had flows with it which it had not sent.
+    orphaned_at: Stamp,
     /// Its untracked packets and skipped SYNs, at the last look.
     misses: u64,
     /// All its packets then.
@@ -135,13 +141,14 @@ impl Drains {
         let from = self.records.get(backend.index());
         self.change(heir, |record| {
             record.untracked_at = record.untracked_at.max(from.untracked_at);
+            record.orphaned_at = record.orphaned_at.max(from.orphaned_at);
             record.has_lost_idle_flows |= from.has_lost_idle_flows;
         });
     }
 
     pub(super) fn untracked(&self, backend: BackendId) -> Untracked {
         let record = self.records.get(backend.index());
-        match record.untracked_at.elapsed() {
+        match record.untracked_at.max(record.orphaned_at).elapsed() {
             Some(silence) if silence <= Duration::from_secs(record.idle_timeout.0.into()) => Untracked::Live,
             None if record.has_lost_idle_flows == 0 => Untracked::None,
             _ => Untracked::Idle,
@@ -167,6 +174,32 @@ impl Maps {
                 record.fed_until = now.after(SWITCH_LAG);
             }
         });
+    }
+
+    /// A peer sends none of the flows that follow the table. So after its loss, a backend may have quiet flows that no node
+    /// knows, if it had slots when the peer was last heard. `quiet_for` is how long ago the peer last had a packet.
+    pub fn note_lost_peer(&self, unheard_for: Duration, quiet_for: Duration) {
+        let (heard_at, last_packet) = (Stamp::now().before(unheard_for), Stamp::now().before(quiet_for));
+        let is_hashed = |&id: &BackendId| self.service_of(id).is_some_and(|it| !it.places_anywhere());
+        for backend in self.tracking_backends().filter(is_hashed) {
+            self.drains.change(backend, |record| {
+                if record.fed_until >= heard_at {
+                    record.orphaned_at = record.orphaned_at.max(last_packet);
+                }
+            });
+        }
+    }
+
+    /// For when the lost peers are back with their flow tables, or one of them is back without.
+    pub fn settle_lost_peers(&self, have_their_flows: bool) {
+        for backend in self.tracking_backends() {
+            self.drains.change(backend, |record| {
+                let orphaned_at = std::mem::replace(&mut record.orphaned_at, Stamp::NONE);
+                if !have_their_flows {
+                    record.untracked_at = record.untracked_at.max(orphaned_at);
+                }
+            });
+        }
     }
 
     /// Notes which backends have had untracked packets since the last look.

@@ -13,6 +13,7 @@ use super::{Maps, vip_map};
 pub struct ListedFlow {
     /// Outside NAT, a flow to a wide prefix has that prefix's first address for its VIP.
     pub flow: Flow,
+    pub is_vip_known: bool,
     pub entry: Entry,
     pub is_live: bool,
     /// Whether a node that has never seen it would send it to the same backend.
@@ -48,6 +49,7 @@ impl Maps {
                 let is_live = is_live(entry, service, now);
                 return Some(ListedFlow {
                     flow,
+                    is_vip_known: false,
                     entry,
                     is_live,
                     follows_table: false,
@@ -64,6 +66,7 @@ impl Maps {
                 && self.path_of(entry.backend()).history.checked_sub(1).is_some_and(names_it);
             Some(ListedFlow {
                 flow,
+                is_vip_known: true,
                 entry,
                 has_second_chance,
                 is_live: is_live(entry, service, now),
@@ -77,6 +80,7 @@ impl Maps {
                 let (service, translation) = (service_of(state.0, true)?, nat.translation(place));
                 Some(ListedFlow {
                     flow: nat.flow(place, state),
+                    is_vip_known: true,
                     entry: state.0,
                     is_live: is_live(state.0, service, now),
                     follows_table: false,

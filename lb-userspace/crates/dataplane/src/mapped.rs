@@ -87,6 +87,11 @@ impl<T: Pod> Mapped<T> {
         &self.all_words()[index * Self::WORDS..][..Self::WORDS]
     }
 
+    /// Starts to bring a value's first cache line into the cache.
+    pub(super) fn prefetch(&self, index: usize) {
+        prefetch(&self.all_words()[index * Self::WORDS]);
+    }
+
     pub fn get(&self, index: usize) -> T {
         let mut value = T::zeroed();
         load(self.words(index), bytemuck::bytes_of_mut(&mut value));
@@ -96,6 +101,20 @@ impl<T: Pod> Mapped<T> {
     /// Earlier stores are visible to the data path before this one.
     pub fn set(&self, index: usize, value: &T) {
         store(self.words(index), bytemuck::bytes_of(value));
+    }
+}
+
+pub fn prefetch<T>(place: &T) {
+    // SAFETY: the instruction only hints, and every x86-64 CPU has it.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(place).cast());
+    }
+    // SAFETY: the instruction only hints.
+    #[cfg(target_arch = "aarch64")]
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) place, options(nostack, readonly, preserves_flags));
     }
 }
 

@@ -1,5 +1,6 @@
 //! The set of maps, and how it is created, pinned and opened again.
 
+use std::cell::RefCell;
 use std::mem::offset_of;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,13 +16,14 @@ use lb_common::flow::HashKey;
 use lb_common::load::{LOADS, Load};
 use lb_common::path::Path;
 use lb_common::second_chance::{HISTORIES, History};
-use lb_common::service::{SERVICE_IDS, Service, TableIndex};
+use lb_common::service::{SERVICE_IDS, Service, ServiceId, TableIndex};
 use lb_common::symbol::{MAX_VALUE_BYTES, Symbol};
 use lb_common::table::Table;
 use lb_common::vip_map::{MAX_VIPS, VipMap, VipMaps};
 use lb_model::config::Capacity;
 use lb_model::problem::Problem;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
+use rustc_hash::FxHashSet;
 
 use super::clock::jiffy_length;
 use super::cpus::{CPUS_PIN, Cpus};
@@ -63,6 +65,9 @@ pub struct Maps {
     pub drains: Drains,
     /// Held by the thread that replays the CPUs' queues.
     pub(super) replay_lock: Mutex<()>,
+    /// The services in whose tables flow sync has marked slots since the writer last looked. Each of the two holds the lock
+    /// while it works, so that no table is switched, and no backend retired, under a flow that is being entered.
+    pub(super) marked_by_sync: ReentrantMutex<RefCell<FxHashSet<ServiceId>>>,
     pub secret: HashKey,
     pub grace: GracePeriod,
 }
@@ -158,6 +163,7 @@ impl Maps {
             cpus,
             drains: Drains::open(pins)?,
             replay_lock: Mutex::default(),
+            marked_by_sync: ReentrantMutex::default(),
             secret,
             grace: GracePeriod::new().context("cannot create a map of maps")?,
         })

@@ -4,12 +4,13 @@ use std::mem::offset_of;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::Result;
-use lb_common::entry::Entry;
-use lb_common::persistence::ENTRIES;
+use lb_common::backend::BackendId;
 use lb_common::pick::{Picks, Policies, Policy};
+use lb_common::quic::UsualLength;
 use lb_common::service::{SERVICE_IDS, ServiceId};
 use lb_common::symbol::Symbol;
 
+use super::client_table::ClientTable;
 use super::mapped::{self, Mapped};
 use super::object::{Definition, Symbols};
 use super::pins::{Pins, create_pinned};
@@ -22,17 +23,17 @@ const QUIC_IDS_PIN: &str = "quic_ids";
 pub struct PickMaps {
     picks: Mapped<Picks>,
     /// The remembered clients.
-    pub(super) clients: Mapped<Entry>,
+    pub(super) clients: ClientTable,
     /// The learned connection ids.
-    pub(super) quic_ids: Mapped<Entry>,
+    pub(super) quic_ids: ClientTable,
 }
 
 impl PickMaps {
     pub(super) fn create(pins: &Pins) -> Result<Self> {
         Self::unpin(pins)?;
         let create = || {
-            let clients = create_pinned(pins, CLIENTS_PIN, ENTRIES)?;
-            let quic_ids = create_pinned(pins, QUIC_IDS_PIN, ENTRIES)?;
+            let clients = ClientTable(create_pinned(pins, CLIENTS_PIN, 1)?);
+            let quic_ids = ClientTable(create_pinned(pins, QUIC_IDS_PIN, 1)?);
             Ok(Self { clients, quic_ids, picks: create_pinned(pins, PICKS_PIN, 1)? })
         };
         create().inspect_err(|_| drop(Self::unpin(pins)))
@@ -44,8 +45,8 @@ impl PickMaps {
         }
         Ok(Some(Self {
             picks: Mapped::open(&pins.path(PICKS_PIN), Some(1))?,
-            clients: Mapped::open(&pins.path(CLIENTS_PIN), Some(ENTRIES))?,
-            quic_ids: Mapped::open(&pins.path(QUIC_IDS_PIN), Some(ENTRIES))?,
+            clients: ClientTable(Mapped::open(&pins.path(CLIENTS_PIN), Some(1))?),
+            quic_ids: ClientTable(Mapped::open(&pins.path(QUIC_IDS_PIN), Some(1))?),
         }))
     }
 
@@ -56,8 +57,8 @@ impl PickMaps {
     pub(super) fn symbols(&self) -> Symbols<'_> {
         vec![
             (Symbol::Picks, Definition::Value(self.picks.fd())),
-            (Symbol::Persistence, Definition::Value(self.clients.fd())),
-            (Symbol::QuicIds, Definition::Value(self.quic_ids.fd())),
+            (Symbol::Persistence, Definition::Value(self.clients.0.fd())),
+            (Symbol::QuicIds, Definition::Value(self.quic_ids.0.fd())),
         ]
     }
 
@@ -65,6 +66,19 @@ impl PickMaps {
     pub(super) fn has_learned_ids(&self) -> bool {
         let lengths = &self.picks.words(0)[offset_of!(Picks, id_lengths) / 8..][..SERVICE_IDS];
         lengths.iter().any(|word| word.load(Ordering::Relaxed) != 0)
+    }
+
+    /// Lets searches find a peer's id of this length, as if this node had learned it.
+    pub(super) fn note_id_len(&self, service: ServiceId, backend: BackendId, len: u32) {
+        let words = self.picks.words(0);
+        words[offset_of!(Picks, id_lengths) / 8 + service.index()].fetch_or(1 << len, Ordering::SeqCst);
+        let vote = |word| {
+            let mut lengths: [UsualLength; 8] = bytemuck::cast(word);
+            lengths[backend.index() % 8] = lengths[backend.index() % 8].after(len);
+            Some(bytemuck::cast(lengths))
+        };
+        let word = &words[(offset_of!(Picks, usual_id_lengths) + backend.index()) / 8];
+        word.fetch_update(Ordering::Relaxed, Ordering::Relaxed, vote).ok();
     }
 
     fn side(&self) -> &AtomicU64 {

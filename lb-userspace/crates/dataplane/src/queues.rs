@@ -98,7 +98,7 @@ impl Maps {
                 self.await_flush(queue, position);
             }
             // If both have applied this note at once, each may have made an entry and counted the flow.
-            let has_opened = tracked == Tracked::Opened
+            let has_opened = matches!(tracked, Tracked::Opened(_))
                 && !(is_claimed && self.flows.remove_duplicate(&hash, &note.client));
             if has_opened && activity.event.counts_as_flow() {
                 counters.count_flow(activity.backend);

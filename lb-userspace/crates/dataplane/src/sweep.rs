@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 
 use super::recycle::Epoch;
 use super::vip_map::Addresses;
-use super::{Clock, Maps};
+use super::{Clock, Maps, SlotSet};
 
 /// How long a closed flow keeps its entry if nothing needs it. The server's half may still be open.
 const CLOSED_KEPT: Seconds = Seconds(5 * 60);
@@ -27,8 +27,8 @@ const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
 pub(super) struct Marked {
     pub place: TableIndex,
     pub vips: Addresses,
-    /// The slots in which some flow is not with the slot's owner, one bit each.
-    pub mixed: Vec<u64>,
+    /// The slots in which some flow is not with the slot's owner.
+    pub mixed: SlotSet,
 }
 
 /// One pass, which may run beside the writer on another thread.
@@ -84,7 +84,7 @@ impl Sweep {
                     .peekable();
                 if flows.peek().is_none() && !service.vips.wide.is_empty() {
                     // Without its VIP, any slot may be the flow's.
-                    service.mixed.fill(u64::MAX);
+                    service.mixed = SlotSet::all();
                     drop(flows);
                     service.vips = Addresses::default();
                     continue;
@@ -95,7 +95,7 @@ impl Sweep {
                         .owner_in(service.place, slot)
                         .is_none_or(|owner| owner.backend() != entry.backend())
                     {
-                        service.mixed[slot.index() / 64] |= 1 << (slot.index() % 64);
+                        service.mixed.insert(slot.index());
                     }
                 }
             }

@@ -1,8 +1,10 @@
 //! Reads and writes one lookup table in the map.
 
+use std::sync::atomic::Ordering;
+
 use lb_common::backend::{BackendId, MAX_BACKENDS};
 use lb_common::service::TableIndex;
-use lb_common::table::{Owner, SLOTS, Table as Layout};
+use lb_common::table::{Owner, SLOTS, Slot, Table as Layout};
 use lb_table::Table;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -58,6 +60,12 @@ impl Owners {
         let any = owners.mark(|slot, _| is_mixed(slot));
         owners.write(maps, place);
         any
+    }
+
+    pub fn mark_one(maps: &Maps, place: TableIndex, slot: Slot) {
+        let mut marks = [Owner(0); 4];
+        marks[slot.index() % 4] = Owner::new(BackendId::from_low_bits(0), true);
+        maps.tables.words(place.0.into())[slot.index() / 4].fetch_or(bytemuck::cast(marks), Ordering::SeqCst);
     }
 
     /// Of the backends alone, without the marks.

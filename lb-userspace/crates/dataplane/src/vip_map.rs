@@ -11,8 +11,8 @@ use lb_common::bucket::Client;
 use lb_common::flow::{Address, Flow, FlowHasher, HashKey, Ports, Protocol, split_mix};
 use lb_common::service::ServiceId;
 use lb_common::vip_map::{
-    CachedPort, Ingress, MAX_PEERS, MAX_PROBES, PAGES, Page, PortKey, VIP_ENTRIES, VipEntry, VipMap,
-    first_probe,
+    CachedPort, Ingress, MAX_PEERS, MAX_PROBES, PAGES, Page, PortKey, PortOwner, VIP_ENTRIES, VipEntry,
+    VipMap, first_probe,
 };
 use lb_model::config::{PortRange, Prefix, Unmatched, Vip};
 use lb_model::trie::Tries;
@@ -26,6 +26,9 @@ pub(super) struct Contents {
     pub vips: Vec<(Vip, ServiceId)>,
     pub local_vips: BTreeSet<IpAddr>,
     pub nat_sources: BTreeSet<IpAddr>,
+    /// Those of them that peers use too.
+    pub shared_sources: BTreeSet<IpAddr>,
+    pub port_owners: Vec<PortOwner>,
     pub has_nat: bool,
     /// The services that have lists or a rate.
     pub guarded: FxHashSet<ServiceId>,
@@ -114,6 +117,7 @@ impl Contents {
         let roles = [
             (VipEntry::VIP, !rules.is_empty()),
             (VipEntry::NAT_SOURCE, is_in(&self.nat_sources)),
+            (VipEntry::SHARED, is_in(&self.shared_sources)),
             (VipEntry::GUARDED, rules.iter().any(|&(_, service)| self.guards(service))),
             (VipEntry::OWN, is_in(&self.own_vips)),
             (VipEntry::DROPS, unmatched == Unmatched::Drop),
@@ -139,6 +143,7 @@ pub(super) fn encode(contents: &Contents, secret: &HashKey) -> Result<Box<VipMap
     let mut vip_map: Box<VipMap> = bytemuck::zeroed_box();
     (vip_map.slot_key, vip_map.guard_side) = (contents.slot_key, contents.guard_side);
     vip_map.peer_macs.iter_mut().zip(&contents.peer_macs).for_each(|(to, from)| *to = *from);
+    vip_map.port_owners.iter_mut().zip(&contents.port_owners).for_each(|(to, from)| *to = *from);
     place_ingresses(&mut vip_map, &contents.ingresses);
 
     let mut pages = Pages { numbers: FxHashMap::from_iter([([0; 256], 0)]), known: FxHashMap::default() };

@@ -9,11 +9,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::api::Receipt;
 use crate::change::Change;
-use crate::config::{Config, Denied, Service, ServiceName, Vip};
+use crate::config::{Config, Denied, FlowSync, Service, ServiceName, Vip};
 use crate::desired::Desired;
 use crate::histories::Histories;
 use crate::overrides::Overrides;
 use crate::plan::{Pool, PoolKey, Pools, Recipe, Selection};
+use crate::problem::count;
 use crate::state::State;
 
 /// What going from one state to the other changes, and the tables in which that moves slots.
@@ -58,6 +59,7 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     if was.peers != now.peers {
         global("peers: changed".into());
     }
+    sync_change(was.sync.as_ref(), now.sync.as_ref()).into_iter().for_each(&mut global);
     denied_changes(&was.denied, &now.denied).into_iter().for_each(&mut global);
     if was.unmatched != now.unmatched {
         global(format!("unmatched: {} -> {}", was.unmatched, now.unmatched));
@@ -119,6 +121,21 @@ pub fn override_losses(before: &Overrides, after: &Desired) -> Vec<String> {
     kinds.into_iter().flat_map(warn).collect()
 }
 
+fn sync_change(was: Option<&FlowSync>, now: Option<&FlowSync>) -> Option<String> {
+    Some(match (was, now) {
+        _ if was == now => return None,
+        (_, None) => "flow sync: off".into(),
+        (_, Some(now)) => {
+            format!(
+                "flow sync: {} flows, on port {}, with {}",
+                now.flows,
+                now.port,
+                count(now.keys.len(), "key")
+            )
+        }
+    })
+}
+
 pub fn lost_history(name: &ServiceName) -> String {
     format!(
         "service {name} loses the history of its slots, which ends the connections that only a second chance kept"
@@ -140,6 +157,7 @@ fn losses(before: &Desired, after: &Desired) -> Vec<String> {
                 .then(|| NO_SERVICES.to_owned()),
         )
         .chain(sources.copied().map(lost_source))
+        .chain(released_sources(&before.config, &after.config))
         .chain(Histories::of(&before.config).lost_under(&after.config).map(lost_history))
         .collect()
 }
@@ -162,6 +180,18 @@ pub fn start_losses(before: (&Pools, &BTreeSet<IpAddr>), after: (&Pools, &BTreeS
         .chain(wide_moves(before.0, after.0))
         .chain(before.1.difference(after.1).copied().map(lost_source))
         .collect()
+}
+
+fn released_sources(was: &Config, now: &Config) -> Option<String> {
+    let source = was.nat.sources.intersection(&now.nat.sources).next()?;
+    if !was.translates() || was.shares_nat_sources() || !now.shares_nat_sources() {
+        return None;
+    }
+    Some(format!(
+        "with flow sync, nat_sources such as {source} follow announce = \"{}\", and lb no longer holds them; their flows \
+         stall until VRRP or a route brings the replies here",
+        now.announce
+    ))
 }
 
 fn lost_source(source: IpAddr) -> String {

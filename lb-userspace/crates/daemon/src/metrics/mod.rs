@@ -5,6 +5,7 @@ mod access;
 mod families;
 mod programs;
 mod server;
+mod sync;
 mod text;
 
 pub use server::{listen, serve};

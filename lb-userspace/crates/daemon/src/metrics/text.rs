@@ -40,6 +40,17 @@ impl Text {
         samples.into_iter().for_each(|(labels, value)| self.sample(name, labels, value));
     }
 
+    /// A gauge whose values are no whole numbers.
+    pub fn fractions<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (&'a Labels, f64)>,
+    ) {
+        self.head(name, "gauge", help);
+        samples.into_iter().for_each(|(labels, value)| self.sample(name, labels, value));
+    }
+
     pub fn single(&mut self, name: &str, help: &str, value: impl Into<u64>) {
         self.family(name, help, [(&Labels::default(), value.into())]);
     }

@@ -82,6 +82,11 @@ pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) ->
     Ok(())
 }
 
+pub fn admit_sync(before: &Config, config: &Config) -> Result<(), Problem> {
+    let port = |config: &Config| config.sync.as_ref().map(|sync| sync.port);
+    port(config).filter(|&new| Some(new) != port(before)).map_or(Ok(()), crate::sync::admit_port)
+}
+
 /// What a running daemon must check of the host before it goes from one config to another.
 pub fn admit_host(
     netlink: &mut Netlink,
@@ -89,6 +94,7 @@ pub fn admit_host(
     before: &Config,
     config: &Config,
 ) -> Result<()> {
+    admit_sync(before, config)?;
     let has_new_nat = config.translates() && (!before.translates() || before.nat != config.nat);
     let gained = &config.held_addresses() - &before.held_addresses();
     let has_new_tunnels = has_tunnels(config) && !has_tunnels(before);

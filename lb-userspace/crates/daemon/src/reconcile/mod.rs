@@ -1,12 +1,14 @@
 //! Makes the maps, the links, and the host's addresses and routes match the state. Every change reaches them by
-//! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox`.
+//! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox` and `sync`.
 
 pub mod admission;
 mod assessor;
 mod handshakes;
+mod kernel;
 mod nat_room;
 mod notifications;
 mod observer;
+mod peering;
 mod reconciler;
 mod repairs;
 mod routes;
@@ -14,7 +16,9 @@ mod startup;
 mod sweeper;
 
 pub use handshakes::FailingHandshakes;
+pub use kernel::Kernel;
 pub use observer::Observer;
-pub use reconciler::{Kernel, Reconciler};
+pub use peering::Peering;
+pub use reconciler::Reconciler;
 pub use repairs::Repairs;
 pub use routes::Routes;

@@ -137,6 +137,16 @@ impl Observer {
         self.peers.iter().filter_map(peer).collect()
     }
 
+    /// The way to a peer that answers on one of our links.
+    pub fn hop_on_link(&self, peer: IpAddr) -> Option<Arc<Hop>> {
+        self.hops.reach(peer).hop().filter(|_| self.is_on_link(peer)).cloned()
+    }
+
+    /// The address that this host sends to a peer from.
+    pub fn source_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        self.hops.way(peer).filter(|way| !way.routing.is_own_host).map(|way| way.source)
+    }
+
     pub fn record(&mut self, neighbour_updates: &[NeighbourUpdate], reports: &[TooBig]) {
         self.hops.record(neighbour_updates, reports, &self.topology);
     }

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use lb_common::nat::RecordCount;
-use lb_dataplane::{DataPath, Generation, Links, Pins, Placement, Writer};
+use lb_dataplane::{DataPath, Generation, Placement};
 use lb_host::net::address::HostAddress;
 use lb_host::net::{self, Announcer, Topology};
 use lb_host::programs::{self, Programs};
 use lb_model::api::KernelPart;
-use lb_model::config::{Announce, Config, Prefix, PrefixSet, Unmatched, XdpMode};
+use lb_model::config::{Announce, Config, Prefix, PrefixSet, Unmatched};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::hop::{Mac, VipAddresses};
 use lb_model::plan::{MemberId, NatPlan, Planner, Pools};
@@ -22,22 +21,16 @@ use lb_model::state::State;
 use super::admission;
 use super::assessor::{Assessor, Tables};
 use super::handshakes::{FailingHandshakes, HandshakeWatch};
+use super::kernel::Kernel;
 use super::notifications::Notifications;
 use super::observer::Observer;
+use super::peering::Peering;
 use super::repairs::{Due, Repairs};
 use super::routes::Routes;
 use super::startup::Startup;
 use super::sweeper::Sweeper;
 use crate::inbox::{Events, FinishedSweep, Inbox};
-
-/// The daemon's objects in the kernel.
-pub struct Kernel {
-    pub pins: Pins,
-    pub links: Links,
-    pub xdp_mode: XdpMode,
-    pub data_path: DataPath,
-    pub writer: Writer,
-}
+use crate::sync;
 
 pub struct Reconciler {
     state: State,
@@ -51,6 +44,7 @@ pub struct Reconciler {
     /// Of the last write that succeeded.
     last_placement: Arc<Placement>,
     nat_plan: Option<NatPlan>,
+    peering: Peering,
     routes: Routes,
     sweeper: Sweeper,
     startup: Startup,
@@ -72,6 +66,7 @@ impl Reconciler {
         state: State,
         kernel: Kernel,
         observer: Observer,
+        peering: Peering,
         routes: Routes,
         served: Vec<u32>,
         is_fresh: bool,
@@ -91,6 +86,7 @@ impl Reconciler {
             placement: None,
             last_placement: Arc::default(),
             nat_plan: None,
+            peering,
             routes,
             sweeper: Sweeper::new(),
             startup: Startup::new(is_fresh),
@@ -131,6 +127,10 @@ impl Reconciler {
 
     pub fn peers(&self) -> Vec<(IpAddr, Option<Mac>)> {
         self.observer.peers()
+    }
+
+    pub fn sync(&self) -> Option<&Arc<sync::Node>> {
+        self.peering.node()
     }
 
     pub fn startup(&self) -> &Startup {
@@ -201,6 +201,8 @@ impl Reconciler {
     pub fn react(&mut self, events: Events, has_failed: bool, has_job: bool) -> Result<()> {
         let mut is_stale = events.health_changed
             || events.table_built
+            || events.peer_changed
+            || self.peering.has_failed()
             || has_failed
             || self.placement.is_none()
             || !self.startup.is_ready()
@@ -208,6 +210,9 @@ impl Reconciler {
         if !(events.neighbour_updates.is_empty() && events.too_big.is_empty()) {
             self.observer.record(&events.neighbour_updates, &events.too_big);
             is_stale = true;
+        }
+        if events.peer_changed && self.peering.add_lacked_backends(&mut self.state.pools) {
+            self.observer.follow(&self.state.pools, &self.state.desired.config, false)?;
         }
         self.is_network_stale |= events.network_changed || has_failed || self.observer.is_outdated();
         if let Some(finished) = events.swept {
@@ -310,7 +315,7 @@ impl Reconciler {
             notifications.follow(&self.state.pools);
         }
         let mut announced = Ok(());
-        if self.startup.settle(has_results, self.generation(), &placement) {
+        if self.startup.settle(has_results, self.generation(), &placement) && self.peering.may_start() {
             announced = self.hold_addresses();
             self.startup.note_announcement(announced.is_ok());
         }
@@ -344,10 +349,9 @@ impl Reconciler {
     fn write(&mut self) -> Result<Arc<Placement>> {
         self.placement = None;
         let config = Arc::clone(&self.state.desired.config);
-        let nat = if config.translates() { Some(self.observer.plan_nat(&config)?) } else { None };
-        // NAT's stages are loaded before any service uses them, and unloaded after the last has stopped.
-        if nat.is_some() {
-            self.set_nat(true)?;
+        let mut nat = if config.translates() { Some(self.observer.plan_nat(&config)?) } else { None };
+        if let Some(nat) = &mut nat {
+            self.peering.share_ports(nat, &config, &self.observer);
         }
         let topology = &self.observer.topology;
         let vips: PrefixSet = config.vip_prefixes().collect();
@@ -363,49 +367,21 @@ impl Reconciler {
         if config.unmatched != Unmatched::Host || plan.guard.is_some() {
             (plan.unmatched, plan.own_vips) = (config.unmatched, net::own_vips(&config, topology));
         }
-        if plan.guard.is_some() {
-            self.set_guards(true)?;
-        }
-        if plan.picks() {
-            self.set_picks(true)?;
-        }
-        let placement = Arc::new(self.kernel.writer.apply(&plan)?);
+        let placement = Arc::new(self.kernel.apply(&plan, config.capacity)?);
         self.placement = Some(Arc::clone(&placement));
         self.last_placement = Arc::clone(&placement);
         self.sweeper.hasten();
         self.nat_plan.clone_from(&plan.nat);
-        self.set_nat(plan.nat.is_some())?;
-        self.set_picks(plan.picks())?;
-        self.set_guards(plan.guard.is_some())?;
+        self.kernel.unload_unused(&plan, config.capacity)?;
+        let (written, is_ready) = ((&self.state.pools, &placement, plan.slot_key), self.startup.is_ready());
+        self.peering.follow(
+            (&config, &self.observer),
+            &mut self.kernel,
+            written,
+            plan.nat.as_ref(),
+            is_ready,
+        )?;
         Ok(placement)
-    }
-
-    fn set_nat(&mut self, is_needed: bool) -> Result<()> {
-        let Kernel { data_path, pins, .. } = &mut self.kernel;
-        if data_path.maps.nat().is_some() != is_needed {
-            let size = RecordCount::for_flows(self.state.config().capacity.max_nat_flows);
-            data_path.set_nat(pins, is_needed.then_some(size))?;
-            pins.remember();
-        }
-        Ok(())
-    }
-
-    fn set_picks(&mut self, is_needed: bool) -> Result<()> {
-        let Kernel { data_path, pins, .. } = &mut self.kernel;
-        if data_path.maps.picks().is_some() != is_needed {
-            data_path.set_picks(pins, is_needed)?;
-            pins.remember();
-        }
-        Ok(())
-    }
-
-    fn set_guards(&mut self, is_needed: bool) -> Result<()> {
-        let Kernel { data_path, pins, .. } = &mut self.kernel;
-        if data_path.maps.guards().is_some() != is_needed {
-            data_path.set_guards(pins, is_needed)?;
-            pins.remember();
-        }
-        Ok(())
     }
 
     /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
@@ -473,12 +449,15 @@ impl Reconciler {
     fn announce(&mut self) -> Result<()> {
         self.assess();
         let config = self.state.config();
-        let vips = match config.announce {
+        let mut vips = match config.announce {
             // Until the start has ended, the routes stay as the last process left them.
             Announce::Route if !self.startup.is_ready() && !self.is_drained => return Ok(()),
             Announce::Route => self.assessor.readiness().wanted_routes(),
             Announce::Address | Announce::None => BTreeSet::new(),
         };
+        if !vips.is_empty() {
+            vips.extend(config.routed_nat_sources());
+        }
         let refused = self.routes.refused().clone();
         let synced = self.routes.sync(&vips, config.route_table, &mut self.observer, &mut self.repairs);
         if *self.routes.refused() != refused {

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use lb_dataplane::{DataPath, HeadStart, Links, Maps, Pins, Role, Writer};
 use lb_host::net::Topology;
-use lb_model::config::XdpMode;
+use lb_model::config::{Config, XdpMode};
 use lb_model::fleet::Shared;
 use lb_model::histories::Histories;
 use lb_model::plan::Pools;
@@ -36,7 +36,7 @@ use crate::inbox::{Exit, Inbox};
 use crate::options::Options;
 use crate::owner::{Job, Owner};
 use crate::privileges::{Capability, require};
-use crate::reconcile::{Kernel, Observer, Reconciler, Routes, admission};
+use crate::reconcile::{Kernel, Observer, Peering, Reconciler, Routes, admission};
 use crate::source::Blank;
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
@@ -130,6 +130,7 @@ fn start(
         admission::admit_backends(&mut observer, &adopted, &state.pools)?;
     }
     admission::admit_addresses(&config, &topology)?;
+    admission::admit_sync(&Config::default(), &config)?;
 
     let is_fresh = maps.is_none();
     let before =
@@ -153,7 +154,8 @@ fn start(
     let maps = Arc::clone(&data_path.maps);
     let kernel = Kernel { pins, links, xdp_mode, data_path, writer };
     let served = before.served_links().map(|link| link.index).collect();
-    let mut reconciler = Reconciler::new(state, kernel, observer, routes, served, is_fresh);
+    let mut reconciler =
+        Reconciler::new(state, kernel, observer, Peering::new(inbox), routes, served, is_fresh);
     reconciler.set_drained(node.drained);
     log_start(&reconciler, is_fresh);
     let nat_sources = maps.nat_sources();

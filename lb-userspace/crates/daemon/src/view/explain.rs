@@ -106,6 +106,7 @@ impl View {
                 backend,
                 state: state_of(entry, now).into(),
                 nat_source: found.nat_source,
+                synced: self.flow_sync.as_ref().map(|node| node.has_told(&flow)),
             }),
             refused_by,
             why,

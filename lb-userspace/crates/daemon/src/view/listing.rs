@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use lb_common::backend::BackendId;
 use lb_common::clock::Time;
+use lb_dataplane::ListedFlow;
 use lb_model::api::{FlowQuery, FlowReport, NodeReport};
 use lb_model::config::{BackendAddress, Service, Tracking, protocol_word};
 use lb_model::edit::Untracked;
@@ -80,7 +81,20 @@ impl View {
             flows: 0,
             dependent_flows: 0,
             second_chance_flows: 0,
+            synced_flows: self.flow_sync.as_ref().map(|_| 0),
+            unconfirmed: Vec::new(),
             doubts: Vec::new(),
+        };
+        let claims = self.flow_sync.as_ref().map(|node| node.claims()).unwrap_or_default();
+        let can_be_synced = |listed: &ListedFlow| match listed.nat_source.map(|source| source.ip()) {
+            Some(source) if source == IpAddr::from(listed.flow.client) => true,
+            // A peer that has yet to say which sources it has is among the unconfirmed.
+            Some(source) => {
+                self.config().shares_nat_sources()
+                    && self.config().nat.sources.contains(&source)
+                    && claims.values().all(|claim| claim.sources.contains(&source))
+            }
+            None => listed.is_vip_known,
         };
         self.maps.list_flows(
             now,
@@ -90,6 +104,10 @@ impl View {
                 report.flows += u64::from(listed.is_live);
                 report.dependent_flows += u64::from(depends);
                 report.second_chance_flows += u64::from(depends && listed.has_second_chance);
+                report
+                    .synced_flows
+                    .iter_mut()
+                    .for_each(|it| *it += u64::from(depends && can_be_synced(&listed)));
                 true
             },
         );

@@ -30,6 +30,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 
 use crate::reconcile::{FailingHandshakes, Reconciler, Repairs};
+use crate::sync;
 
 /// None until the first results are in.
 pub type Views = watch::Receiver<Option<Arc<View>>>;
@@ -57,6 +58,7 @@ pub struct View {
     into: Option<String>,
     next: Option<NextProgram>,
     peers: Vec<PeerStatus>,
+    pub(super) flow_sync: Option<Arc<sync::Node>>,
     /// The VIPs that are addresses of the host's own.
     own_vips: BTreeSet<IpAddr>,
     shares_nat_ports: bool,
@@ -100,8 +102,13 @@ impl View {
             routes: (config.announce == Announce::Route)
                 .then(|| reconciler.routed_vips().into_iter().collect()),
             peers: (reconciler.peers().into_iter())
-                .map(|(address, mac)| PeerStatus { address, mac: mac.as_ref().map(ToString::to_string) })
+                .map(|(address, mac)| PeerStatus {
+                    address,
+                    mac: mac.as_ref().map(ToString::to_string),
+                    sync: None,
+                })
                 .collect(),
+            flow_sync: reconciler.sync().cloned(),
             into: kernel.links.caller_slot(),
             next: kernel.data_path.program.next().cloned(),
             own_vips: net::own_vips(config, topology),
@@ -190,6 +197,11 @@ impl View {
             hidden_ports: hidden.iter().filter(|it| it.service == pool.service.name).cloned().collect(),
             ..self.service(pool, placed, &counts, query)
         });
+        let (sync, mut of_peers) = self.flow_sync.as_ref().map(|node| node.status()).unzip();
+        let peer = |it: &PeerStatus| PeerStatus {
+            sync: of_peers.as_mut().and_then(|all| all.remove(&it.address)),
+            ..it.clone()
+        };
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             ready: self.is_ready,
@@ -217,7 +229,8 @@ impl View {
                 shares_ports: self.shares_nat_ports,
             }),
             remembered_clients: self.maps.picks().map(|_| counts.clients),
-            peers: self.peers.clone(),
+            peers: self.peers.iter().map(peer).collect(),
+            sync,
             access: self.access(selected)?,
             quic: self.quic(now),
             into: self.into.clone(),

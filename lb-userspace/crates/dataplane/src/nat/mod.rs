@@ -1,5 +1,6 @@
 //! The NAT table, from userspace. It exists only while a service needs it.
 
+mod copies;
 mod resets;
 
 use std::fs;
@@ -151,6 +152,10 @@ impl NatTable {
             .is_ok()
     }
 
+    pub(super) fn read(&self, place: usize) -> Record {
+        self.records.get(place)
+    }
+
     fn record(&self, place: usize) -> (Record, ClientAck) {
         (self.records.get(place), self.acks.get(place))
     }
@@ -166,14 +171,17 @@ impl NatTable {
 
     pub fn find(&self, secret: &HashKey, flow: &Flow) -> Option<(usize, RecordState)> {
         let hash = FlowHash::new(secret, flow, self.size().buckets());
+        self.indexed(hash).find(|&(place, it)| self.flow(place, it) == *flow)
+    }
+
+    /// The records in use that the entries with this hash's tag lead to.
+    pub(super) fn indexed(&self, hash: FlowHash) -> impl Iterator<Item = (usize, RecordState)> {
         let entries = self.candidates(hash).map(|word| IndexEntry(word.load(Ordering::Acquire)));
         let places = entries
-            .filter(|it| it.difference(hash.tag) == 0)
+            .filter(move |it| it.difference(hash.tag) == 0)
             .map(|it| it.record() as usize)
             .filter(|&it| it < self.records.len());
-        places
-            .map(|place| (place, self.state(place)))
-            .find(|&(place, it)| it.is_in_use() && self.flow(place, it) == *flow)
+        places.map(|place| (place, self.state(place))).filter(|(_, state)| state.is_in_use())
     }
 
     /// The index entries that a flow may have. They are in the data path's order, which meets a flow's newest record first.
@@ -213,13 +221,13 @@ impl NatTable {
         for (index, family) in families.iter().enumerate() {
             let before = self.sources.get(index);
             let mut sources = Sources {
-                first_port: family.ports.first,
-                port_count: family.ports.width() + 1,
+                first_port: family.own_ports.map_or(0, |ports| ports.first),
+                port_count: family.own_ports.map_or(0, |ports| ports.width() + 1),
                 taken: [0; 1024],
                 ..before
             };
             sources.addresses.iter_mut().zip(&family.sources).for_each(|(to, &from)| *to = from.into());
-            for port in family.taken_ports() {
+            for port in (0..=u16::MAX).filter(|&port| family.is_taken(port)) {
                 sources.taken[usize::from(port) / 64] |= 1 << (port % 64);
             }
             // The count rises only once the addresses are there.

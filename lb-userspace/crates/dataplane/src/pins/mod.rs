@@ -267,9 +267,8 @@ impl Pins {
 }
 
 pub(super) fn create_pinned<T: Pod>(pins: &Pins, name: &str, len: usize) -> Result<Mapped<T>> {
-    let is_reached_by_address =
-        ["services", "tables", "backends", "paths", "flows", "persistence", "quic_ids"]
-            .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
+    let is_reached_by_address = ["services", "tables", "backends", "paths", "flows"]
+        .contains(&name.trim_end_matches(|it: char| !it.is_alphabetic()));
     let create = if is_reached_by_address { Mapped::create_whole } else { Mapped::create };
     let map = create(&format!("lb_{name}"), len).map_err(|error| {
         Problem::from(error)

@@ -38,6 +38,10 @@ struct ExpectedVipMap {
 impl Writer {
     /// Returns whether the maps have drifted. If so, the next `apply` repairs all of them.
     pub fn audit(&mut self) -> Result<bool> {
+        self.exclusively(Self::look_for_drift)
+    }
+
+    fn look_for_drift(&mut self) -> Result<bool> {
         // A write that has failed, or is due, leaves nothing to compare with.
         if self.must_repair || !self.switches.is_empty() {
             return Ok(false);

@@ -40,7 +40,7 @@ use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
 use super::vip_map::{self, Contents};
-use super::{Clock, Maps, Sweep, Swept, mapped};
+use super::{Clock, Maps, SlotSet, Sweep, Swept, mapped};
 use crate::Histogram;
 
 use crate::placement::{Generation, Placed, PlacedBackend, Placement};
@@ -82,6 +82,8 @@ pub struct Writer {
     path_switches: FxHashMap<BackendId, Epoch>,
     vip_map_switch: Option<Epoch>,
     must_repair: bool,
+    /// Whether flow sync wants to know which slots move.
+    is_synced: bool,
     generation: Generation,
     builds: Builds,
     policies: WrittenPolicies,
@@ -105,6 +107,7 @@ impl Writer {
             path_switches: FxHashMap::default(),
             vip_map_switch: None,
             must_repair: false,
+            is_synced: false,
             generation: Generation::default(),
             builds: Builds::start(on_built)?,
             policies: WrittenPolicies::default(),
@@ -154,7 +157,27 @@ impl Writer {
         if self.must_repair || plan.slot_key != self.slot_key {
             self.forget_plans();
         }
-        self.write(plan).inspect_err(|_| self.forget_plans())
+        self.exclusively(|writer| writer.write(plan).inspect_err(|_| writer.forget_plans()))
+    }
+
+    /// Keeps flow sync from entering flows during `work`, and first takes in the marks that it has set.
+    fn exclusively<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let maps = Arc::clone(&self.maps);
+        let marked = maps.marked_by_sync.lock();
+        let services = marked.take();
+        for written in self.services.values_mut().filter(|it| services.contains(&it.id)) {
+            written.table.note_marks(self.epoch);
+        }
+        work(self)
+    }
+
+    pub fn set_synced(&mut self, is_synced: bool) {
+        self.is_synced = is_synced;
+    }
+
+    /// The slots that have had another owner since the last call. They are noted only after `set_synced`.
+    pub fn take_moved_slots(&mut self) -> impl Iterator<Item = (ServiceId, SlotSet)> {
+        self.services.values_mut().filter_map(|written| Some((written.id, written.table.moved.take()?)))
     }
 
     fn forget_plans(&mut self) {
@@ -314,6 +337,8 @@ impl Writer {
             vips,
             local_vips: plan.local_vips.clone(),
             nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
+            shared_sources: plan.nat.as_ref().map(|nat| nat.claim.sources.clone()).unwrap_or_default(),
+            port_owners: plan.nat.as_ref().map(|nat| nat.port_owners.clone()).unwrap_or_default(),
             has_nat: plan.nat.is_some(),
             peer_macs: self.peer_macs(plan),
             ingresses: plan.ingresses.clone(),
@@ -441,6 +466,10 @@ impl Writer {
     }
 
     pub fn start_sweep(&mut self) -> Sweep {
+        self.exclusively(Self::plan_sweep)
+    }
+
+    fn plan_sweep(&mut self) -> Sweep {
         let epoch = self.next_epoch();
         let vips = self.contents.as_ref().map_or(&[][..], |contents| &contents.vips);
         // Until a switch is made, the old table goes on placing flows.
@@ -466,11 +495,13 @@ impl Writer {
     pub fn finish_sweep(&mut self, swept: &Swept) {
         self.settle(swept.epoch);
         self.backend_ids.release(swept.epoch);
-        for written in self.services.values_mut() {
-            if let Some(marked) = swept.marked.get(&written.id) {
-                written.table.keep_marks(&self.maps, marked, swept.epoch);
+        self.exclusively(|writer| {
+            for written in writer.services.values_mut() {
+                if let Some(marked) = swept.marked.get(&written.id) {
+                    written.table.keep_marks(&writer.maps, marked, swept.epoch);
+                }
             }
-        }
+        });
     }
 
     pub fn sweep_now(&mut self) -> Result<()> {

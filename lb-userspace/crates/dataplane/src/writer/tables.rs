@@ -11,18 +11,17 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use lb_common::backend::BackendId;
 use lb_common::service::{Service, ServiceId, TableIndex};
-use lb_common::table::SLOTS;
 use lb_model::plan::{Recipe, ServicePlan};
 use lb_table::Table;
 use rustc_hash::FxHashMap;
 
 use super::builds::Built;
 use super::{Writer, Written};
-use crate::Maps;
 use crate::placement::Generation;
 use crate::recycle::Epoch;
 use crate::sweep::Marked;
 use crate::tables::Owners;
+use crate::{Maps, SlotSet};
 
 #[derive(Default)]
 pub(super) struct TableState {
@@ -38,6 +37,8 @@ pub(super) struct TableState {
     has_marks: bool,
     /// Whether the flow table may hold entries of this service.
     has_served: bool,
+    /// The slots that have had another owner since flow sync last asked.
+    pub moved: Option<SlotSet>,
 }
 
 impl TableState {
@@ -75,23 +76,37 @@ impl TableState {
 
     pub fn marked(&self) -> Option<Marked> {
         let place = self.place.filter(|_| self.has_marks)?;
-        Some(Marked { place, vips: <_>::default(), mixed: vec![0; SLOTS.div_ceil(64)] })
+        Some(Marked { place, vips: <_>::default(), mixed: SlotSet::none() })
     }
 
     /// Clears the marks that a sweep has found needless, unless any was set since that sweep began.
     pub fn keep_marks(&mut self, maps: &Maps, swept: &Marked, sweep: Epoch) {
         // A new service may have got the id of the one that was swept.
         if self.last_marked < sweep && self.place == Some(swept.place) {
-            self.has_marks = Owners::mark_in_place(maps, swept.place, |slot| {
-                swept.mixed[slot / 64] >> (slot % 64) & 1 != 0
-            });
+            self.has_marks = Owners::mark_in_place(maps, swept.place, |slot| swept.mixed.contains(slot));
         }
     }
 
     /// For when flows are about to differ from the table in any slot, though it has not changed.
     pub fn mark_all(&mut self, maps: &Maps, now: Epoch) {
         self.place.inspect(|&place| _ = Owners::mark_in_place(maps, place, |_| true));
+        self.note_marks(now);
+    }
+
+    /// For when flows have been entered that may differ from the table.
+    pub fn note_marks(&mut self, now: Epoch) {
         (self.has_marks, self.has_served, self.last_marked) = (true, true, now);
+    }
+
+    /// Without an earlier table to compare with, every slot has moved.
+    fn note_moves(&mut self, tables: Option<(&Owners, &Owners)>) {
+        let Some((old, new)) = tables else { return self.moved = Some(SlotSet::all()) };
+        let moved = self.moved.get_or_insert_with(SlotSet::none);
+        for (slot, (old, new)) in old.slots().iter().zip(new.slots()).enumerate() {
+            if old.backend() != new.backend() {
+                moved.insert(slot);
+            }
+        }
     }
 }
 
@@ -195,6 +210,9 @@ impl Writer {
         let state = &mut written.table;
         if ids.is_empty() {
             state.place = None;
+            if self.is_synced {
+                state.note_moves(None);
+            }
         } else {
             let mut owners = Owners::new(table, &ids);
             written.history.inspect(|&index| self.maps.history(index).pass_to(&owners));
@@ -202,6 +220,9 @@ impl Writer {
                 state.place.and_then(|place| Owners::read(&self.maps, place)).filter(|_| !is_rehashed);
             state.checksum = owners.checksum();
             if present.as_ref().is_none_or(|present| present.checksum() != state.checksum) {
+                if self.is_synced {
+                    state.note_moves(present.as_ref().map(|present| (present, &owners)));
+                }
                 state.has_marks = match &present {
                     Some(present) => owners.mark(|slot, owner| present.slots()[slot] != owner),
                     None => state.has_served && owners.mark(|_, _| true),

@@ -72,20 +72,33 @@ fn entries(answers: &[Message]) -> impl Iterator<Item = Entry> {
         .filter_map(|answer| if let Message::NewNeighbour(it) = answer { Entry::of(it) } else { None })
 }
 
-/// Has the kernel probe a gateway that lb finds silent. The kernel sees little of lb's traffic, and by itself may take a
-/// minute, or for ever, to move its routes and the health checks to another gateway.
-pub fn reprobe(netlink: &mut Netlink, gateway: Neighbour) -> io::Result<()> {
+fn message_about(neighbour: Neighbour) -> NeighbourMessage {
     let mut message = NeighbourMessage::default();
-    (message.header.family, message.header.ifindex) = (family(gateway.ip), gateway.ifindex);
-    message.attributes.push(NeighbourAttribute::Destination(match gateway.ip {
+    (message.header.family, message.header.ifindex) = (family(neighbour.ip), neighbour.ifindex);
+    message.attributes.push(NeighbourAttribute::Destination(match neighbour.ip {
         IpAddr::V4(ip) => NeighbourAddress::Inet(ip),
         IpAddr::V6(ip) => NeighbourAddress::Inet6(ip),
     }));
-    let entry = match netlink.request(Message::GetNeighbour(message.clone()), 0) {
-        Err(error) if error.raw_os_error() == Some(libc::ENOENT) => None,
-        answers => entries(&answers?).next(),
-    };
-    match entry {
+    message
+}
+
+fn entry_of(netlink: &mut Netlink, neighbour: Neighbour) -> io::Result<Option<Entry>> {
+    match netlink.request(Message::GetNeighbour(message_about(neighbour)), 0) {
+        Err(error) if error.raw_os_error() == Some(libc::ENOENT) => Ok(None),
+        answers => Ok(entries(&answers?).next()),
+    }
+}
+
+/// The MAC address that the kernel has last learnt.
+pub fn mac_of(netlink: &mut Netlink, neighbour: Neighbour) -> io::Result<Option<Mac>> {
+    Ok(entry_of(netlink, neighbour)?.and_then(|entry| entry.mac))
+}
+
+/// Has the kernel probe a gateway that lb finds silent. The kernel sees little of lb's traffic, and by itself may take a
+/// minute, or for ever, to move its routes and the health checks to another gateway.
+pub fn reprobe(netlink: &mut Netlink, gateway: Neighbour) -> io::Result<()> {
+    let mut message = message_about(gateway);
+    match entry_of(netlink, gateway)? {
         None | Some(Entry { state: NeighbourState::None, .. }) => message.header.flags = NeighbourFlags::Use,
         // An update would clear these flags.
         Some(entry) if entry.is_external || entry.is_managed => return Ok(()),

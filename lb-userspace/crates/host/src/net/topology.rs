@@ -83,11 +83,11 @@ impl Topology {
             .then_some(Lower { index: below.index, vlan: lower.vlan.max(below.vlan) })
     }
 
-    /// The attached interfaces, then the VLANs and macvlans on them.
     pub fn holds(&self, ip: IpAddr) -> bool {
         self.addresses.iter().any(|address| address.ip() == ip)
     }
 
+    /// The attached interfaces, then the VLANs and macvlans on them.
     pub fn served_links(&self) -> impl Iterator<Item = &Link> {
         let uppers =
             self.links.iter().filter(|it| !self.attached.contains(&it.index) && self.carrier(it).is_some());

@@ -18,6 +18,11 @@ pub struct NodeReport {
     pub dependent_flows: u64,
     /// Those of the dependent flows that a second chance can save.
     pub second_chance_flows: u64,
+    /// Those of the dependent flows that flow sync sends to the peers. None without it.
+    pub synced_flows: Option<u64>,
+    /// Why a peer may still lack some of those.
+    #[serde(default)]
+    pub unconfirmed: Vec<String>,
     /// Why more flows than those may depend on this node.
     #[serde(default)]
     pub doubts: Vec<String>,

@@ -7,6 +7,7 @@ mod repairs;
 mod reports;
 mod requests;
 mod streams;
+mod sync;
 
 pub use access::*;
 pub use fleet::*;
@@ -15,3 +16,4 @@ pub use repairs::*;
 pub use reports::*;
 pub use requests::*;
 pub use streams::*;
+pub use sync::*;

@@ -7,7 +7,9 @@ use std::num::NonZeroU16;
 use lb_table::Table;
 use serde::{Deserialize, Serialize};
 
-use super::{AccessStatus, FleetStatus, ProgramsStatus, QuicStatus, RepairStatus};
+use super::{
+    AccessStatus, FleetStatus, PeerSyncStatus, ProgramsStatus, QuicStatus, RepairStatus, SyncStatus,
+};
 use crate::change::Change;
 use crate::config::{
     Affinity, BackendAddress, Mode, OnDown, Pick, Prefix, QuicLb, ServiceName, Tracking, Vip, Weight,
@@ -65,6 +67,8 @@ pub struct Status {
     pub remembered_clients: Option<u64>,
     #[serde(default)]
     pub peers: Vec<PeerStatus>,
+    /// Only with a `sync_key_file`.
+    pub sync: Option<SyncStatus>,
     #[serde(default)]
     pub access: AccessStatus,
     /// Only while a service has `affinity = "quic"`.
@@ -75,6 +79,16 @@ pub struct Status {
     pub next: Option<NextProgram>,
     pub drops: BTreeMap<String, u64>,
     pub overrides: Vec<Change>,
+}
+
+impl Status {
+    pub fn why_unready(&self) -> &'static str {
+        if self.sync.as_ref().is_some_and(|sync| !sync.awaited.is_empty()) {
+            "it waits for its backends' first check results, and then for its peers' flows"
+        } else {
+            "some backends have no check result yet, or a VIP cannot be held"
+        }
+    }
 }
 
 /// The XDP program that gets the packets that are not ours.
@@ -92,6 +106,8 @@ pub struct PeerStatus {
     pub address: IpAddr,
     /// None unless it answers on one of our links.
     pub mac: Option<String>,
+    /// Only with a `sync_key_file`.
+    pub sync: Option<PeerSyncStatus>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -355,6 +371,8 @@ pub struct TrackedFlow {
     pub state: String,
     /// What the backend sees as the client.
     pub nat_source: Option<SocketAddr>,
+    /// With flow sync: whether it has been sent to the peers, or has come from one.
+    pub synced: Option<bool>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

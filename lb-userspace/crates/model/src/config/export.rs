@@ -10,7 +10,7 @@ use toml::{Table, Value};
 
 use super::field::{DurationText, Field, List, TextOr};
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
-use super::{Backend, Config, Keyword, Service, Weight, check_export, notify};
+use super::{Backend, Config, FlowSync, Keyword, Service, SyncFlows, Weight, check_export, notify};
 
 /// Lists that are written as a single value if they have one item.
 const OFTEN_SINGLE: [&str; 3] = ["vip", "check", "status"];
@@ -91,6 +91,9 @@ impl Display for Config {
             nat_ports: self.nat.ports.map(word),
             hash_key: unless(&defaults.hash_key, self.hash_key.clone()).map(word),
             peers: words(&self.peers),
+            sync_key_file: self.sync.as_ref().map(|it| word(it.key_file.display())),
+            sync_port: self.sync.as_ref().and_then(|it| unless(&FlowSync::DEFAULT_PORT, it.port)).map(number),
+            sync_flows: self.sync.as_ref().and_then(|it| unless(&SyncFlows::default(), it.flows)).map(word),
             deny: words(self.denied.listed.iter().chain(lasting)),
             deny_file: self.denied.file.as_ref().map(|file| word(file.path.display())),
             unmatched: unless(&defaults.unmatched, self.unmatched).map(word),

@@ -16,8 +16,8 @@ use super::node::Node;
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
 use super::validate::{Flaw, Part};
 use super::{
-    Access, Backend, Capacity, Config, Denied, DenyFile, Nat, Persistence, QuicLb, ServerId, Service, Weight,
-    access, check_file, invisible, limits, nat, notify, parse_ip,
+    Access, Backend, Capacity, Config, Denied, DenyFile, FlowSync, Nat, Persistence, QuicLb, ServerId,
+    Service, Weight, access, check_file, invisible, limits, nat, notify, parse_ip,
 };
 use crate::problem::Problem;
 
@@ -39,7 +39,7 @@ pub fn refuse_blank(text: &str) -> Result<(), Problem> {
     Ok(())
 }
 
-/// Parses and validates, without reading the `deny_file`. `path` is for messages, and for files that the config names.
+/// Parses and validates, without reading the `deny_file` or the `sync_key_file`. `path` is for messages, and for files that the config names.
 pub fn parse(text: &str, path: &Path) -> Result<Config, Problem> {
     let text = text.strip_prefix('\u{feff}').unwrap_or(text);
     let folder = path.parent().unwrap_or(Path::new(""));
@@ -94,6 +94,7 @@ fn config(root: Node, folder: &Path) -> Parsed<Config> {
             ports: optional(keys.nat_ports, Field::parse)?,
         },
         peers: each(keys.peers, |it| parse_ip(&it.value).map_err(|problem| it.fail(problem)))?,
+        sync: FlowSync::read(keys.sync_key_file, keys.sync_port, keys.sync_flows, folder)?,
         denied: Denied {
             listed: access::list(keys.deny)?,
             file: optional(keys.deny_file, |it| DenyFile::named(it, folder))?,

@@ -29,6 +29,7 @@ mod quic;
 mod schema;
 mod service;
 mod succession;
+mod sync;
 #[cfg(test)]
 mod tests;
 mod validate;
@@ -52,7 +53,8 @@ pub use disk::{read_at_once, read_text};
 pub use export::{deny_line, text as quoted};
 pub use file::{parse, read, refuse_blank};
 pub use keyword::{
-    Affinity, Announce, Keyword, Mode, OnDown, Pick, Tracking, Unmatched, WhenAllDown, XdpMode, by_word,
+    Affinity, Announce, Keyword, Mode, OnDown, Pick, SyncFlows, Tracking, Unmatched, WhenAllDown, XdpMode,
+    by_word,
 };
 pub use nat::Nat;
 pub use notify::{Notify, NotifyOf, UpOrDown};
@@ -61,6 +63,7 @@ pub use prefix::{Prefix, PrefixSet};
 pub use quic::{QuicLb, ServerId};
 pub use service::{Backend, Service, Wrapping};
 pub use succession::predecessors;
+pub use sync::{FlowSync, SyncKey};
 pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
 pub use vip::{PortRange, Vip, parse_vip_prefix, protocol_word};
 
@@ -75,6 +78,8 @@ pub struct Config {
     pub nat: Nat,
     /// The other balancers. The list may have this node's own addresses too.
     pub peers: Vec<IpAddr>,
+    /// None without a `sync_key_file`.
+    pub sync: Option<FlowSync>,
     pub denied: Denied,
     /// What becomes of packets for a VIP's address that no service takes.
     pub unmatched: Unmatched,
@@ -99,6 +104,7 @@ impl Default for Config {
             hash_key: DEFAULT_KEY.to_owned(),
             nat: Nat::default(),
             peers: Vec::new(),
+            sync: None,
             denied: Denied::default(),
             unmatched: Unmatched::default(),
             services: Vec::new(),
@@ -124,10 +130,16 @@ impl Config {
     pub fn held_addresses(&self) -> BTreeSet<IpAddr> {
         let mut held =
             if self.announce == Announce::Address { self.vip_addresses() } else { BTreeSet::new() };
-        if self.translates() {
+        if self.translates() && !self.shares_nat_sources() {
             held.extend(&self.nat.sources);
         }
         held
+    }
+
+    /// What `announce = "route"` announces beside the VIPs.
+    pub fn routed_nat_sources(&self) -> impl Iterator<Item = Prefix> {
+        let is_wanted = self.shares_nat_sources() && self.translates();
+        self.nat.sources.iter().filter(move |_| is_wanted).map(|&source| source.into())
     }
 
     /// That of each VIP, as often as it is named.

@@ -75,7 +75,12 @@ impl Config {
                 [caveat(service), too_few(service), service.quic_warning(), service.access_warning()]
             })
             .flatten();
-        unchecked.map(warning).chain(others).chain(self.unheld_prefix_warning()).collect()
+        unchecked
+            .map(warning)
+            .chain(others)
+            .chain(self.unheld_prefix_warning())
+            .chain(self.sync_warnings())
+            .collect()
     }
 
     pub(super) fn find_flaw(&self) -> Result<(), Flaw> {
@@ -98,6 +103,7 @@ impl Config {
             flaw(None, Part::Key("route_table"), error, "use a number that no `ip rule` names")?;
         }
         self.peers_flaw()?;
+        self.sync_flaw()?;
         let mut names = FxHashSet::default();
         let mut backends = 0;
         for (index, service) in self.services.iter().enumerate() {

@@ -176,7 +176,8 @@ fn remove(draft: &mut Draft, pool: &Pool, member: &Member, is_forced: bool) -> R
     draft.overrides.remove_backend(draft.file(), service, backend);
     if !is_forced && service.keeps_flows() {
         // This node cannot count the flows on other nodes, nor those that only a second chance leads to the backend.
-        if draft.before.desired.shared.is_some() || service.second_chance {
+        let has_other_nodes = draft.before.desired.shared.is_some() || draft.before.config().sync.is_some();
+        if has_other_nodes || service.second_chance {
             return Ok("deleted; it goes when its flows end".into());
         }
         draft.found_unused.push((pool.key, backend));

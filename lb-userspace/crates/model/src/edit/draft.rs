@@ -53,7 +53,7 @@ pub enum Untracked {
 
 impl Untracked {
     /// How flows come to be untracked, for messages.
-    pub const CAUSE: &str = "within the last idle_timeout the flow table was full, flooded or switched off, or two flows collided in it";
+    pub const CAUSE: &str = "within the last idle_timeout the flow table was full, flooded or switched off, or two flows collided in it, or a peer was lost";
 }
 
 /// This node's flows. A backend that is missing has none.

@@ -94,6 +94,7 @@ pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
         ("max_services", config.capacity.max_services != defaults.capacity.max_services),
         ("nat_sources", config.nat.sources != defaults.nat.sources),
         ("peers", config.peers != defaults.peers),
+        ("sync_key_file", config.sync.is_some()),
         ("deny_file", config.denied.file.is_some()),
         ("unmatched", config.unmatched != defaults.unmatched),
         ("nat_ports", config.nat.ports != defaults.nat.ports),

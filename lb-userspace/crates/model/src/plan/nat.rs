@@ -2,8 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use crate::config::{Config, Mode, PortRange};
+use lb_common::vip_map::PortOwner;
+
+use super::{Claim, PortShares};
+use crate::config::{Announce, Config, Mode, PortRange};
+use crate::hop::Hop;
 use crate::problem::Problem;
 
 const UNPRIVILEGED: PortRange = PortRange { first: 1024, last: u16::MAX };
@@ -49,12 +54,17 @@ pub struct NatPlan {
     pub addresses: BTreeSet<IpAddr>,
     /// For IPv4 and for IPv6.
     pub families: [FamilyPlan; 2],
+    /// Empty unless peers use the same sources.
+    pub claim: Claim,
+    pub port_owners: Vec<PortOwner>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FamilyPlan {
     pub sources: Vec<IpAddr>,
     pub ports: PortRange,
+    /// The part of them that this node gives out.
+    pub own_ports: Option<PortRange>,
     pub sharing: Sharing,
     pub host: HostPorts,
 }
@@ -78,7 +88,8 @@ impl FamilyPlan {
         wanted: Option<PortRange>,
         host: &HostPorts,
     ) -> Self {
-        let plan = |ports, sharing| Self { sources, ports, sharing, host: host.clone() };
+        let plan =
+            |ports, sharing| Self { sources, ports, own_ports: Some(ports), sharing, host: host.clone() };
         if !is_hosts_address {
             return plan(wanted.unwrap_or(UNPRIVILEGED), Sharing::Nothing);
         }
@@ -94,21 +105,21 @@ impl FamilyPlan {
 
     /// How many flows one port of a backend can have, from all sources together.
     pub fn ports_per_backend(&self) -> u64 {
-        let usable = usize::from(self.ports.width()) + 1 - self.taken_ports().count();
+        let own = self.own_ports.iter().flat_map(|ports| ports.first..=ports.last);
+        let usable = own.filter(|&port| !self.is_taken(port)).count();
         (usable * self.sources.len().max(1)) as u64
     }
 
-    /// Those of `ports` that no new flow may get.
-    pub fn taken_ports(&self) -> impl Iterator<Item = u16> {
+    /// Whether no new flow may get this port.
+    pub fn is_taken(&self, port: u16) -> bool {
         let host = &self.host;
-        (self.ports.first..=self.ports.last).filter(move |&port| {
-            host.bound.contains(&port)
-                || match self.sharing {
-                    Sharing::Nothing => false,
-                    Sharing::Address => host.gives_out(port),
-                    Sharing::Ports => host.gives_out(port) && port % 2 == host.ephemeral.first % 2,
-                }
-        })
+        !self.ports.contains(port)
+            || host.bound.contains(&port)
+            || match self.sharing {
+                Sharing::Nothing => false,
+                Sharing::Address => host.gives_out(port),
+                Sharing::Ports => host.gives_out(port) && port % 2 == host.ephemeral.first % 2,
+            }
     }
 }
 
@@ -117,14 +128,46 @@ impl NatPlan {
         let family = |ipv4| {
             let sources: Vec<_> =
                 config.nat.sources.iter().copied().filter(|it| it.is_ipv4() == ipv4).collect();
-            let is_hosts_address = sources.is_empty() || own.iter().any(|it| sources.contains(&it.ip));
+            // The range must not depend on whether VRRP has the sources here just now.
+            let is_held_by_vrrp = config.shares_nat_sources() && config.announce == Announce::None;
+            let is_hosts_address =
+                sources.is_empty() || is_held_by_vrrp || own.iter().any(|it| sources.contains(&it.ip));
             FamilyPlan::new(sources, is_hosts_address, config.nat.ports, host)
         };
         let served = own.iter().filter(|it| it.is_served).map(|it| it.ip);
         Self {
             addresses: served.chain(config.nat.sources.iter().copied()).collect(),
             families: [true, false].map(family),
+            claim: Claim::default(),
+            port_owners: Vec::new(),
         }
+    }
+
+    /// Keeps to this node's part of the sources' ports. `hop_to` gives the way to a peer that is on one of our links.
+    pub fn share(&mut self, shares: &PortShares, hop_to: impl Fn(IpAddr) -> Option<Arc<Hop>>) {
+        let part =
+            |family: &FamilyPlan| if family.sources.is_empty() { None } else { shares.part_of(family.ports) };
+        self.claim = Claim {
+            sources: self.families.iter().flat_map(|family| &family.sources).copied().collect(),
+            ports: self.families.each_ref().map(part),
+        };
+        for (family, is_ipv4) in self.families.iter_mut().zip([true, false]) {
+            if !family.sources.is_empty() {
+                family.own_ports = shares.uncontested(&self.claim, is_ipv4);
+            }
+        }
+        let owner = |(&peer, claim): (&IpAddr, &Claim)| {
+            let Hop { way, mac, .. } = &*hop_to(peer)?;
+            let ports = [true, false].map(|is_ipv4| claim.on_sources_of(&self.claim, is_ipv4));
+            Some(PortOwner {
+                macs: bytemuck::cast([mac.0, way.asker.mac.0]),
+                ifindex: way.ifindex,
+                ports: ports.map(|ports| ports.map_or([0; 2], |it| [it.first, it.width().saturating_add(1)])),
+                vlan: way.vlan,
+                padding: [0; 3],
+            })
+        };
+        self.port_owners = shares.claims.iter().filter_map(owner).collect();
     }
 
     /// The families in which a service has mode `fullnat`.

@@ -120,6 +120,17 @@ impl Pools {
         }
     }
 
+    /// Keeps a backend that only a peer has, for the copies of that peer's flows. Returns whether it is new here.
+    pub fn add_leaving(&mut self, service: &ServiceName, backend: BackendAddress, now: Instant) -> bool {
+        let has_room = self.iter().map(|pool| pool.members.len()).sum::<usize>() < MAX_BACKENDS;
+        let lacks_it = |pool: &Pool| {
+            let can_have_it =
+                pool.service.keeps_flows() && (pool.service.translates() || backend.port.is_none());
+            has_room && pool.service.name == *service && can_have_it && pool.member(backend).is_none()
+        };
+        self.change(lacks_it).next().map(|pool| pool.add_leaving(Backend::new(backend), now)).is_some()
+    }
+
     pub fn set_drain(&mut self, (key, backend): MemberId, drain: Drain) {
         for pool in self.change(|pool| pool.key == key) {
             pool.members
