@@ -73,3 +73,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} serves its last copy of the pools. `lb status` says why."
+      - alert: LbPeerNotInSync
+        expr: lb_sync_peer_in_sync == 0 or lb_sync_peer_lag_seconds > 1 or lb_sync_peer_nat_mismatch == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "A failover from {{ $labels.instance }} to {{ $labels.peer }} would break flows. Run `lb doctor`."

@@ -202,6 +202,7 @@ pub fn soak() -> Result<()> {
             "nat::short",
             "guard::a_flood",
             "watching::a_long",
+            "wire::tests::damaged",
             "--nocapture",
         ]
         .map(String::from),

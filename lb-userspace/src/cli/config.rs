@@ -78,7 +78,7 @@ fn check(file: &Path, common: &Common) -> Result<(), Problem> {
     // The key file is only for root, and only on the balancers.
     match &config.sync {
         Some(sync) if std::fs::File::open(&sync.key_file).is_ok() => {
-            drop(SyncKey::read_file(&sync.key_file)?)
+            SyncKey::read_file(&sync.key_file)?;
         }
         Some(sync) => warnings.push(format!(
             "{} cannot be read here, so it is unchecked; `lb keygen` makes it",

@@ -18,7 +18,7 @@ use crate::console::Common;
                         every peer and run `lb reload` on all."
 )]
 pub struct Args {
-    /// The file that sync_key_file names
+    /// The key file, as the config names it
     file: PathBuf,
     /// Add a new key to those that the file has
     #[arg(long)]

@@ -113,7 +113,12 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         };
         let services = if service.vips.is_empty() { Vec::new() } else { vec![service] };
         let announce = args.announce.unwrap_or_default();
-        Source::Flags(Config { interfaces: args.interfaces, announce, services, ..Config::default() })
+        Source::Flags(Box::new(Config {
+            interfaces: args.interfaces,
+            announce,
+            services,
+            ..Config::default()
+        }))
     };
     let name = args
         .node_name

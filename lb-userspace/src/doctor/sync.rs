@@ -77,7 +77,7 @@ fn of_peer(name: &str, peer: &PeerSyncStatus, sync: &SyncStatus) -> Vec<Finding>
     }
     let mut findings = Vec::new();
     let mut warn = |what: String, why: String, help: &str| {
-        findings.push(Finding::warning("sync", what).because(why).help(help))
+        findings.push(Finding::warning("sync", what).because(why).help(help));
     };
     if let Some(lag) = peer.lag_seconds.filter(|&lag| lag > MAX_LAG_SECONDS) {
         let why = "a failover breaks the flows that are younger than that".into();

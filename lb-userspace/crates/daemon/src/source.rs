@@ -10,7 +10,7 @@ use lb_model::problem::{Kind, Problem};
 pub enum Source {
     /// Interfaces given by flag replace the file's.
     File(PathBuf, Vec<InterfaceName>),
-    Flags(Config),
+    Flags(Box<Config>),
 }
 
 /// What to do with a config file that has nothing in it.
@@ -41,7 +41,7 @@ impl Source {
                 GuardPlan::admit(&file)?;
                 if interfaces.is_empty() { file } else { Config { interfaces: interfaces.clone(), ..file } }
             }
-            Self::Flags(config) => config.clone(),
+            Self::Flags(config) => Config::clone(config),
         };
         config.validate().map_err(|problem| problem.kind(Kind::Usage))?;
         if config.interfaces.is_empty() {

@@ -10,6 +10,7 @@ use lb_common::rules::{is_idle, is_live};
 
 use super::{Maps, vip_map};
 
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub struct ListedFlow {
     /// Outside NAT, a flow to a wide prefix has that prefix's first address for its VIP.
     pub flow: Flow,

@@ -77,7 +77,7 @@ impl Clients<'_> {
             }
             _ if !is_connected || !self.is_valid(new) => {}
             found => {
-                _ = found.or_else(|| table.vacancy(key, self.now)).map(|old| table.take(old, new, digest))
+                _ = found.or_else(|| table.vacancy(key, self.now)).map(|old| table.take(old, new, digest));
             }
         }
     }

@@ -177,7 +177,7 @@ fn new_nat_flows(args: &Args, cpu: usize, interrupt: &Interrupt) -> Result<NewFl
         sending.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })?;
     let percent = |node: usize| {
-        anyhow::Ok(100.0 * (nodes[node].sync_cpu_time()? - spent[node]).div_duration_f64(elapsed))
+        anyhow::Ok(100.0 * nodes[node].sync_cpu_time()?.saturating_sub(spent[node]).div_duration_f64(elapsed))
     };
     let (sender_cpu_percent, receiver_cpu_percent) = (percent(0)?, percent(1)?);
     sender.balancer.lb("node drain --dry-run")?;

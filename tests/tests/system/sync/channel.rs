@@ -68,10 +68,10 @@ fn whoever_is_no_peer_gets_a_counted_refusal_and_harms_nothing() {
     // One that takes any server, and has only the wrong key to show.
     let wrong = Identity::new(&SyncKey([1; 32])).unwrap().client.client_auth_cert_resolver.clone();
     is_refused(peers, "key", || {
-        drop(speak(peer, KEY, |config| config.client_auth_cert_resolver = wrong, b""))
+        speak(peer, KEY, |config| config.client_auth_cert_resolver = wrong, b"");
     });
     is_refused(peers, "version", || {
-        drop(speak(peer, KEY, |it| it.alpn_protocols = vec![b"lb-sync/9".into()], b""))
+        speak(peer, KEY, |it| it.alpn_protocols = vec![b"lb-sync/9".into()], b"");
     });
     is_refused(peers, "malformed", || connect(peer).write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap());
     let mut recorded = Vec::new();

@@ -194,10 +194,9 @@ impl Table<'_> {
             Order::Earlier => ours,
             _ if arrival.record.flags.has(Flags::OPENED) => theirs,
             Order::Later if ours.0.is_closed() => theirs,
-            Order::Later => joined,
             Order::Same if arrival.is_news() => joined,
             Order::Same if ours.0.is_closed() || joined.progress() == ours.progress() => ours,
-            Order::Same => joined,
+            Order::Later | Order::Same => joined,
         };
         if new != ours && !self.nat.replace(place, ours, new) {
             return Entered::Raced;

@@ -15,7 +15,7 @@ pub const NO_SCTP: &str = "lb balances TCP and UDP only";
 pub const NO_ENGINE: &str = "lb does not read the contents of packets";
 pub const NO_CHECKSUM: &str = "lb's tunnels have no checksum";
 pub const NO_SYNC: &str =
-    "lb does not speak IPVS's sync protocol; docs/fleet.md says which flows survive a failover";
+    "lb does not speak IPVS's sync protocol; set peers and sync_key_file for its own, as docs/sync.md says";
 pub const NO_FIN_TIMEOUT: &str = "close_timeout says how long lb counts a flow that its client has closed";
 
 /// The longest timeout that either program takes: 31 days.
