@@ -18,21 +18,20 @@ const DRIVER_TEST: &str = "links::a_real_driver";
 const PACKET_SUITE: &str = "packets";
 /// The packet tests that run in the VM too. Between them they pass through every stage. Each takes about 20 s under emulation,
 /// so the others run there only when a filter picks them.
-const ALSO_IN_VM: [&str; 14] = [
+const ALSO_IN_VM: [&str; 13] = [
     "agent::",
     "buffers::",
-    "flows::no_packet_meets",
     "guard::each_list",
     "guard::new_flows_are_limited",
     "nat::fragments",
     "nat::random_packets",
     "picking::a_full_backend",
-    "prefixes::the_longest",
     "properties::the_program_agrees",
     "queues::a_queued_flow_keeps",
     "quic::a_learned_id",
     "shapes::each_bad_packet",
     "stages::features",
+    "sync::a_nat_flow",
 ];
 /// The suite whose tests mostly wait for timers and peers, so two of them share each core.
 const SYSTEM_SUITE: &str = "system";

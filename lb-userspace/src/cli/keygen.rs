@@ -30,7 +30,10 @@ pub struct Args {
 
 pub fn run(&Args { ref file, add, retire }: &Args, common: &Common) -> Result<(), Problem> {
     let mut keys = if add || retire { SyncKey::read_file(file)? } else { Vec::new() };
-    if retire {
+    if retire && keys.len() == 1 {
+        let report = serde_json::json!({ "file": file.to_string_lossy(), "key_ids": [key_id(&keys[0])] });
+        return common.output().report(&report, |_| "the file has only one key, so none was retired".into());
+    } else if retire {
         keys.drain(..keys.len() - 1);
     } else if keys.len() == SyncKey::MAX {
         return Err(Problem::new(format!("{} has {} keys already", file.display(), keys.len()))
@@ -39,12 +42,15 @@ pub fn run(&Args { ref file, add, retire }: &Args, common: &Common) -> Result<()
         keys.push(new_key()?);
     }
     write(file, &SyncKey::file_text(&keys), add || retire).map_err(|error| {
-        let help = if error.kind() == io::ErrorKind::AlreadyExists {
-            "to rotate its key, use --add; to start over, delete it first"
-        } else {
-            "check that its folder exists, and that you may write there"
+        let (cause, help) = match error.kind() {
+            _ if file.is_dir() => ("it is a folder".into(), "name a file in it"),
+            io::ErrorKind::AlreadyExists => {
+                ("it exists already".into(), "to rotate its key, use --add; to start over, delete it first")
+            }
+            io::ErrorKind::NotFound => ("its folder does not exist".into(), "make the folder first"),
+            kind => (kind.to_string(), "check that you may write to its folder"),
         };
-        Problem::new(format!("cannot write {}", file.display())).because(error.kind()).help(help)
+        Problem::new(format!("cannot write {}", file.display())).because(cause).help(help)
     })?;
     let ids: Vec<_> = keys.iter().map(key_id).collect();
     common.output().report(&serde_json::json!({ "file": file.to_string_lossy(), "key_ids": ids }), |_| {

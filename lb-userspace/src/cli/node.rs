@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use lb_model::api::{ForgetNode, NodeReport, Receipt};
 use lb_model::config::parse_duration;
-use lb_model::problem::{Problem, count};
+use lb_model::problem::{Kind, Problem, count};
 use serde::Serialize;
 
 use super::wait::{self, Progress};
+use crate::client::Client;
 use crate::console::Common;
 use crate::console::output::{lines, print, warn};
 
@@ -52,6 +53,9 @@ pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
             return common.output().receipt(&client.post("node/forget", &ForgetNode { node: node.clone() })?);
         }
     };
+    if wait {
+        await_peers(&client, limit)?;
+    }
     // Drain first, or the count would miss the flows that begin in between.
     let mut receipt = if dry_run { Receipt::default() } else { client.post("node/drain", &())? };
     if wait {
@@ -67,6 +71,25 @@ pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
     warn(&receipt.warnings);
     common.output().report(&Drained { node, receipt }, |it| {
         if dry_run { "dry run: nothing changed".into() } else { lines(&it.receipt.changes, "") }
+    })
+}
+
+/// A drain sends the traffic away, so the peers must be able to take it before that.
+fn await_peers(client: &Client, limit: (Instant, Option<Duration>)) -> Result<(), Problem> {
+    let must_wait = |node: &NodeReport| !node.drained && !node.unconfirmed.is_empty();
+    if !must_wait(&client.get("node", &())?) {
+        return Ok(());
+    }
+    let judge = |node: NodeReport| {
+        Ok(if must_wait(&node) {
+            Progress::Waiting(format!("not drained yet, as {}", node.unconfirmed[0]))
+        } else {
+            Progress::Done("the peers are in sync".into())
+        })
+    };
+    wait::poll(|| client.get("node", &()), judge, limit).map_err(|problem| match problem.kind {
+        Kind::Timeout => problem.help("nothing was changed; see `lb doctor`, or drain anyway without --wait"),
+        _ => problem,
     })
 }
 

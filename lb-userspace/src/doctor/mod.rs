@@ -107,6 +107,9 @@ fn examine(
     let served = daemon.filter(|_| file.is_none()).map(|it| &it.status);
     report.findings.extend(config.into_iter().flat_map(|config| sync::examine(config, served)));
     let mut netlink = Netlink::open()?;
+    if let Some(config) = config.filter(|it| it.sync.is_some()) {
+        report.findings.extend(sync::unheld_source(config, &Topology::read(&mut netlink, &[])?));
+    }
     let pinned =
         if has_daemon { Vec::new() } else { interfaces::pinned(&Link::all(&mut netlink)?, &places.pin_dir) };
     let configured = config.map_or(&pinned, |it| &it.interfaces);

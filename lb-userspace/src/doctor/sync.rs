@@ -1,11 +1,14 @@
 //! Findings about flow sync.
 
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 
 use lb_daemon::sync::key_id;
+use lb_host::net::Topology;
+use lb_host::net::address::HostAddress;
 use lb_host::nic::finding::{Finding, word};
 use lb_model::api::{PeerStatus, PeerSyncStatus, Status, SyncStatus};
-use lb_model::config::{Config, FlowSync, SyncKey};
+use lb_model::config::{Announce, Config, FlowSync, Mode, Service, SyncKey};
 use lb_model::problem::count;
 
 /// What a failover may lose beyond this is worth a warning.
@@ -35,6 +38,32 @@ pub fn examine(config: &Config, status: Option<&Status>) -> Vec<Finding> {
         findings.extend(peer.iter().flat_map(|peer| of_peer(&format!("peer {address}"), peer, sync)));
     }
     findings
+}
+
+/// With VRRP, the `nat_sources` on this host's links must move with the VIPs, or no reply finds its way here.
+pub fn unheld_source(config: &Config, topology: &Topology) -> Option<Finding> {
+    let holds_vip = |service: &Service| {
+        let mut addresses = topology.addresses.iter().map(HostAddress::ip);
+        service.mode == Mode::Fullnat
+            && addresses.any(|ip| service.vips.iter().any(|vip| vip.prefix().contains(ip)))
+    };
+    if !(config.shares_nat_sources()
+        && config.announce == Announce::None
+        && config.services.iter().any(holds_vip))
+    {
+        return None;
+    }
+    let is_on_link = |source: &IpAddr| topology.addresses.iter().any(|it| it.net.contains(source));
+    let source = config.nat.sources.iter().find(|&it| is_on_link(it) && !topology.holds(*it))?;
+    let finding = Finding::warning(
+        "sync",
+        format!("this node holds a VIP in mode fullnat, but not the NAT source {source}"),
+    );
+    Some(
+        finding
+            .because("unless a peer holds it, the backends' replies go nowhere")
+            .help("list the nat_sources beside the VIP, under virtual_ipaddress in keepalived.conf"),
+    )
 }
 
 fn key_file(settings: &FlowSync, sync: Option<&SyncStatus>) -> Option<Finding> {
@@ -83,11 +112,17 @@ fn of_peer(name: &str, peer: &PeerSyncStatus, sync: &SyncStatus) -> Vec<Finding>
         let why = "a failover breaks the flows that are younger than that".into();
         warn(format!("{name} lags by {lag:.1} s"), why, "check its CPU load, and the link to it");
     }
-    for (count_of, who) in [(peer.unplaced_there, name), (peer.unplaced_here, "this node")] {
+    if let Some(shortfall) = peer.shortfall().filter(|_| peer.in_sync && !peer.lacked_services.is_empty()) {
+        let why = "a failover to it breaks those flows".into();
+        warn(format!("{name} {shortfall}"), why, "give every peer the same services, by the same names");
+    }
+    for (count_of, who, whose) in
+        [(peer.unplaced_there, name, "this node"), (peer.unplaced_here, "this node", name)]
+    {
         if count_of > 0 {
             warn(
-                format!("{who} could not keep {} of the other's", count(count_of, "record")),
-                format!("its tables are full, or the two differ in their services ({name})"),
+                format!("{who} could not keep {} from {whose}", count(count_of, "record")),
+                "its tables are full, or it lacks their service".into(),
                 "give every peer the same services, by the same names, and max_flows and max_nat_flows for the flows of all",
             );
         }

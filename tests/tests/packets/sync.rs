@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::mem::offset_of;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use lb_common::changes::RING_LEN;
 use lb_common::cpu::Cpu;
-use lb_tests::{Bench, Family, ROUTER, SMALL, Signal, VIP, eventually, scaled, shell};
+use lb_tests::{Bench, Family, ROUTER, SMALL, Signal, VIP, eventually, scaled, shell, wait_for};
 use lb_userspace::internal::api::PeerSyncStatus;
 
 use crate::build::{ACK, Ends, FIN, Packet, RST, SYN};
@@ -212,4 +213,14 @@ fn what_overflows_is_counted_and_caught_up() {
     assert!(
         backends.iter().zip(0..).all(|(&backend, number)| second.send(&web(number).tcp(ACK, 0)) == backend)
     );
+}
+
+#[test]
+fn the_last_flows_of_a_burst_are_sent_with_no_scan() {
+    let [first, second] = pair("sync_flows = 'all'", &service(80, "mode = 'ipip'\nidle_timeout = '1h'"));
+    flush(&first);
+    first.defer_notes();
+    first.send(&web(0).udp(0));
+    // The next routine scan comes 30 s after that of the flush.
+    wait_for("the flow", Duration::from_secs(20), || Ok((live_flows(&second) == 1).then_some(()))).unwrap();
 }

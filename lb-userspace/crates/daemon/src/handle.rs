@@ -72,7 +72,11 @@ impl Handle {
         if let Some(node) = &self.owner.view(|_| true).await?.flow_sync {
             // Sync sends the flows in which any peer's table differs.
             let late = node.flush(Scan::Always, SILENCE_TIMEOUT).await;
-            for (address, peer) in node.status().1 {
+            let peers = node.status().1;
+            if peers.is_empty() {
+                report.unconfirmed.push("there is no peer: every address in peers is this host's own".into());
+            }
+            for (address, peer) in peers {
                 let is_late = late.contains(&address).then(|| "has not confirmed them yet".into());
                 report
                     .unconfirmed

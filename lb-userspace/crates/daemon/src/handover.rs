@@ -18,11 +18,15 @@ pub struct Handover {
     deadline: Instant,
 }
 
+/// Whether something, such as keepalived, keeps asking for `/readyz`.
+pub fn is_watched(last_readyz: Option<Instant>) -> bool {
+    last_readyz.is_some_and(|at| at.elapsed() < WATCH_GAP)
+}
+
 impl Handover {
     /// None if there is nothing to wait for.
     pub fn begin(reconciler: &mut Reconciler, last_readyz: Option<Instant>) -> Option<Self> {
-        let is_watched = last_readyz.is_some_and(|at| at.elapsed() < WATCH_GAP);
-        if !(is_watched && holds_foreign_vip(reconciler)) {
+        if !(is_watched(last_readyz) && holds_foreign_vip(reconciler)) {
             return None;
         }
         tracing::info!(

@@ -22,7 +22,7 @@ use lb_model::state::State;
 use tokio::sync::watch;
 
 use crate::clock::now;
-use crate::handover::Handover;
+use crate::handover::{Handover, is_watched};
 use crate::inbox::{Exit, Inbox};
 use crate::reconcile::{Kernel, Reconciler};
 use crate::source::{Blank, Source};
@@ -337,7 +337,7 @@ impl Owner {
         let change = format!("this node is {already}{}", if drained { "drained" } else { "enabled" });
         let mut receipt = Receipt { changes: vec![Change::of_node(change)], ..Receipt::default() };
         let announce = self.reconciler.state().config().announce;
-        if drained && announce != Announce::Route {
+        if drained && announce != Announce::Route && !is_watched(self.inbox.last_readyz()) {
             receipt.warnings.push(format!("with announce = \"{announce}\" there is no route to withdraw; traffic leaves only if something watches /readyz"));
         }
         log(&receipt.changes);

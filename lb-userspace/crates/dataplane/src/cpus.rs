@@ -77,6 +77,12 @@ impl Cpus {
         self.each().map(|row| row.get::<u64>(offset_of!(Cpu, queue.head))).fold(0, u64::wrapping_add)
     }
 
+    pub(super) fn skipped_syns(&self) -> u64 {
+        self.each()
+            .map(|row| row.get::<u64>(offset_of!(Cpu, counters.skipped_syns)))
+            .fold(0, u64::wrapping_add)
+    }
+
     pub(super) fn is_syncing(&self) -> bool {
         self.each().any(|row| row.word(offset_of!(Cpu, is_syncing)).load(Ordering::Relaxed) != 0)
     }

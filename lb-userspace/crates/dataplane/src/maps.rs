@@ -10,6 +10,7 @@ use bytemuck::Pod;
 use lb_common::LAYOUT_VERSION;
 use lb_common::backend::{Backend, MAX_BACKENDS};
 use lb_common::bucket::BucketCount;
+use lb_common::changes::Change;
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, FRAGMENT_ENTRIES};
 use lb_common::flow::HashKey;
@@ -63,8 +64,8 @@ pub struct Maps {
     pub(super) guards: RwLock<Option<Arc<GuardMap>>>,
     pub cpus: Cpus,
     pub drains: Drains,
-    /// Held by the thread that replays the CPUs' queues.
-    pub(super) replay_lock: Mutex<()>,
+    /// What replays of the CPUs' queues have changed. The thread that replays holds it.
+    pub(super) replayed_changes: Mutex<Vec<Change>>,
     /// The services in whose tables flow sync has marked slots since the writer last looked. Each of the two holds the lock
     /// while it works, so that no table is switched, and no backend retired, under a flow that is being entered.
     pub(super) marked_by_sync: ReentrantMutex<RefCell<FxHashSet<ServiceId>>>,
@@ -162,7 +163,7 @@ impl Maps {
             guards: GuardMap::open(pins)?.map(Arc::new).into(),
             cpus,
             drains: Drains::open(pins)?,
-            replay_lock: Mutex::default(),
+            replayed_changes: Mutex::default(),
             marked_by_sync: ReentrantMutex::default(),
             secret,
             grace: GracePeriod::new().context("cannot create a map of maps")?,

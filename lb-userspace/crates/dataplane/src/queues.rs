@@ -2,12 +2,14 @@
 //!
 //! A CPU applies its own notes, but only when it gets another packet. So whoever reads the flow table replays them first.
 
+use std::cell::Cell;
 use std::io;
 use std::mem::offset_of;
 use std::sync::atomic::{AtomicU64, Ordering, fence};
 use std::time::{Duration, Instant};
 
 use lb_common::bucket::{Client, FlowHash};
+use lb_common::changes::{Change, Kind};
 use lb_common::clock::{Seconds, Time};
 use lb_common::cpu::{Cpu, ExtraRow};
 use lb_common::entry::Entry;
@@ -20,6 +22,8 @@ use super::flows::FlowTable;
 
 /// A flush takes microseconds. After this long its CPU is stalled, and a grace period is the better way to wait.
 const SPIN_LIMIT: Duration = Duration::from_millis(1);
+/// Flow sync finds any more by its next scan.
+const MAX_CHANGES: usize = super::sync::Batch::FULL;
 
 #[derive(Clone, Copy)]
 struct Queue<'a>(Row<'a>);
@@ -54,15 +58,21 @@ impl<'a> Queue<'a> {
 impl Maps {
     /// Returns once the flow table has heard of every packet that was forwarded before the call.
     pub(super) fn replay_queues(&self, now: Time) {
-        let _only_replay = self.replay_lock.lock();
+        let mut changes = self.replayed_changes.lock();
         let queues: Vec<_> = self.cpus.each().map(Queue).map(|queue| (queue, queue.head())).collect();
         // eBPF has no release store, so where the CPU reorders stores a note may show later than its position.
         if !cfg!(target_arch = "x86_64") && queues.iter().any(|&(queue, head)| queue.flushed() < head) {
             self.grace.wait().ok();
         }
         for (queue, head) in queues {
-            self.replay(queue, head, now);
+            self.replay(queue, head, now, &mut changes);
         }
+        changes.truncate(MAX_CHANGES);
+    }
+
+    /// What replays have changed since the last call. Those changes are in no CPU's ring.
+    pub(super) fn take_replayed_changes(&self) -> Vec<Change> {
+        self.replayed_changes.try_lock().map(|mut it| std::mem::take(&mut *it)).unwrap_or_default()
     }
 
     /// The same, and also for the packets in flight. Call it between marking slots as mixed and changing their owners: from
@@ -82,10 +92,11 @@ impl Maps {
         Ok(())
     }
 
-    fn replay(&self, queue: Queue, head: u64, now: Time) {
+    fn replay(&self, queue: Queue, head: u64, now: Time, changes: &mut Vec<Change>) {
         let counters = self.cpus.extra(ExtraRow::Daemon);
         for position in first_pending(head, queue.flushed(), queue.replayed().load(Ordering::SeqCst))..head {
-            let (note, table) = (queue.note(position), UnlessClaimed { table: &self.flows, queue, position });
+            let note = queue.note(position);
+            let table = UnlessClaimed { table: &self.flows, queue, position, changed: Cell::default() };
             let activity = queue::activity(note.established, note.time, note.event);
             let hash = FlowHash::from_bits(note.hash, activity.event.protocol(), self.flows.size());
             // The caller may have read the clock before the packet came.
@@ -93,6 +104,13 @@ impl Maps {
             let close_timeout = self.backends.get(activity.backend.index()).close_timeout();
             let timing = Timing { now, is_late: true, close_timeout };
             let tracked = tracking::apply(&table, &hash, &note.client, activity, timing);
+            changes.extend(table.changed.get().map(|index| Change::new(Kind::Flow, index.0)));
+            if let Tracked::Opened(index) = tracked {
+                changes.push(Change::new(
+                    if activity.event.may_open() { Kind::Flow } else { Kind::TakenOver },
+                    index.0,
+                ));
+            }
             let is_claimed = queue.has_claimed(position);
             if is_claimed {
                 self.await_flush(queue, position);
@@ -132,6 +150,8 @@ struct UnlessClaimed<'a> {
     table: &'a FlowTable,
     queue: Queue<'a>,
     position: u64,
+    /// The entry that the note has given another state.
+    changed: Cell<Option<EntryIndex>>,
 }
 
 impl Entries for UnlessClaimed<'_> {
@@ -150,6 +170,7 @@ impl Entries for UnlessClaimed<'_> {
     fn update(&self, old: Found, new: Entry) {
         if !self.queue.has_claimed(self.position) {
             self.table.update(old, new);
+            self.changed.set(Some(old.index).filter(|_| new.state_bits() != old.entry.state_bits()));
         }
     }
 

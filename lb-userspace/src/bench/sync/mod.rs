@@ -123,7 +123,7 @@ fn steady(args: &Args, cpu: usize) -> Result<Steady> {
 fn snapshot(args: &Args, mode: Mode, cpu: usize) -> Result<Snapshot> {
     // No backend answers here, so only UDP's records last in NAT.
     let (setup, keys) = match mode {
-        Mode::Fullnat => (setup(mode, Protocol::Udp, args.flows, args.flows), SHARED_NAT),
+        Mode::Fullnat => (setup(mode, Protocol::Udp, args.flows, args.flows.max(100_000)), SHARED_NAT),
         _ => (setup(mode, Protocol::Tcp, args.flows, args.capacity()), "sync_flows = 'all'"),
     };
     let pair = Pair::new(setup, keys, cpu)?;
@@ -148,7 +148,7 @@ fn new_nat_flows(args: &Args, cpu: usize, interrupt: &Interrupt) -> Result<NewFl
         "that is too many flows; lower --rate or --duration"
     );
     // A record that no backend answers is free after ten seconds.
-    let setup = setup(Mode::Fullnat, Protocol::Tcp, 12 * args.rate, 12 * args.rate);
+    let setup = setup(Mode::Fullnat, Protocol::Tcp, 12 * args.rate, (12 * args.rate).max(100_000));
     let pair = Pair::new(setup, SHARED_NAT, cpu)?;
     let nodes = [pair.start(0)?, pair.start(1)?];
     let [sender, receiver] = &nodes;

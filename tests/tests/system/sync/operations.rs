@@ -44,6 +44,7 @@ fn a_steady_pool_sends_nothing_and_a_change_sends_only_what_differs() {
     assert!(status.contains("peer 2001:db8:1::1 is in sync: lag "), "{status}");
     for sample in [
         "lb_sync_peer_in_sync{peer=\"2001:db8:1::1\"} 1",
+        "lb_sync_peer_nat_mismatch{peer=\"2001:db8:1::1\"} 0",
         "lb_sync_peer_lag_seconds{peer=\"2001:db8:1::1\"} ",
     ] {
         assert!(metrics.contains(sample), "{metrics}");
@@ -84,7 +85,7 @@ fn a_start_waits_for_its_peer_and_a_lost_one_leaves_flows_untracked() {
     assert!([status, doctor].iter().all(|it| it.contains("nothing listens on its sync_port")));
     Refusal::of(&mut peers.nodes[0].command("node drain --wait --timeout 300ms"))
         .says(3, "10.0.0.2 is not connected");
-    peers.lb(0, "node enable");
+    assert_eq!(http(&peers.nodes[0].host, "readyz").0, 200);
 
     peers.start(1);
     peers.await_sync();
@@ -107,6 +108,54 @@ fn a_start_waits_for_its_peer_and_a_lost_one_leaves_flows_untracked() {
     peers.boot(0);
     peers.await_sync();
     assert_eq!(untracked(peers), Untracked::Live);
+}
+
+#[test]
+fn a_node_whose_link_returns_gets_the_new_flows_before_it_serves() {
+    let pair = Pair::start(Family::V4, "pick = 'round-robin'");
+    let (peers, readyz) = (&pair.peers, || http(&pair.peers.nodes[1].host, "readyz"));
+    peers.site.router.set_up("balancer1", false).unwrap();
+    peers.partition(1);
+    let mut crowd = pair.crowd(60);
+    peers.site.router.set_up("balancer1", true).unwrap();
+    eventually("the wait", || readyz().1.contains("waiting for its peers' flows"));
+    shell(&peers.nodes[1].host, "nft delete table inet cut");
+    eventually("it to serve", || readyz().0 == 200);
+    peers.site.route_vips(&[1]).unwrap();
+    assert_eq!(crowd.count_broken(), 0);
+}
+
+#[test]
+fn peers_whose_configs_do_not_fit_say_so() {
+    let mut pair = Pair::new(Family::V4);
+    let config = String::from(
+        "announce = 'none'\nnat_sources = '10.0.9.1'\n[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\n\
+         mode = 'fullnat'\ncheck = 'none'\nbackends = ['10.0.1.1']",
+    );
+    let peers = &mut pair.peers;
+    (0..2).for_each(|node| peers.configure(node, &config));
+    let file = peers.nodes[0].file("lb.toml");
+    fs::write(&file, fs::read_to_string(&file).unwrap().replace("\"10.0.0.2\"", "\"10.0.0.3\"")).unwrap();
+    (0..2).for_each(|node| peers.launch(node));
+    let readyz =
+        |node: usize| peers.nodes[node].status().is_ok().then(|| http(&peers.nodes[node].host, "readyz"));
+    eventually("the unlisted node to give out no port", || {
+        readyz(1).is_some_and(|it| it.1.contains("the same peers"))
+    });
+    peers.configure(0, &config);
+    peers.lb(0, "reload");
+    eventually("it to serve", || readyz(1).is_some_and(|it| it.0 == 200));
+
+    peers.configure(1, &config.replace(":80'", ":81'"));
+    peers.lb(1, "reload");
+    Refusal::of(&mut peers.nodes[0].command("node drain --wait --timeout 300ms"))
+        .says(3, "lacks service web");
+    shell(&peers.nodes[0].host, "ip address add 203.0.113.10/32 dev lo");
+    let doctor = String::from_utf8(peers.nodes[0].command("doctor").output().unwrap().stdout).unwrap();
+    assert!(
+        doctor.contains("lacks service web") && doctor.contains("not the NAT source 10.0.9.1"),
+        "{doctor}"
+    );
 }
 
 #[test]

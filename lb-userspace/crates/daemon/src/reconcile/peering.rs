@@ -9,7 +9,8 @@ use anyhow::Result;
 use lb_common::flow::HashKey;
 use lb_dataplane::Placement;
 use lb_model::config::{Config, SyncKey};
-use lb_model::plan::{NatPlan, Pools, PortShares};
+use lb_model::plan::{Claim, NatPlan, Pools, PortShares};
+use lb_model::readiness::Cause;
 
 use super::{Kernel, Observer};
 use crate::inbox::Inbox;
@@ -23,13 +24,33 @@ pub struct Peering {
     /// The address by which the peers know this node. It outlasts a link that is down, and so has lost its addresses.
     own: Option<IpAddr>,
     has_tables: bool,
+    rejoin: Rejoin,
+    /// The ports that this node has last claimed.
+    claim: Claim,
+}
+
+/// A node that may have been cut off lacks what its peers have opened meanwhile, and would break those flows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rejoin {
+    Done,
+    /// It begins when the node could serve again.
+    Owed,
+    Waiting,
 }
 
 impl Peering {
     pub fn new<Job: Send + 'static>(inbox: &Inbox<Job>) -> Self {
         let inbox = inbox.clone();
         let on_change = Arc::new(move || inbox.post(|events| events.peer_changed = true));
-        Self { running: None, on_change, keys: Arc::default(), own: None, has_tables: false }
+        Self {
+            running: None,
+            on_change,
+            keys: Arc::default(),
+            own: None,
+            has_tables: false,
+            rejoin: Rejoin::Done,
+            claim: Claim::default(),
+        }
     }
 
     pub fn node(&self) -> Option<&Arc<Node>> {
@@ -48,6 +69,36 @@ impl Peering {
             node.configure(Settings { has_tables: true, ..Settings::clone(&node.settings()) });
         }
         node.may_start()
+    }
+
+    /// Whether the node must wait for its peers' flows before it serves again.
+    pub fn must_rejoin(&mut self) -> bool {
+        let is_over = |node: &Arc<Node>| self.rejoin == Rejoin::Waiting && node.may_start();
+        if self.node().is_none_or(is_over) {
+            self.rejoin = Rejoin::Done;
+        }
+        self.rejoin != Rejoin::Done
+    }
+
+    pub fn is_rejoining(&self) -> bool {
+        self.rejoin == Rejoin::Waiting
+    }
+
+    /// `cause` is why the node does not serve.
+    pub fn follow_readiness(&mut self, cause: Option<Cause>) {
+        match (cause, self.node()) {
+            (
+                Some(Cause::NoInterface | Cause::LinkDown | Cause::NoNextHop | Cause::BackendsDown),
+                Some(_),
+            ) => {
+                self.rejoin = Rejoin::Owed;
+            }
+            (Some(Cause::Starting), Some(node)) if self.rejoin == Rejoin::Owed => {
+                node.await_again();
+                self.rejoin = Rejoin::Waiting;
+            }
+            _ => {}
+        }
     }
 
     /// Keeps the backends that only a peer has, for as long as it has flows with them.
@@ -69,8 +120,14 @@ impl Peering {
         }
         self.find_own_address(config, observer);
         let claims = self.node().map(|node| node.claims()).unwrap_or_default();
-        let shares = PortShares { nodes: config.peers.iter().copied().collect(), own: self.own, claims };
+        let shares = PortShares {
+            nodes: config.peers.iter().copied().collect(),
+            own: self.own.filter(|_| !self.node().is_some_and(|node| node.is_unlisted())),
+            claims,
+            earlier: std::mem::take(&mut self.claim),
+        };
         plan.share(&shares, |peer| observer.hop_on_link(peer));
+        self.claim = plan.claim.clone();
     }
 
     fn find_own_address(&mut self, config: &Config, observer: &Observer) {
@@ -130,7 +187,7 @@ impl Peering {
             let (maps, clock) = (&kernel.data_path.maps, &kernel.data_path.clock);
             &self.running.insert(Running::start(maps, clock, settings, Arc::clone(&self.on_change))?).node
         };
-        if is_ready {
+        if is_ready && self.rejoin != Rejoin::Waiting {
             node.await_nobody();
         }
         let moved = kernel.writer.take_moved_slots().collect();

@@ -181,7 +181,10 @@ impl Reconciler {
 
     /// Whether it has work to do soon, even with no event.
     pub fn is_busy(&self) -> bool {
-        !self.startup.is_ready() || self.is_network_stale || self.state.pools.is_ramping()
+        !self.startup.is_ready()
+            || self.peering.is_rejoining()
+            || self.is_network_stale
+            || self.state.pools.is_ramping()
     }
 
     /// Has the next [`Self::react`] look at everything again.
@@ -203,6 +206,7 @@ impl Reconciler {
             || events.table_built
             || events.peer_changed
             || self.peering.has_failed()
+            || self.peering.is_rejoining()
             || has_failed
             || self.placement.is_none()
             || !self.startup.is_ready()
@@ -471,7 +475,9 @@ impl Reconciler {
             is_stopping: self.is_stopping,
             is_drained: self.is_drained,
             has_started: self.startup.is_ready(),
+            awaits_peers: self.peering.must_rejoin(),
             damage: self.repairs.damage(),
+            portless: self.nat_plan.as_ref().map(NatPlan::portless).unwrap_or_default(),
             ..NodeFacts::default()
         };
         let tables =
@@ -484,6 +490,7 @@ impl Reconciler {
             tables,
             self.routes.refused(),
         );
+        self.peering.follow_readiness(self.assessor.readiness().obstacle().map(|it| it.cause));
     }
 
     /// Lets the leaving backends go whose flows have ended. Returns whether there is something to write.

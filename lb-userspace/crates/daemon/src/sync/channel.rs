@@ -61,7 +61,7 @@ impl Channel {
         match timeout(SILENCE_TIMEOUT, handshake).await.map_err(Failure::stalled)?.map_err(Failure::from) {
             Ok(stream) => Ok(stream.into()),
             Err(failure) if failure.refusal.is_some() => Err(failure),
-            Err(failure) => Err(Failure::new(format!("{failure}, as it does if its peers lack this node"))),
+            Err(failure) => Err(failure.turned_away()),
         }
     }
 

@@ -8,7 +8,7 @@ use lb_dataplane::sync::LocalBackend;
 use lb_model::config::{BackendAddress, ServiceName};
 use rustc_hash::FxHashMap;
 
-use super::node::Services;
+use super::peer::Services;
 
 pub struct Dictionary {
     /// Both are indexed by the peer's id.
@@ -18,6 +18,8 @@ pub struct Dictionary {
     services: Services,
     /// The ids whose records have been dropped since the last snapshot began.
     missed: BTreeSet<u16>,
+    /// Those whose backend `miss` has returned, and this node still lacks.
+    reported: BTreeSet<u16>,
 }
 
 impl Dictionary {
@@ -27,6 +29,7 @@ impl Dictionary {
             ours: vec![None; MAX_BACKENDS],
             services,
             missed: BTreeSet::new(),
+            reported: BTreeSet::new(),
         }
     }
 
@@ -37,7 +40,11 @@ impl Dictionary {
     pub fn define(&mut self, service: &ServiceName, backends: &[(u16, BackendAddress)]) {
         let ours = local_backends(&self.services, service);
         for &(id, address) in backends {
-            self.theirs[usize::from(id)] = Some((service.clone(), address));
+            let meaning = Some((service.clone(), address));
+            if self.theirs[usize::from(id)] != meaning {
+                self.reported.remove(&id);
+            }
+            self.theirs[usize::from(id)] = meaning;
             self.ours[usize::from(id)] = ours.get(&address).copied();
         }
     }
@@ -58,6 +65,7 @@ impl Dictionary {
                     .copied()
             });
         }
+        self.reported.retain(|&id| self.ours[usize::from(id)].is_none());
         self.missed.iter().any(|&id| {
             let has_changed = |(service, _): &(ServiceName, _)| before.get(service) != services.get(service);
             self.get(id).is_some() && self.theirs[usize::from(id)].as_ref().is_some_and(has_changed)
@@ -66,14 +74,14 @@ impl Dictionary {
 
     /// Notes that a record of this id was dropped. The first time, it returns the backend if its service here lacks that.
     pub fn miss(&mut self, id: u16) -> Option<(ServiceName, BackendAddress)> {
-        let is_lacked = self.missed.insert(id) && self.get(id).is_none();
-        self.theirs[usize::from(id)]
-            .clone()
-            .filter(|(service, _)| is_lacked && self.services.contains_key(service))
+        self.missed.insert(id);
+        let backend = self.theirs[usize::from(id)].as_ref().filter(|_| self.get(id).is_none())?;
+        (self.services.contains_key(&backend.0) && self.reported.insert(id)).then(|| backend.clone())
     }
 
     pub fn forget_misses(&mut self) {
         self.missed.clear();
+        self.reported.clear();
     }
 }
 

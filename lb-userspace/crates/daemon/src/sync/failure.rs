@@ -9,16 +9,23 @@ use rustls::{AlertDescription, Error};
 pub struct Failure {
     /// None if the network or the peer has ended it.
     pub refusal: Option<SyncRefusal>,
+    /// The peer has closed it unread, as it does a stranger's.
+    pub is_turned_away: bool,
     text: String,
 }
 
 impl Failure {
     pub fn new(text: impl Into<String>) -> Self {
-        Self { refusal: None, text: text.into() }
+        Self { refusal: None, is_turned_away: false, text: text.into() }
+    }
+
+    /// For one that has ended a handshake with no word of why.
+    pub fn turned_away(self) -> Self {
+        Self { is_turned_away: true, ..Self::new(format!("{self}, as it does if its peers lack this node")) }
     }
 
     fn refused(refusal: SyncRefusal, text: impl Into<String>) -> Self {
-        Self { refusal: Some(refusal), text: text.into() }
+        Self { refusal: Some(refusal), ..Self::new(text) }
     }
 
     pub fn key() -> Self {

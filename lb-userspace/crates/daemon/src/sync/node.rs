@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use lb_common::flow::{Flow, HashKey};
 use lb_common::service::ServiceId;
-use lb_dataplane::sync::{Batch, Copier, SyncedService};
+use lb_dataplane::sync::{Batch, Copier};
 use lb_dataplane::{Clock, Maps, Placement, SlotSet};
 use lb_host::net::Topology;
 use lb_model::api::{PeerSyncStatus, SyncRefusal, SyncStatus};
@@ -19,7 +19,7 @@ use tokio::sync::{Notify, watch};
 
 use super::channel::Keys;
 use super::outbox::{Item, Ticket};
-use super::peer::Peer;
+use super::peer::{Peer, Services};
 use super::wire::{Message, Records};
 
 /// How long a start waits for a peer that is silent, and for one that is sending.
@@ -54,8 +54,6 @@ pub enum Scan {
     Always,
 }
 
-pub(super) type Services = Arc<BTreeMap<ServiceName, Arc<SyncedService>>>;
-
 #[derive(Default)]
 pub(super) struct State {
     pub peers: BTreeMap<IpAddr, Peer>,
@@ -72,7 +70,9 @@ pub(super) struct State {
     pub listen_error: Option<String>,
     pub overflows: u64,
     pub refusals: [u64; SyncRefusal::ALL.len()],
-    /// When this node got its first tables.
+    /// A peer's flows count as loaded once it has answered this.
+    pub awaited_ticket: Ticket,
+    /// When the wait for that began: at this node's first tables, or at its return to the network.
     began: Option<Instant>,
     /// The peers that its start gave up on. None until it no longer waits.
     given_up: Option<Vec<IpAddr>>,
@@ -186,6 +186,11 @@ impl Node {
             .collect()
     }
 
+    /// Whether a peer that has never told its ports turns this node away. It may then give out any of them.
+    pub fn is_unlisted(&self) -> bool {
+        self.state.lock().peers.values().any(|peer| peer.lacks_this_node && peer.claim.is_none())
+    }
+
     pub fn take_lacked_backends(&self) -> BTreeSet<(ServiceName, BackendAddress)> {
         std::mem::take(&mut self.state.lock().lacked)
     }
@@ -203,6 +208,15 @@ impl Node {
             state.given_up = Some(missing.map(give_up).collect());
         }
         state.given_up.is_some()
+    }
+
+    /// Has [`Self::may_start`] wait again, for what the peers have now.
+    pub fn await_again(&self) {
+        let mut state = self.state.lock();
+        state.own_ticket = state.draw_ticket();
+        (state.awaited_ticket, state.began, state.given_up) = (state.own_ticket, Some(Instant::now()), None);
+        state.peers.values_mut().for_each(|peer| (peer.has_loaded, peer.heard_at) = (false, None));
+        self.wake_collector.notify_one();
     }
 
     /// For a daemon that is serving already.
@@ -257,9 +271,8 @@ impl Node {
             overflows: state.overflows,
             refusals: SyncRefusal::ALL.iter().map(|it| it.name().to_owned()).zip(state.refusals).collect(),
         };
-        let of_peer = |(&address, peer): (&IpAddr, &Peer)| {
-            (address, peer.status(&settings.claim, state.services.keys()))
-        };
+        let of_peer =
+            |(&address, peer): (&IpAddr, &Peer)| (address, peer.status(&settings.claim, &state.services));
         (status, state.peers.iter().map(of_peer).collect())
     }
 

@@ -95,6 +95,9 @@ impl Publisher {
         match message {
             Message::Table(table) => self.take_table(&table),
             Message::Request(request) => self.take_request(&request),
+            Message::Served(served) => {
+                self.with(|it, _| it.services = Some(served.identities.into_iter().collect()))
+            }
             Message::Ack(ack) => self.take_ack(ack),
             _ => Err(Failure::malformed("it has sent a publisher's message")),
         }

@@ -16,14 +16,14 @@ use super::dictionary::Dictionary;
 use super::failure::Failure;
 use super::node::Node;
 use super::outbox::Ticket;
-use super::peer::{Peer, Subscription};
+use super::peer::{Peer, Services, Subscription};
 use super::return_paths::ReturnPaths;
-use super::wire::{Ack, Mark, Message, Records, Request, Table};
+use super::wire::{Ack, Mark, Message, Records, Request, Served, Table};
 
 const REDIAL: Duration = Duration::from_millis(250);
 /// How long the owner gets to add a backend that only the peer has, before a snapshot counts as whole without its flows.
 const ADDING_TIMEOUT: Duration = Duration::from_secs(2);
-/// The first and the longest wait before a new snapshot is asked for, after records have found no room.
+/// The first and the longest wait before a new snapshot is asked for, after records could not be kept.
 const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_mins(10));
 
 pub async fn run(node: Arc<Node>, address: IpAddr) {
@@ -34,10 +34,13 @@ pub async fn run(node: Arc<Node>, address: IpAddr) {
             Err(failure) => failure,
         };
         let error = Some(failure.to_string());
-        if node.with_peer(address, |peer| std::mem::replace(&mut peer.outbound_error, error.clone()))
-            != Some(error)
-        {
+        let note = |peer: &mut Peer| {
+            peer.lacks_this_node = failure.is_turned_away;
+            std::mem::replace(&mut peer.outbound_error, error.clone())
+        };
+        if node.with_peer(address, note) != Some(error) {
             tracing::warn!(peer = %address, cause = %failure, "no flow sync with a peer");
+            (node.on_change)();
         }
         tokio::time::sleep(REDIAL).await;
     }
@@ -75,6 +78,7 @@ async fn subscribe(node: &Node, address: IpAddr, Channel { reader, writer, peer_
         return_paths,
         requests: VecDeque::new(),
         asked: None,
+        told_of: None,
         serial: 0,
         wants_snapshot: true,
         snapshot_serial: 0,
@@ -103,6 +107,8 @@ struct Subscriber<'a> {
     requests: VecDeque<(u64, Ticket)>,
     /// What the last request had.
     asked: Option<(Ticket, Claim)>,
+    /// This node's services, as the peer has last been told.
+    told_of: Option<Services>,
     serial: u64,
     wants_snapshot: bool,
     /// That of the last request for a snapshot.
@@ -112,7 +118,7 @@ struct Subscriber<'a> {
     /// Set while the owner is adding backends that only the peer had.
     adding_since: Option<Instant>,
     unplaced: u64,
-    /// When to ask again for the records that found no room, and the wait before the next time.
+    /// When to ask again for the records that could not be kept, and the wait before the next time.
     retry: (Option<Instant>, Duration),
     last_mark: Option<(Mark, Instant)>,
 }
@@ -182,6 +188,12 @@ impl Subscriber<'_> {
         if self.dictionary.follow(&services) {
             (self.wants_snapshot, self.adding_since) = (true, None);
         }
+        if self.told_of.as_ref().is_none_or(|told| !Arc::ptr_eq(told, &services)) {
+            let served = Served::new(&services);
+            if self.told_of.replace(Arc::clone(&services)).is_none_or(|told| Served::new(&told) != served) {
+                self.writer.send(Message::Served(served)).await?;
+            }
+        }
         if self.retry.0.take_if(|due| *due <= Instant::now()).is_some() {
             (self.wants_snapshot, self.retry.1) = (true, RETRY.1.min(2 * self.retry.1));
         }
@@ -243,7 +255,7 @@ impl Subscriber<'_> {
         self.node.broadcast(&imported.answer);
 
         self.unplaced += imported.no_room + imported.unknown.len() as u64;
-        if imported.no_room > 0 {
+        if self.unplaced > 0 {
             self.retry.0.get_or_insert(Instant::now() + self.retry.1);
         }
         let lacked: Vec<_> = imported.unknown.iter().filter_map(|&id| self.dictionary.miss(id)).collect();
@@ -273,11 +285,12 @@ impl Subscriber<'_> {
             self.retry = (None, RETRY.0);
         }
         let took = self.snapshot_asked.take_if(|_| is_whole).map(|asked| asked.elapsed().as_secs_f64());
+        let awaited = Some(self.node.state.lock().awaited_ticket);
         let has_just_loaded = self.with_peer(|peer| {
             peer.report.snapshot_seconds = took.or(peer.report.snapshot_seconds);
             (peer.heard_at, peer.report.unplaced_here) = (Some(Instant::now()), self.unplaced);
             peer.subscription.iter_mut().for_each(|it| it.answered = it.answered.max(answered));
-            answered.is_some() && !std::mem::replace(&mut peer.has_loaded, true)
+            answered >= awaited && !std::mem::replace(&mut peer.has_loaded, true)
         })?;
         if has_just_loaded {
             tracing::info!(peer = %self.address, unplaced = self.unplaced, "has a peer's flows");

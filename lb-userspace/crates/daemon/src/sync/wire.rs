@@ -15,13 +15,14 @@ use prost::Message as _;
 use prost::bytes::{Buf, Bytes, BytesMut};
 
 use super::failure::Failure;
+use super::peer::Services;
 
 /// Enough for a service with every backend.
 const MAX_LEN: usize = 1 << 20;
 
 #[derive(Clone, PartialEq, prost::Message)]
 struct Envelope {
-    #[prost(oneof = "Message", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Message", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
     message: Option<Message>,
 }
 
@@ -41,6 +42,8 @@ pub enum Message {
     Request(Request),
     #[prost(message, tag = "5")]
     Ack(Ack),
+    #[prost(message, tag = "10")]
+    Served(Served),
 
     // From the publisher.
     /// A snapshot begins.
@@ -78,6 +81,14 @@ pub struct Table {
     /// A bit for each slot that has had another owner since its last. Empty if any may have.
     #[prost(bytes = "vec", tag = "3")]
     moved: Vec<u8>,
+}
+
+/// All the subscriber's services.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Served {
+    /// The [`SyncedService::identity`] of each.
+    #[prost(fixed64, repeated, tag = "1")]
+    pub identities: Vec<u64>,
 }
 
 /// Asks for a mark once all has been sent that the subscriber's tables so far need.
@@ -216,6 +227,12 @@ impl Table {
             return Err(Failure::malformed("a table has another number of slots"));
         }
         Ok((name_of(&self.service)?, moved))
+    }
+}
+
+impl Served {
+    pub fn new(services: &Services) -> Self {
+        Self { identities: services.values().map(|service| service.identity).collect() }
     }
 }
 

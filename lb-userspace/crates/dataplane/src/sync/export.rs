@@ -1,6 +1,7 @@
 //! Finds the entries that the peers need: in the rings of changes, or by a scan of the tables.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use lb_common::changes::Kind;
@@ -19,6 +20,8 @@ use super::{Batch, ClientRecord, Copier, FlowRecord, NatRecord, merge};
 const STRIDE: usize = Batch::FULL / 4;
 /// Strides in one step of a scan, which then takes under a millisecond.
 const STRIDES: usize = 128;
+const REPLAY_PERIOD: Duration = Duration::from_millis(25);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Audience {
@@ -71,18 +74,23 @@ impl Occasion {
 impl Copier {
     /// Fills a batch from the rings. Returns whether they may have more, and whether they have lost changes.
     pub fn read_changes(&mut self, batch: &mut Batch) -> Result<(bool, bool)> {
-        let mut changes = Vec::new();
+        // A CPU that gets no more packets leaves the last notes of a burst in its queue.
+        if self.replayed_at.elapsed() >= REPLAY_PERIOD && self.watches_any() {
+            self.maps.replay_queues(self.clock.now()?);
+            self.replayed_at = Instant::now();
+        }
+        let mut changes = self.maps.take_replayed_changes();
         let has_lost = self.rings.read(&self.maps.cpus, &mut changes, Batch::FULL);
+        let (news, is_flooded) = (Flags::NEWS, self.is_flooded());
         if changes.is_empty() {
             return Ok((false, has_lost));
         }
-        let news = Flags::NEWS;
         let occasion = Occasion { audience: Audience::AllPeers, flags: news, now: self.clock.now()? };
         for change in &changes {
             let index = change.index();
             match change.kind() {
                 Some(Kind::Flow) => self.export_flow(index, occasion, batch),
-                Some(Kind::TakenOver) => self.note_takeover(index),
+                Some(Kind::TakenOver) if !is_flooded => self.note_takeover(index),
                 Some(Kind::Nat) => self.export_nat(index, occasion, batch),
                 Some(Kind::NatOpened) => {
                     self.export_nat(
@@ -93,10 +101,19 @@ impl Copier {
                 }
                 Some(Kind::Client) => self.export_client(Table::Clients, index, occasion, batch),
                 Some(Kind::QuicId) => self.export_client(Table::QuicIds, index, occasion, batch),
-                None => {}
+                Some(Kind::TakenOver) | None => {}
             }
         }
         Ok((changes.len() == Batch::FULL, has_lost))
+    }
+
+    /// A flow whose SYN has skipped the table looks like one that is taken over, and no peer needs its end.
+    fn is_flooded(&mut self) -> bool {
+        let count = self.maps.cpus.skipped_syns();
+        if count != self.skipped_syns.0 {
+            self.skipped_syns = (count, Some(Instant::now()));
+        }
+        self.skipped_syns.1.is_some_and(|at| at.elapsed() < HANDSHAKE_TIME)
     }
 
     pub(super) fn export_news_of_record(&mut self, place: usize, now: Time, batch: &mut Batch) {
@@ -212,6 +229,7 @@ impl Copier {
             watched.keep_watching();
         }
         let backend = maps.backends.get(entry.backend().index());
+        occasion.note(told, entry);
         // This node ends the flows of that backend, and the peers may have no reason to.
         if backend.resets() && entry.is_closed() {
             return;
@@ -221,7 +239,6 @@ impl Copier {
         } else {
             last_activity(entry, idle_timeout)
         };
-        occasion.note(told, entry);
         batch.flows.push(FlowRecord {
             client: flow.client,
             vip: flow.vip,
@@ -246,10 +263,13 @@ impl Copier {
         }
         let record = nat.read(place);
         let is_ended_here = state.0.is_closed() && self.maps.backends.get(state.0.backend().index()).resets();
-        if nat.state(place).uses() != state.uses() || is_ended_here {
+        if nat.state(place).uses() != state.uses() {
             return;
         }
         occasion.note(told, state.0);
+        if is_ended_here {
+            return;
+        }
         let [last_hop, _] = bytemuck::cast(record.return_path.macs);
         batch.nat.push(NatRecord {
             translation: record.translation,

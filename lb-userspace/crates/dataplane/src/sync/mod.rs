@@ -12,6 +12,7 @@ mod records;
 mod scope;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use lb_common::bucket::{Client, WAYS};
 use lb_common::entry::Entry;
@@ -44,6 +45,9 @@ pub struct Copier {
     clock: Arc<Clock>,
     scope: Scope,
     rings: Rings,
+    replayed_at: Instant,
+    /// The data path's count of skipped SYNs, and when that last rose.
+    skipped_syns: (u64, Option<Instant>),
     told_flows: Told,
     nat: Option<(Arc<NatTable>, Told)>,
     /// Of the remembered clients, and of the QUIC ids.
@@ -56,7 +60,18 @@ impl Copier {
         let rings = Rings::open(&maps.cpus);
         maps.cpus.set_syncing(true);
         let told_flows = Told::new(maps.flows.size().0 as usize * WAYS);
-        Self { scope: Scope::new(), rings, told_flows, nat: None, picks: None, maps, clock }
+        maps.take_replayed_changes();
+        Self {
+            scope: Scope::new(),
+            rings,
+            replayed_at: Instant::now(),
+            skipped_syns: (maps.cpus.skipped_syns(), None),
+            told_flows,
+            nat: None,
+            picks: None,
+            maps,
+            clock,
+        }
     }
 
     /// Takes up the tables of the features that have been switched on, and lets the others go.

@@ -10,7 +10,7 @@ use lb_common::service::{Service, ServiceId};
 use lb_model::config::{BackendAddress, ServiceName};
 use lb_model::plan::Pool;
 use rustc_hash::FxHashMap;
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::Copier;
 use super::changes::Rings;
@@ -27,6 +27,8 @@ const SCAN_PERIODS: (Seconds, Seconds) = (Seconds(1), Seconds(30));
 pub struct SyncedService {
     pub name: ServiceName,
     pub id: ServiceId,
+    /// Of its name, its VIPs and whether it uses NAT. A peer with the same one can take its flows over.
+    pub identity: u64,
     /// Two nodes with the same one send every flow that they do not know to the same backend.
     pub table: u64,
     pub backends: Vec<(BackendId, BackendAddress)>,
@@ -48,9 +50,13 @@ impl SyncedService {
         let mut vips: Vec<_> = service.vips.iter().flat_map(|vip| vip.prefix().addresses()).collect();
         vips.sort_unstable();
         vips.dedup();
+        let mut words: Vec<_> = service.vips.iter().map(ToString::to_string).collect();
+        words.sort_unstable();
+        let identity = format!("{} {} {}", service.name, settings.translates(), words.join(" "));
         Self {
             name: service.name.clone(),
             id: placed.id,
+            identity: xxh3_64(identity.as_bytes()),
             table: table.digest(),
             backends: placed.join(pool).map(|(member, it)| (it.id, member.backend.address)).collect(),
             settings,

@@ -65,7 +65,8 @@ pub fn refuse_conflicts(topology: &Topology, vips: &BTreeSet<IpAddr>) -> Result<
                         .because(format!("{who} on {} has it", link.name))
                         .help(
                             "if that is a backend, keep the VIP on its lo and set net.ipv4.conf.all.arp_ignore=1 and \
-                             arp_announce=2 there; if VRRP owns the VIP, set announce = \"none\"",
+                             arp_announce=2 there; if VRRP owns the VIP, set announce = \"none\"; if it is in \
+                             nat_sources, a node without flow sync needs one of its own",
                         )
                         .into());
                 }

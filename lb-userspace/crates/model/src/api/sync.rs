@@ -87,6 +87,8 @@ pub struct PeerSyncStatus {
     pub unplaced_here: u64,
     /// Services whose lookup tables differ between the two.
     pub differing_tables: usize,
+    /// This node's services that it lacks, or has with other VIPs, or with NAT on one side only.
+    pub lacked_services: Vec<String>,
     /// How its `nat_sources` and its part of their ports fail to fit this node's.
     pub nat_mismatch: Option<String>,
 }
@@ -98,6 +100,9 @@ impl PeerSyncStatus {
             Some(format!("is not connected: {}", self.error.as_deref().unwrap_or("connecting")))
         } else if !self.in_sync {
             Some("is exchanging snapshots".into())
+        } else if let [first, rest @ ..] = &self.lacked_services[..] {
+            let others = if rest.is_empty() { String::new() } else { format!(" (and {} more)", rest.len()) };
+            Some(format!("lacks service {first}{others}, or has it with other VIPs or another mode"))
         } else if self.unplaced_there > 0 {
             Some(format!("could not keep {}", count(self.unplaced_there, "record")))
         } else {

@@ -153,7 +153,7 @@ impl NatPlan {
         };
         for (family, is_ipv4) in self.families.iter_mut().zip([true, false]) {
             if !family.sources.is_empty() {
-                family.own_ports = shares.uncontested(&self.claim, is_ipv4);
+                family.own_ports = shares.settle(&mut self.claim, is_ipv4, family.ports);
             }
         }
         let owner = |(&peer, claim): (&IpAddr, &Claim)| {
@@ -168,6 +168,11 @@ impl NatPlan {
             })
         };
         self.port_owners = shares.claims.iter().filter_map(owner).collect();
+    }
+
+    /// Whether this node may give out no port: in IPv4, and in IPv6.
+    pub fn portless(&self) -> [bool; 2] {
+        self.families.each_ref().map(|family| family.own_ports.is_none())
     }
 
     /// The families in which a service has mode `fullnat`.

@@ -34,10 +34,12 @@ impl Claim {
 pub struct PortShares {
     /// The config's `peers`.
     pub nodes: BTreeSet<IpAddr>,
-    /// The address by which the others know this node. None while it has none.
+    /// The address by which the others know this node. None while it has none, or while they do not list it.
     pub own: Option<IpAddr>,
     /// What each peer has last said.
     pub claims: BTreeMap<IpAddr, Claim>,
+    /// What this node has last said.
+    pub earlier: Claim,
 }
 
 impl PortShares {
@@ -50,9 +52,20 @@ impl PortShares {
         between(border(index), border(index + 1))
     }
 
+    /// The ports of `all` that this node may give out. While peers still claim the whole of its part, as when it is the first
+    /// to get another list of them, `own` goes back to its earlier part.
+    pub fn settle(&self, own: &mut Claim, is_ipv4: bool, all: PortRange) -> Option<PortRange> {
+        let family = usize::from(!is_ipv4);
+        let earlier = self.earlier.ports[family].filter(|it| all.contains(it.first) && all.contains(it.last));
+        if own.ports[family].is_some() && earlier.is_some() && self.uncontested(own, is_ipv4).is_none() {
+            own.ports[family] = earlier;
+        }
+        self.uncontested(own, is_ipv4)
+    }
+
     /// The widest piece of its own claim that no peer claims too. Both sides give such ports up, so a node that is the first
     /// to get another list of peers takes none that the others still use.
-    pub fn uncontested(&self, own: &Claim, is_ipv4: bool) -> Option<PortRange> {
+    fn uncontested(&self, own: &Claim, is_ipv4: bool) -> Option<PortRange> {
         let rivals = self.claims.values().filter_map(|claim| claim.on_sources_of(own, is_ipv4));
         let without = |ours: PortRange, theirs: PortRange| {
             let (first, end) = (usize::from(ours.first), usize::from(ours.last) + 1);
@@ -82,7 +95,7 @@ mod tests {
         PortShares {
             nodes: listed.iter().copied().map(node).collect(),
             own: Some(node(own)),
-            claims: [].into(),
+            ..PortShares::default()
         }
     }
 
@@ -96,6 +109,18 @@ mod tests {
         let parts = parts.map(|it| it.part_of(ALL).unwrap().to_string());
         assert_eq!(parts, ["1024-22527", "22528-44031", "44032-65535"]);
         assert_eq!(PortShares::default().part_of(ALL), None);
+    }
+
+    #[test]
+    fn a_node_keeps_its_old_part_until_a_peer_has_left_the_new_one() {
+        let (old, new): (&[u8], &[u8]) = (&[4, 6], &[1, 2, 4, 6]);
+        for peers_list in [old, new] {
+            let claims = [(node(6), claim(6, peers_list))].into();
+            let (shares, mut own) =
+                (PortShares { claims, earlier: claim(4, old), ..shares(4, new) }, claim(4, new));
+            assert_eq!(shares.settle(&mut own, true, ALL), claim(4, peers_list).ports[0]);
+            assert_eq!(own, claim(4, peers_list));
+        }
     }
 
     #[test]

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use rustc_hash::FxHashSet;
 
 use super::{Cause, Obstacle};
-use crate::config::Prefix;
+use crate::config::{Mode, Prefix, Vip};
 use crate::plan::{Exclusion, Member, Pool, PoolKey, Selection};
 use crate::reason::ReasonKind;
 
@@ -16,6 +16,10 @@ pub struct NodeFacts {
     pub is_drained: bool,
     /// Whether every backend has had its first results.
     pub has_started: bool,
+    /// Whether it may have been cut off, and has yet to get its peers' flows.
+    pub awaits_peers: bool,
+    /// Whether the peers leave it no port of the shared NAT sources: in IPv4, and in IPv6.
+    pub portless: [bool; 2],
     /// Those of the config that exist.
     pub interfaces: Vec<InterfaceFacts>,
     /// Why a part of the data path that something else has changed cannot be put back.
@@ -78,6 +82,11 @@ impl NodeFacts {
 
     /// Only NAT can run out. In the other modes, a flow that finds no room is forwarded untracked.
     pub(super) fn lack_of_room(&self, pool: &Pool) -> Option<Obstacle> {
+        let is_portless = |vip: &Vip| self.portless[usize::from(!vip.prefix().is_ipv4())];
+        if pool.service.mode == Mode::Fullnat && pool.service.vips.iter().any(is_portless) {
+            let text = "its peers may use all the NAT ports; give every node the same peers";
+            return Some(Obstacle::new(Cause::NatFull, text));
+        }
         if !(self.nat_full.contains(&pool.key) && pool.service.translates()) {
             return None;
         }

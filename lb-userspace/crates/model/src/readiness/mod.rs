@@ -73,6 +73,9 @@ impl Readiness {
         if let Some(pool) = first {
             readiness.stop_node_if_it_serves_nothing(pool);
         }
+        if node.awaits_peers && readiness.node.is_none() {
+            return Self::of_node(Obstacle::new(Cause::Starting, "waiting for its peers' flows"));
+        }
         readiness
     }
 

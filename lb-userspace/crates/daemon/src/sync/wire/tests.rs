@@ -18,6 +18,7 @@ fn messages() -> Vec<Message> {
         Message::Backends(Backends { service: "web".into(), backends: vec![backend] }),
         Message::Records(Records { flows, nat, clients }),
         Message::Mark(Mark { serial: 300, answers: 3, quiet_seconds: Some(0) }),
+        Message::Served(Served { identities: vec![0x0102_0304] }),
     ]
 }
 
