@@ -157,7 +157,8 @@ impl Lb {
     /// Sends one packet of each of the stream's flows. It takes the place of the established flows' stream.
     pub fn send(&self, stream: &Stream) -> Result<()> {
         self.writer.restart(stream)?;
-        time_batch(&self.writer, stream.flows, self.verdict).map(drop)
+        // A run of several packets first waits for a grace period, which would bound the rate of small bursts.
+        (0..stream.flows).try_for_each(|_| self.writer.run(1, None).map(drop).map_err(Into::into))
     }
 
     /// Sends each flow's first three packets.

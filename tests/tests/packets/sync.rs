@@ -44,7 +44,7 @@ fn pair(top_keys: &str, services: &str) -> [Rig; 2] {
     }
     let (config, [first, second]) = (format!("{SMALL}{top_keys}\n{services}"), benches);
     let synced = format!("peers = ['10.9.0.1', '10.9.0.2']\nsync_key_file = 'sync.key'\n{config}");
-    let first = Rig::start(first, &config);
+    let first = Rig::start(first, &config.replace("sync_flows = 'all'", ""));
     first.bench.write_config(&synced);
     first.bench.lb("reload");
     let rigs = [first, Rig::start(second, &synced)];

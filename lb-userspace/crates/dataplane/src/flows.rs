@@ -106,17 +106,24 @@ impl FlowTable {
         self.clients.get(index.0 as usize / WAYS)[index.0 as usize % WAYS]
     }
 
-    /// Clients straddle words, so each word is changed by compare-and-swap: its other half is a neighbour's.
+    pub(super) fn prefetch_client(&self, index: usize) {
+        crate::mapped::prefetch(&self.clients.all_words()[index * size_of::<Client>() / 8]);
+    }
+
+    /// Clients straddle words, so the word whose other half is a neighbour's is changed by compare-and-swap.
     fn set_client(&self, index: EntryIndex, client: &Client) {
-        let halves: [u32; size_of::<Client>() / 4] = bytemuck::cast(*client);
-        for (at, half) in (index.0 as usize * halves.len()..).zip(halves) {
-            let change = |word| {
-                let mut pair: [u32; 2] = bytemuck::cast(word);
-                pair[at % 2] = half;
-                Some(bytemuck::cast(pair))
-            };
-            self.clients.all_words()[at / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
+        let halves: [u32; 5] = bytemuck::cast(*client);
+        let (first, words) = (index.0 as usize * halves.len(), self.clients.all_words());
+        let (odd, whole) = if first.is_multiple_of(2) { (halves.len() - 1, 0) } else { (0, 1) };
+        for (word, pair) in words[first.div_ceil(2)..].iter().zip(halves[whole..].as_chunks::<2>().0) {
+            word.store(bytemuck::cast(*pair), Ordering::Relaxed);
         }
+        let change = |word| {
+            let mut pair: [u32; 2] = bytemuck::cast(word);
+            pair[(first + odd) % 2] = halves[odd];
+            Some(bytemuck::cast(pair))
+        };
+        words[(first + odd) / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
     }
 
     /// An entry's whole 5-tuple. The VIP is not stored: it is the one among `vips` that leads to this entry.

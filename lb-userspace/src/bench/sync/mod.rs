@@ -57,6 +57,7 @@ struct Steady {
 #[derive(Serialize)]
 struct Snapshot {
     mode: Mode,
+    flows_at_sender: u64,
     /// The flows that the new peer has then.
     flows: u64,
     seconds: f64,
@@ -138,7 +139,13 @@ fn snapshot(args: &Args, mode: Mode, cpu: usize) -> Result<Snapshot> {
     let scan_seconds = median((0..args.rounds()).map(scan).collect::<Result<_>>()?);
     let second = pair.start(1)?;
     let seconds = second.peer()?.snapshot_seconds.context("the new peer got no snapshot")?;
-    Ok(Snapshot { mode, flows: flows_of(&second)?, seconds, scan_seconds })
+    Ok(Snapshot {
+        mode,
+        flows_at_sender: flows_of(&first)?,
+        flows: flows_of(&second)?,
+        seconds,
+        scan_seconds,
+    })
 }
 
 fn new_nat_flows(args: &Args, cpu: usize, interrupt: &Interrupt) -> Result<NewFlows> {
@@ -212,9 +219,9 @@ impl Report {
             "steady pool    {records} records and {bytes_per_second:.0} bytes a second sent; a packet costs \
              {established_ratio:.2} times as much as without sync, and {short_flows_ratio:.2} in short flows"
         )];
-        lines.extend(self.snapshots.iter().map(|Snapshot { mode, flows, seconds, scan_seconds }| {
+        lines.extend(self.snapshots.iter().map(|Snapshot { mode, flows_at_sender, flows, seconds, scan_seconds }| {
             format!(
-                "snapshot       {flows} flows in mode {mode} in {:.0} ms, which is {:.1} scans of {:.1} ms",
+                "snapshot       {flows} of {flows_at_sender} flows in mode {mode} in {:.0} ms, which is {:.1} scans of {:.1} ms",
                 1000.0 * seconds,
                 seconds / scan_seconds,
                 1000.0 * scan_seconds

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytemuck::Zeroable;
-use lb_common::bucket::FlowHash;
+use lb_common::bucket::{FlowHash, WAYS};
 use lb_common::clock::Time;
 use lb_common::flow::split_mix;
 use lb_common::nat::{IndexEntry, ReclaimRank, Record, RecordState, Side, TRIES};
@@ -63,6 +63,15 @@ impl NatTable {
         self.records.words(place)[0].fetch_update(Ordering::SeqCst, Ordering::SeqCst, free).ok();
     }
 
+    /// The first of a hash's buckets in the index, unless that is nearly full. A copy has no other port to try, so the buckets
+    /// must fill more evenly than the data path needs.
+    fn roomier_bucket(&self, hash: FlowHash) -> &[AtomicU64] {
+        let [first, second] = [0, 1].map(|choice| self.index.words(hash.anywhere(choice) as usize));
+        let room =
+            |bucket: &[AtomicU64]| bucket.iter().filter(|word| word.load(Ordering::Relaxed) == 0).count();
+        if room(first) > WAYS / 2 || room(first) >= room(second) { first } else { second }
+    }
+
     /// Makes the packets from one side of a new record lead to it, ahead of the record that it `supersedes`. False if there
     /// is no room.
     pub(crate) fn lead_to(
@@ -90,8 +99,12 @@ impl NatTable {
             word.compare_exchange(old.0, new.0, Ordering::SeqCst, Ordering::Relaxed).is_ok()
         };
         let entries = || self.candidates(hash).map(|word| (word, IndexEntry(word.load(Ordering::Acquire))));
+        let roomier = self.roomier_bucket(hash);
         // An unused entry needs no look at another record, which would miss the cache.
-        supersedes.is_none() && entries().any(|(word, old)| old.0 == 0 && take(word, old))
+        supersedes.is_none()
+            && (0..WAYS)
+                .map(|step| &roomier[hash.tag.way(step)])
+                .any(|word| word.load(Ordering::Acquire) == 0 && take(word, IndexEntry(0)))
             || [ReclaimRank::FREE, ReclaimRank::UNUSED]
                 .into_iter()
                 .any(|least| entries().any(|(word, old)| is_free(old, least) && take(word, old)))

@@ -18,7 +18,7 @@ use super::{Batch, ClientRecord, Copier, FlowRecord, NatRecord, merge};
 
 /// The entries that a scan looks at between two checks of whether its batch is full.
 const STRIDE: usize = Batch::FULL / 4;
-/// Strides in one step of a scan, which then takes under a millisecond.
+/// Strides in one step of a scan, which then takes under a millisecond. A snapshot's steps are longer.
 const STRIDES: usize = 128;
 const REPLAY_PERIOD: Duration = Duration::from_millis(25);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(1);
@@ -127,7 +127,9 @@ impl Copier {
             self.maps.replay_queues(occasion.now);
         }
         let len = self.len_of(cursor.table);
-        for _ in 0..STRIDES {
+        // A new node's snapshot must end before its peer's has filled the table, or it sends all that back.
+        let strides = if audience == Audience::NewPeer { 16 * STRIDES } else { STRIDES };
+        for _ in 0..strides {
             let range = cursor.index..len.min(cursor.index + STRIDE);
             cursor.index = range.end;
             self.export_range(cursor.table, range, occasion, batch);
@@ -182,6 +184,9 @@ impl Copier {
             }
             _ => 0,
         };
+        if table == Table::Flows && occasion.audience == Audience::NewPeer {
+            used[..count].iter().for_each(|&index| self.maps.flows.prefetch_client(index));
+        }
         for &index in &used[..count] {
             match table {
                 Table::Flows => self.export_flow(index, occasion, batch),

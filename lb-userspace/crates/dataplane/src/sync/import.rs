@@ -130,7 +130,7 @@ impl Copier {
         let hash = flows.hash(&self.maps.secret, &record.flow());
         hash.all().into_iter().for_each(|bucket| flows.buckets.prefetch(bucket as usize));
         let likely = hash.first() as usize * WAYS + hash.tag.way(0);
-        mapped::prefetch(&flows.clients.all_words()[likely * size_of::<Client>() / 8]);
+        flows.prefetch_client(likely);
         mapped::prefetch(&self.told_flows.0[likely]);
         hash
     }
@@ -172,7 +172,10 @@ impl Copier {
             None => {
                 let is_live = EvictionRank::of(theirs, now).is_live() && !theirs.is_closed();
                 let needed = if is_live { EvictionRank::IDLE } else { EvictionRank::HALF_OPEN };
-                match flows.most_evictable(hash, now).filter(|it| EvictionRank::of(it.entry, now) >= needed) {
+                // Ranking all its entries would be most of a snapshot's cost.
+                let empty = flows.ways(hash.first(), hash.tag).find(|it| it.entry == Entry::EMPTY);
+                let victim = empty.or_else(|| flows.most_evictable(hash, now));
+                match victim.filter(|it| EvictionRank::of(it.entry, now) >= needed) {
                     Some(victim) => (victim, false),
                     None => return Entered::NoRoom,
                 }
