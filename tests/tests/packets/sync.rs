@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::mem::offset_of;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lb_common::changes::RING_LEN;
 use lb_common::cpu::Cpu;
@@ -219,8 +219,26 @@ fn what_overflows_is_counted_and_caught_up() {
 fn the_last_flows_of_a_burst_are_sent_with_no_scan() {
     let [first, second] = pair("sync_flows = 'all'", &service(80, "mode = 'ipip'\nidle_timeout = '1h'"));
     flush(&first);
-    first.defer_notes();
-    first.send(&web(0).udp(0));
-    // The next routine scan comes 30 s after that of the flush.
-    wait_for("the flow", Duration::from_secs(20), || Ok((live_flows(&second) == 1).then_some(()))).unwrap();
+    first.forget_flows();
+    // The daemon's other looks at the table, which apply the notes too, come 10 s apart.
+    let (daemon, deadline) = (first.bench.daemon.as_ref().unwrap(), Instant::now() + Duration::from_secs(25));
+    for count in 1..=6 {
+        daemon.signal(Signal::SIGSTOP).unwrap();
+        first.defer_notes();
+        first.send(&web(count).udp(0));
+        daemon.signal(Signal::SIGCONT).unwrap();
+        let left = deadline.saturating_duration_since(Instant::now());
+        wait_for("the flow", left, || Ok((live_flows(&second) == count).then_some(()))).unwrap();
+    }
+}
+
+#[test]
+fn a_copy_takes_its_slot_off_the_fast_path() {
+    let [first, second] = pair("", &service(80, "mode = 'ipip'"));
+    second.bench.lb(&format!("backend drain {}", backend(0)));
+    second.forget_flows();
+    let backends: Vec<_> = (0..60).map(|number| connect(&first, web(number))).collect();
+    flush(&first);
+    let found: Vec<_> = (0..60).map(|number| second.send(&web(number).tcp(ACK, 0))).collect();
+    assert!(backends.contains(&backend(0)) && found == backends);
 }
