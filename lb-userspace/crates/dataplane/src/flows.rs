@@ -118,12 +118,13 @@ impl FlowTable {
         for (word, pair) in words[first.div_ceil(2)..].iter().zip(halves[whole..].as_chunks::<2>().0) {
             word.store(bytemuck::cast(*pair), Ordering::Relaxed);
         }
+        let shared = first + odd;
         let change = |word| {
             let mut pair: [u32; 2] = bytemuck::cast(word);
-            pair[(first + odd) % 2] = halves[odd];
+            pair[shared % 2] = halves[odd];
             Some(bytemuck::cast(pair))
         };
-        words[(first + odd) / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
+        words[shared / 2].fetch_update(Ordering::SeqCst, Ordering::Relaxed, change).ok();
     }
 
     /// An entry's whole 5-tuple. The VIP is not stored: it is the one among `vips` that leads to this entry.

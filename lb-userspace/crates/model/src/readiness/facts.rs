@@ -11,6 +11,7 @@ use crate::plan::{Exclusion, Member, Pool, PoolKey, Selection};
 use crate::reason::ReasonKind;
 
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub struct NodeFacts {
     pub is_stopping: bool,
     pub is_drained: bool,
