@@ -179,8 +179,13 @@ fn only_programs_in_the_folder_run() {
     }
 
     // A program that has become a link is not run either. That is no fault of the backend, and blocks no command.
+    // A shell that has just been started opens its script by name, so no run may be under way at the swap.
+    let not_run = || bench.status().programs.unwrap().checks.not_run;
+    fs::remove_file(scripts.path("bin/good")).unwrap();
+    eventually("an attempt", || not_run() > 0);
     fs::rename(scripts.path("bin/link"), scripts.path("bin/good")).unwrap();
-    eventually("three attempts", || bench.status().programs.unwrap().checks.not_run >= 3);
+    let before = not_run();
+    eventually("three more", || not_run() >= before + 3);
     assert!(bench.lb("status").contains("is outside"));
     Refusal::of(&mut bench.balancer.command("doctor")).says(1, "fault");
     let doctor = || String::from_utf8(bench.balancer.command("doctor").output().unwrap().stdout).unwrap();
