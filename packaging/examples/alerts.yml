@@ -79,3 +79,21 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A failover from {{ $labels.instance }} to {{ $labels.peer }} would break flows. Run `lb doctor`."
+      - alert: LbDiscoveryFailing
+        expr: lb_discovery_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "DNS gives {{ $labels.instance }} no backends for {{ $labels.service }}, so it keeps the last ones."
+      - alert: LbNotFollowingKubernetes
+        expr: lb_kubernetes_following == 0 or lb_kubernetes_leader_failing == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow its cluster, or write to it. `lb status` says why."
+      - alert: LbKubernetesServiceRefused
+        expr: lb_kubernetes_service_problem == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Service {{ $labels.kubernetes_service }} is not served as it asks: {{ $labels.reason }}."

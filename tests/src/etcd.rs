@@ -11,6 +11,8 @@ pub struct Etcd {
     pub members: Vec<Option<Process>>,
     pub hosts: Vec<Host>,
     pub folder: TempDir,
+    /// For the members that start from now on.
+    pub flags: String,
     is_secure: bool,
 }
 
@@ -38,7 +40,13 @@ impl Etcd {
             );
             shell(&hosts[0], &make);
         }
-        let mut etcd = Self { members: (0..members).map(|_| None).collect(), hosts, folder, is_secure };
+        let mut etcd = Self {
+            members: (0..members).map(|_| None).collect(),
+            hosts,
+            folder,
+            flags: String::new(),
+            is_secure,
+        };
         etcd.revive();
         etcd
     }
@@ -68,6 +76,7 @@ impl Etcd {
             );
             let tls = "--cert-file cert.pem --key-file key.pem --trusted-ca-file ca.pem --client-cert-auth";
             command.args(flags.split(' ')).args(tls.split(' ').filter(|_| self.is_secure));
+            command.args(self.flags.split_whitespace());
             let log = self.folder.path().join(format!("m{member}.log"));
             self.members[member].get_or_insert_with(|| Process::start(&mut command, &log).unwrap());
         }

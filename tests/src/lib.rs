@@ -2,7 +2,9 @@
 
 mod agent;
 mod bench;
+mod cluster;
 mod datagrams;
+mod dns;
 mod etcd;
 mod fleet;
 mod nginx;
@@ -16,7 +18,9 @@ use std::time::Duration;
 
 pub use agent::Agent;
 pub use bench::{Bench, SMALL, pool};
+pub use cluster::{Cluster, Pod};
 pub use datagrams::{Datagrams, Stream};
+pub use dns::{DnsServer, Mood};
 pub use etcd::Etcd;
 pub use fleet::{Fleet, start_birds};
 pub use lb_userspace::internal::api::{BackendState, BackendStatus, Health, Status};

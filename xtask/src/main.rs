@@ -1,6 +1,7 @@
 //! The project's chores. Each installs what it lacks.
 
 mod ebpf;
+mod image;
 mod licences;
 mod line_info;
 mod package;
@@ -24,6 +25,12 @@ use crate::shell::{Run, as_root, cargo};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Measure how long 1,000 Kubernetes Services take to be served, against the same config from a file
+    BenchKubernetes {
+        /// Measure this lb, and make no release build
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+    },
     /// Compile the XDP programs into the checked-in object
     BuildEbpf {
         /// Change nothing; fail unless the sources compile to the checked-in object
@@ -38,7 +45,7 @@ enum Task {
     },
     /// Run Clippy on all crates and tests, with warnings denied
     Lint,
-    /// Build a .deb and a tarball
+    /// Build a .deb, a tarball and an OCI image
     Package {
         /// Pack this lb, such as target/debug/lb, and make no release build
         #[arg(long, value_name = "FILE")]
@@ -92,6 +99,9 @@ fn main() -> ExitCode {
 
 fn perform(task: Task) -> Result<()> {
     match task {
+        Task::BenchKubernetes { binary } => {
+            test::bench_kubernetes(&binary.map_or_else(|| shell::build_lb("release"), Ok)?)
+        }
         Task::BuildEbpf { check: false } => ebpf::build(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::Demo { options } => {

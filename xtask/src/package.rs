@@ -1,4 +1,4 @@
-//! Builds the .deb and the tarball.
+//! Builds the .deb, the tarball and the OCI image.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,10 +6,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::licences;
 use crate::shell::{Run, is_installed, workspace};
+use crate::{image, licences};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 const COMPLETIONS: [(&str, &str); 3] = [
     ("bash", "share/bash-completion/completions/lb"),
     ("fish", "share/fish/vendor_completions.d/lb.fish"),
@@ -30,17 +30,18 @@ pub fn build(lb: &Path, out: &Path) -> Result<Vec<PathBuf>> {
     } else {
         eprintln!("warning: dpkg-deb is not installed, so only the tarball is made");
     }
+    made.push(image::build(&prefix, &draft.path().join("image"), &out.join(format!("{name}.oci.tar")))?);
     made.push(tarball(&prefix, &out.join(format!("{name}.tar.gz")))?);
     Ok(made)
 }
 
-fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
     fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Copies files and folders into a folder. A relative path is in the checkout.
-fn copy(sources: &[impl AsRef<Path>], folder: &Path) -> Result<()> {
+pub fn copy(sources: &[impl AsRef<Path>], folder: &Path) -> Result<()> {
     fs::create_dir_all(folder)?;
     Command::new("cp").arg("-R").args(sources.iter().map(|it| workspace().join(it))).arg(folder).run()
 }
@@ -53,6 +54,7 @@ fn fill(prefix: &Path, lb: &Path) -> Result<()> {
     copy(&["packaging/systemd/."], &prefix.join("lib/systemd/system"))?;
     let (manual, pages) = (prefix.join("share/doc/lb"), prefix.join("share/man/man8"));
     copy(&["README.md", "LICENSE-MIT", "LICENSE-APACHE", "docs", "packaging/examples"], &manual)?;
+    copy(&["packaging/kubernetes"], &manual.join("examples"))?;
     write(&manual.join("copyright"), licences::copyright()?)?;
     Command::new(lb).args(["generate", "man"]).arg(&pages).run()?;
     Command::new("gzip").args(["-9", "--no-name", "--recursive"]).arg(&pages).run()?;
@@ -62,7 +64,7 @@ fn fill(prefix: &Path, lb: &Path) -> Result<()> {
 }
 
 /// Whatever the umask was.
-fn set_modes(root: &Path) -> Result<()> {
+pub fn set_modes(root: &Path) -> Result<()> {
     Command::new("chmod").args(["-R", "u=rwX,go=rX,a-s"]).arg(root).run()
 }
 
@@ -122,18 +124,14 @@ fn tarball(prefix: &Path, tarball: &Path) -> Result<PathBuf> {
     copy(&["packaging/default"], &prefix.join("share/doc/lb/examples"))?;
     set_modes(prefix)?;
     let (folder, name) = prefix.parent().zip(prefix.file_name()).context("the prefix has no name")?;
-    Command::new("tar")
-        .current_dir(folder)
-        .args([
-            "--sort=name",
-            "--owner=0",
-            "--group=0",
-            "--numeric-owner",
-            &format!("--mtime=@{}", timestamp()),
-        ])
-        .arg("-czf")
-        .arg(tarball)
-        .arg(name)
-        .run()?;
+    tar(folder).arg("-czf").arg(tarball).arg(name).run()?;
     Ok(tarball.to_owned())
+}
+
+/// One whose archive depends on nothing but the files.
+pub fn tar(folder: &Path) -> Command {
+    let mut tar = Command::new("tar");
+    tar.current_dir(folder).args(["--sort=name", "--owner=0", "--group=0", "--numeric-owner"]);
+    tar.arg(format!("--mtime=@{}", timestamp()));
+    tar
 }

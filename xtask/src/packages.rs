@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{Run, as_root, is_installed};
+use crate::shell::{Run, as_root, conda_prefix, is_installed};
 
 /// Each program, and the Debian package that has it without starting a service.
 const PROGRAMS: &[(&str, &str)] = &[
@@ -31,13 +31,18 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("openssl", "openssl"),
     ("qemu-system-x86_64", "qemu-system-x86"),
     ("promtool", "prometheus"),
+    ("runc", "runc"),
     ("sysctl", "procps"),
     ("systemd-analyze", "systemd"),
     ("tmux", "tmux"),
     ("tshark", "tshark"),
+    ("umoci", "umoci"),
     ("update-ca-certificates", "ca-certificates"),
     ("wrk", "wrk"),
 ];
+
+const KUBERNETES_PROGRAMS: [&str; 3] = ["kube-apiserver", "kube-proxy", "kubectl"];
+const KUBERNETES_VERSION: &str = "1.34.3";
 
 fn apt_get() -> Command {
     // At run level 1 a package's scripts start no service.
@@ -56,6 +61,36 @@ fn is_usable(program: &str) -> bool {
 }
 
 pub fn install_missing() -> Result<()> {
+    install_from_debian()?;
+    install_kubernetes()
+}
+
+/// Debian has no API server, so it comes from conda-forge.
+fn install_kubernetes() -> Result<()> {
+    if KUBERNETES_PROGRAMS.iter().all(|program| is_installed(program)) {
+        return Ok(());
+    }
+    ensure!(
+        is_installed("micromamba"),
+        "the tests need {}; put them on the PATH, or install micromamba, which fetches them",
+        KUBERNETES_PROGRAMS.join(", ")
+    );
+    println!("installing Kubernetes {KUBERNETES_VERSION}");
+    let packages = ["server", "client"].map(|part| format!("kubernetes-{part}={KUBERNETES_VERSION}"));
+    let mut create = Command::new("micromamba");
+    create.args([
+        "create",
+        "--yes",
+        "--quiet",
+        "--override-channels",
+        "--channel",
+        "conda-forge",
+        "--prefix",
+    ]);
+    create.arg(conda_prefix()?).args(packages).read().map(drop)
+}
+
+fn install_from_debian() -> Result<()> {
     let missing: Vec<_> =
         PROGRAMS.iter().filter(|(program, _)| !is_usable(program)).map(|(_, package)| *package).collect();
     if missing.is_empty() {

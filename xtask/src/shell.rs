@@ -79,10 +79,14 @@ pub fn as_root(program: impl AsRef<OsStr>, variables: &[(&str, &OsStr)]) -> Comm
     command
 }
 
-/// The search path, with the folders that only root usually has.
+/// The search path, with the folders that only root usually has, and the programs from conda-forge.
 pub fn search_path() -> std::ffi::OsString {
     let mut path = env::var_os("PATH").unwrap_or_default();
     path.push(":/usr/sbin:/sbin");
+    if let Ok(prefix) = conda_prefix() {
+        path.push(":");
+        path.push(prefix.join("bin"));
+    }
     path
 }
 
@@ -95,4 +99,8 @@ pub fn cache() -> Result<PathBuf> {
     let base =
         env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
     Ok(base.context("set HOME or XDG_CACHE_HOME, for the tools that xtask installs")?.join("lb-xtask"))
+}
+
+pub fn conda_prefix() -> Result<PathBuf> {
+    Ok(cache()?.join("conda"))
 }

@@ -221,3 +221,13 @@ pub fn upgrade(old: &Path, filters: &[String]) -> Result<()> {
     let options = ["--nocapture", "--test-threads=1"];
     as_root(&suite.program, &variables).current_dir(&suite.package).args(options).args(filters).run()
 }
+
+pub fn bench_kubernetes(lb: &Path) -> Result<()> {
+    packages::install_missing()?;
+    let suites = build()?.1;
+    let suite = suites.iter().find(|it| it.name == SYSTEM_SUITE).context("cargo built no system tests")?;
+    suite
+        .command(&std::path::absolute(lb)?, false)
+        .args(["--ignored", "--nocapture", "kubernetes::bench::"])
+        .run()
+}

@@ -2,11 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use lb_model::api::{BackendRequest, Receipt, StatusQuery};
+use lb_model::api::{BackendRequest, BackendVerb, Edit, StatusQuery};
 use lb_model::config::{BackendAddress, Weight, parse_duration};
 use lb_model::problem::Problem;
+use lb_sources::etcd::Access;
 
-use super::wait;
+use super::route::Route;
+use super::wait::{self, Goal};
 use crate::console::Common;
 
 #[derive(clap::Args)]
@@ -20,6 +22,8 @@ pub struct Target {
     /// Act on every service that fits, as drain and enable do by default
     #[arg(long, conflicts_with = "service")]
     all_services: bool,
+    #[command(flatten)]
+    etcd: Access,
 }
 
 #[derive(clap::Subcommand)]
@@ -76,40 +80,51 @@ pub enum Verb {
 }
 
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
-    let request = |Target { address, service, all_services }| BackendRequest {
-        address,
-        service,
-        all_services,
+    let (Verb::Add { target, .. }
+    | Verb::Drain { target, .. }
+    | Verb::Enable { target, .. }
+    | Verb::Weight { target, .. }
+    | Verb::Remove { target, .. }) = &verb;
+    let route = Route::new(&target.etcd, common)?;
+    let request = BackendRequest {
+        address: target.address,
+        service: target.service.clone(),
+        all_services: target.all_services,
         weight: None,
         force: false,
         wait: false,
     };
-    let (route, request, goal) = match verb {
-        Verb::Add { target, weight } => ("add", BackendRequest { weight, ..request(target) }, None),
-        Verb::Drain { target, wait, timeout, force } => (
-            "drain",
-            BackendRequest { force, wait, ..request(target) },
-            wait.then_some((wait::Goal::Drained, timeout)),
+    let (verb, request, goal) = match verb {
+        Verb::Add { weight, .. } => (BackendVerb::Add, BackendRequest { weight, ..request }, None),
+        Verb::Drain { wait, timeout, force, .. } => (
+            BackendVerb::Drain,
+            BackendRequest { force, wait, ..request },
+            wait.then_some((Goal::Drained, timeout)),
         ),
-        Verb::Enable { target, wait, timeout } => (
-            "enable",
-            BackendRequest { wait, ..request(target) },
-            wait.then_some((wait::Goal::Serving, timeout)),
+        Verb::Enable { wait, timeout, .. } => (
+            BackendVerb::Enable,
+            BackendRequest { wait, ..request },
+            wait.then_some((Goal::Serving, timeout)),
         ),
-        Verb::Weight { target, weight } => {
-            ("weight", BackendRequest { weight: Some(weight), ..request(target) }, None)
+        Verb::Weight { weight, .. } => {
+            (BackendVerb::Weight, BackendRequest { weight: Some(weight), ..request }, None)
         }
-        Verb::Remove { target, force } => ("remove", BackendRequest { force, ..request(target) }, None),
+        Verb::Remove { force, .. } => (BackendVerb::Remove, BackendRequest { force, ..request }, None),
     };
-    let client = common.client()?;
     let started = Instant::now();
-    client.set_deadline(goal.and_then(|(_, timeout)| started.checked_add(timeout?)));
-    let mut receipt: Receipt = client.post(&format!("backend/{route}"), &request)?;
-    if let Some((wait::Goal::Serving, _)) = goal {
+    if let Route::Daemon(client) = &route {
+        client.set_deadline(goal.and_then(|(_, timeout)| started.checked_add(timeout?)));
+    }
+    let query = StatusQuery { service: request.service.clone(), backend: Some(request.address) };
+    let mut receipt = route.edit(&Edit::Backend(verb, request))?;
+    if let Some((Goal::Serving, _)) = goal {
         // The wait shows what stands in the way, for as long as it does.
         receipt.warnings.clear();
     }
     common.output().receipt(&receipt)?;
-    let query = StatusQuery { service: request.service, backend: Some(request.address) };
-    goal.map_or(Ok(()), |(goal, timeout)| wait::until(goal, &client, &query, (started, timeout)))
+    let Some((goal, timeout)) = goal else { return Ok(()) };
+    match &route {
+        Route::Daemon(client) => wait::until(goal, client, &query, (started, timeout)),
+        Route::Etcd(fleet) => wait::in_fleet(goal, fleet, &receipt.changes, (started, timeout)),
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use lb_model::api::{Export, Keep, Push, Receipt, Recover, Reload};
+use lb_model::api::{Export, Keep, Receipt, Recover, Reload};
 use lb_model::config::SyncKey;
 use lb_model::plan::GuardPlan;
 use lb_model::problem::{Problem, count, escaped};
@@ -10,6 +10,7 @@ use lb_model::{config, fleet};
 use lb_sources::etcd::Access;
 use lb_table::SLOTS;
 
+use super::route::Route;
 use crate::console::Common;
 use crate::console::output::{lines, warn};
 
@@ -18,7 +19,11 @@ pub enum Verb {
     /// Check a config file; needs no daemon and no root
     Check { file: PathBuf },
     /// Print the config in force, with the changes made by command
-    Export,
+    Export {
+        /// List what DNS and Kubernetes give now, in place of asking them
+        #[arg(long)]
+        resolved: bool,
+    },
     /// Store a file's services in etcd, for every node of the fleet
     ///
     /// It goes through this machine's daemon, or with --etcd straight there.
@@ -63,8 +68,9 @@ pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
             show(&receipt, dry_run, "recovered", common)
         }
         Verb::Import(args) => super::import::run(&args, common),
-        Verb::Export => {
-            common.output().report(&common.client()?.get("config", &())?, |it: &Export| it.config.clone())
+        Verb::Export { resolved } => {
+            let text = |it: &Export| it.resolved.as_ref().filter(|_| resolved).unwrap_or(&it.config).clone();
+            common.output().report(&common.client()?.get("config", &())?, text)
         }
     }
 }
@@ -106,13 +112,7 @@ fn push(path: &Path, args: &ReloadArgs, access: &Access, common: &Common) -> Res
             .help("push the file with the services; to remove the last one, use `lb service remove`"));
     }
     GuardPlan::admit(&file)?;
-    let mut receipt: Receipt = match access.etcd()? {
-        Some(etcd) => {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            runtime.map_err(anyhow::Error::from)?.block_on(lb_daemon::push(&etcd, &file, reset, dry_run))?
-        }
-        None => common.client()?.post("config/push", &Push { config: file.to_string(), dry_run, reset })?,
-    };
+    let mut receipt = Route::new(access, common)?.push(&file, reset, dry_run)?;
     let unshared = fleet::unshared_keys(&file).join(", ");
     receipt.warnings.extend(
         (!unshared.is_empty()).then(|| format!("each node takes these from its own file: {unshared}")),

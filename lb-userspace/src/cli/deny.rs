@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use lb_model::api::{DenyList, DenyRequest};
+use lb_model::api::{DenyList, DenyRequest, DenyVerb, Edit};
 use lb_model::config::{Prefix, parse_duration};
 use lb_model::problem::{Problem, escaped};
+use lb_sources::etcd::Access;
 
+use super::route::Route;
 use crate::console::Common;
 use crate::console::output::lines;
 
@@ -19,29 +21,33 @@ pub enum Verb {
         /// End it after this long, such as 10m [default: never]
         #[arg(long = "for", value_name = "D", value_parser = parse_duration)]
         duration: Option<Duration>,
+        #[command(flatten)]
+        etcd: Access,
     },
     /// End what `lb deny add` began
     Remove {
         /// As it was added
         #[arg(value_name = "CIDR", required = true)]
         prefixes: Vec<Prefix>,
+        #[command(flatten)]
+        etcd: Access,
     },
     /// List the sources that reach no VIP
     List,
 }
 
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
-    let (client, output) = (common.client()?, common.output());
-    match verb {
-        Verb::Add { prefixes, duration } => {
+    let (edit, etcd) = match verb {
+        Verb::Add { prefixes, duration, etcd } => {
             let seconds = duration.map(|it| it.as_secs_f64().ceil() as u64);
-            output.receipt(&client.post("deny/add", &DenyRequest { prefixes, seconds })?)
+            (Edit::Deny(DenyVerb::Add, DenyRequest { prefixes, seconds }), etcd)
         }
-        Verb::Remove { prefixes } => {
-            output.receipt(&client.post("deny/remove", &DenyRequest { prefixes, seconds: None })?)
+        Verb::Remove { prefixes, etcd } => {
+            (Edit::Deny(DenyVerb::Remove, DenyRequest { prefixes, seconds: None }), etcd)
         }
-        Verb::List => output.report(&client.get("deny", &())?, text),
-    }
+        Verb::List => return common.output().report(&common.client()?.get("deny", &())?, text),
+    };
+    common.output().receipt(&Route::new(&etcd, common)?.edit(&edit)?)
 }
 
 fn text(DenyList { config, commands, file }: &DenyList) -> String {

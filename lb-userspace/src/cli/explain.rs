@@ -48,8 +48,10 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
             let names: Vec<_> = owners.iter().map(ToString::to_string).collect();
             format!("\nowners   {}", if names.is_empty() { name(None) } else { names.join(", then ") })
         });
+        let source =
+            it.discovered_from.as_ref().map(|from| format!("\nfound    in {from}")).unwrap_or_default();
         format!(
-            "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}{owners}",
+            "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}{source}{owners}",
             it.service,
             it.slot,
             name(it.slot_owner),

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use lb_daemon::api::ControlSocket;
-use lb_daemon::{Capability, Follower, Options, Source};
+use lb_daemon::{Capability, ClusterAccess, Follower, Options, Source};
 use lb_dataplane::sharing::{CallerSlot, Sharing};
 use lb_host::programs::{Account, Programs};
 use lb_model::config::{
-    Announce, Backend, BackendAddress, Config, InterfaceName, Mode, Service, Vip, XdpMode,
+    AddressPool, AddressRange, Announce, Backend, BackendAddress, Config, InterfaceName, Kubernetes, Mode,
+    Service, Vip, XdpMode,
 };
 use lb_model::problem::Problem;
 use lb_sources::etcd::Access;
@@ -23,24 +24,27 @@ use crate::console::parse::words;
     after_help = "SIGINT and SIGTERM detach and stop. SIGUSR2 stops, and leaves the data path forwarding for the next \
                         `lb run` to adopt. SIGHUP reloads."
 )]
+#[command(group = clap::ArgGroup::new("services").args(["vips", "pools"]))]
+#[command(group = clap::ArgGroup::new("fleet").args(["etcd", "kubernetes"]))]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
 pub struct Args {
     /// An interface to attach to; replaces the config file's
     #[arg(long = "iface", value_name = "IF", num_args = 1.., required_unless_present = "config")]
     interfaces: Vec<InterfaceName>,
     /// The config file
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["vips", "backends", "mode", "algorithm", "announce"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["vips", "backends", "mode", "algorithm", "announce", "pools"])]
     config: Option<PathBuf>,
     /// A VIP of the service named "default", such as 203.0.113.10:80 or 203.0.113.10:53/udp
-    #[arg(long = "vip", value_name = "VIP", conflicts_with = "etcd")]
+    #[arg(long = "vip", value_name = "VIP", conflicts_with = "fleet")]
     vips: Vec<Vip>,
     /// A backend of that service
     #[arg(long = "backend", value_name = "ADDR", num_args = 1.., requires = "vips")]
     backends: Vec<BackendAddress>,
     /// How packets get to its backends [default: l2]
-    #[arg(long, requires = "vips", value_parser = words::<Mode>())]
+    #[arg(long, requires = "services", value_parser = words::<Mode>())]
     mode: Option<Mode>,
     /// How its lookup table is built [default: maglev]
-    #[arg(long, requires = "vips", value_parser = words::<Algorithm>())]
+    #[arg(long, requires = "services", value_parser = words::<Algorithm>())]
     algorithm: Option<Algorithm>,
     /// How traffic for the VIPs is drawn to this host [default: address]
     #[arg(long, value_name = "HOW", value_parser = words::<Announce>())]
@@ -57,7 +61,7 @@ pub struct Args {
     /// Drop the stored changes made by command, except drains
     #[arg(long)]
     reset: bool,
-    /// Start even if that drops services that came from a config file or from etcd
+    /// Start even if that drops services that came from a config file, etcd or Kubernetes
     #[arg(long)]
     replace_services: bool,
     /// A group whose members may control the daemon
@@ -78,8 +82,17 @@ pub struct Args {
     #[command(flatten)]
     etcd: Access,
     /// What the fleet calls this node [default: the host's name]
-    #[arg(long, value_name = "NAME", requires = "etcd")]
+    #[arg(long, value_name = "NAME", requires = "fleet", help_heading = "Fleet")]
     node_name: Option<String>,
+    /// Serve a Kubernetes cluster's Services of type `LoadBalancer`
+    #[arg(long, help_heading = "Kubernetes")]
+    kubernetes: bool,
+    /// How to reach it [default: $KUBECONFIG, ~/.kube/config, or the pod's `ServiceAccount`]
+    #[arg(long, value_name = "FILE", requires = "kubernetes", help_heading = "Kubernetes")]
+    kubeconfig: Option<PathBuf>,
+    /// Addresses to give to its Services, such as 203.0.113.0/28 or 203.0.113.10-203.0.113.50
+    #[arg(long = "pool", value_name = "ADDRESSES", num_args = 1.., requires = "kubernetes", help_heading = "Kubernetes")]
+    pools: Vec<AddressRange>,
 }
 
 fn listening_address(text: &str) -> Result<SocketAddr, Problem> {
@@ -113,9 +126,15 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         };
         let services = if service.vips.is_empty() { Vec::new() } else { vec![service] };
         let announce = args.announce.unwrap_or_default();
+        let kubernetes = (!args.pools.is_empty()).then(|| Kubernetes {
+            mode: args.mode.unwrap_or_default(),
+            algorithm: args.algorithm.unwrap_or_default(),
+            ..Kubernetes::new(vec![AddressPool::new(args.pools)])
+        });
         Source::Flags(Box::new(Config {
             interfaces: args.interfaces,
             announce,
+            kubernetes,
             services,
             ..Config::default()
         }))
@@ -135,6 +154,9 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
         logs_drops: args.log_drops,
         metrics: args.metrics,
         programs,
+        cluster: args
+            .kubernetes
+            .then(|| ClusterAccess { kubeconfig: args.kubeconfig, node_name: name.clone() }),
         follower: args.etcd.etcd()?.map(|etcd| Follower::new(etcd, name).into()),
     })?)
 }

@@ -1,10 +1,12 @@
 //! `lb service`.
 
-use lb_model::api::{AddService, RemoveService};
+use lb_model::api::{AddService, Edit, RemoveService};
 use lb_model::config::{Mode, ServiceName, Vip};
 use lb_model::problem::Problem;
+use lb_sources::etcd::Access;
 use lb_table::Algorithm;
 
+use super::route::Route;
 use crate::console::Common;
 use crate::console::parse::words;
 
@@ -22,20 +24,24 @@ pub enum Verb {
         /// How its lookup table is built
         #[arg(long, default_value = "maglev", value_parser = words::<Algorithm>())]
         algorithm: Algorithm,
+        #[command(flatten)]
+        etcd: Access,
     },
     /// Remove a service, which ends its flows
     Remove {
         /// Its name or VIP
         name: String,
+        #[command(flatten)]
+        etcd: Access,
     },
 }
 
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
-    let client = common.client()?;
-    common.output().receipt(&match verb {
-        Verb::Add { name, vips, mode, algorithm } => {
-            client.post("service/add", &AddService { name, vips, mode, algorithm })?
+    let (edit, etcd) = match verb {
+        Verb::Add { name, vips, mode, algorithm, etcd } => {
+            (Edit::AddService(AddService { name, vips, mode, algorithm }), etcd)
         }
-        Verb::Remove { name } => client.post("service/remove", &RemoveService { service: name })?,
-    })
+        Verb::Remove { name, etcd } => (Edit::RemoveService(RemoveService { service: name }), etcd),
+    };
+    common.output().receipt(&Route::new(&etcd, common)?.edit(&edit)?)
 }

@@ -95,13 +95,14 @@ fn text(status: &Status) -> String {
         [first, rest @ ..] => format!("routes: {first} and {} more\n", rest.len()),
     }));
     parts.extend(status.fleet.as_ref().map(super::fleet::text));
+    parts.extend(status.kubernetes.as_ref().map(super::discovery::cluster));
     parts
         .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
     parts.extend(Some(lines(super::peers::lines(status), "")).filter(|text| !text.is_empty()));
     if !status.repairs.is_empty() {
         parts.push(lines(status.repairs.iter().map(repair), ""));
     }
-    if status.services.is_empty() {
+    if status.services.is_empty() && status.kubernetes.is_none() {
         parts.push("no services; add one with `lb service add NAME VIP`\n".into());
     }
     parts.extend(status.services.iter().map(service));
@@ -176,7 +177,11 @@ fn service(service: &ServiceStatus) -> String {
     settings
         .extend([format!("on_down {}", service.on_down), format!("when_all_down {}", service.when_all_down)]);
     let heading = format!("service {}: {}\n  {}\n", service.name, vips.join(", "), settings.join(", "));
-    let heading = heading + &lines(&service.hidden_ports, "  warning: ");
+    let source = super::discovery::source(service);
+    let heading = heading + &lines(&source, "  ") + &lines(&service.hidden_ports, "  warning: ");
+    if service.backends.is_empty() && !source.is_empty() {
+        return format!("{heading}  no backends have been found\n");
+    }
     if service.backends.is_empty() {
         return format!(
             "{heading}  no backends; add one with `lb backend add ADDR --service {}`\n",

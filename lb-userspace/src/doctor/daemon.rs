@@ -113,7 +113,10 @@ impl Daemon {
                 (client.status(&StatusQuery::default())?, client.get("config", &())?);
             Ok(Self {
                 status,
-                config: config::parse(&export.config, Path::new("the config in force"))?,
+                config: config::parse(
+                    &export.resolved.unwrap_or(export.config),
+                    Path::new("the config in force"),
+                )?,
                 pid,
                 socket: socket.into(),
             })

@@ -4,6 +4,7 @@
 mod access;
 mod backends;
 mod daemon;
+mod discovery;
 mod drains;
 mod firewall;
 mod interfaces;
@@ -52,10 +53,12 @@ pub struct Args {
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     let file = args.config.as_deref().map(|path| config::read(path)?.with_deny_file()).transpose()?;
+    let (file, lookups) = file.map(discovery::resolve).transpose()?.unzip();
     let places = common.places();
     let answer = Daemon::ask(&places.socket);
-    let report = examine(&args.interfaces, file.as_ref(), &places, &answer)
+    let mut report = examine(&args.interfaces, file.as_ref(), &places, &answer)
         .map_err(|error| Problem::new("cannot read this host's network").because(error))?;
+    report.findings.extend(lookups.into_iter().flatten());
     // A file is examined in place of what the daemon serves.
     let live = answer.ok().flatten().filter(|_| file.is_none());
     let mut examination = Examination::new(report, live.as_ref().map(|it| &it.status));
@@ -100,6 +103,7 @@ fn examine(
     report.findings.extend(daemon.iter().flat_map(|it| pools::examine(&it.status)));
     report.findings.extend(daemon.iter().flat_map(|it| access::examine(&it.status, &it.config)));
     report.findings.extend(daemon.into_iter().flat_map(programs::examine));
+    report.findings.extend(daemon.iter().flat_map(|it| discovery::examine(&it.status, &it.config)));
 
     report.findings.extend(daemon.into_iter().flat_map(Daemon::cut_off_nodes));
 

@@ -26,7 +26,7 @@ fn change(rng: &mut Rng, state: &State) -> Option<(&'static str, State)> {
     }
     let (file, overrides) =
         (random::file(rng, &state.desired.file), Overrides::clone(&state.desired.overrides));
-    let desired = Desired::load(file, overrides, rng.u8(..5) == 0).ok()?;
+    let desired = Desired::load(file, &<_>::default(), overrides, rng.u8(..5) == 0).ok()?;
     Some(("reload", state.reloaded(desired, now()).ok()?))
 }
 

@@ -78,8 +78,12 @@ impl Node {
         let bpffs = Bpffs::new().unwrap();
         let pins = Pins::create(&bpffs.path().join("lb")).unwrap();
         let process = Process::start(Maps::create(&pins, file.capacity).unwrap());
-        let state =
-            State::new(Desired::load(file, overrides, false).unwrap(), &Pools::default(), now()).unwrap();
+        let state = State::new(
+            Desired::load(file, &<_>::default(), overrides, false).unwrap(),
+            &Pools::default(),
+            now(),
+        )
+        .unwrap();
         Self { state, process, pins, _bpffs: bpffs }
     }
 
@@ -91,8 +95,13 @@ impl Node {
 
     pub fn restart(&mut self) {
         let maps = Maps::open(&self.pins).unwrap().unwrap();
-        let desired =
-            Desired::load((*self.state.desired.file).clone(), self.stored_overrides(), false).unwrap();
+        let desired = Desired::load(
+            (*self.state.desired.file).clone(),
+            &<_>::default(),
+            self.stored_overrides(),
+            false,
+        )
+        .unwrap();
         self.state = State::new(desired, &Pools::adopt(maps.adopted()), now()).unwrap();
         self.state.pools.change(|pool| pool.holds_table).for_each(|pool| pool.holds_table = false);
         self.process = Process::start(maps);

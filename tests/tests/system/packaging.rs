@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::programs::Scripts;
 
-fn package(ending: &str) -> PathBuf {
+pub fn package(ending: &str) -> PathBuf {
     let files =
         fs::read_dir(binary().with_file_name("package")).expect("`cargo xtask test` makes the packages");
     files.map(|it| it.unwrap().path()).find(|it| it.to_string_lossy().ends_with(ending)).unwrap()

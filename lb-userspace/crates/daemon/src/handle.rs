@@ -17,6 +17,7 @@ use tokio::time::timeout;
 use crate::caller::{Caller, stopping};
 use crate::fleet::Follower;
 use crate::inbox::Inbox;
+use crate::kubernetes::Contact;
 use crate::owner::{Job, Outcome, Step};
 use crate::sync::{SILENCE_TIMEOUT, Scan};
 use crate::tracer::Trace;
@@ -34,6 +35,7 @@ pub struct Handle {
     pub owner: Caller,
     /// Only with `--etcd`.
     pub follower: Option<Arc<Follower>>,
+    pub cluster: Contact,
 }
 
 /// Gives fenced backends their new flows back when dropped, also if the client has gone.
@@ -51,10 +53,11 @@ impl Drop for Fence {
 
 impl Handle {
     pub async fn status(&self, query: StatusQuery) -> Result<Status, Problem> {
-        let follower = self.follower.clone();
+        let (follower, cluster) = (self.follower.clone(), self.cluster.clone());
         self.owner
             .read(move |view| {
-                Ok(Status { fleet: follower.map(|it| it.status(view)), ..view.status(&query)? })
+                let (fleet, kubernetes) = (follower.map(|it| it.status(view)), cluster.status(&view.desired));
+                Ok(Status { fleet, kubernetes, ..view.status(&query)? })
             })
             .await
     }

@@ -6,7 +6,14 @@ use std::time::{Duration, Instant};
 
 use lb_dataplane::{FlowCounts, Swept};
 use lb_host::net::{NeighbourUpdate, TooBig};
+use lb_model::config::Query;
+use lb_model::problem::Problem;
+use lb_sources::dns::Answer;
 use parking_lot::{Condvar, Mutex};
+use rustc_hash::FxHashMap;
+
+/// The latest outcome of each query to DNS.
+pub type Answers = FxHashMap<Query, Result<Answer, Problem>>;
 
 pub struct FinishedSweep {
     pub swept: Swept,
@@ -32,6 +39,7 @@ pub struct Events {
     pub too_big: Vec<TooBig>,
     pub swept: Option<anyhow::Result<FinishedSweep>>,
     pub trace_ended: bool,
+    pub answers: Answers,
     pub exit: Option<Exit>,
 }
 
@@ -44,6 +52,7 @@ impl Events {
             || self.trace_ended)
             && self.neighbour_updates.is_empty()
             && self.too_big.is_empty()
+            && self.answers.is_empty()
             && self.swept.is_none()
     }
 }

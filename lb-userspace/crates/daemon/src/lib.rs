@@ -5,9 +5,11 @@
 //!
 //! - `start` builds the rest;
 //! - `api` and `metrics` serve requests through a `handle`, which in a `fleet` sends changes by way of etcd;
+//! - `kubernetes` follows a cluster, on a thread of its own, and as its leader gives out addresses;
 //! - `caller` puts a job on the owner's thread, and waits for its answer;
 //! - `owner` runs the loop and the commands, and publishes a `view` for questions;
 //! - `reconcile` makes the maps and the host match the state, and `storage` makes the state directory match it;
+//! - `dns` looks up the backends of services with `discover`;
 //! - `sync` exchanges flows with the peers, on a thread of its own.
 
 pub mod agent;
@@ -15,10 +17,12 @@ pub mod api;
 mod caller;
 mod clock;
 mod detach;
+mod dns;
 mod fleet;
 mod handle;
 mod handover;
 mod inbox;
+mod kubernetes;
 pub mod log;
 mod metrics;
 mod options;
@@ -35,8 +39,8 @@ mod tracer;
 mod view;
 
 pub use detach::detach;
-pub use fleet::{Follower, push};
-pub use options::{Options, Places};
+pub use fleet::{Follower, direct};
+pub use options::{ClusterAccess, Options, Places};
 pub use privileges::{Capability, require};
 pub use source::Source;
 pub use start::run;

@@ -33,4 +33,13 @@ pub struct Options {
     /// With `--allow-exec`.
     pub programs: Option<Arc<Programs>>,
     pub follower: Option<Arc<Follower>>,
+    /// With `--kubernetes`.
+    pub cluster: Option<ClusterAccess>,
+}
+
+#[derive(Clone)]
+pub struct ClusterAccess {
+    pub kubeconfig: Option<PathBuf>,
+    /// What the Lease and the Events call this node.
+    pub node_name: String,
 }

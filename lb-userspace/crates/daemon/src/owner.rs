@@ -22,14 +22,15 @@ use lb_model::state::State;
 use tokio::sync::watch;
 
 use crate::clock::now;
+use crate::dns::Lookups;
 use crate::handover::{Handover, is_watched};
-use crate::inbox::{Exit, Inbox};
+use crate::inbox::{Answers, Exit, Inbox};
 use crate::reconcile::{Kernel, Reconciler};
 use crate::source::{Blank, Source};
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
 use crate::tracer::{Trace, Tracer};
-use crate::view::{SyncStatus, View};
+use crate::view::{Following, View};
 
 const TICK: Duration = Duration::from_secs(1);
 const BUSY_TICK: Duration = Duration::from_millis(100);
@@ -58,33 +59,35 @@ pub struct Owner {
     source: Source,
     storage: Storage,
     reconciler: Reconciler,
+    lookups: Lookups,
     tracer: Tracer,
     inbox: Inbox<Job>,
     supervisor: Supervisor,
     views: watch::Sender<Option<Arc<View>>>,
-    sync_status: SyncStatus,
+    following: Following,
     has_reported_ready: bool,
 }
 
 impl Owner {
     pub fn new(
-        source: Source,
+        (source, lookups): (Source, Lookups),
         storage: Storage,
         reconciler: Reconciler,
         supervisor: Supervisor,
         inbox: Inbox<Job>,
         views: watch::Sender<Option<Arc<View>>>,
-        sync_status: SyncStatus,
+        following: Following,
     ) -> Self {
         Self {
             source,
             storage,
             reconciler,
+            lookups,
             tracer: Tracer::default(),
             inbox,
             supervisor,
             views,
-            sync_status,
+            following,
             has_reported_ready: false,
         }
     }
@@ -116,7 +119,8 @@ impl Owner {
             let tick = if self.reconciler.is_busy() { BUSY_TICK } else { TICK };
             let tick = tick.min(watchdog.map_or(TICK, |limit| limit / 4));
             self.set_slow_path_open(true);
-            let (events, job) = self.inbox.take(rested, Instant::now() + tick);
+            self.lookups.follow(&self.reconciler.state().desired, &self.inbox);
+            let (mut events, job) = self.inbox.take(rested, Instant::now() + tick);
             match events.exit {
                 Some(Exit::Detach) if handover.is_none() => {
                     handover = Handover::begin(&mut self.reconciler, self.inbox.last_readyz());
@@ -132,6 +136,7 @@ impl Owner {
             }
             let began = Instant::now();
             self.end_expired_denials();
+            self.take_answers(&std::mem::take(&mut events.answers));
             let error =
                 self.reconciler.react(events, last_error.is_some(), job.is_some()).err().map(Problem::from);
             match &error {
@@ -160,17 +165,54 @@ impl Owner {
         }
     }
 
-    /// It stores nothing that could fail the change: a stored denial has its time, and so ends at any start too.
+    /// A stored denial has its time, and so ends at any start too.
     fn end_expired_denials(&mut self) {
         let (state, now) = (self.reconciler.state(), now());
         if !state.desired.overrides.has_expired_denial(now.unix_seconds()) {
             return;
         }
-        let Ok(next) = State::new(state.desired.clone(), &state.pools, now) else { return };
+        if let Ok(next) = State::new(state.desired.clone(), &state.pools, now) {
+            self.move_on(next);
+        }
+    }
+
+    fn take_answers(&mut self, answers: &Answers) {
+        let State { desired, pools } = self.reconciler.state();
+        if let Some(next) = self.lookups.take(desired, answers, |it| State::new(it, pools, now())) {
+            self.move_on(next);
+        }
+    }
+
+    /// Serves what a cluster has now. With `retry`, it tries the Services again that this host has refused.
+    #[cfg(feature = "kubernetes")]
+    pub fn follow_cluster(
+        &mut self,
+        cluster: Arc<lb_model::kubernetes::Cluster>,
+        retry: bool,
+    ) -> Result<(), Problem> {
+        let before = self.reconciler.state().desired.clone();
+        before.found().cluster.as_ref().map(|it| it.admit_successor(&cluster)).transpose()?;
+        let admit = |config: &Config| Ok(self.reconciler.admit_host(config)?);
+        let desired = lb_model::discovery::with_cluster(&before, (cluster, retry), &before.config, admit)?;
+        for (service, flaw) in
+            desired.base.flaws.iter().filter(|(key, flaw)| before.base.flaws.get(key) != Some(flaw))
+        {
+            tracing::warn!(%service, "{}", flaw.message);
+        }
+        let next = State::new(desired, &self.reconciler.state().pools, now())?;
+        self.move_on(next);
+        Ok(())
+    }
+
+    /// For a change that no command has asked for, and so none could be told of a failure. Storing it and writing it are
+    /// tried again until they succeed.
+    fn move_on(&mut self, next: State) {
+        let state = self.reconciler.state();
         log(&preview::changes(state, &next));
-        if next.desired.shared.is_none() {
+        if next.desired.shared.is_none() && next.desired.overrides != state.desired.overrides {
             self.storage.save_or_retry(&self.reconciler.kernel().pins, &next.desired);
         }
+        self.storage.save_found(&state.desired, &next.desired);
         if self.reconciler.switch_to(next).is_err() {
             self.reconciler.retry_soon();
         }
@@ -197,15 +239,15 @@ impl Owner {
             self.supervisor.ready();
         }
         self.supervisor.show(reconciler.readiness().summary(reconciler.state().pools.iter()));
-        self.sync_status.store_error = self.storage.error().map(str::to_owned);
-        let is_current = |view: &Arc<View>| {
-            view.generation == reconciler.generation() && view.sync_status == self.sync_status
-        };
+        self.following.store_error = self.storage.error().map(str::to_owned);
+        let is_current =
+            |view: &Arc<View>| view.generation == reconciler.generation() && view.following == self.following;
         if let Some(placement) = reconciler.placement()
             && reconciler.startup().may_answer()
             && !self.views.borrow().as_ref().is_some_and(is_current)
         {
-            let view = View::of(reconciler, Arc::clone(placement), self.sync_status.clone());
+            let view =
+                View::of(reconciler, Arc::clone(placement), self.following.clone(), self.lookups.reports());
             self.views.send_replace(Some(Arc::new(view)));
         } else {
             self.views.send_if_modified(|view| match view {
@@ -304,9 +346,10 @@ impl Owner {
     pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
         let state = self.reconciler.state();
         let file = self.source.load(Blank::on_reload(&state.desired))?;
+        let found = state.desired.found();
         let desired = match &state.desired.shared {
-            Some(shared) => Desired::load_shared(&file, Arc::clone(shared), reset)?,
-            None => Desired::load(file, Overrides::clone(&state.desired.overrides), reset)?,
+            Some(shared) => Desired::load_shared(&file, found, Arc::clone(shared), reset)?,
+            None => Desired::load(file, found, Overrides::clone(&state.desired.overrides), reset)?,
         };
         let next = state.reloaded(desired, now())?;
         self.reconciler.admit(&next)?;
@@ -352,28 +395,27 @@ impl Owner {
 
     /// Serves the pools that were read from etcd. A backend that this node cannot reach is taken too, as others may reach it.
     pub fn follow(&mut self, read: &Arc<Shared>) -> Result<Generation, Problem> {
-        let next = sharing::follow(self.reconciler.state(), read, self.sync_status.conflict, now()).map_err(
-            |it| {
-                self.sync_status.conflict = it.conflict;
+        let next =
+            sharing::follow(self.reconciler.state(), read, self.following.conflict, now()).map_err(|it| {
+                self.following.conflict = it.conflict;
                 it.problem
-            },
-        )?;
+            })?;
         if let Some(next) = next {
-            self.reconciler.admit_host(&next)?;
+            self.reconciler.admit_host(next.config())?;
             let changes = preview::changes(self.reconciler.state(), &next);
             let warnings = sharing::warnings(self.reconciler.state(), &next);
             self.reconciler.newly_hidden_ports(&next).iter().for_each(|warning| tracing::warn!("{warning}"));
-            self.sync_status.followed = self.reconciler.generation().next();
+            self.following.followed = self.reconciler.generation().next();
             self.commit(next, &changes)?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(revision = read.revision(), "applied the fleet's pools");
         }
-        self.sync_status.conflict = None;
+        self.following.conflict = None;
         Ok(self.reconciler.generation())
     }
 
     fn try_to_follow(&mut self, read: &Arc<Shared>) -> Option<Unfollowed> {
-        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.sync_status.conflict })
+        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.following.conflict })
     }
 
     pub fn propose_edit(&mut self, read: &Arc<Shared>, edit: &Edit) -> Result<Proposal, Problem> {
@@ -400,7 +442,7 @@ impl Owner {
         let unfollowed = self.try_to_follow(read);
         let (proposal, next) = sharing::recover(self.reconciler.state(), (read, unfollowed), keep, now())?;
         if let Some(next) = next {
-            self.reconciler.admit_host(&next)?;
+            self.reconciler.admit_host(next.config())?;
         }
         Ok(proposal)
     }

@@ -2,11 +2,13 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lb_dataplane::Pins;
 use lb_model::config::Config;
 use lb_model::desired::Desired;
+use lb_model::discovery::Found;
 use lb_model::fleet::Shared;
 use lb_model::histories::Histories;
 use lb_model::problem::Problem;
@@ -22,6 +24,24 @@ const UNSAVED_PIN: &str = "unsaved_revision";
 struct Unsaved {
     reason: String,
     retry_at: Instant,
+}
+
+impl Unsaved {
+    fn note(last: &mut Option<Self>, saved: Result<(), Problem>) {
+        let reason = saved.err().map(|problem| problem.cause.unwrap_or(problem.error));
+        match (&reason, &last) {
+            (Some(cause), None) => {
+                tracing::warn!(cause, "cannot update the state directory; will keep trying")
+            }
+            (None, Some(_)) => tracing::info!("the state directory is up to date again"),
+            _ => {}
+        }
+        *last = reason.map(|reason| Self { reason, retry_at: Instant::now() + RETRY });
+    }
+
+    fn is_due(&self) -> bool {
+        self.retry_at <= Instant::now()
+    }
 }
 
 /// The revision that the last daemon served but could not store.
@@ -64,16 +84,18 @@ impl Stored for Membership {
 pub struct Storage {
     store: Store,
     unsaved: Option<Unsaved>,
+    /// The same, of what DNS and Kubernetes have said.
+    unsaved_found: Option<Unsaved>,
 }
 
 impl Storage {
     pub fn new(store: Store) -> Self {
-        Self { store, unsaved: None }
+        Self { store, unsaved: None, unsaved_found: None }
     }
 
     /// Why the state directory is behind what the daemon serves.
     pub fn error(&self) -> Option<&str> {
-        self.unsaved.as_ref().map(|it| it.reason.as_str())
+        self.unsaved.as_ref().or(self.unsaved_found.as_ref()).map(|it| it.reason.as_str())
     }
 
     pub fn store(&self) -> &Store {
@@ -103,7 +125,33 @@ impl Storage {
             self.unsaved = None;
         }
         self.save_histories(&Histories::of(&before.config), &desired.config);
+        self.save_found(before, desired);
         Ok(())
+    }
+
+    /// Most changes in a cluster leave the services as they are, and are not worth a write.
+    pub fn save_found(&mut self, before: &Desired, desired: &Desired) {
+        let has_other_services =
+            !Arc::ptr_eq(&before.file, &desired.file) && before.file.services != desired.file.services;
+        if before.found().dns != desired.found().dns
+            || desired.found().cluster.is_some() && has_other_services
+        {
+            self.save_found_or_retry(desired.found());
+        }
+    }
+
+    /// A start from outdated copies would undo changes, so one that cannot be written is removed.
+    pub fn save_found_or_retry(&mut self, Found { dns, cluster, .. }: &Found) {
+        let saved = self.keep(Some(&**dns).filter(|it| !it.is_empty())).and(self.keep(cluster.as_deref()));
+        Unsaved::note(&mut self.unsaved_found, saved);
+    }
+
+    fn keep<T: Stored>(&self, value: Option<&T>) -> Result<(), Problem> {
+        let saved = value.map(|it| self.store.write(it));
+        if !matches!(saved, Some(Ok(()))) {
+            self.store.remove::<T>();
+        }
+        saved.unwrap_or(Ok(()))
     }
 
     /// Only a warning depends on this file, so none is better than an outdated one.
@@ -122,20 +170,15 @@ impl Storage {
             Some(shared) => self.save_copy(pins, shared),
             None => self.store.write(&*desired.overrides),
         };
-        let reason = saved.err().map(|problem| problem.cause.unwrap_or(problem.error));
-        match (&reason, &self.unsaved) {
-            (Some(cause), None) => {
-                tracing::warn!(cause, "cannot update the state directory; will keep trying");
-            }
-            (None, Some(_)) => tracing::info!("the state directory is up to date again"),
-            _ => {}
-        }
-        self.unsaved = reason.map(|reason| Unsaved { reason, retry_at: Instant::now() + RETRY });
+        Unsaved::note(&mut self.unsaved, saved);
     }
 
     pub fn retry_if_due(&mut self, pins: &Pins, desired: &Desired) {
-        if self.unsaved.as_ref().is_some_and(|it| it.retry_at <= Instant::now()) {
+        if self.unsaved.as_ref().is_some_and(Unsaved::is_due) {
             self.save_or_retry(pins, desired);
+        }
+        if self.unsaved_found.as_ref().is_some_and(Unsaved::is_due) {
+            self.save_found_or_retry(desired.found());
         }
     }
 

@@ -1,14 +1,18 @@
-//! What the operator wants: a config file or flags, with the changes made by command on top.
+//! What the operator wants: a config file or flags, with what DNS and Kubernetes add, and the changes made by command on top.
 
 use std::sync::Arc;
 
 use crate::config::{Config, Denied};
+use crate::discovery::{Base, Found};
 use crate::fleet::Shared;
 use crate::overrides::Overrides;
 use crate::problem::Problem;
 
 #[derive(Clone)]
 pub struct Desired {
+    /// What `file` was made from.
+    pub base: Arc<Base>,
+    /// The config that the overrides lie on. It has the discovered backends and a cluster's services.
     pub file: Arc<Config>,
     pub overrides: Arc<Overrides>,
     /// The two together.
@@ -18,15 +22,33 @@ pub struct Desired {
 }
 
 impl Desired {
-    fn new(file: Arc<Config>, mut overrides: Overrides) -> Result<Self, Problem> {
+    fn new(listed: Arc<Config>, found: &Found, overrides: Overrides) -> Result<Self, Problem> {
+        let (base, file) = Base::resolve(listed, found)?;
+        Self::on(Arc::new(base), file, overrides)
+    }
+
+    fn on(base: Arc<Base>, file: Arc<Config>, mut overrides: Overrides) -> Result<Self, Problem> {
         overrides.rebase(&file);
         let config = overrides.apply(&file);
         config.validate()?;
-        Ok(Self { file, overrides: Arc::new(overrides), config: Arc::new(config), shared: None })
+        Ok(Self { base, file, overrides: Arc::new(overrides), config: Arc::new(config), shared: None })
     }
 
     pub fn with(&self, overrides: Overrides) -> Result<Self, Problem> {
-        Ok(Self { shared: self.shared.clone(), ..Self::new(Arc::clone(&self.file), overrides)? })
+        Ok(Self {
+            shared: self.shared.clone(),
+            ..Self::on(Arc::clone(&self.base), Arc::clone(&self.file), overrides)?
+        })
+    }
+
+    pub fn found(&self) -> &Found {
+        &self.base.found
+    }
+
+    /// After DNS or Kubernetes has said something new.
+    pub fn with_found(&self, found: &Found) -> Result<Self, Problem> {
+        let desired = Self::new(Arc::clone(&self.base.listed), found, Overrides::clone(&self.overrides))?;
+        Ok(Self { shared: self.shared.clone(), ..desired })
     }
 
     /// Without the denials whose time is up. `now` is in seconds since 1970.
@@ -40,11 +62,12 @@ impl Desired {
     }
 
     /// A node's own settings, with the fleet's services.
-    pub fn of_fleet(own: &Config, shared: Arc<Shared>) -> Result<Self, Problem> {
+    pub fn of_fleet(own: &Config, found: &Found, shared: Arc<Shared>) -> Result<Self, Problem> {
         let Config { services, hash_key, denied, .. } = shared.file()?;
         let denied = Denied { listed: denied.listed, ..own.denied.clone() };
         let file = Arc::new(Config { hash_key, denied, services, ..own.clone() });
-        Self::new(file, shared.overrides().clone()).map(|desired| Self { shared: Some(shared), ..desired })
+        Self::new(file, found, shared.overrides().clone())
+            .map(|desired| Self { shared: Some(shared), ..desired })
     }
 
     /// The same node, at another revision of its fleet's pools.
@@ -52,11 +75,16 @@ impl Desired {
         if self.shared.as_ref().is_some_and(|it| it.has_config_of(&shared)) {
             return Ok(Self { shared: Some(Arc::clone(&shared)), ..self.with(shared.overrides().clone())? });
         }
-        Self::of_fleet(&self.file, shared)
+        Self::of_fleet(&self.base.listed, self.found(), shared)
     }
 
     /// From a node's own file, which has just been read.
-    pub fn load_shared(own: &Config, shared: Arc<Shared>, reset: bool) -> Result<Self, Problem> {
+    pub fn load_shared(
+        own: &Config,
+        found: &Found,
+        shared: Arc<Shared>,
+        reset: bool,
+    ) -> Result<Self, Problem> {
         if !own.services.is_empty() || own.hash_key != Config::default().hash_key {
             return Err(Problem::new(
                 "the config file has services or a hash_key, and this node takes those from etcd",
@@ -73,14 +101,15 @@ impl Desired {
             return Err(Problem::new("the changes made by command belong to the whole fleet")
                 .help("drop them with `lb config push FILE --reset`"));
         }
-        Self::of_fleet(own, shared)
+        Self::of_fleet(own, found, shared)
     }
 
     /// From a file that has just been read. `reset` drops the overrides, except drains.
-    pub fn load(file: Config, mut overrides: Overrides, reset: bool) -> Result<Self, Problem> {
+    pub fn load(file: Config, found: &Found, mut overrides: Overrides, reset: bool) -> Result<Self, Problem> {
         if reset {
             overrides.reset();
         }
-        Self::new(Arc::new(file), overrides).map_err(Overrides::clash)
+        let (base, file) = Base::resolve(Arc::new(file), found)?;
+        Self::on(Arc::new(base), file, overrides).map_err(Overrides::clash)
     }
 }

@@ -64,6 +64,9 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     if was.unmatched != now.unmatched {
         global(format!("unmatched: {} -> {}", was.unmatched, now.unmatched));
     }
+    if was.kubernetes != now.kubernetes {
+        global("kubernetes: changed".into());
+    }
     if was.hash_key != now.hash_key {
         global("hash_key: changed, which puts flows in other slots".into());
     }

@@ -53,6 +53,11 @@ impl Problem {
         self.cause.as_ref().map_or_else(|| self.error.clone(), |cause| format!("{} ({cause})", self.error))
     }
 
+    /// The same, with the remedy.
+    pub fn with_help(&self) -> String {
+        self.help.as_ref().map_or_else(|| self.with_cause(), |help| format!("{}; {help}", self.with_cause()))
+    }
+
     pub fn in_use(path: &std::path::Path) -> Self {
         Self::new(format!("another lb is already running, and uses {}", path.display()))
             .help("stop it first; a second instance needs its own --socket, --state-dir and --pin-dir")

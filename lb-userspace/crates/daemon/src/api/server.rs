@@ -153,7 +153,19 @@ async fn forget(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
 }
 
 async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
-    daemon.command(Command::Push(parse_within(body, MAX_PUSH_KIB)?)).await.map(Json).map_err(Failure)
+    let is_too_large = body.as_ref().is_err_and(|it| it.status() == StatusCode::PAYLOAD_TOO_LARGE);
+    let advice = |problem: Problem| {
+        if is_too_large {
+            problem.help("push it straight to etcd, with `lb config push FILE --etcd URL`")
+        } else {
+            problem
+        }
+    };
+    daemon
+        .command(Command::Push(parse_within(body, MAX_PUSH_KIB).map_err(advice)?))
+        .await
+        .map(Json)
+        .map_err(Failure)
 }
 
 fn stream(lines: Receiver<Vec<u8>>) -> Response {
@@ -187,7 +199,12 @@ async fn explain(daemon: State<Handle>, query: Asked<ExplainQuery>) -> Reply<Exp
 async fn export(daemon: State<Handle>) -> Reply<Export> {
     daemon
         .owner
-        .read(|view| Ok(Export { config: view.config().to_string() }))
+        .read(|view| {
+            Ok(Export {
+                config: view.config().to_string(),
+                resolved: view.config().resolved().map(|it| it.to_string()),
+            })
+        })
         .await
         .map(Json)
         .map_err(Failure)

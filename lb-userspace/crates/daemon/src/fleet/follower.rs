@@ -69,7 +69,7 @@ impl Follower {
             node: self.id.get().cloned().unwrap_or_default(),
             revision: view.desired.shared.as_ref().map_or(0, |it| it.revision()),
             error: self.trouble.lock().as_ref().map(Problem::with_cause),
-            conflict: view.sync_status.conflict,
+            conflict: view.following.conflict,
             nodes: None,
         }
     }

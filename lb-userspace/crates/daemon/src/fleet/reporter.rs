@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use lb_model::api::{DrainingBackend, NodeState};
+use lb_model::api::{DrainingBackend, NodeState, PoolReport, PoolReports};
 use lb_model::edit::Untracked;
-use lb_sources::etcd::{Digests, Presence};
+use lb_model::plan::{Member, Pool};
+use lb_sources::etcd::{Presence, Report};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
@@ -44,8 +45,8 @@ pub async fn run(
 }
 
 /// None while a table has yet to follow the revision, and a drained backend may still get flows.
-fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests)>> {
-    if !view.has_reached(view.sync_status.followed) {
+fn report(view: &View, follower: &Follower) -> Result<Option<Report>> {
+    if !view.has_reached(view.following.followed) {
         return Ok(None);
     }
     let members = view.pools().flat_map(|(pool, placed)| placed.join(pool).map(move |it| (pool, it)));
@@ -78,7 +79,20 @@ fn report(view: &View, follower: &Follower) -> Result<Option<(NodeState, Digests
         obstacle: view.readiness.obstacle().cloned(),
         error: status.error,
         draining,
+        syncs_flows: view.flow_sync.is_some(),
     };
     let digests = view.pools().map(|(pool, placed)| (pool.service.name.clone(), placed.digest.to_string()));
-    Ok(Some((state, digests.collect())))
+    Ok(Some(Report { state, digests: digests.collect(), pools: pool_reports(view) }))
+}
+
+fn pool_reports(view: &View) -> PoolReports {
+    let report = |(pool, _): (&Pool, _)| {
+        let is_unusable = |it: &&Member| it.recheck.is_some() || !it.is_within_reach(&pool.service, false);
+        let report = PoolReport {
+            unusable: pool.members.iter().filter(is_unusable).map(|it| it.backend.address).collect(),
+            discovered: view.desired.found().dns.targets(&pool.service.name).to_vec(),
+        };
+        (report != PoolReport::default()).then(|| (pool.service.name.clone(), report))
+    };
+    view.pools().filter_map(report).collect()
 }

@@ -146,6 +146,7 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
     interfaces(&mut text, status);
     readiness(&mut text, status);
     super::access::render(&mut text, status);
+    super::discovery::render(&mut text, status);
     super::sync::render(&mut text, status);
 
     let backends = status.services.iter().flat_map(|service| {

@@ -2,6 +2,7 @@
 //! Uses `handle` and `log`.
 
 mod access;
+mod discovery;
 mod families;
 mod programs;
 mod server;

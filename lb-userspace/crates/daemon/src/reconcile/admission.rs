@@ -52,7 +52,9 @@ pub fn admit_backends(observer: &mut Observer, before: &Pools, after: &Pools) ->
         let is_alike = |before: &&Pool| before.service.mode == pool.service.mode || before.holds_table;
         let known: FxHashSet<_> =
             before.filter(is_alike).iter().flat_map(|it| &it.members).map(|it| it.backend.address).collect();
-        for backend in pool.service.backends.iter().map(|it| it.address).filter(|it| !known.contains(it)) {
+        // Nobody could take back a discovered one. Its status says why it gets no flows.
+        let listed = pool.service.backends.iter().filter(|it| !it.discovered);
+        for backend in listed.map(|it| it.address).filter(|it| !known.contains(it)) {
             if observer.is_on_link(backend.ip) {
                 continue;
             }

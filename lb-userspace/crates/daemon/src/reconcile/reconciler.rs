@@ -257,16 +257,16 @@ impl Reconciler {
         self.sweeper.start_if_due(&mut self.kernel.writer, &self.kernel.data_path, inbox);
     }
 
-    /// Refuses a state whose interfaces, addresses or programs this host cannot serve.
-    pub fn admit_host(&mut self, next: &State) -> Result<()> {
-        programs::admit(self.observer.programs.as_deref(), self.state.config(), next.config())?;
+    /// Refuses a config whose interfaces, addresses or programs this host cannot serve.
+    pub fn admit_host(&mut self, next: &Config) -> Result<()> {
+        programs::admit(self.observer.programs.as_deref(), self.state.config(), next)?;
         let links = (&self.kernel.links, self.kernel.xdp_mode);
-        admission::admit_host(&mut self.observer.netlink, links, self.state.config(), next.config())
+        admission::admit_host(&mut self.observer.netlink, links, self.state.config(), next)
     }
 
     /// Also refuses new backends that this host cannot forward to.
     pub fn admit(&mut self, next: &State) -> Result<()> {
-        self.admit_host(next)?;
+        self.admit_host(next.config())?;
         admission::admit_backends(&mut self.observer, &self.state.pools, &next.pools)
     }
 

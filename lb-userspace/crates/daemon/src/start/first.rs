@@ -6,6 +6,7 @@ use lb_dataplane::Pins;
 use lb_host::programs;
 use lb_model::config::Config;
 use lb_model::desired::Desired;
+use lb_model::discovery::Found;
 use lb_model::fleet::{Conflict, Shared};
 use lb_model::overrides::Overrides;
 use lb_model::plan::Pools;
@@ -16,7 +17,8 @@ use lb_sources::store::Store;
 use super::replacement::{Loss, replacement};
 use super::resume::{FirstPools, FleetCopy};
 use super::sources::{ConfigSource, Sources};
-use super::state_dir;
+use super::{found, state_dir};
+use crate::kubernetes::Controller;
 use crate::options::Options;
 use crate::source::Blank;
 use crate::storage;
@@ -36,6 +38,7 @@ pub struct First {
 pub fn first(
     options: &Options,
     read: Option<Result<Shared, Problem>>,
+    controller: Option<&Controller>,
     pins: Option<&Pins>,
     adopted: &Pools,
 ) -> Result<First, Problem> {
@@ -57,17 +60,18 @@ pub fn first(
         state_dir::admit(pins, folder)?;
     }
     let own = options.source.load(if is_guarded { Blank::Refuse } else { Blank::Accept })?;
+    let found = found::gather(options, controller, &own, adopted)?;
     let (desired, conflict) = if let Some(read) = read {
         if stored != Overrides::default() {
             tracing::warn!("this node's own changes made by command do not apply in a fleet");
         }
-        of_fleet(options, read, &own, (&copy, damage), serves)?
+        of_fleet(options, read, (&own, &found), (&copy, damage), serves)?
     } else {
         let mut overrides = stored.clone();
-        if options.replace_services {
+        if options.replace_services && found.cluster.is_none() {
             overrides.stop_waiting(&own);
         }
-        (with_programs(options, Desired::load(own, overrides, options.reset)?)?, None)
+        (with_programs(options, Desired::load(own, &found, overrides, options.reset)?)?, None)
     };
     let before = if desired.shared.is_some() { copy.pools().map(Shared::overrides) } else { Some(&stored) };
     let mut warnings = before.map(|before| preview::override_losses(before, &desired)).unwrap_or_default();
@@ -94,12 +98,12 @@ fn with_programs(options: &Options, desired: Desired) -> Result<Desired, Problem
 fn of_fleet(
     options: &Options,
     read: Result<Shared, Problem>,
-    own: &Config,
+    (own, found): (&Config, &Found),
     (copy, damage): (&FleetCopy, Option<Problem>),
     serves: bool,
 ) -> Result<(Desired, Option<Conflict>), Problem> {
     let load = |shared: &Shared| {
-        with_programs(options, Desired::load_shared(own, Arc::new(shared.clone()), options.reset)?)
+        with_programs(options, Desired::load_shared(own, found, Arc::new(shared.clone()), options.reset)?)
     };
     let usable = read.as_ref().ok().filter(|it| !it.is_void() && it.file().is_ok());
     let is_replaced = options.replace_services && read.as_ref().is_ok_and(|it| it.file().is_ok());
@@ -154,6 +158,10 @@ fn refuse_forgotten_source(
     if options.reset {
         before.retain(|(name, _)| !stored.adds(name));
     }
+    // The cluster may have deleted its Services meanwhile.
+    if let Some(settings) = &desired.config.kubernetes {
+        before.retain(|(_, vips)| !vips.iter().all(|vip| settings.has_address(vip.address())));
+    }
     // A service that a command removed is still in the file.
     let mut after = desired.config.services.clone();
     after.extend(
@@ -162,7 +170,7 @@ fn refuse_forgotten_source(
     let dropped = Loss::of_services(&before, &after);
 
     let last = if let Some(recorded) = last_sources {
-        Sources { config: recorded.config, etcd: was_in_fleet }
+        Sources { etcd: was_in_fleet, ..recorded.clone() }
     } else {
         // An earlier release recorded nothing, and kept `fleet.json` when a node left its fleet. A fleet's node has no
         // services of its own, so one that has them, and all that it serves among them, has left.
@@ -170,7 +178,7 @@ fn refuse_forgotten_source(
         let had_file =
             !was_in_fleet && before.iter().any(|(name, _)| name.as_str() != "default" && !stored.adds(name));
         let config = if had_file { ConfigSource::File } else { ConfigSource::Flags };
-        Sources { config, etcd: was_in_fleet && !has_left }
+        Sources { config, etcd: was_in_fleet && !has_left, kubernetes: false }
     };
     let count = |overrides: &Overrides| overrides.describe(&desired.config).len();
     let loss = if dropped.is_some() {

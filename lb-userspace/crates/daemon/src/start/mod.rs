@@ -2,6 +2,7 @@
 //! It may use every other module.
 
 mod first;
+mod found;
 mod replacement;
 mod resume;
 mod signals;
@@ -15,6 +16,8 @@ use anyhow::{Context, Result};
 use lb_dataplane::{DataPath, HeadStart, Links, Maps, Pins, Role, Writer};
 use lb_host::net::Topology;
 use lb_model::config::{Config, XdpMode};
+use lb_model::desired::Desired;
+use lb_model::discovery;
 use lb_model::fleet::Shared;
 use lb_model::histories::Histories;
 use lb_model::plan::Pools;
@@ -30,9 +33,11 @@ use self::sources::Sources;
 use crate::api::{self, ControlSocket};
 use crate::caller::Caller;
 use crate::clock::now;
+use crate::dns::Lookups;
 use crate::fleet::{Follower, reporter};
 use crate::handle::Handle;
 use crate::inbox::{Exit, Inbox};
+use crate::kubernetes::{Contact, Controller};
 use crate::options::Options;
 use crate::owner::{Job, Owner};
 use crate::privileges::{Capability, require};
@@ -40,12 +45,14 @@ use crate::reconcile::{Kernel, Observer, Peering, Reconciler, Routes, admission}
 use crate::source::Blank;
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
-use crate::view::{SyncStatus, View};
+use crate::view::{Following, View};
 use crate::{detach, metrics};
 
 pub fn run(options: Options) -> Result<()> {
     // A bad config is reported even to a user who could not have run it.
-    options.source.load(Blank::Accept)?;
+    if options.source.load(Blank::Accept)?.kubernetes.is_none() && options.cluster.is_some() {
+        return Err(lb_model::kubernetes::no_pool().into());
+    }
     require("run", Capability::FOR_XDP)?;
     ControlSocket::admit(&options.places.socket)?;
     // Checks take a descriptor each.
@@ -59,14 +66,19 @@ pub fn run(options: Options) -> Result<()> {
     let runtime = runtime.context("cannot start threads")?;
     let context = runtime.enter();
     let (views, viewer) = watch::channel(None);
-    let handle = Handle { owner: Caller::new(Inbox::new(), viewer), follower: options.follower.clone() };
+    let (owner, follower) = (Caller::new(Inbox::new(), viewer), options.follower.clone());
+    let handle = Handle { owner, follower, cluster: Contact::default() };
+    let controller =
+        options.cluster.clone().map(|it| Controller::start(it, handle.owner.clone(), handle.cluster.clone()));
+    let controller = controller.transpose()?;
     let read = |follower: &Arc<Follower>| runtime.block_on(follower.etcd.pools()).map(|(shared, _)| shared);
     let shared = options.follower.as_ref().map(read);
     signals::watch(&handle)?;
     if let Some(address) = options.metrics {
         tokio::spawn(metrics::serve(metrics::listen(address)?, handle.clone()));
     }
-    let (mut owner, socket, former_id) = start(options, shared, handle.owner.inbox(), views)?;
+    let (mut owner, socket, former_id) =
+        start(options, shared, controller.as_ref(), handle.owner.inbox(), views)?;
     tokio::spawn(api::serve(socket.listener()?, handle.clone()));
     let (leave, left) = oneshot::channel();
     let reporter = handle.follower.clone().map(|follower| {
@@ -85,6 +97,7 @@ pub fn run(options: Options) -> Result<()> {
     } else {
         let Kernel { pins, links, .. } = owner.kernel_mut();
         detach::remove_all(pins, links)?;
+        controller.into_iter().for_each(Controller::resign);
         leave.send(()).ok();
         reporter.map(|reporter| runtime.block_on(reporter));
         tracing::info!("detached and stopped");
@@ -98,6 +111,7 @@ pub fn run(options: Options) -> Result<()> {
 fn start(
     options: Options,
     shared: Option<Result<Shared, Problem>>,
+    controller: Option<&Controller>,
     inbox: &Inbox<Job>,
     views: watch::Sender<Option<Arc<View>>>,
 ) -> Result<(Owner, ControlSocket, Option<String>)> {
@@ -109,7 +123,9 @@ fn start(
     // An `enable --wait` may have begun under the last daemon, and must not pass on the health that the maps hold.
     adopted.change(|_| true).for_each(|pool| pool.recheck_all(now().instant));
     let First { desired, conflict, stored, mut warnings, last_sources } =
-        first(&options, shared, pins.as_ref(), &adopted)?;
+        first(&options, shared, controller, pins.as_ref(), &adopted)?;
+    let mut lookups = Lookups::default();
+    let desired = found::with_answers(desired, &adopted, &mut lookups);
     let sources = Sources::of(&options);
     let Options { source, places, xdp_mode, sharing, socket_group, logs_drops, programs, .. } = options;
     let config = Arc::clone(&desired.config);
@@ -122,15 +138,8 @@ fn start(
     let mut links =
         pins.as_ref().map_or_else(|| Ok(Links::default()), |pins| Links::adopt(pins, &topology.links))?;
     links.share(sharing, pins.as_ref(), &topology.attached_links().collect::<Vec<_>>())?;
-    let state = State::new(desired, &adopted, now())?;
-    admission::admit_interfaces(&config, &topology, &links, xdp_mode)?;
-    // Neighbours answer while the maps are made and the programs are verified.
-    observer.follow(&state.pools, &config, true)?;
-    if state.desired.shared.is_none() {
-        admission::admit_backends(&mut observer, &adopted, &state.pools)?;
-    }
-    admission::admit_addresses(&config, &topology)?;
-    admission::admit_sync(&Config::default(), &config)?;
+    let state = admitted(desired, &adopted, &mut observer, (&links, xdp_mode))?;
+    let config = Arc::clone(&state.desired.config);
 
     let is_fresh = maps.is_none();
     let before =
@@ -184,12 +193,42 @@ fn start(
     if desired.shared.is_some() || *desired.overrides != stored {
         storage.save_or_retry(pins, desired);
     }
-    let sync_status = SyncStatus { conflict, ..SyncStatus::default() };
+    storage.save_found_or_retry(desired.found());
+    let following = Following { conflict, ..Following::default() };
     Ok((
-        Owner::new(source, storage, reconciler, supervisor, inbox.clone(), views, sync_status),
+        Owner::new((source, lookups), storage, reconciler, supervisor, inbox.clone(), views, following),
         socket,
         former_id,
     ))
+}
+
+/// Refuses what this host cannot serve. Of a cluster, it leaves out only those Services.
+fn admitted(
+    mut desired: Desired,
+    adopted: &Pools,
+    observer: &mut Observer,
+    (links, xdp_mode): (&Links, XdpMode),
+) -> Result<State> {
+    let (topology, cluster) = (observer.topology.clone(), desired.found().cluster.clone());
+    let admit_interfaces = |config: &Config| admission::admit_interfaces(config, &topology, links, xdp_mode);
+    if let Some(cluster) = &cluster {
+        let admit = |config: &Config| {
+            admit_interfaces(config).and_then(|()| Ok(admission::admit_addresses(config, &topology)?))
+        };
+        desired = discovery::with_cluster(&desired, (Arc::clone(cluster), true), &Config::default(), admit)?;
+    }
+    let state = State::new(desired, adopted, now())?;
+    admit_interfaces(state.config())?;
+    // Neighbours answer while the maps are made and the programs are verified.
+    observer.follow(&state.pools, state.config(), true)?;
+    if state.desired.shared.is_none() {
+        admission::admit_backends(observer, adopted, &state.pools)?;
+    }
+    if cluster.is_none() {
+        admission::admit_addresses(state.config(), &topology)?;
+    }
+    admission::admit_sync(&Config::default(), state.config())?;
+    Ok(state)
 }
 
 /// Starts the tasks that read from the loaded programs. They last as long as the runtime.
@@ -221,6 +260,9 @@ fn log_start(reconciler: &Reconciler, is_fresh: bool) {
     }
     for warning in desired.config.warnings() {
         tracing::warn!("{warning}");
+    }
+    for (service, flaw) in &desired.base.flaws {
+        tracing::warn!(%service, "{}", flaw.message);
     }
     for change in desired.overrides.describe(&desired.config) {
         tracing::info!("a change made by command is in force: {change}");

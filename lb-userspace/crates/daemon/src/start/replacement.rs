@@ -1,4 +1,4 @@
-//! Decides whether a start seems to have forgotten `--config`, `--vip` or `--etcd`. No I/O.
+//! Decides whether a start seems to have forgotten `--config`, `--vip`, `--etcd` or `--kubernetes`. No I/O.
 
 use std::fmt;
 
@@ -47,6 +47,7 @@ impl fmt::Display for Loss {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Replacement {
     WithoutEtcd,
+    WithoutKubernetes,
     WithoutConfig(Loss),
     NotInEtcd(Loss),
 }
@@ -56,6 +57,9 @@ pub fn replacement(last: &Sources, now: &Sources, loss: Option<Loss>) -> Option<
     // Even with the same services, the fleet's drains would end, and its later changes never arrive.
     if last.etcd && !now.etcd {
         return Some(Replacement::WithoutEtcd);
+    }
+    if last.kubernetes && !now.kubernetes {
+        return Some(Replacement::WithoutKubernetes);
     }
     let loss = loss?;
     if now.etcd && !last.etcd {
@@ -81,6 +85,11 @@ impl Replacement {
                 "leave the fleet and drop its changes".into(),
                 "the last daemon took its services from etcd",
                 "give the --etcd that it had",
+            ),
+            Self::WithoutKubernetes => (
+                "drop the cluster's Services".into(),
+                "the last daemon served a Kubernetes cluster",
+                "give the --kubernetes that it had",
             ),
             Self::WithoutConfig(loss) => (
                 format!("drop {loss}"),
@@ -123,8 +132,10 @@ mod tests {
     fn what_a_start_may_lose_depends_on_how_its_sources_differ() {
         let web = service("web", &["203.0.113.1:80"]);
         let losses = [Loss::Services(vec![web.name]), Loss::Vips(web.vips), Loss::Overrides, Loss::Settings];
-        let (alone, in_fleet) =
-            (|config| Sources { config, etcd: false }, |config| Sources { config, etcd: true });
+        let (alone, in_fleet) = (
+            |config| Sources { config, etcd: false, kubernetes: false },
+            |config| Sources { config, etcd: true, kubernetes: false },
+        );
         // How many of the losses are refused, the gravest first.
         for (last, now, refused) in [
             (alone(File), alone(File), 0),

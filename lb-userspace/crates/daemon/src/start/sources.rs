@@ -13,6 +13,9 @@ pub struct Sources {
     pub config: ConfigSource,
     /// Whether the services come from etcd.
     pub etcd: bool,
+    /// Version 1 lacks it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub kubernetes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,12 +30,17 @@ pub enum ConfigSource {
 }
 
 impl Versioned for Sources {
-    const VERSION: u64 = 1;
+    const VERSION: u64 = 2;
+    const OLDEST_VERSION: u64 = 1;
+
+    fn version(&self) -> u64 {
+        if self.kubernetes { 2 } else { 1 }
+    }
 }
 
 impl Stored for Sources {
     const FILE: &str = "source.json";
-    const WITHOUT: &str = "with fewer checks for a forgotten --config or --etcd";
+    const WITHOUT: &str = "with fewer checks for a forgotten --config, --etcd or --kubernetes";
 }
 
 impl Sources {
@@ -42,7 +50,7 @@ impl Sources {
             Source::Flags(config) if config.services.is_empty() => ConfigSource::Defaults,
             Source::Flags(_) => ConfigSource::Flags,
         };
-        Self { config, etcd: options.follower.is_some() }
+        Self { config, etcd: options.follower.is_some(), kubernetes: options.cluster.is_some() }
     }
 
     /// A full disk must not stop a start, and no record is better than an outdated one.
@@ -61,7 +69,15 @@ mod tests {
     #[test]
     fn the_stored_form_of_version_1_opens() {
         let bytes = include_bytes!("../../../../../tests/fixtures/source/1/source.json");
-        let wanted = Sources { config: ConfigSource::File, etcd: true };
+        let wanted = Sources { config: ConfigSource::File, etcd: true, kubernetes: false };
+        assert_eq!(wanted.version(), 1);
+        assert_eq!(lb_model::versioned::decode(bytes, "", ""), Ok(wanted));
+    }
+
+    #[test]
+    fn the_stored_form_of_version_2_opens() {
+        let bytes = include_bytes!("../../../../../tests/fixtures/source/2/source.json");
+        let wanted = Sources { config: ConfigSource::File, etcd: false, kubernetes: true };
         assert_eq!(lb_model::versioned::decode(bytes, "", ""), Ok(wanted));
     }
 }

@@ -108,6 +108,7 @@ impl View {
                 nat_source: found.nat_source,
                 synced: self.flow_sync.as_ref().map(|node| node.has_told(&flow)),
             }),
+            discovered_from: backend.and_then(|backend| discovered_from(pool, backend)),
             refused_by,
             why,
             owners: owners.map(|count| self.owners(pool, found.slot, found.owner, count)).transpose()?,
@@ -136,6 +137,12 @@ impl View {
         }
         Ok(owners)
     }
+}
+
+fn discovered_from(pool: &Pool, backend: BackendAddress) -> Option<String> {
+    pool.member(backend).filter(|member| member.backend.discovered)?;
+    let origin = pool.service.origin.as_ref().map(|key| format!("the Kubernetes Service {key}"));
+    origin.or_else(|| Some(pool.service.query()?.to_string()))
 }
 
 pub fn state_of(entry: Entry, now: Time) -> &'static str {

@@ -29,6 +29,7 @@ use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 
+use crate::dns::Reports;
 use crate::reconcile::{FailingHandshakes, Reconciler, Repairs};
 use crate::sync;
 
@@ -37,7 +38,7 @@ pub type Views = watch::Receiver<Option<Arc<View>>>;
 
 /// How far the node is in step with etcd and with its state directory.
 #[derive(Clone, Default, PartialEq)]
-pub struct SyncStatus {
+pub struct Following {
     /// The plan that last applied the fleet's pools.
     pub followed: Generation,
     /// Why etcd's pools are refused.
@@ -63,20 +64,26 @@ pub struct View {
     own_vips: BTreeSet<IpAddr>,
     shares_nat_ports: bool,
     repairs: Repairs,
+    lookups: Reports,
     programs: Option<Arc<Programs>>,
     failing_handshakes: FailingHandshakes,
     pub(super) is_ready: bool,
     pub(super) readiness: Arc<Readiness>,
     pub(super) is_drained: bool,
     pub(super) generation: Generation,
-    pub(super) sync_status: SyncStatus,
+    pub(super) following: Following,
     pub build_times: Histogram,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
 }
 
 impl View {
-    pub(super) fn of(reconciler: &Reconciler, placement: Arc<Placement>, sync_status: SyncStatus) -> Self {
+    pub(super) fn of(
+        reconciler: &Reconciler,
+        placement: Arc<Placement>,
+        following: Following,
+        lookups: &Reports,
+    ) -> Self {
         let (state, kernel, topology) = (reconciler.state(), reconciler.kernel(), reconciler.topology());
         let config = state.config();
         let interface = |name| {
@@ -114,13 +121,14 @@ impl View {
             own_vips: net::own_vips(config, topology),
             shares_nat_ports: reconciler.shares_nat_ports(),
             repairs: reconciler.repairs().clone(),
+            lookups: lookups.clone(),
             programs: reconciler.programs().cloned(),
             failing_handshakes: Arc::clone(reconciler.failing_handshakes()),
             is_ready: reconciler.startup().is_ready(),
             readiness: Arc::clone(reconciler.readiness()),
             is_drained: reconciler.is_drained(),
             generation: kernel.writer.generation(),
-            sync_status,
+            following,
             build_times: kernel.writer.build_times(),
             maps: Arc::clone(&kernel.data_path.maps),
             clock: Arc::clone(&kernel.data_path.clock),
@@ -209,7 +217,8 @@ impl View {
             drained: self.is_drained,
             routes: self.routes.clone(),
             fleet: None,
-            store_error: self.sync_status.store_error.clone(),
+            kubernetes: None,
+            store_error: self.following.store_error.clone(),
             repairs: self.repairs.status(),
             programs: self.programs.as_ref().map(|it| it.status(self.config())),
             interfaces: self.interfaces(),
@@ -268,6 +277,7 @@ impl View {
                 port: member.backend.address.port,
                 weight: member.backend.weight,
                 backup: member.backend.backup,
+                discovered: member.backend.discovered,
                 max_flows: member.backend.max_flows.map(Into::into),
                 server_id: member.backend.server_id.as_ref().map(ToString::to_string),
                 own_host: member.is_own_host(),
@@ -323,6 +333,8 @@ impl View {
             vips: service.vips.clone(),
             mode: service.mode,
             algorithm: service.algorithm.word().into(),
+            discovery: self.lookups.status(service),
+            kubernetes_service: service.origin.clone(),
             pick: service.pick,
             affinity: service.affinity,
             quic_lb: service.quic_lb,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{BackendAddress, ServiceName};
+use crate::discovery::Target;
 use crate::edit::Untracked;
 use crate::fleet::Conflict;
 use crate::readiness::Obstacle;
@@ -54,6 +55,9 @@ pub struct FleetNode {
     /// It has stopped reporting, but has not left the fleet, so it may still forward. Only its name is known.
     #[serde(default)]
     pub cut_off: bool,
+    /// None from an earlier release, or if it is too large for etcd.
+    #[serde(skip)]
+    pub pools: Option<PoolReports>,
 }
 
 impl FleetNode {
@@ -92,6 +96,23 @@ pub struct NodeState {
     pub error: Option<String>,
     /// The backends that are draining and still have flows there.
     pub draining: Vec<DrainingBackend>,
+    /// Whether it has copies of its peers' flows.
+    pub syncs_flows: bool,
+}
+
+/// Only of the services that have something to report.
+pub type PoolReports = BTreeMap<ServiceName, PoolReport>;
+
+/// What a command with no daemon beside it must know of a node's pool.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PoolReport {
+    /// The backends that are down, out of reach, or awaiting a check.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unusable: Vec<BackendAddress>,
+    /// The node's answer from DNS.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub discovered: Vec<Target>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! The API's requests and answers. Fields may be added, and never change or go. Uses `config`, `plan` and `fleet`.
 
 mod access;
+mod discovery;
 mod fleet;
 mod programs;
 mod repairs;
@@ -10,6 +11,7 @@ mod streams;
 mod sync;
 
 pub use access::*;
+pub use discovery::*;
 pub use fleet::*;
 pub use programs::*;
 pub use repairs::*;

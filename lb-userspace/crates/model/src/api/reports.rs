@@ -8,12 +8,13 @@ use lb_table::Table;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AccessStatus, FleetStatus, PeerSyncStatus, ProgramsStatus, QuicStatus, RepairStatus, SyncStatus,
+    AccessStatus, DiscoveryStatus, FleetStatus, KubernetesStatus, PeerSyncStatus, ProgramsStatus, QuicStatus,
+    RepairStatus, SyncStatus,
 };
 use crate::change::Change;
 use crate::config::{
-    Affinity, BackendAddress, Mode, OnDown, Pick, Prefix, QuicLb, ServiceName, Tracking, Vip, Weight,
-    WhenAllDown, XdpMode,
+    Affinity, BackendAddress, Mode, ObjectKey, OnDown, Pick, Prefix, QuicLb, ServiceName, Tracking, Vip,
+    Weight, WhenAllDown, XdpMode,
 };
 use crate::edit::Untracked;
 use crate::handshakes::Handshakes;
@@ -51,6 +52,8 @@ pub struct Status {
     pub routes: Option<Vec<Prefix>>,
     /// Only with `--etcd`.
     pub fleet: Option<FleetStatus>,
+    /// Only with `--kubernetes`.
+    pub kubernetes: Option<KubernetesStatus>,
     /// Why the state directory is behind what the daemon serves.
     pub store_error: Option<String>,
     /// What something else has undone in the kernel.
@@ -146,6 +149,10 @@ pub struct ServiceStatus {
     pub vips: Vec<Vip>,
     pub mode: Mode,
     pub algorithm: String,
+    /// Only with `discover`.
+    pub discovery: Option<DiscoveryStatus>,
+    /// The Kubernetes Service that it was made from.
+    pub kubernetes_service: Option<ObjectKey>,
     #[serde(default)]
     pub pick: Pick,
     pub affinity: Affinity,
@@ -221,6 +228,9 @@ pub struct BackendStatus {
     pub weight: Weight,
     #[serde(default)]
     pub backup: bool,
+    /// Whether it comes from DNS or Kubernetes.
+    #[serde(default)]
+    pub discovered: bool,
     pub max_flows: Option<u32>,
     /// In hex.
     pub server_id: Option<String>,
@@ -357,6 +367,8 @@ pub struct Explanation {
     /// The backend that persistence returns the client to.
     pub remembered_backend: Option<BackendAddress>,
     pub flow: Option<TrackedFlow>,
+    /// Where `backend` comes from, if that is DNS or Kubernetes.
+    pub discovered_from: Option<String>,
     /// The rule of a deny or client list that drops its packets.
     pub refused_by: Option<String>,
     pub why: String,
@@ -379,4 +391,6 @@ pub struct TrackedFlow {
 pub struct Export {
     /// The text of a config file.
     pub config: String,
+    /// The same, listing what DNS and Kubernetes give now in place of asking them. None if they give nothing.
+    pub resolved: Option<String>,
 }

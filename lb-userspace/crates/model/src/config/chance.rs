@@ -34,6 +34,10 @@ impl Config {
                 "list all backends in one family",
             );
         }
+        if service.discover.is_some() {
+            let cause = "a node that starts afresh could not learn the earlier answers of DNS";
+            return refuse(cause, "list the backends, or use flow sync in place of second_chance");
+        }
         if service.on_down == OnDown::Reset {
             let cause =
                 "on_down = \"reset\" would also reset the connections that a failed backend only passed on";

@@ -53,7 +53,7 @@ pub(super) fn word(value: impl Display) -> Field<String> {
     Field::new(value.to_string())
 }
 
-fn words(values: impl IntoIterator<Item: Display>) -> Option<List<String>> {
+pub(super) fn words(values: impl IntoIterator<Item: Display>) -> Option<List<String>> {
     let list: Vec<_> = values.into_iter().map(word).collect();
     if list.is_empty() { None } else { Some(list) }
 }
@@ -97,13 +97,23 @@ impl Display for Config {
             deny: words(self.denied.listed.iter().chain(lasting)),
             deny_file: self.denied.file.as_ref().map(|file| word(file.path.display())),
             unmatched: unless(&defaults.unmatched, self.unmatched).map(word),
+            kubernetes: self.kubernetes.as_ref().map(|it| Field::new(it.keys())),
             service: None,
         };
         pairs(&keys).iter().try_for_each(|(key, value)| writeln!(f, "{key} = {value}"))?;
         for denial in self.denied.by_command.iter().filter(|it| it.until.is_some()) {
             writeln!(f, "# {} is denied by command{}", denial.prefix, denial.end())?;
         }
-        self.services.iter().try_for_each(|service| write!(f, "\n{service}"))
+        for service in &self.services {
+            let Some(origin) = &service.origin else {
+                write!(f, "\n{service}")?;
+                continue;
+            };
+            // A start from this file makes it again from the cluster.
+            writeln!(f, "\n# From the Kubernetes Service {origin}:")?;
+            service.to_string().lines().try_for_each(|line| writeln!(f, "# {line}"))?;
+        }
+        Ok(())
     }
 }
 
@@ -135,7 +145,9 @@ impl Service {
             max_load: self.max_load.map(Field::new),
             second_chance: unless(&false, self.second_chance).map(Field::new),
             check: self.checks.as_deref().map(check_export::checks),
+            syn_check: unless(&true, self.syn_check).map(Field::new),
             notify: notify::keys(&self.notify),
+            discover: self.discover.as_ref().map(|it| Field::new(it.keys())),
             backends: None,
         })
     }
@@ -151,7 +163,8 @@ impl Display for Service {
         writeln!(f, "backends = [")?;
         for it in &self.backends {
             let value = Value::try_from(backend(it)).map_err(|_| fmt::Error)?;
-            writeln!(f, "  {},", inline("backends", &value))?;
+            let mark = if it.discovered && self.discover.is_some() { "# discovered: " } else { "" };
+            writeln!(f, "  {mark}{},", inline("backends", &value))?;
         }
         writeln!(f, "]")
     }
@@ -165,7 +178,7 @@ impl Backend {
 }
 
 fn backend(backend: &Backend) -> TextOr<BackendKeys> {
-    if *backend == Backend::new(backend.address) {
+    if *backend == (Backend { discovered: backend.discovered, ..Backend::new(backend.address) }) {
         return TextOr::Text(word(backend.address));
     }
     TextOr::Other(Field::new(backend_keys(backend)))

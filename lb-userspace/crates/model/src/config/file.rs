@@ -16,8 +16,8 @@ use super::node::Node;
 use super::schema::{BackendKeys, ConfigKeys, ServiceKeys};
 use super::validate::{Flaw, Part};
 use super::{
-    Access, Backend, Capacity, Config, Denied, DenyFile, FlowSync, Nat, Persistence, QuicLb, ServerId,
-    Service, Weight, access, check_file, invisible, limits, nat, notify, parse_ip,
+    Access, Backend, Capacity, Config, Denied, DenyFile, Discover, FlowSync, Kubernetes, Nat, Persistence,
+    QuicLb, ServerId, Service, Weight, access, check_file, invisible, limits, nat, notify, parse_ip,
 };
 use crate::problem::Problem;
 
@@ -101,6 +101,7 @@ fn config(root: Node, folder: &Path) -> Parsed<Config> {
             ..Denied::default()
         },
         unmatched: optional(keys.unmatched, Field::keyword)?.unwrap_or_default(),
+        kubernetes: keys.kubernetes.map(Kubernetes::read).transpose()?,
         hash_key: keys.hash_key.map_or(defaults.hash_key, |it| it.value),
         services: services.map(|(keys, node)| service(keys.value, node, folder)).collect::<Parsed<_>>()?,
     })
@@ -137,7 +138,10 @@ fn service(keys: ServiceKeys, node: Node, folder: &Path) -> Parsed<Service> {
         max_load: optional(keys.max_load, |it| it.ratio(1.0..=100.0))?,
         second_chance: keys.second_chance.is_some_and(|it| it.value),
         checks: check_file::read(keys.check, node, folder)?,
+        syn_check: keys.syn_check.is_none_or(|it| it.value),
         notify: notify::read(keys.notify, node)?,
+        discover: keys.discover.map(Discover::read).transpose()?,
+        origin: None,
         backends: backends
             .map(|(keys, node)| backend(keys.value, node, folder, quic_lb))
             .collect::<Parsed<_>>()?,
@@ -163,5 +167,6 @@ fn backend(
         server_id: keys.server_id.map(|it| ServerId::read(it, quic_lb)).transpose()?,
         checks: check_file::read(keys.check, node, folder)?.map(Into::into),
         notify: notify::read(keys.notify, node)?,
+        discovered: false,
     })
 }

@@ -91,6 +91,7 @@ keyword!(Tracking "kind of tracking" { Flows "flows", None "none" });
 keyword!(OnDown "on_down action" { Keep "keep", Reset "reset" });
 keyword!(WhenAllDown "when_all_down action" { Drop "drop", TryAll "try-all", Reject "reject" });
 keyword!(SyncFlows "choice of flows to sync" { Differing "differing", All "all" });
+keyword!(BackendKind "kind of backends" { Nodes "nodes", Pods "pods" });
 keyword!(XdpMode "XDP mode" { Auto "auto", Native "native", Generic "generic" });
 
 // The public type takes no conversions that name internal errors, so it is stored through `by_word`.

@@ -4,6 +4,7 @@
 
 mod access;
 mod address;
+mod address_pool;
 mod chance;
 mod check;
 mod check_export;
@@ -12,12 +13,14 @@ mod check_rules;
 #[cfg(test)]
 mod check_tests;
 mod command;
+mod discover;
 mod disk;
 mod export;
 mod field;
 mod file;
 mod invisible;
 mod keyword;
+mod kubernetes;
 mod limits;
 mod nat;
 mod node;
@@ -47,15 +50,18 @@ use crate::problem::{Kind, Problem};
 
 pub use access::{Access, Denial, Denied, DenyFile, MAX_PREFIXES};
 pub use address::{BackendAddress, parse_ip};
+pub use address_pool::{AddressPool, AddressRange};
 pub use check::{Check, CheckKind, DnsCheck, Exchange, ExecCheck, GrpcCheck, HttpCheck, Timing, Tls};
 pub use command::CommandLine;
+pub use discover::{Discover, Families, Query};
 pub use disk::{read_at_once, read_text};
 pub use export::{deny_line, text as quoted};
 pub use file::{parse, read, refuse_blank};
 pub use keyword::{
-    Affinity, Announce, Keyword, Mode, OnDown, Pick, SyncFlows, Tracking, Unmatched, WhenAllDown, XdpMode,
-    by_word,
+    Affinity, Announce, BackendKind, Keyword, Mode, OnDown, Pick, SyncFlows, Tracking, Unmatched,
+    WhenAllDown, XdpMode, by_word,
 };
+pub use kubernetes::{Kubernetes, ObjectKey};
 pub use nat::Nat;
 pub use notify::{Notify, NotifyOf, UpOrDown};
 pub use persistence::Persistence;
@@ -83,6 +89,8 @@ pub struct Config {
     pub denied: Denied,
     /// What becomes of packets for a VIP's address that no service takes.
     pub unmatched: Unmatched,
+    /// How a cluster's Services are served, with `--kubernetes`.
+    pub kubernetes: Option<Kubernetes>,
     pub services: Vec<Service>,
 }
 
@@ -107,6 +115,7 @@ impl Default for Config {
             sync: None,
             denied: Denied::default(),
             unmatched: Unmatched::default(),
+            kubernetes: None,
             services: Vec::new(),
         }
     }
@@ -150,6 +159,19 @@ impl Config {
     /// Without those of wide prefixes.
     pub fn vip_addresses(&self) -> BTreeSet<IpAddr> {
         self.vip_prefixes().flat_map(Prefix::addresses).collect()
+    }
+
+    /// With all that DNS and Kubernetes have given, as if the file listed it. None if nothing comes from them.
+    pub fn resolved(&self) -> Option<Self> {
+        if self.kubernetes.is_none() && !self.services.iter().any(Service::finds_backends) {
+            return None;
+        }
+        let mut config = Self { kubernetes: None, ..self.clone() };
+        for service in &mut config.services {
+            (service.discover, service.origin) = (None, None);
+            service.backends.iter_mut().for_each(|backend| backend.discovered = false);
+        }
+        Some(config)
     }
 
     /// The service with this name, or with this VIP.

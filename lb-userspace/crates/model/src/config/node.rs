@@ -55,8 +55,16 @@ impl<'a> Node<'a> {
             // TOML gives a key to the last table above it.
             Some(key)
                 if self.key == "service"
-                    && ["deny_file", "unmatched", "peers", "sync_key_file", "sync_port", "sync_flows"]
-                        .contains(&key.get_ref().as_ref()) =>
+                    && [
+                        "deny_file",
+                        "unmatched",
+                        "kubernetes",
+                        "peers",
+                        "sync_key_file",
+                        "sync_port",
+                        "sync_flows",
+                    ]
+                    .contains(&key.get_ref().as_ref()) =>
             {
                 let problem = Problem::new(format!("{} is not a key of a service", key.get_ref()));
                 Err(Located(key.span().start, problem.help("move it above the first [[service]]")))

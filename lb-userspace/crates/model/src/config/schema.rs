@@ -25,6 +25,7 @@ pub struct ConfigKeys {
     pub deny: Option<List<String>>,
     pub deny_file: Key<String>,
     pub unmatched: Key<String>,
+    pub kubernetes: Key<KubernetesKeys>,
     pub service: Option<List<ServiceKeys>>,
 }
 
@@ -55,7 +56,9 @@ pub struct ServiceKeys {
     pub clients: Option<List<String>>,
     pub client_rate: Key<i64>,
     pub check: Option<List<TextOr<Box<CheckKeys>>>>,
+    pub syn_check: Key<bool>,
     pub notify: Option<List<TextOr<Box<NotifyKeys>>>>,
+    pub discover: Key<DiscoverKeys>,
     pub backends: Option<List<TextOr<Box<BackendKeys>>>>,
 }
 
@@ -96,6 +99,40 @@ pub struct QuicLbKeys {
     pub config_id: Key<i64>,
     pub server_id_length: Key<i64>,
     pub nonce_length: Key<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DiscoverKeys {
+    pub dns: Key<String>,
+    pub srv: Key<String>,
+    pub port: Key<i64>,
+    pub family: Key<String>,
+    pub servers: Option<List<String>>,
+    pub tcp: Key<bool>,
+    pub min_ttl: Key<DurationText>,
+    pub max_ttl: Key<DurationText>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KubernetesKeys {
+    pub class: Key<String>,
+    pub all: Key<bool>,
+    pub mode: Key<String>,
+    pub algorithm: Key<String>,
+    pub backends: Key<String>,
+    pub kube_proxy_port: Key<i64>,
+    pub lease: Key<String>,
+    pub pool: Option<List<PoolKeys>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PoolKeys {
+    pub name: Key<String>,
+    pub addresses: Option<List<String>>,
+    pub auto_assign: Key<bool>,
 }
 
 /// Those of every kind of check.

@@ -13,8 +13,8 @@ use lb_common::service::Settings;
 use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
 
 use super::{
-    Access, Affinity, BackendAddress, Check, CheckKind, CommandLine, Mode, Notify, OnDown, Persistence, Pick,
-    QuicLb, ServerId, ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
+    Access, Affinity, BackendAddress, Check, CheckKind, CommandLine, Discover, Mode, Notify, ObjectKey,
+    OnDown, Persistence, Pick, QuicLb, ServerId, ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,7 +46,12 @@ pub struct Service {
     pub access: Access,
     /// As listed. None: the default; empty: no checks.
     pub checks: Option<Vec<Check>>,
+    /// Whether `syn` runs beside the listed checks.
+    pub syn_check: bool,
     pub notify: Vec<Notify>,
+    pub discover: Option<Discover>,
+    /// The Kubernetes Service that it was made from.
+    pub origin: Option<ObjectKey>,
     pub backends: Vec<Backend>,
 }
 
@@ -65,6 +70,8 @@ pub struct Backend {
     pub checks: Option<Arc<[Check]>>,
     /// These run as well as the service's.
     pub notify: Vec<Notify>,
+    /// It comes from DNS or Kubernetes, and not from a file or a command.
+    pub discovered: bool,
 }
 
 /// How a packet gets to a backend that holds the VIP.
@@ -86,6 +93,7 @@ impl Backend {
             server_id: None,
             checks: None,
             notify: Vec::new(),
+            discovered: false,
         }
     }
 }
@@ -115,13 +123,21 @@ impl Service {
             max_load: None,
             second_chance: false,
             checks: None,
+            syn_check: true,
             notify: Vec::new(),
+            discover: None,
+            origin: None,
             backends: Vec::new(),
         }
     }
 
     pub fn backend(&self, address: BackendAddress) -> Option<&Backend> {
         self.backends.iter().find(|backend| backend.address == address)
+    }
+
+    /// Whether backends come and go by themselves.
+    pub fn finds_backends(&self) -> bool {
+        self.discover.is_some() || self.origin.is_some()
     }
 
     pub fn translates(&self) -> bool {
@@ -214,7 +230,8 @@ impl Service {
         }
         let timing = checks.first().map_or_else(Timing::default, |check| check.timing);
         let syn = Check::new(CheckKind::Syn, timing);
-        if !checks.iter().any(|check| check.kind == CheckKind::Syn) && !self.syn_targets(&syn).is_empty() {
+        let is_listed = checks.iter().any(|check| check.kind == CheckKind::Syn);
+        if self.syn_check && !is_listed && !self.syn_targets(&syn).is_empty() {
             checks.insert(0, syn);
         }
         checks

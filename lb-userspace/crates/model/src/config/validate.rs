@@ -47,7 +47,10 @@ impl Config {
         let unchecked = self.services.iter().filter(|service| {
             let all_have_own =
                 !service.backends.is_empty() && service.backends.iter().all(|it| it.checks.is_some());
-            service.checks.is_none() && service.checks_in_force().is_empty() && !all_have_own
+            service.checks.is_none()
+                && service.syn_check
+                && service.checks_in_force().is_empty()
+                && !all_have_own
         });
         let warning = |service: &Service| {
             format!(
@@ -62,7 +65,7 @@ impl Config {
         let too_few = |service: &Service| {
             let (name, least) = (&service.name, service.min_backends);
             let listed = service.backends.iter().filter(|backend| !backend.backup).count();
-            (least > 1 && listed < least.into()).then(|| {
+            (least > 1 && !service.finds_backends() && listed < least.into()).then(|| {
                 format!(
                     "service {name} has min_backends = {least} and lists {listed}, so its pool counts as down"
                 )
@@ -104,6 +107,7 @@ impl Config {
         }
         self.peers_flaw()?;
         self.sync_flaw()?;
+        self.kubernetes_flaw()?;
         let mut names = FxHashSet::default();
         let mut backends = 0;
         for (index, service) in self.services.iter().enumerate() {
@@ -246,6 +250,9 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
     if let Some((part, problem)) = service.quic_flaw() {
         return Err(Flaw { service: here, part, problem: Box::new(problem) });
     }
+    if let Some(problem) = service.discover_flaw() {
+        return Err(Flaw { service: here, part: Part::Key("discover"), problem: Box::new(problem) });
+    }
     let has_udp = service.vips.iter().any(|vip| vip.protocol == Protocol::Udp);
     if service.access.client_rate.is_some() && has_udp && (untracked || service.affinity == Affinity::Packet)
     {
@@ -263,6 +270,7 @@ fn settings(service: &Service, here: Option<usize>) -> Result<(), Flaw> {
     }
     let pointless = [
         ("max_load", service.max_load.is_some() && untracked, "tracking = \"flows\""),
+        ("syn_check", !service.syn_check && service.translates(), "a mode without NAT"),
         ("gue_port", service.gue_port.is_some() && service.mode != Mode::Gue, "mode = \"gue\""),
         ("vnodes", service.vnodes.is_some() && service.algorithm != Algorithm::Ring, "algorithm = \"ring\""),
         ("idle_timeout", service.idle_timeout.is_some() && !service.keeps_flows(), "tracking = \"flows\""),

@@ -101,7 +101,9 @@ fn add(draft: &mut Draft, pool: &Pool, request: &BackendRequest) -> Result<Strin
         }),
         (Some(_), _) => Ok("already there".into()),
         (None, weight) => {
-            let weight = weight.unwrap_or_default();
+            let in_file = draft.file().service(&service.name).and_then(|it| it.backend(backend));
+            let found = in_file.filter(|it| it.discovered).map(|it| it.weight);
+            let weight = weight.or(found).unwrap_or_default();
             draft.overrides.set_weight(draft.file(), service, backend, weight);
             draft.overrides.set_drain(draft.file(), service, backend, false);
             Ok(format!("added, with weight {weight}"))

@@ -98,6 +98,10 @@ impl<'a> Draft<'a> {
         &self.before.desired.file
     }
 
+    pub fn has_counts(&self) -> bool {
+        self.flows.is_some()
+    }
+
     pub fn flows_of(&self, pool: &Pool, backend: BackendAddress) -> Option<FlowCount> {
         Some(self.flows?.get(&(pool.key, backend)).copied().unwrap_or_default())
     }

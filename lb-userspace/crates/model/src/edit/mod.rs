@@ -28,7 +28,7 @@ pub fn apply(state: &State, edit: &Edit, flows: Option<&Flows>, now: Now) -> Res
     match edit {
         Edit::Backend(verb, request) => backend::edit(&mut draft, *verb, request)?,
         Edit::AddService(request) => service::add(&mut draft, request)?,
-        Edit::RemoveService(request) => service::remove(&mut draft, &request.service),
+        Edit::RemoveService(request) => service::remove(&mut draft, &request.service)?,
         Edit::Deny(DenyVerb::Add, request) => deny::add(&mut draft, request, now)?,
         Edit::Deny(DenyVerb::Remove, request) => deny::remove(&mut draft, request)?,
     }

@@ -1,6 +1,6 @@
 //! Why an edit is not made, and how the operator is told.
 
-use crate::config::{BackendAddress, ServiceName, Weight};
+use crate::config::{BackendAddress, ObjectKey, ServiceName, Weight};
 use crate::problem::{Kind, Problem, count};
 
 /// Services that the message on an ambiguous request names.
@@ -58,6 +58,7 @@ pub enum Refusal {
         service: ServiceName,
     },
     ServiceExists(ServiceName),
+    FromCluster(ServiceName, ObjectKey),
     /// The request names no service, or the result would break a rule of the config.
     Invalid(Box<Problem>),
 }
@@ -139,6 +140,10 @@ impl From<Refusal> for Problem {
             }
             Refusal::ServiceExists(name) => Self::new(format!("service {name} exists, with other settings"))
                 .help("choose another name, or remove it first; the config file can change it in place"),
+            Refusal::FromCluster(service, ObjectKey { namespace, name }) => Self::new(format!(
+                "service {service} comes from Kubernetes"
+            ))
+            .help(format!("delete it there, with `kubectl --namespace {namespace} delete service {name}`")),
             Refusal::Invalid(problem) => *problem,
         }
     }

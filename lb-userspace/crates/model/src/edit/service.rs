@@ -26,18 +26,26 @@ pub(super) fn add(draft: &mut Draft, request: &AddService) -> Result<(), Refusal
     Ok(())
 }
 
-pub(super) fn remove(draft: &mut Draft, selector: &str) {
+pub(super) fn remove(draft: &mut Draft, selector: &str) -> Result<(), Refusal> {
     let Ok(service) = draft.before.config().select(selector) else {
         let change = format!("there is no service {}; nothing to remove", Quoted(selector));
         draft.receipt.changes.push(Change::of_node(change));
-        return;
+        return Ok(());
     };
+    if let Some(origin) = &service.origin {
+        return Err(Refusal::FromCluster(service.name.clone(), origin.clone()));
+    }
     let mut live = 0;
     for pool in draft.before.pools.iter().filter(|pool| pool.service.name == service.name) {
         let flows = pool.members.iter().filter_map(|it| draft.flows_of(pool, it.backend.address));
         live += flows.map(|it| it.live).sum::<u32>();
     }
     draft.overrides.remove_service(draft.file(), service);
-    let change = format!("removed, with {}", count(live, "live flow"));
+    let change = if draft.has_counts() {
+        format!("removed, with {}", count(live, "live flow"))
+    } else {
+        "removed, which ends its flows".into()
+    };
     draft.receipt.changes.push(Change::of_service(&service.name, change));
+    Ok(())
 }

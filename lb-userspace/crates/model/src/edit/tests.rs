@@ -36,13 +36,19 @@ fn all_up(desired: Desired) -> State {
 
 fn alone() -> State {
     all_up(
-        Desired::load(config::parse(FILE, "lb.toml".as_ref()).unwrap(), Overrides::default(), false).unwrap(),
+        Desired::load(
+            config::parse(FILE, "lb.toml".as_ref()).unwrap(),
+            &<_>::default(),
+            Overrides::default(),
+            false,
+        )
+        .unwrap(),
     )
 }
 
 fn in_fleet() -> (State, Arc<Shared>) {
     let shared = Arc::new(Shared::default().pushed(alone().config(), false, now()).unwrap());
-    (all_up(Desired::of_fleet(alone().config(), Arc::clone(&shared)).unwrap()), shared)
+    (all_up(Desired::of_fleet(alone().config(), &<_>::default(), Arc::clone(&shared)).unwrap()), shared)
 }
 
 fn backend(last: u8) -> BackendAddress {

@@ -3,6 +3,7 @@
 mod lineage;
 mod past;
 mod pools;
+pub mod remote;
 #[cfg(test)]
 mod tests;
 

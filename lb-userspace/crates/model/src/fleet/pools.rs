@@ -97,6 +97,7 @@ pub fn unshared_keys(config: &Config) -> Vec<&'static str> {
         ("sync_key_file", config.sync.is_some()),
         ("deny_file", config.denied.file.is_some()),
         ("unmatched", config.unmatched != defaults.unmatched),
+        ("kubernetes", config.kubernetes.is_some()),
         ("nat_ports", config.nat.ports != defaults.nat.ports),
     ];
     keys.into_iter().filter_map(|(key, is_set)| is_set.then_some(key)).collect()

@@ -66,7 +66,7 @@ struct Node(State);
 
 impl Node {
     fn serving(shared: Arc<Shared>) -> Self {
-        let desired = Desired::of_fleet(&Config::default(), shared).unwrap();
+        let desired = Desired::of_fleet(&Config::default(), &<_>::default(), shared).unwrap();
         Self(State::new(desired, &Pools::default(), now()).unwrap())
     }
 

@@ -107,6 +107,7 @@ impl ServiceOverride {
         for &BackendOverride { address, edit, drain } in &self.backends {
             match edit {
                 Some(Edit::Added { weight }) => {
+                    service.backends.retain(|it| !(it.discovered && it.address == address));
                     service.backends.push(Backend { weight, ..Backend::new(address) });
                 }
                 Some(Edit::Removed) => service.backends.retain(|backend| backend.address != address),
@@ -214,6 +215,9 @@ impl Overrides {
     /// Adds the backend if the service lacks it.
     pub fn set_weight(&mut self, file: &Config, service: &Service, address: BackendAddress, weight: Weight) {
         let (it, in_file) = self.backend(file, service, address);
+        // One that a command has added stays when it is no longer discovered.
+        let was_added = matches!(it.edit, Some(Edit::Added { .. }));
+        let in_file = in_file.filter(|backend| !(backend.discovered && was_added));
         it.edit = Some(
             in_file.map_or(Edit::Added { weight }, |it| Edit::Reweighted { weight, in_file: it.weight }),
         );
@@ -227,7 +231,8 @@ impl Overrides {
     pub fn remove_backend(&mut self, file: &Config, service: &Service, address: BackendAddress) {
         let (it, in_file) = self.backend(file, service, address);
         let was_added = matches!(it.edit, Some(Edit::Added { .. }));
-        it.edit = if was_added { None } else { Some(Edit::Removed) };
+        let is_discovered = in_file.as_ref().is_some_and(|backend| backend.discovered);
+        it.edit = if was_added && !is_discovered { None } else { Some(Edit::Removed) };
         it.drain = it.drain.filter(|&drain| drain && in_file.is_some());
     }
 

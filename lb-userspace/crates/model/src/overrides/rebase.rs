@@ -2,6 +2,9 @@
 //!
 //! A file that lacks only its last services, or all backends of its last, may have been cut off. So their overrides
 //! wait for them.
+//!
+//! An override of a discovered backend does not depend on the answers, which differ from moment to moment and between
+//! the nodes of a fleet. Only a command ends it.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -19,7 +22,9 @@ impl FileService {
 
 /// Whether the file ends with this service, and lists no backend for it.
 pub(super) fn is_cut_short(file: &Config, service: &ServiceName) -> bool {
-    file.services.last().is_some_and(|last| last.name == *service && last.backends.is_empty())
+    file.services
+        .last()
+        .is_some_and(|last| last.name == *service && last.backends.is_empty() && !last.finds_backends())
 }
 
 impl Overrides {
@@ -44,7 +49,12 @@ impl Overrides {
             let is_cut_short = base.is_some() && is_cut_short(file, &service.name);
             for backend in service.backends.iter_mut().filter(|it| !(is_cut_short && it.needs_its_backend()))
             {
-                backend.rebase(base.and_then(|base| base.backend(backend.address)), exists);
+                let in_file = base.and_then(|base| base.backend(backend.address));
+                if base.is_some_and(Service::finds_backends) && in_file.is_none_or(|it| it.discovered) {
+                    backend.rebase_on_discovered(in_file);
+                } else {
+                    backend.rebase(in_file, exists);
+                }
             }
         }
         for service in &mut self.services {
@@ -145,7 +155,9 @@ impl ServiceOverride {
                 || service.vips.iter().any(|vip| self.vips.contains(vip))
         });
         let copy = |service: &Service| {
-            let present = drained.iter().filter(|it| service.backend(it.address).is_some());
+            let present = drained
+                .iter()
+                .filter(|it| service.discover.is_some() || service.backend(it.address).is_some());
             let backends = present.map(|&&it| BackendOverride { edit: None, ..it }).collect();
             Self {
                 name: service.name.clone(),
@@ -215,6 +227,13 @@ impl BackendOverride {
             Some(Edit::Reweighted { .. } | Edit::Removed) => true,
             None => self.drain == Some(false),
         }
+    }
+
+    fn rebase_on_discovered(&mut self, found: Option<&Backend>) {
+        self.edit = self
+            .edit
+            .filter(|edit| !matches!(edit, Edit::Reweighted { weight, in_file } if weight == in_file));
+        self.drain = self.drain.filter(|&drain| drain || found.is_some_and(|it| it.drain));
     }
 
     fn rebase(&mut self, in_file: Option<&Backend>, service_exists: bool) {

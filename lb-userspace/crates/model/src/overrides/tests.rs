@@ -174,7 +174,7 @@ fn a_removal_outlasts_a_file_that_was_cut_off_before_its_service() {
 }
 
 fn warnings(overrides: &Overrides, file: &Config) -> String {
-    let after = Desired::load(file.clone(), overrides.clone(), false).unwrap();
+    let after = Desired::load(file.clone(), &<_>::default(), overrides.clone(), false).unwrap();
     preview::override_losses(overrides, &after).join("\n")
 }
 
@@ -220,8 +220,12 @@ fn a_backend_that_is_removed_while_the_file_is_cut_off_takes_no_flows_afterwards
         let mut overrides = Overrides::default();
         overrides.set_drain(&whole, &whole.services[0], address(2), true);
         overrides.rebase(&whole);
-        let state =
-            State::new(Desired::load(cut, overrides, false).unwrap(), &Pools::default(), now).unwrap();
+        let state = State::new(
+            Desired::load(cut, &<_>::default(), overrides, false).unwrap(),
+            &Pools::default(),
+            now,
+        )
+        .unwrap();
         let request = serde_json::from_str(r#"{ "address": "10.0.1.2" }"#).unwrap();
         let edited = edit::apply(&state, &api::Edit::Backend(api::BackendVerb::Remove, request), None, now);
         assert_eq!(in_force(&mut Overrides::clone(&edited.unwrap().state.desired.overrides), &whole), wanted);

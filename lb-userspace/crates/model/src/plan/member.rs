@@ -80,6 +80,7 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Exclusion {
     Leaving,
+    Undiscovered,
     Draining,
     Fenced,
     NoWeight,
@@ -116,6 +117,7 @@ impl fmt::Display for Exclusion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Leaving => f.write_str("deleted from the config; it goes when its flows end"),
+            Self::Undiscovered => f.write_str("no longer discovered; it goes when its flows end"),
             Self::Draining => f.write_str("draining"),
             Self::Fenced => f.write_str("it is being removed"),
             Self::NoWeight => f.write_str("its weight is 0"),
@@ -169,6 +171,7 @@ impl Member {
     /// What the operator has done to keep flows away.
     pub fn configured_exclusion(&self) -> Option<Exclusion> {
         match self.backend {
+            Backend { discovered: true, .. } if self.leaving.is_some() => Some(Exclusion::Undiscovered),
             _ if self.leaving.is_some() => Some(Exclusion::Leaving),
             Backend { drain: true, .. } => Some(Exclusion::Draining),
             _ if self.is_fenced => Some(Exclusion::Fenced),

@@ -11,28 +11,27 @@ use super::Etcd;
 use super::proto::AuthenticateRequest;
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Fleet")]
 pub struct Access {
     /// The members of the etcd that holds the services, such as `https://10.0.9.1:2379`
-    #[arg(long = "etcd", id = "etcd", value_name = "URL", num_args = 1.., value_delimiter = ',')]
+    #[arg(long = "etcd", id = "etcd", value_name = "URL", num_args = 1.., value_delimiter = ',', help_heading = "Fleet")]
     urls: Vec<String>,
     /// Where the fleet's keys lie; several fleets can share one etcd
-    #[arg(long, value_name = "KEY", default_value = "/lb", requires = "etcd")]
+    #[arg(long, value_name = "KEY", default_value = "/lb", requires = "etcd", help_heading = "Fleet")]
     etcd_prefix: String,
     /// The certificates that etcd's must be signed by [default: the system's]
-    #[arg(long, value_name = "FILE", requires = "etcd")]
+    #[arg(long, value_name = "FILE", requires = "etcd", help_heading = "Fleet")]
     etcd_ca: Option<PathBuf>,
     /// This client's certificate
-    #[arg(long, value_name = "FILE", requires_all = ["etcd", "etcd_key"])]
+    #[arg(long, value_name = "FILE", requires_all = ["etcd", "etcd_key"], help_heading = "Fleet")]
     etcd_cert: Option<PathBuf>,
     /// The key of that certificate
-    #[arg(long, value_name = "FILE", requires = "etcd_cert")]
+    #[arg(long, value_name = "FILE", requires = "etcd_cert", help_heading = "Fleet")]
     etcd_key: Option<PathBuf>,
     /// The user to log in as
-    #[arg(long, value_name = "NAME", requires_all = ["etcd", "etcd_password_file"])]
+    #[arg(long, value_name = "NAME", requires_all = ["etcd", "etcd_password_file"], help_heading = "Fleet")]
     etcd_user: Option<String>,
     /// A file whose first line is that user's password
-    #[arg(long, value_name = "FILE", requires = "etcd_user")]
+    #[arg(long, value_name = "FILE", requires = "etcd_user", help_heading = "Fleet")]
     etcd_password_file: Option<PathBuf>,
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hyper::http::uri::PathAndQuery;
-use lb_model::problem::Problem;
+use lb_model::problem::{Kind, Problem};
 use prost::Message;
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -19,6 +19,7 @@ use super::proto::{
     AuthenticateRequest, AuthenticateResponse, Compare, Operation, Put, RangeRequest, RangeResponse,
     TxnRequest, TxnResponse, Unread, WatchCreate, WatchRequest, WatchResponse,
 };
+use crate::root_cause;
 
 /// For one member to answer.
 const ATTEMPT: Duration = Duration::from_secs(2);
@@ -45,6 +46,21 @@ pub struct Etcd {
 
 fn unavailable(error: impl Into<anyhow::Error>) -> Status {
     Status::unavailable(error.into().root_cause().to_string())
+}
+
+/// etcd refuses a request that is a little too large, and its gRPC server one that is much too large. Their codes also
+/// stand for a wrong password and for a full database.
+fn is_oversized(status: &Status) -> bool {
+    ["request is too large", "larger than max"].iter().any(|words| status.message().contains(words))
+}
+
+fn oversized(bytes: usize, cause: String) -> Problem {
+    // With room for the changes that commands will add.
+    let limit = (bytes + bytes / 4).next_multiple_of(1 << 20);
+    Problem::new(format!("the pools take {} KiB, which is more than etcd takes in one request", bytes >> 10))
+        .because(cause)
+        .help(format!("restart every member of etcd with --max-request-bytes {limit}; or move a long deny list to a deny_file on each node"))
+        .kind(Kind::Usage)
 }
 
 impl Connection {
@@ -134,6 +150,9 @@ impl Etcd {
             let reason =
                 std::error::Error::source(&status).map_or_else(|| status.message().to_owned(), root_cause);
             let cause = format!("{}: {reason}", member.to_string().trim_end_matches('/'));
+            if is_oversized(&status) {
+                return Err(oversized(question.encoded_len(), cause));
+            }
             let help = match status.code() {
                 Code::InvalidArgument | Code::PermissionDenied => Some(
                     "check --etcd-user, its password, and that its role may read and write under --etcd-prefix",
@@ -208,11 +227,4 @@ impl Etcd {
             _ = numbers.changed() => {}
         }
     }
-}
-
-fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use lb_model::api::{FleetNode, NodeState};
+use lb_model::api::{FleetNode, NodeState, PoolReports};
 use lb_model::config::ServiceName;
 use lb_model::problem::Problem;
+use serde_json::json;
 
 use super::Etcd;
 use super::proto::{LeaseGrantRequest, LeaseRequest, LeaseResponse, Put, Unread};
@@ -15,7 +16,16 @@ const LEASE_SECONDS: i64 = 30;
 /// Renewing is also how a member that has gone silent is noticed.
 const RENEWAL: Duration = Duration::from_secs(1);
 
+/// Keeps a node's whole report within etcd's limit on a request.
+const MAX_POOLS_BYTES: usize = 512 << 10;
+
 pub type Digests = BTreeMap<ServiceName, String>;
+
+pub struct Report {
+    pub state: NodeState,
+    pub digests: Digests,
+    pub pools: PoolReports,
+}
 
 /// This node's keys.
 pub struct Presence {
@@ -23,7 +33,7 @@ pub struct Presence {
     /// The id that this node had with an earlier data path, until its keys are deleted.
     former_id: Option<String>,
     lease: Option<(i64, Instant)>,
-    stored: [String; 2],
+    stored: [String; 3],
 }
 
 impl Presence {
@@ -32,7 +42,7 @@ impl Presence {
     }
 
     /// Writes only what has changed, since etcd keeps every version until it is compacted.
-    pub async fn update(&mut self, etcd: &Etcd, report: Option<(NodeState, Digests)>) -> Result<(), Problem> {
+    pub async fn update(&mut self, etcd: &Etcd, report: Option<Report>) -> Result<(), Problem> {
         if let Some((id, _)) = self.lease.filter(|(_, renewed)| renewed.elapsed() >= RENEWAL) {
             let renewed: LeaseResponse =
                 etcd.ask("/etcdserverpb.Lease/LeaseKeepAlive", LeaseRequest { id }).await?;
@@ -46,9 +56,12 @@ impl Presence {
             self.stored = <_>::default();
             self.lease.insert((granted.id, Instant::now())).0
         };
-        let Some((state, digests)) = report else { return Ok(()) };
-        let values = [serde_json::json!(state).to_string(), serde_json::json!(digests).to_string()];
-        let changed = ["state", "tables"]
+        let Some(Report { state, digests, pools }) = report else { return Ok(()) };
+        let mut values = [json!(state), json!(digests), json!(pools)].map(|it| it.to_string());
+        if values[2].len() > MAX_POOLS_BYTES {
+            values[2] = "null".into();
+        }
+        let changed = ["state", "tables", "pools"]
             .into_iter()
             .zip(&values)
             .zip(&self.stored)
@@ -106,6 +119,7 @@ impl Etcd {
                 Some("tables") => {
                     node.table_digests = serde_json::from_slice(&pair.value).unwrap_or_default();
                 }
+                Some("pools") => node.pools = serde_json::from_slice(&pair.value).unwrap_or_default(),
                 _ => {}
             }
         }

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use lb_model::fleet::{KeyValue, Shared};
-use lb_model::problem::Problem;
+use lb_model::problem::{Kind, Problem};
 
 use super::Etcd;
 use super::proto::{Compare, Put};
@@ -42,9 +42,12 @@ impl Etcd {
         let put = |key, value| Put { key, value, lease: 0 };
         let mut puts = vec![put(changes, values.changes), put(self.key(LINEAGE_KEY), values.lineage)];
         puts.extend(values.config.map(|value| put(config, value)));
-        let stored = self.put(conditions, puts).await.map_err(|problem| Problem {
-            error: format!("{}, so the change may not have been stored; it is safe to repeat", problem.error),
-            ..problem
+        let stored = self.put(conditions, puts).await.map_err(|problem| {
+            let fate = match problem.kind {
+                Kind::Usage => "nothing was changed",
+                _ => "the change may not have been stored; it is safe to repeat",
+            };
+            Problem { error: format!("{}, so {fate}", problem.error), ..problem }
         })?;
         Ok(stored.map(|revision| next.stored_at(read, revision)))
     }

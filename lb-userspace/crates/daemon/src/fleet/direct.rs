@@ -1,10 +1,13 @@
-//! `lb config push --etcd`, which needs no daemon.
+//! The commands that go straight to etcd with `--etcd`, and need no daemon.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use lb_model::api::Receipt;
+use lb_model::api::{Edit, Receipt};
 use lb_model::config::Config;
 use lb_model::desired::Desired;
+use lb_model::discovery::Found;
+use lb_model::fleet::remote;
 use lb_model::plan::Pools;
 use lb_model::preview;
 use lb_model::problem::Problem;
@@ -18,13 +21,27 @@ pub async fn push(etcd: &Etcd, file: &Config, reset: bool, dry_run: bool) -> Res
     for _ in 0..SWAPS {
         let (read, _) = etcd.pools().await.map_err(refused)?;
         let next = read.pushed(file, reset, now())?;
-        let at = |shared| Desired::of_fleet(file, Arc::new(shared));
+        let own = Config { kubernetes: None, ..file.clone() };
+        let at = |shared| Desired::of_fleet(&own, &Found::default(), Arc::new(shared));
         let (before, after) = (at(read.clone()).or_else(|_| at(<_>::default()))?, at(next.clone())?);
         let before = State::new(before, &Pools::default(), now())?;
         let (receipt, moves) = preview::of(&before, &State::new(after, &before.pools, now())?);
         if dry_run || etcd.swap_pools(&read, next).await?.is_some() {
             return Ok(Receipt { slots_moved: Some(moves.count()?), ..receipt });
         }
+    }
+    Err(contended())
+}
+
+pub async fn edit(etcd: &Etcd, edit: &Edit) -> Result<Receipt, Problem> {
+    for swap in 0..SWAPS {
+        let read = Arc::new(etcd.pools().await.map_err(refused)?.0);
+        let nodes = etcd.nodes(read.revision()).await.map_err(refused)?;
+        let proposal = remote::propose(&read, &nodes, edit, now())?;
+        if etcd.swap_pools(&read, proposal.next).await?.is_some() {
+            return Ok(proposal.receipt);
+        }
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..=5 * u64::from(swap)))).await;
     }
     Err(contended())
 }
