@@ -202,10 +202,8 @@ impl Cluster {
             self.site.router.set_route(network.trunc(), &[own.of(family)]).unwrap();
         }
         let addresses = Family::BOTH.map(|family| json!({ "type": "InternalIP", "address": own.of(family) }));
-        let mut object = json!({ "apiVersion": "v1", "kind": "Node", "metadata": { "name": name } });
-        self.put(&format!("/api/v1/nodes/{name}"), &object);
-        object["status"] = json!({ "addresses": addresses });
-        self.put(&format!("/api/v1/nodes/{name}/status"), &object);
+        let object = json!({ "metadata": { "name": name }, "status": { "addresses": addresses } });
+        Self::run(self.curl("/api/v1/nodes").args(["--json", "@-"]), &object.to_string());
         let line = format!(
             "kube-proxy --kubeconfig admin --proxy-mode nftables --hostname-override {name} --oom-score-adj 0
              --conntrack-max-per-core 0 --conntrack-tcp-timeout-established 0 --conntrack-tcp-timeout-close-wait 0

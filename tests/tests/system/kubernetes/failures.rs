@@ -76,7 +76,8 @@ fn without_the_api_server(cluster: &mut Cluster, open: &mut Crowd, vips: &[std::
     cluster.api_server = None;
     eventually("the loss to show", || standing(cluster, 1).error.is_some());
     assert!(http(&cluster.balancers[1].host, "metrics").1.contains("\nlb_kubernetes_following 0\n"));
-    assert!(cluster.balancers[1].lb("doctor").unwrap().contains("not following its cluster"));
+    let examined = cluster.balancers[1].command("doctor").output().unwrap().stdout;
+    assert!(String::from_utf8_lossy(&examined).contains("not following its cluster"));
     assert!(cluster.daemons[1].take().unwrap().stop(Signal::SIGUSR2).unwrap().success());
     fs::write(cluster.balancers[1].file("plain.toml"), "interfaces = ['eth0']").unwrap();
     Refusal::of(&mut cluster.run_command(1, "--config plain.toml")).says(1, "drop the cluster's Services");

@@ -19,7 +19,7 @@ fn create(cluster: &Cluster, name: &str, annotations: &[(&str, &str)], spec: &Va
 
 #[track_caller]
 fn await_condition(cluster: &Cluster, name: &str, reason: &str) -> String {
-    let condition = || cluster.service(name)["status"]["conditions"][0].take();
+    let condition = || cluster.service(name)["status"]["conditions"][0].clone();
     eventually(&format!("{name} to be {reason}"), || condition()["reason"] == reason);
     assert_eq!(condition()["status"] == "True", reason == "Accepted");
     condition()["message"].as_str().unwrap().into()

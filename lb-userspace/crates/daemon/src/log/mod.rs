@@ -12,7 +12,10 @@ use std::time::Duration;
 use lb_model::problem::escaped;
 use tracing::field::Field;
 use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::{Writer, debug_fn};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use self::queue::Queue;
 
@@ -62,15 +65,18 @@ pub fn start(is_json: bool) {
     }
     let log = tracing_subscriber::fmt().with_writer(|| Stderr);
     let log = log.with_target(false).log_internal_errors(false);
+    // These libraries log each failed try, and lb logs once what follows from those.
+    let quiet = ["kube", "hickory"].map(|library| (library, LevelFilter::OFF));
+    let targets = Targets::new().with_default(LevelFilter::INFO).with_targets(quiet);
     if is_json {
-        log.json().flatten_event(true).init();
+        log.json().flatten_event(true).finish().with(targets).init();
         return;
     }
     let log = log.fmt_fields(debug_fn(write_field).delimited(" "));
     if std::env::var_os("JOURNAL_STREAM").is_some() && !io::stderr().is_terminal() {
-        log.with_ansi(false).without_time().init();
+        log.with_ansi(false).without_time().finish().with(targets).init();
     } else {
-        log.with_ansi(io::stderr().is_terminal()).init();
+        log.with_ansi(io::stderr().is_terminal()).finish().with(targets).init();
     }
 }
 

@@ -59,8 +59,8 @@ pub struct Kubernetes {
     pub mode: Mode,
     pub algorithm: Algorithm,
     pub backends: BackendKind,
-    /// Where kube-proxy answers `/healthz` on each node.
-    pub kube_proxy_port: NonZeroU16,
+    /// Where kube-proxy answers `/healthz` on each node. None in a cluster that has no such thing.
+    pub kube_proxy_port: Option<NonZeroU16>,
     /// The Lease by which the nodes elect their leader.
     pub lease: ObjectKey,
     pub pools: Vec<AddressPool>,
@@ -74,7 +74,7 @@ impl Kubernetes {
             mode: Mode::default(),
             algorithm: Algorithm::default(),
             backends: BackendKind::default(),
-            kube_proxy_port: const { NonZeroU16::new(10_256).unwrap() },
+            kube_proxy_port: NonZeroU16::new(10_256),
             lease: ObjectKey { namespace: "lb-system".into(), name: "lb".into() },
             pools,
         }
@@ -106,14 +106,14 @@ impl Kubernetes {
         })?;
         let backends = optional(keys.backends, Field::keyword)?.unwrap_or_default();
         let mode = optional(keys.mode, Field::keyword)?;
-        let port = optional(keys.kube_proxy_port, |it| it.number(1..=65_535))?.and_then(NonZeroU16::new);
+        let port = optional(keys.kube_proxy_port, |it| it.number(0..=65_535))?;
         Ok(Self {
             class: class.unwrap_or_else(|| defaults.class.clone()),
             all: keys.all.is_some_and(|it| it.value),
             mode: mode.unwrap_or(if backends == BackendKind::Pods { Mode::Fullnat } else { defaults.mode }),
             algorithm: optional(keys.algorithm, Field::keyword)?.unwrap_or_default(),
             backends,
-            kube_proxy_port: port.unwrap_or(defaults.kube_proxy_port),
+            kube_proxy_port: port.map_or(defaults.kube_proxy_port, NonZeroU16::new),
             lease: optional(keys.lease, Field::parse)?.unwrap_or_else(|| defaults.lease.clone()),
             ..defaults
         })
@@ -128,7 +128,7 @@ impl Kubernetes {
             algorithm: unless(&defaults.algorithm, self.algorithm).map(|it| word(it.word())),
             backends: unless(&defaults.backends, self.backends).map(word),
             kube_proxy_port: unless(&defaults.kube_proxy_port, self.kube_proxy_port)
-                .map(|it| number(it.get())),
+                .map(|it| number(it.map_or(0, NonZeroU16::get))),
             lease: unless(&&defaults.lease, &self.lease).map(word),
             pool: Some(self.pools.iter().map(|pool| Field::new(pool.keys())).collect()),
         }

@@ -189,6 +189,6 @@ fn adding_and_removing_a_service_can_be_repeated() {
     assert_eq!(step(&add("203.0.113.1:82")), Ok(("added".into(), 3)));
     assert_eq!(step(&add("203.0.113.1:82")), Ok(("already there".into(), 3)));
     assert_eq!(step(&add("203.0.113.1:83")), Err(Refusal::ServiceExists(name("new"))));
-    assert_eq!(step(&remove), Ok(("removed, with 0 live flows".into(), 2)));
+    assert_eq!(step(&remove), Ok(("removed, which ends its flows".into(), 2)));
     assert_eq!(step(&remove), Ok(("there is no service \"new\"; nothing to remove".into(), 2)));
 }

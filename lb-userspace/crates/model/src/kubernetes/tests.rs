@@ -55,10 +55,10 @@ fn the_stored_form_of_version_1_opens_and_weights_nodes_by_their_ready_endpoints
     let all = translate(&stored(), &settings("203.0.113.32/27"), &Config::default(), &HostRefusals::new());
     let expected = r#"[[service]]
 name = "default.web"
-vip = "203.0.113.33:80"
-clients = ["198.51.100.0/24"]
+vip = "203.0.113.33:80/tcp"
 when_all_down = "reject"
-check = { kind = "http", port = 31000, path = "/healthz", status = 200 }
+clients = ["198.51.100.0/24"]
+check = { kind = "http", port = 31000, path = "/healthz", status = 200, interval = "1s", timeout = "1s", rise = 2, fall = 3 }
 syn_check = false
 backends = [
   { address = "10.0.1.1", weight = 2 },

@@ -161,7 +161,7 @@ impl Recipe<'_> {
         }
         if self.choices.backends == BackendKind::Nodes {
             // All Services share one such check of a node, so it can be quick.
-            checks.push(healthz(side.spec.health_check_node_port.unwrap_or(self.settings.kube_proxy_port)));
+            checks.extend(side.spec.health_check_node_port.or(self.settings.kube_proxy_port).map(healthz));
         }
         service.checks = Some(checks);
         Some(service)
