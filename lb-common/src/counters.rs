@@ -67,6 +67,49 @@ drop_reasons! {
 pub const DROP_COUNTERS: usize = 48;
 const _: () = assert!(DropReason::ALL.len() <= DROP_COUNTERS);
 
+/// The reasons that each service counts by themselves. All others share its last counter. New ones cannot be added
+/// without a new layout.
+pub const SERVICE_DROP_REASONS: [DropReason; 15] = {
+    use DropReason as R;
+    [
+        R::NoBackend,
+        R::NoNextHop,
+        R::TooBig,
+        R::TooBigUnanswered,
+        R::TunnelTooSmall,
+        R::SlowPathFull,
+        R::FlowReset,
+        R::NatFull,
+        R::NatUnknownFlow,
+        R::TtlExpired,
+        R::BackendsFull,
+        R::Denied,
+        R::DeniedByService,
+        R::NotAClient,
+        R::RateLimited,
+    ]
+};
+
+/// One CPU's drops, by service id and then by `service_drop_counter`.
+pub type ServiceDrops = [[u64; SERVICE_DROP_REASONS.len() + 1]; crate::service::SERVICE_IDS];
+
+/// Which of a service's counters a reason has. The table is in two constants, which costs the data path no load.
+#[inline(always)]
+pub fn service_drop_counter(reason: usize) -> usize {
+    const TABLE: [u64; 2] = {
+        let (mut table, mut counter) = ([u64::MAX; 2], 0);
+        while counter < SERVICE_DROP_REASONS.len() {
+            let reason = SERVICE_DROP_REASONS[counter] as usize;
+            table[reason / 16] ^= (15 ^ counter as u64) << (reason % 16 * 4);
+            counter += 1;
+        }
+        table
+    };
+    const { assert!(DropReason::ALL.len() <= 32) };
+    let half = if reason < 16 { TABLE[0] } else { TABLE[1] };
+    (half >> (reason % 16 * 4) & 15) as usize
+}
+
 /// One backend's traffic on one CPU.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]

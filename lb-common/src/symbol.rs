@@ -40,6 +40,7 @@ pub enum Symbol {
     TraceFilter,
     TraceDraft,
     TraceRing,
+    ServiceDrops,
 
     // Numbers.
     JiffyLength,

@@ -97,3 +97,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Service {{ $labels.kubernetes_service }} is not served as it asks: {{ $labels.reason }}."
+      - alert: LbStateNotSaved
+        expr: lb_state_saved == 0 or lb_events_saved == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its state directory. `lb status` says why."

@@ -28,7 +28,7 @@ spec:
       containers:
         - name: lb
           # Its stop signal is SIGUSR2, so packets flow on while a pod is replaced.
-          image: localhost/lb:0.1.0
+          image: localhost/lb:0.2.0
           args: [run, --kubernetes, --config, /etc/lb/lb.toml, --metrics, "127.0.0.1:9464"]
           securityContext:
             allowPrivilegeEscalation: false

@@ -1,10 +1,11 @@
 //! Three nodes that share an etcd, behind a router that learns their routes from real BIRD.
 
 use std::fs;
+use std::path::Path;
 
 use crate::{
-    Addresses, Agent, Balancer, Crowd, Etcd, Family, Process, Refusal, SMALL, Server, Site, Status, VIP,
-    binary, eventually, shell,
+    Addresses, Agent, Balancer, Crowd, Etcd, Family, Host, Process, Refusal, SMALL, Server, Site, Status,
+    VIP, binary, eventually, shell,
 };
 
 pub const NODES: usize = 3;
@@ -29,26 +30,33 @@ pub struct Fleet {
     _agents: Vec<Agent>,
 }
 
-/// The router learns its routes from each node.
-pub fn start_birds(site: &Site, nodes: &[Balancer]) -> Vec<Process> {
+/// Its socket and its log are named after `stem`.
+fn start_bird(host: &Host, config: &Path, stem: &Path) -> Process {
+    let mut bird = host.command("bird");
+    bird.arg("-d").arg("-c").arg(config).arg("-s").arg(stem.with_extension("sock"));
+    Process::start(&mut bird, &stem.with_extension("log")).unwrap()
+}
+
+/// In place of the router's fixed routes to the VIPs.
+pub fn start_router_bird(site: &Site, stem: &Path) -> Process {
     let session = |node: usize| {
         let Addresses(v4, v6) = Addresses::balancer(node);
         [(v4.to_string(), "ipv4"), (v6.to_string(), "ipv6")].map(|(address, channel)| {
             format!("protocol bgp from node {{ neighbor {address} as 65001; {channel} {{ import all; export none; }}; }}\n")
         })
     };
-    let router_config = nodes[0].file("router.conf");
-    fs::write(&router_config, ROUTER_CONFIG.to_owned() + &(0..NODES).flat_map(session).collect::<String>())
-        .unwrap();
+    let config = stem.with_extension("conf");
+    fs::write(&config, ROUTER_CONFIG.to_owned() + &(0..NODES).flat_map(session).collect::<String>()).unwrap();
     shell(&site.router, "ip route delete 203.0.113.0/24; ip route delete 2001:db8:f::/64");
-    let hosts =
-        nodes.iter().map(|node| (&node.host, "../packaging/examples/bird.conf".into(), node.file("bird")));
-    let start = |(host, config, stem): (&crate::Host, std::path::PathBuf, std::path::PathBuf)| {
-        let mut bird = host.command("bird");
-        bird.arg("-d").arg("-c").arg(config).arg("-s").arg(stem.with_extension("sock"));
-        Process::start(&mut bird, &stem.with_extension("log")).unwrap()
+    start_bird(&site.router, &config, stem)
+}
+
+/// The router learns its routes from each node.
+pub fn start_birds(site: &Site, nodes: &[Balancer]) -> Vec<Process> {
+    let start = |node: &Balancer| {
+        start_bird(&node.host, "../packaging/examples/bird.conf".as_ref(), &node.file("bird"))
     };
-    [(&site.router, router_config, nodes[0].file("router"))].into_iter().chain(hosts).map(start).collect()
+    [start_router_bird(site, &nodes[0].file("router"))].into_iter().chain(nodes.iter().map(start)).collect()
 }
 
 impl Fleet {

@@ -2,6 +2,7 @@
 
 mod agent;
 mod bench;
+mod browser;
 mod cluster;
 mod datagrams;
 mod dns;
@@ -11,6 +12,7 @@ mod nginx;
 mod peers;
 mod refusal;
 mod steps;
+mod traffic;
 mod transfer;
 
 use std::path::PathBuf;
@@ -18,11 +20,12 @@ use std::time::Duration;
 
 pub use agent::Agent;
 pub use bench::{Bench, SMALL, pool};
+pub use browser::Browser;
 pub use cluster::{Cluster, Pod};
 pub use datagrams::{Datagrams, Stream};
 pub use dns::{DnsServer, Mood};
 pub use etcd::Etcd;
-pub use fleet::{Fleet, start_birds};
+pub use fleet::{Fleet, start_birds, start_router_bird};
 pub use lb_userspace::internal::api::{BackendState, BackendStatus, Health, Status};
 pub use lb_userspace::internal::lab::*;
 pub use nginx::{Nginx, assert_no_errors};
@@ -30,6 +33,7 @@ pub use nix::sys::signal::Signal;
 pub use peers::{KEY, Peers};
 pub use refusal::Refusal;
 pub use steps::{Step, kill_start_after, kill_start_before};
+pub use traffic::Traffic;
 pub use transfer::Transfers;
 
 pub fn binary() -> PathBuf {

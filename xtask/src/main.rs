@@ -1,5 +1,7 @@
 //! The project's chores. Each installs what it lacks.
 
+mod arch;
+mod debian;
 mod ebpf;
 mod image;
 mod licences;
@@ -9,6 +11,7 @@ mod packages;
 mod shell;
 #[path = "../../lb-userspace/bpf/sources.rs"]
 mod sources;
+mod systemd;
 mod test;
 mod toolchain;
 mod upgrade;
@@ -20,11 +23,17 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
+use crate::arch::Arch;
 use crate::shell::{Run, as_root, cargo};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Build and pack lb for arm64, and run the packet tests against it in QEMU
+    Arm64 {
+        /// Run only the tests whose names contain one of these
+        filters: Vec<String>,
+    },
     /// Measure how long 1,000 Kubernetes Services take to be served, against the same config from a file
     BenchKubernetes {
         /// Measure this lb, and make no release build
@@ -47,6 +56,9 @@ enum Task {
     Lint,
     /// Build a .deb, a tarball and an OCI image
     Package {
+        /// The machine that they are for [default: this one]
+        #[arg(long)]
+        arch: Option<Arch>,
         /// Pack this lb, such as target/debug/lb, and make no release build
         #[arg(long, value_name = "FILE")]
         binary: Option<PathBuf>,
@@ -54,6 +66,8 @@ enum Task {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
+    /// Test the .deb under systemd in a VM: its units, a reboot, an upgrade and its removal
+    Systemd,
     /// Run the tests
     Test {
         /// Run only the tests whose names contain one of these
@@ -99,13 +113,14 @@ fn main() -> ExitCode {
 
 fn perform(task: Task) -> Result<()> {
     match task {
+        Task::Arm64 { filters } => test::run_on_arm64(&filters),
         Task::BenchKubernetes { binary } => {
-            test::bench_kubernetes(&binary.map_or_else(|| shell::build_lb("release"), Ok)?)
+            test::bench_kubernetes(&binary.map_or_else(|| Arch::HOST.build_lb("release"), Ok)?)
         }
         Task::BuildEbpf { check: false } => ebpf::build(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::Demo { options } => {
-            let lb = shell::build_lb("release")?;
+            let lb = Arch::HOST.build_lb("release")?;
             as_root(lb, &[]).arg("demo").args(options).run()
         }
         Task::Lint => {
@@ -114,17 +129,18 @@ fn perform(task: Task) -> Result<()> {
                 .run()?;
             ebpf::lint()
         }
-        Task::Package { binary, out } => {
-            let lb = binary.map_or_else(|| shell::build_lb("release"), Ok)?;
+        Task::Package { arch, binary, out } => {
+            let arch = arch.unwrap_or(Arch::HOST);
+            let lb = binary.map_or_else(|| arch.build_lb("release"), Ok)?;
             let out = out.unwrap_or_else(|| shell::workspace().join("target/package"));
-            package::build(&lb, &out)?.iter().for_each(|file| println!("{}", file.display()));
+            package::build(&lb, arch, &out)?.iter().for_each(|file| println!("{}", file.display()));
             Ok(())
         }
         Task::Test { filters, kernel, nic: None } => test::run(&filters, kernel),
         Task::Test { filters, kernel, nic: Some(nic) } => test::run_on_nic(&filters, kernel, nic),
-        Task::Vm { script, kernel, nic } => {
-            packages::install_missing().and_then(|()| vm::run_all(&[vm::Machine { kernel, nic, script }]))
-        }
+        Task::Vm { script, kernel, nic } => packages::install_missing()
+            .and_then(|()| vm::run_all(&[vm::Machine { arch: Arch::HOST, kernel, nic, script }])),
+        Task::Systemd => systemd::run(),
         Task::Soak => test::soak(),
         Task::Upgrade { filters, from } => upgrade::run(from.as_deref(), &filters),
     }

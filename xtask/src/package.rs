@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::arch::Arch;
 use crate::shell::{Run, is_installed, workspace};
 use crate::{image, licences};
 
@@ -16,21 +17,26 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("zsh", "share/zsh/site-functions/_lb"),
 ];
 
-/// Packs `lb` into `out`. Returns the files that it made.
-pub fn build(lb: &Path, out: &Path) -> Result<Vec<PathBuf>> {
+/// Packs `lb` into `out`. Returns the files that it made, the .deb first.
+pub fn build(lb: &Path, arch: Arch, out: &Path) -> Result<Vec<PathBuf>> {
     fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
     let (lb, out) = (std::path::absolute(lb)?, std::path::absolute(out)?);
     let draft = tempfile::tempdir_in(&out)?;
-    let name = format!("lb-{VERSION}-linux-{}", std::env::consts::ARCH);
+    let name = format!("lb-{VERSION}-linux-{}", arch.machine());
     let prefix = draft.path().join(&name);
-    fill(&prefix, &lb)?;
+    fill(&prefix, &lb, arch)?;
     let mut made = Vec::new();
     if is_installed("dpkg-deb") {
-        made.push(deb(&prefix, &draft.path().join("deb"), &out)?);
+        made.push(deb(&prefix, arch, &draft.path().join("deb"), &out)?);
     } else {
         eprintln!("warning: dpkg-deb is not installed, so only the tarball is made");
     }
-    made.push(image::build(&prefix, &draft.path().join("image"), &out.join(format!("{name}.oci.tar")))?);
+    made.push(image::build(
+        &prefix,
+        arch,
+        &draft.path().join("image"),
+        &out.join(format!("{name}.oci.tar")),
+    )?);
     made.push(tarball(&prefix, &out.join(format!("{name}.tar.gz")))?);
     Ok(made)
 }
@@ -47,15 +53,22 @@ pub fn copy(sources: &[impl AsRef<Path>], folder: &Path) -> Result<()> {
 }
 
 /// What both packages have under their prefix.
-fn fill(prefix: &Path, lb: &Path) -> Result<()> {
+fn fill(prefix: &Path, lb: &Path, arch: Arch) -> Result<()> {
+    arch.install_compiler()?;
     fs::create_dir_all(prefix.join("bin"))?;
     // The symbols stay, for backtraces and profiles.
-    Command::new("strip").args(["--strip-debug", "-o"]).arg(prefix.join("bin/lb")).arg(lb).run()?;
+    Command::new(arch.tool("strip"))
+        .args(["--strip-debug", "-o"])
+        .arg(prefix.join("bin/lb"))
+        .arg(lb)
+        .run()?;
     copy(&["packaging/systemd/."], &prefix.join("lib/systemd/system"))?;
     let (manual, pages) = (prefix.join("share/doc/lb"), prefix.join("share/man/man8"));
     copy(&["README.md", "LICENSE-MIT", "LICENSE-APACHE", "docs", "packaging/examples"], &manual)?;
     copy(&["packaging/kubernetes"], &manual.join("examples"))?;
     write(&manual.join("copyright"), licences::copyright()?)?;
+    // This machine cannot run another's binary.
+    let lb = &if arch == Arch::HOST { lb.into() } else { Arch::HOST.build_lb("dev")? };
     Command::new(lb).args(["generate", "man"]).arg(&pages).run()?;
     Command::new("gzip").args(["-9", "--no-name", "--recursive"]).arg(&pages).run()?;
     COMPLETIONS.iter().try_for_each(|(shell, path)| {
@@ -80,28 +93,28 @@ fn timestamp() -> String {
 }
 
 /// The newest version of glibc that the program has a symbol of.
-fn needed_libc(lb: &Path) -> Result<String> {
-    let headers = Command::new("objdump").arg("-p").arg(lb).read()?;
+fn needed_libc(lb: &Path, arch: Arch) -> Result<String> {
+    let headers = Command::new(arch.tool("objdump")).arg("-p").arg(lb).read()?;
     let minor = |word: &str| word.strip_prefix("GLIBC_2.")?.split('.').next()?.parse::<u32>().ok();
     Ok(format!("2.{}", headers.split_whitespace().filter_map(minor).max().context("lb does not use glibc")?))
 }
 
-fn deb(prefix: &Path, root: &Path, out: &Path) -> Result<PathBuf> {
+fn deb(prefix: &Path, arch: Arch, root: &Path, out: &Path) -> Result<PathBuf> {
     copy(&[prefix.join(".")], &root.join("usr"))?;
     // Debian's zsh looks there, and elsewhere only under /usr/local.
     fs::rename(root.join("usr/share/zsh/site-functions"), root.join("usr/share/zsh/vendor-completions"))?;
     copy(&["packaging/default"], &root.join("etc"))?;
     fs::create_dir(root.join("etc/lb"))?;
     let size = Command::new("du").args(["-sk", "--apparent-size"]).arg(root).read()?;
-    let architecture = Command::new("dpkg").arg("--print-architecture").read()?.trim().to_owned();
+    let architecture = arch.name();
     // In Debian's order, a tilde puts a pre-release before its release.
     let version = VERSION.replace('-', "~");
     copy(&["packaging/debian/."], &root.join("DEBIAN"))?;
     let control = fs::read_to_string(root.join("DEBIAN/control"))?
         .replace("@VERSION@", &version)
-        .replace("@ARCHITECTURE@", &architecture)
+        .replace("@ARCHITECTURE@", architecture)
         .replace("@SIZE@", size.split_whitespace().next().unwrap_or_default())
-        .replace("@LIBC@", &needed_libc(&prefix.join("bin/lb"))?);
+        .replace("@LIBC@", &needed_libc(&prefix.join("bin/lb"), arch)?);
     write(&root.join("DEBIAN/control"), control)?;
     let sums = "find usr -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum > DEBIAN/md5sums";
     Command::new("sh").current_dir(root).args(["-ec", sums]).run()?;

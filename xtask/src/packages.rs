@@ -12,6 +12,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("bird", "bird2"),
     ("bpftool", "bpftool"),
     ("busybox", "busybox-static"),
+    ("chromedriver", "chromium-driver"),
     ("curl", "curl"),
     ("depmod", "kmod"),
     ("dig", "bind9-dnsutils"),
@@ -24,6 +25,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("gtlsserver", "ngtcp2-server"),
     ("ip", "iproute2"),
     ("ipvsadm", "ipvsadm"),
+    ("jq", "jq"),
     ("keepalived", "keepalived"),
     ("man", "man-db"),
     ("nft", "nftables"),
@@ -41,7 +43,7 @@ const PROGRAMS: &[(&str, &str)] = &[
     ("wrk", "wrk"),
 ];
 
-const KUBERNETES_PROGRAMS: [&str; 3] = ["kube-apiserver", "kube-proxy", "kubectl"];
+const KUBERNETES_PROGRAMS: [&str; 4] = ["kube-apiserver", "kube-controller-manager", "kube-proxy", "kubectl"];
 const KUBERNETES_VERSION: &str = "1.34.3";
 
 fn apt_get() -> Command {
@@ -61,7 +63,7 @@ fn is_usable(program: &str) -> bool {
 }
 
 pub fn install_missing() -> Result<()> {
-    install_from_debian()?;
+    install(PROGRAMS)?;
     install_kubernetes()
 }
 
@@ -90,13 +92,14 @@ fn install_kubernetes() -> Result<()> {
     create.arg(conda_prefix()?).args(packages).read().map(drop)
 }
 
-fn install_from_debian() -> Result<()> {
+/// Takes pairs of a program, or the full path of a file, and the Debian package that has it.
+pub fn install(wanted: &[(&str, &str)]) -> Result<()> {
     let missing: Vec<_> =
-        PROGRAMS.iter().filter(|(program, _)| !is_usable(program)).map(|(_, package)| *package).collect();
+        wanted.iter().filter(|(program, _)| !is_usable(program)).map(|(_, package)| *package).collect();
     if missing.is_empty() {
         return Ok(());
     }
-    ensure!(is_installed("apt-get"), "the tests need these packages; install them: {}", missing.join(" "));
+    ensure!(is_installed("apt-get"), "these packages are needed; install them: {}", missing.join(" "));
     update_lists()?;
     println!("installing {}", missing.join(" "));
     apt_get().args(["install", "-qq", "--no-install-recommends"]).args(missing).read().map(drop)

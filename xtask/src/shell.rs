@@ -56,15 +56,6 @@ pub fn artifacts(build: &mut Command) -> Result<Vec<Value>> {
     Ok(messages.filter(|message| message["reason"] == "compiler-artifact").collect())
 }
 
-pub fn build_lb(profile: &str) -> Result<PathBuf> {
-    let built = artifacts(cargo().args(["build", "--locked", "--bin", "lb", "--profile", profile]))?;
-    built
-        .iter()
-        .find_map(|artifact| artifact["executable"].as_str())
-        .map(PathBuf::from)
-        .context("cargo built no lb")
-}
-
 /// `program` with these variables, through sudo unless we are root already.
 pub fn as_root(program: impl AsRef<OsStr>, variables: &[(&str, &OsStr)]) -> Command {
     let is_root = std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0);
@@ -88,6 +79,13 @@ pub fn search_path() -> std::ffi::OsString {
         path.push(prefix.join("bin"));
     }
     path
+}
+
+/// A program that may be in one of those folders.
+pub fn tool(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command.env("PATH", search_path());
+    command
 }
 
 pub fn is_installed(program: &str) -> bool {

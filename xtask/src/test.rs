@@ -6,9 +6,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::shell::{Run, artifacts, as_root, cargo, search_path};
 use crate::vm::{self, Machine, Nic, Series};
-use crate::{ebpf, package, packages};
+use crate::{ebpf, package, packages, systemd};
 
 /// The suite that needs what only a stock kernel has.
 const VM_SUITE: &str = "stock";
@@ -42,9 +43,9 @@ const PACKAGE_TESTS: &str = "packaging::";
 /// Each takes 2 GiB of memory.
 const MAX_VMS: usize = 4;
 
-struct Suite {
+pub struct Suite {
     name: String,
-    program: PathBuf,
+    pub program: PathBuf,
     package: PathBuf,
 }
 
@@ -87,7 +88,25 @@ fn cores() -> usize {
 
 /// The `lb` binary and the test programs, from one build.
 fn build() -> Result<(PathBuf, Vec<Suite>)> {
-    let built = artifacts(cargo().args(["build", "--locked", "--workspace", "--bins", "--tests"]))?;
+    build_with(Arch::HOST.cargo_build()?.args(["--workspace", "--bins", "--tests"]))
+}
+
+/// The `lb` binary and one test program.
+pub fn build_suite(arch: Arch, name: &str) -> Result<(PathBuf, Suite)> {
+    let only = ["--package=lb-userspace", "--package=lb-tests", "--bin=lb", "--test", name];
+    // Here, the usual build is likely to be there already.
+    let (lb, suites) = if arch == Arch::HOST { build() } else { build_with(arch.cargo_build()?.args(only)) }?;
+    Ok((
+        lb,
+        suites
+            .into_iter()
+            .find(|it| it.name == name)
+            .with_context(|| format!("cargo built no {name} tests"))?,
+    ))
+}
+
+fn build_with(cargo: &mut Command) -> Result<(PathBuf, Vec<Suite>)> {
+    let built = artifacts(cargo)?;
     let (mut lb, mut suites) = (PathBuf::new(), Vec::new());
     for artifact in built {
         let text = |value: &serde_json::Value| value.as_str().unwrap_or_default().to_owned();
@@ -115,7 +134,7 @@ fn machines(suite: &Suite, lb: &Path, tests: &[String], kernel: Series, nic: Nic
         let options = "--color never --test-threads 1 --exact";
         let variables = format!("LB_EMULATED=1 LB_NIC={} LB_BINARY='{lb}'", nic.driver());
         let script = format!("cd '{folder}'; {variables} '{program}' {options} {}", share.join(" "));
-        Machine { kernel: nic.kernel_for(kernel), nic, script }
+        Machine { arch: Arch::HOST, kernel: nic.kernel_for(kernel), nic, script }
     };
     (0..count).map(machine).collect()
 }
@@ -134,13 +153,29 @@ fn run_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Re
 
 pub fn run_on_nic(filters: &[String], kernel: Series, nic: Nic) -> Result<()> {
     packages::install_missing()?;
-    let (lb, suites) = build()?;
-    let suite =
-        suites.iter().find(|it| it.name == VM_SUITE).context("cargo built no tests of a stock kernel")?;
+    let (lb, suite) = build_suite(Arch::HOST, VM_SUITE)?;
     let mut tests = suite.tests(filters)?;
     tests.retain(|name| nic == Nic::Virtio || !name.contains("::virtio_"));
     ensure!(!tests.is_empty(), "no test of a stock kernel matches");
-    vm::run_all(&machines(suite, &lb, &tests, kernel, nic))
+    vm::run_all(&machines(&suite, &lb, &tests, kernel, nic))
+}
+
+/// Runs the packet tests on arm64, against the lb in its .deb.
+pub fn run_on_arm64(filters: &[String]) -> Result<()> {
+    packages::install(&[
+        ("qemu-system-aarch64", "qemu-system-arm"),
+        ("depmod", "kmod"),
+        ("busybox", "busybox-static"),
+    ])?;
+    // Only a program for this machine can list them.
+    let tests = build_suite(Arch::HOST, PACKET_SUITE)?.1.tests(filters)?;
+    ensure!(!tests.is_empty(), "no packet test matches");
+    let (lb, suite) = build_suite(Arch::Arm64, PACKET_SUITE)?;
+    let folder = tempfile::tempdir()?;
+    let deb = package::build(&lb, Arch::Arm64, folder.path())?.remove(0);
+    Command::new("dpkg-deb").arg("--extract").arg(deb).arg(folder.path().join("root")).run()?;
+    let all = machines(&suite, &folder.path().join("root/usr/bin/lb"), &tests, Series::Oldest, Nic::Virtio);
+    vm::run_all(&all.into_iter().map(|it| Machine { arch: Arch::Arm64, ..it }).collect::<Vec<_>>())
 }
 
 fn run_packet_suite_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: Series) -> Result<()> {
@@ -159,10 +194,10 @@ fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
         let folder = lb.with_file_name("package");
         // It may hold those of an earlier version.
         std::fs::remove_dir_all(&folder).ok();
-        package::build(&lb, &folder)?;
+        package::build(&lb, Arch::HOST, &folder)?;
     }
     let mut failed = Vec::new();
-    for suite in suites.into_iter().filter(|suite| suite.name != UPGRADE_SUITE) {
+    for suite in suites.into_iter().filter(|suite| ![UPGRADE_SUITE, systemd::SUITE].contains(&&*suite.name)) {
         println!("== {}", suite.name);
         let outcome = if suite.name == VM_SUITE {
             run_in_vm(&suite, &lb, filters, kernel)
@@ -212,8 +247,7 @@ pub fn soak() -> Result<()> {
 
 pub fn upgrade(old: &Path, filters: &[String]) -> Result<()> {
     packages::install_missing()?;
-    let (lb, suites) = build()?;
-    let suite = suites.iter().find(|it| it.name == UPGRADE_SUITE).context("cargo built no upgrade tests")?;
+    let (lb, suite) = build_suite(Arch::HOST, UPGRADE_SUITE)?;
     ensure!(suite.list(filters)?.contains(": test"), "no upgrade test matches");
     let path = search_path();
     let variables = [("LB_BINARY", lb.as_os_str()), ("LB_OLD_BINARY", old.as_os_str()), ("PATH", &path)];
@@ -224,8 +258,7 @@ pub fn upgrade(old: &Path, filters: &[String]) -> Result<()> {
 
 pub fn bench_kubernetes(lb: &Path) -> Result<()> {
     packages::install_missing()?;
-    let suites = build()?.1;
-    let suite = suites.iter().find(|it| it.name == SYSTEM_SUITE).context("cargo built no system tests")?;
+    let (_, suite) = build_suite(Arch::HOST, SYSTEM_SUITE)?;
     suite
         .command(&std::path::absolute(lb)?, false)
         .args(["--ignored", "--nocapture", "kubernetes::bench::"])

@@ -15,8 +15,8 @@ use crate::packet::verdict::Verdict;
 use crate::stages::{
     fast_path, flows, flush, forward, guard, nat, pick, pull, reply, second_chance, shapes, trace,
 };
-use crate::tables::clock;
 use crate::tables::cpu::Cpu;
+use crate::tables::{clock, drops};
 
 #[xdp(frags)]
 #[inline(always)]
@@ -61,7 +61,10 @@ macro_rules! stage_programs {
 }
 
 stage_programs! {
-    lb_shapes(frame, cpu) => pull::for_balancer(frame).and_then(|()| shapes::run(frame, cpu));
+    lb_shapes(frame, cpu) => {
+        Context::of(cpu).set_service(None);
+        pull::for_balancer(frame).and_then(|()| shapes::run(frame, cpu))
+    };
     lb_flows(frame, cpu) => flows::run(frame, cpu);
     lb_pick(_, cpu) => pick::choose::run(cpu);
     lb_scan(_, cpu) => pick::choose::by_policy(cpu);
@@ -123,6 +126,7 @@ fn run_fast_path<const OFFSET: usize, const VARIANT: u8>(xdp: XdpContext) -> u32
         && let Ok(cpu) = Cpu::current()
     {
         cold_path();
+        Context::of(cpu).set_service(fast_path::service_of::<OFFSET>(&mut frame));
         return finish(&mut frame, cpu, verdict);
     }
     next::leave(&mut frame, verdict)
@@ -155,10 +159,13 @@ fn proceed(frame: &mut Frame, step: Step) -> Verdict {
 /// Counts a drop, and reports the packet to a trace or to the log. Returns the XDP action.
 #[inline(always)]
 fn finish(frame: &mut Frame, cpu: Cpu, verdict: Verdict) -> u32 {
+    let context = Context::of(cpu);
     if let Some(reason) = verdict.reason() {
         cpu.count_drop(reason);
+        if let Some(service) = context.service() {
+            drops::count(service, reason);
+        }
     }
-    let context = Context::of(cpu);
     if context.trace.is_traced.get() != 0 {
         cold_path();
         context.trace.is_traced.set(0);

@@ -13,7 +13,7 @@ use lb_common::path::Encap;
 use lb_common::queue::Note;
 use lb_common::quic::LONG_HEADER;
 use lb_common::rules::FlowEvent;
-use lb_common::service::Service;
+use lb_common::service::{Service, ServiceId};
 use lb_common::stage::Stage;
 use lb_common::table::Slot;
 use lb_common::tracking::{Activity, Entries};
@@ -64,6 +64,25 @@ pub fn run<const OFFSET: usize, const VARIANT: u8>(frame: &mut Frame) -> Step {
         Some(Ipv6::ETHER_TYPE) => SHAPES,
         Some(DOT_1Q | DOT_1AD) if OFFSET == UNTAGGED => Step::next(Stage::Tagged),
         _ => Step::PASS,
+    }
+}
+
+/// For a packet that `run` has dropped. Looking its service up again spares all other packets from keeping it.
+#[inline(always)]
+pub fn service_of<const OFFSET: usize>(frame: &mut Frame) -> Option<ServiceId> {
+    #[inline(always)]
+    fn in_family<Ip: IpFamily, const OFFSET: usize>(frame: &Frame) -> Option<ServiceId> {
+        let is_tcp = Ip::protocol_if_whole(frame.get::<Ip::Header>(OFFSET)?)? == TCP;
+        let flow =
+            Plain::<Ip, OFFSET>::flow_of(frame, if is_tcp { Protocol::Tcp } else { Protocol::Udp }).ok()?;
+        Destination::find::<Ip, true>(&flow)?.service_id()
+    }
+    barrier();
+    frame.reload();
+    match ethernet::ether_type(frame, OFFSET)? {
+        Ipv4::ETHER_TYPE => in_family::<Ipv4, OFFSET>(frame),
+        Ipv6::ETHER_TYPE => in_family::<Ipv6, OFFSET>(frame),
+        _ => None,
     }
 }
 

@@ -23,7 +23,6 @@ pub fn run(frame: &mut Frame, cpu: Cpu) -> Outcome {
         return Ok(Step::next(Stage::TraceCapture));
     }
     context.trace.role.set(0);
-    context.set_service(None);
     match Ethernet::parse(frame) {
         Some(Ethernet { ether_type: Ipv4::ETHER_TYPE, len }) => admit::<Ipv4>(frame, context, len),
         Some(Ethernet { ether_type: Ipv6::ETHER_TYPE, len }) => admit::<Ipv6>(frame, context, len),

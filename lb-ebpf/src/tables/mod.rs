@@ -5,6 +5,7 @@ pub mod backends;
 mod changes;
 pub mod clock;
 pub mod cpu;
+pub mod drops;
 pub mod failures;
 pub mod flows;
 pub mod fragments;

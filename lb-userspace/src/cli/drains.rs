@@ -28,9 +28,12 @@ fn drain(service: &ServiceStatus, backend: &BackendStatus) -> Option<String> {
     if let Some(why) = service.endless_drain(backend) {
         return Some(format!("draining for {}; {why}; drain_timeout would end that", span(elapsed)));
     }
+    let by_timeout =
+        service.drain_timeout_seconds.map(|limit| (limit.saturating_sub(elapsed), "drain_timeout"));
+    let (left, limit) =
+        by_timeout.into_iter().chain(backend.deadline_seconds.map(|left| (left, "its deadline"))).min()?;
     if backend.drain_timed_out {
-        return Some("drain_timeout has ended its flows".into());
+        return Some(format!("{limit} has ended its flows"));
     }
-    let left = service.drain_timeout_seconds?.saturating_sub(elapsed);
-    (backend.flows > 0).then(|| format!("drain_timeout ends its flows in {}", span(left)))
+    (backend.flows > 0).then(|| format!("{limit} ends its flows in {}", span(left)))
 }

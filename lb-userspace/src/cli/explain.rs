@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use lb_model::api::{ExplainQuery, Explanation};
-use lb_model::config::{BackendAddress, Vip};
+use lb_model::config::{BackendAddress, ServiceName, Vip};
 use lb_model::problem::Problem;
 
 use crate::console::Common;
@@ -13,8 +13,9 @@ pub struct Args {
     /// The client's address and port
     #[arg(value_name = "SRC:PORT", value_parser = source)]
     source: SocketAddr,
-    /// Such as 203.0.113.10:80 or 203.0.113.10:53/udp
-    vip: Vip,
+    /// Such as 203.0.113.10:80 or 203.0.113.10:53/udp, or the name of a service
+    #[arg(value_name = "VIP", value_parser = vip_or_name)]
+    vip: String,
     /// Also list the flow's first N distinct backends: where it would go as each one fails
     #[arg(long, value_name = "N")]
     owners: Option<u8>,
@@ -25,10 +26,17 @@ fn source(text: &str) -> Result<SocketAddr, Problem> {
     text.trim().parse().map_err(|_| Problem::new("this is not an address with a port").help(help))
 }
 
+fn vip_or_name(text: &str) -> Result<String, Problem> {
+    if text.parse::<ServiceName>().is_ok() && text.parse::<std::net::IpAddr>().is_err() {
+        return Ok(text.into());
+    }
+    text.parse::<Vip>().map(|vip| vip.to_string())
+}
+
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     let explanation = common
         .client()?
-        .get("explain", &ExplainQuery { source: args.source, vip: args.vip, owners: args.owners })?;
+        .get("explain", &ExplainQuery { source: args.source, vip: args.vip.clone(), owners: args.owners })?;
     common.output().report(&explanation, |it: &Explanation| {
         let name =
             |backend: Option<BackendAddress>| backend.map_or_else(|| "none".to_owned(), |it| it.to_string());
@@ -48,10 +56,11 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
             let names: Vec<_> = owners.iter().map(ToString::to_string).collect();
             format!("\nowners   {}", if names.is_empty() { name(None) } else { names.join(", then ") })
         });
-        let source =
-            it.discovered_from.as_ref().map(|from| format!("\nfound    in {from}")).unwrap_or_default();
+        let vip = it.vip.filter(|vip| vip.to_string() != args.vip).map(|vip| format!(", at {vip}")).unwrap_or_default();
+ let named = it.backend_name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+ let source = it.discovered_from.as_ref().map(|from| format!("\nfound    in {from}")).unwrap_or_default();
         format!(
-            "service  {}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}: {}{source}{owners}",
+            "service  {}{vip}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}{named}: {}{source}{owners}",
             it.service,
             it.slot,
             name(it.slot_owner),

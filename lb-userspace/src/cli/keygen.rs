@@ -29,10 +29,15 @@ pub struct Args {
 }
 
 pub fn run(&Args { ref file, add, retire }: &Args, common: &Common) -> Result<(), Problem> {
+    let report = |keys: &[SyncKey], changed: bool| {
+        let ids: Vec<_> = keys.iter().map(key_id).collect();
+        serde_json::json!({ "changed": changed, "file": file.to_string_lossy(), "key_ids": ids })
+    };
     let mut keys = if add || retire { SyncKey::read_file(file)? } else { Vec::new() };
     if retire && keys.len() == 1 {
-        let report = serde_json::json!({ "file": file.to_string_lossy(), "key_ids": [key_id(&keys[0])] });
-        return common.output().report(&report, |_| "the file has only one key, so none was retired".into());
+        return common
+            .output()
+            .report(&report(&keys, false), |_| "the file has only one key, so none was retired".into());
     } else if retire {
         keys.drain(..keys.len() - 1);
     } else if keys.len() == SyncKey::MAX {
@@ -53,7 +58,7 @@ pub fn run(&Args { ref file, add, retire }: &Args, common: &Common) -> Result<()
         Problem::new(format!("cannot write {}", file.display())).because(cause).help(help)
     })?;
     let ids: Vec<_> = keys.iter().map(key_id).collect();
-    common.output().report(&serde_json::json!({ "file": file.to_string_lossy(), "key_ids": ids }), |_| {
+    common.output().report(&report(&keys, true), |_| {
         let (name, noun) = (escaped(&file.to_string_lossy()), if ids.len() == 1 { "key" } else { "keys" });
         format!(
             "{name} has the {noun} {}; copy it to every peer, and run `lb reload` on all that run",

@@ -10,11 +10,13 @@ mod config;
 mod deny;
 mod discovery;
 mod drains;
+mod events;
 mod explain;
 mod fleet;
 mod flows;
 mod import;
 mod keygen;
+mod lists;
 mod manuals;
 mod node;
 mod peers;
@@ -33,7 +35,7 @@ use clap::error::ContextValue;
 use clap::{Parser, Subcommand};
 use lb_model::problem::{Kind, Problem, escaped};
 
-use crate::console::{Common, output};
+use crate::console::{Common, Output, output};
 
 const FIRST_MINUTE: &str = "\
 To see it work, in private namespaces:
@@ -59,10 +61,10 @@ struct Cli {
 enum Command {
     /// Attach to interfaces and balance, until stopped
     Run(Box<run::Args>),
-    /// Add, drain, enable, reweight or remove a backend
+    /// List backends; add, drain, enable, reweight or remove one
     #[command(subcommand)]
     Backend(backend::Verb),
-    /// Add or remove a service
+    /// List services; add or remove one
     #[command(subcommand)]
     Service(service::Verb),
     /// Keep sources from every VIP, or list those that are
@@ -79,8 +81,10 @@ enum Command {
     Table(table::Args),
     /// Say where a flow goes, and why
     Explain(explain::Args),
-    /// List the tracked flows
-    Flows(flows::Filters),
+    /// List the tracked flows, or end some
+    Flows(flows::Args),
+    /// Show what has changed, when, and who did it
+    Events(events::Args),
     /// Show what becomes of each packet for a VIP, which tcpdump cannot see
     Trace(trace::Args),
     /// Watch rates, health, drains and drops, live
@@ -121,11 +125,22 @@ fn quoting_safely(mut error: clap::Error) -> clap::Error {
     error
 }
 
+fn refuse(error: clap::Error) -> ! {
+    if error.use_stderr() {
+        let text = error.render().to_string();
+        let mistake = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+        let problem =
+            Problem::new(mistake.split_whitespace().collect::<Vec<_>>().join(" ")).help("see --help");
+        Output { is_json: std::env::args_os().any(|it| it == "--json") }.failure(&problem.kind(Kind::Usage));
+    }
+    error.exit()
+}
+
 pub fn main() -> ExitCode {
     if let Some(code) = lb_host::programs::runner::main() {
         return code;
     }
-    let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| quoting_safely(error).exit());
+    let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| refuse(quoting_safely(error)));
     let outcome = match command {
         Command::Run(args) => run::run(*args, &common),
         Command::Backend(verb) => backend::run(verb, &common),
@@ -134,7 +149,8 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(args, &common),
         Command::Node(verb) => node::run(&verb, &common),
         Command::Keygen(args) => keygen::run(&args, &common),
-        Command::Flows(filters) => flows::run(filters, &common),
+        Command::Flows(args) => flows::run(args, &common),
+        Command::Events(args) => events::run(&args, &common),
         Command::Trace(args) => trace::run(args, &common),
         Command::Table(args) => table::run(args, &common),
         Command::Explain(args) => explain::run(&args, &common),
@@ -150,6 +166,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => crate::demo::run(&args, common.json).map_err(Problem::from),
     };
     if let Err(problem) = &outcome {
+        common.output().failure(problem);
         output::note(format_args!("error: {problem}"));
     }
     lb_daemon::log::flush();

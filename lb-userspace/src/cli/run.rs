@@ -76,7 +76,7 @@ pub struct Args {
     /// Also log each packet that the data path drops, which slows it
     #[arg(long)]
     log_drops: bool,
-    /// Serve Prometheus metrics, /healthz and /readyz here, such as 127.0.0.1:9464
+    /// Serve a status page, Prometheus metrics, /healthz and /readyz here, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDR:PORT", value_parser = listening_address)]
     metrics: Option<SocketAddr>,
     #[command(flatten)]
@@ -163,9 +163,13 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
 
 pub fn detach(common: &Common) -> Result<(), Problem> {
     lb_daemon::require("detach", &[Capability::NET_ADMIN, Capability::BPF])?;
+    let had_pins = lb_dataplane::Pins::role_in(&common.pin_dir).is_some();
     let interfaces = lb_daemon::detach(&common.places())?;
-    common.output().report(&serde_json::json!({ "detached": interfaces }), |_| match interfaces.as_slice() {
-        [] => format!("nothing is attached from {}", common.pin_dir.display()),
-        names => format!("detached from {}", names.join(", ")),
-    })
+    common.output().report(
+        &serde_json::json!({ "changed": had_pins || !interfaces.is_empty(), "detached": interfaces }),
+        |_| match interfaces.as_slice() {
+            [] => format!("nothing is attached from {}", common.pin_dir.display()),
+            names => format!("detached from {}", names.join(", ")),
+        },
+    )
 }

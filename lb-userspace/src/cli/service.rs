@@ -12,6 +12,8 @@ use crate::console::parse::words;
 
 #[derive(clap::Subcommand)]
 pub enum Verb {
+    /// List the services, one a line
+    List,
     /// Add a service, with no backends yet
     Add {
         name: ServiceName,
@@ -38,6 +40,7 @@ pub enum Verb {
 
 pub fn run(verb: Verb, common: &Common) -> Result<(), Problem> {
     let (edit, etcd) = match verb {
+        Verb::List => return super::lists::services(common),
         Verb::Add { name, vips, mode, algorithm, etcd } => {
             (Edit::AddService(AddService { name, vips, mode, algorithm }), etcd)
         }

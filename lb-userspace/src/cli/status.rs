@@ -98,6 +98,9 @@ fn text(status: &Status) -> String {
     parts.extend(status.kubernetes.as_ref().map(super::discovery::cluster));
     parts
         .extend(status.store_error.as_ref().map(|error| format!("the state directory is behind: {error}\n")));
+    parts.extend(
+        status.events_error.as_ref().map(|error| format!("the latest events are not stored: {error}\n")),
+    );
     parts.extend(Some(lines(super::peers::lines(status), "")).filter(|text| !text.is_empty()));
     if !status.repairs.is_empty() {
         parts.push(lines(status.repairs.iter().map(repair), ""));
@@ -200,6 +203,10 @@ fn service(service: &ServiceStatus) -> String {
             .iter()
             .filter_map(|it| Some(format!("{}: {}", it.backend(), it.failing_handshakes?))),
     );
+    if !service.drops.is_empty() {
+        let drops: Vec<_> = service.drops.iter().map(|(reason, count)| format!("{reason} {count}")).collect();
+        notes.push(format!("dropped: {}", drops.join(", ")));
+    }
     if service.trying_all {
         notes.push("all backends are down, so new flows try them all".into());
     } else if service.backends.iter().all(|backend| backend.slots == 0) {
@@ -213,7 +220,7 @@ fn service(service: &ServiceStatus) -> String {
 fn row(service: &ServiceStatus, backend: &BackendStatus) -> Vec<String> {
     let share = format!("{:.1}%", f64::from(backend.slots) * 100.0 / SLOTS as f64);
     vec![
-        backend.backend().to_string(),
+        backend.label(),
         if backend.state == BackendState::Active { "active" } else { "draining" }.into(),
         backend.health.to_string(),
         backend.weight.to_string(),

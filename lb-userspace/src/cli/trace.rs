@@ -32,7 +32,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
-    let (client, FlowQuery { service, backend, client: network }) = (common.client()?, args.filters.into());
+    let (client, FlowQuery { service, backend, client: network, .. }) =
+        (common.client()?, args.filters.into());
     let query =
         TraceQuery { service, backend, client: network, rate: Some(args.rate), frames: args.write.is_some() };
     if args.write.as_deref() == Some(Path::new("-")) {

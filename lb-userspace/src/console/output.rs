@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use comfy_table::{CellAlignment, Table, presets};
 use lb_model::api::Receipt;
@@ -34,6 +35,9 @@ pub fn note(text: impl Display) {
     lb_daemon::log::write_line(&escaped_lines(&text.to_string()));
 }
 
+/// Whether stdout has its one JSON document already.
+static HAS_REPORTED: AtomicBool = AtomicBool::new(false);
+
 pub fn warn(warnings: &[String]) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
 }
@@ -41,12 +45,38 @@ pub fn warn(warnings: &[String]) {
 impl Output {
     pub fn report<T: Serialize>(self, report: &T, as_text: impl FnOnce(&T) -> String) -> Result<(), Problem> {
         if self.is_json {
+            HAS_REPORTED.store(true, Ordering::Relaxed);
             print(
                 serde_json::to_string(report)
                     .map_err(|error| Problem::new("cannot write JSON").because(error))?,
             )
         } else {
             print(escaped_lines(as_text(report).trim_end()))
+        }
+    }
+
+    /// For a command that has a report whether or not it fails. In JSON, the fields of the error join those of the report,
+    /// so that a script reads one document in any case.
+    pub fn conclude<T: Serialize>(
+        self,
+        report: &T,
+        outcome: Result<(), Problem>,
+        as_text: impl FnOnce(&T) -> String,
+    ) -> Result<(), Problem> {
+        #[derive(Serialize)]
+        struct Both<'a, T> {
+            #[serde(flatten)]
+            report: &'a T,
+            #[serde(flatten)]
+            problem: Option<&'a Problem>,
+        }
+        self.report(&Both { report, problem: outcome.as_ref().err() }, |_| as_text(report)).and(outcome)
+    }
+
+    /// With `--json`, a failure is on stdout too.
+    pub fn failure(self, problem: &Problem) {
+        if self.is_json && !HAS_REPORTED.load(Ordering::Relaxed) {
+            self.report(problem, |_| String::new()).ok();
         }
     }
 

@@ -13,6 +13,7 @@ use lb_model::problem::Problem;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, dup2_stderr, dup2_stdout};
 
+use super::relay;
 use super::story::{Stage, vip};
 use crate::console::{note, print};
 use crate::lab::{Addresses, Interrupt, wait_for};
@@ -88,8 +89,14 @@ impl Folder {
         }
         let (binary, folder) = (std::env::current_exe()?, self.path.display());
         let (binary, drained) = (binary.display(), Addresses::backend(0).0);
+        let page = match relay::start(&balancer.host) {
+            Ok(address) => format!("Open its status page at http://{address}/"),
+            Err(error) => {
+                format!("Its status page cannot be served on this machine's loopback address: {error}")
+            }
+        };
         note(format_args!(
-            "\nThe lab is still up. Try, as root:\n  \
+            "\nThe lab is still up. {page}\nTry, as root:\n  \
              export LB_SOCKET={folder}/lb.sock\n  \
              {binary} status\n  \
              nsenter --net={folder}/client curl -s http://{}/\n  \

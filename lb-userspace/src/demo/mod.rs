@@ -4,6 +4,7 @@
 mod fleet;
 mod keep;
 mod pool;
+mod relay;
 mod story;
 
 use std::path::PathBuf;
@@ -17,7 +18,7 @@ use crate::lab::Interrupt;
 #[derive(clap::Args)]
 #[expect(clippy::struct_excessive_bools, reason = "they are flags")]
 pub struct Args {
-    /// Leave the lab up, and print commands to try
+    /// Leave the lab up, and print commands to try and the status page's address
     #[arg(long)]
     keep: bool,
     /// Show three balancers, one of which fails in the middle of a pool change, with NAT flows too
@@ -45,7 +46,7 @@ pub fn run(args: &Args, is_json: bool) -> Result<()> {
     }
     let folder = args.hold.then(|| keep::Folder::claim(&args.dir)).transpose()?;
     let mut story = Story::new(is_json, interrupt.clone());
-    let stage = if args.fleet { fleet::play(&mut story) } else { pool::play(&mut story) }?;
+    let stage = if args.fleet { fleet::play(&mut story) } else { pool::play(&mut story, args.keep) }?;
     story.end()?;
     let held = folder.as_ref().map_or(Ok(()), |folder| folder.hold(&stage, &interrupt));
     // `--stop` returns when the folder is released.

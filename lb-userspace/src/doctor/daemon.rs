@@ -64,6 +64,15 @@ impl Daemon {
         Some(finding.because(self.status.store_error.as_ref()?).help(help))
     }
 
+    pub fn unsaved_events(&self) -> Option<Finding> {
+        let finding = Finding::warning("events", "a restart would lose the latest events");
+        Some(
+            finding
+                .because(self.status.events_error.as_ref()?)
+                .help("free some space in the state directory, or make it writable"),
+        )
+    }
+
     pub fn not_following(&self) -> Option<Finding> {
         let fleet = self.status.fleet.as_ref()?;
         let finding =

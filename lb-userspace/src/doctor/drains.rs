@@ -31,7 +31,7 @@ fn endless(daemon: &Daemon, service: &ServiceStatus, backend: &BackendStatus) ->
     }
     let finding = Finding::warning("drain", format!("service {name}, {address}: its drain may never end"))
         .because(why)
-        .help("set the service's drain_timeout, or remove the backend now")
+        .help("give the drain a --deadline or the service a drain_timeout, or remove the backend now")
         .fix(daemon.command(&format!("backend remove {} --service {name} --force", word(address))));
     Some(Finding { backends: vec![address], ..finding })
 }

@@ -63,12 +63,12 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     let live = answer.ok().flatten().filter(|_| file.is_none());
     let mut examination = Examination::new(report, live.as_ref().map(|it| &it.status));
     examination.report.findings.sort_by_key(|finding| finding.severity);
-    common.output().report(&examination, Examination::to_string)?;
-    match examination.report.count(Severity::Fault) {
+    let outcome = match examination.report.count(Severity::Fault) {
         0 => Ok(()),
         faults => Err(Problem::new(format!("found {}", count(faults, "fault")))
             .help("apply the fixes, and run `lb doctor` again")),
-    }
+    };
+    common.output().conclude(&examination, outcome, Examination::to_string)
 }
 
 fn examine(
@@ -90,6 +90,7 @@ fn examine(
             system::bpffs(&places.pin_dir, has_daemon),
             daemon.and_then(Daemon::unready),
             daemon.and_then(Daemon::unsaved),
+            daemon.and_then(Daemon::unsaved_events),
             daemon.and_then(Daemon::not_following),
             answer.as_ref().err().map(|finding| Finding::clone(finding)),
         ]

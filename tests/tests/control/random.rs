@@ -87,12 +87,11 @@ pub fn edit(rng: &mut Rng, state: &State) -> Edit {
         _ => {
             let service = if rng.bool() { rng.choice(&state.config().services) } else { None };
             let request = BackendRequest {
-                address: backend(rng),
                 all_services: service.is_none(),
                 service: service.map(|it| it.name.to_string()),
                 weight: rng.choice([0, 1, 1, 1, 3]).map(Weight),
                 force: rng.bool(),
-                wait: false,
+                ..BackendRequest::new(backend(rng))
             };
             Edit::Backend(
                 rng.choice([Add, Add, Drain, Enable, BackendVerb::Weight, Remove]).unwrap(),

@@ -23,7 +23,8 @@ const FLOWS: u32 = 40;
 /// From version 2 on, the fixture also has this many flows of the second backend whose notes are still queued.
 const QUEUED_FLOWS: u32 = 3;
 /// These have a part for each possible CPU, and this many entries after those. A fixture has the first CPU's.
-const PER_CPU: [(&str, u32); 3] = [("lb_traffic", 0), ("lb_cpus", 0), ("lb_percpu", 2)];
+const PER_CPU: [(&str, u32); 4] =
+    [("lb_service_drops", 0), ("lb_traffic", 0), ("lb_cpus", 0), ("lb_percpu", 2)];
 
 fn config(backends: &str) -> String {
     let vips = Family::BOTH.map(|family| VIP.at(family, 80).to_string());

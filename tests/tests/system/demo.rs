@@ -8,7 +8,11 @@ use tempfile::TempDir;
 
 /// With a temporary directory of its own, in which whatever it leaves would show.
 fn demo(folder: &TempDir, arguments: &str) -> Command {
-    let mut command = Host::new().unwrap().command(binary());
+    demo_on(&Host::new().unwrap(), folder, arguments)
+}
+
+fn demo_on(host: &Host, folder: &TempDir, arguments: &str) -> Command {
+    let mut command = host.command(binary());
     command.arg("demo").args(arguments.split_whitespace()).env("TMPDIR", folder.path());
     command
 }
@@ -43,12 +47,16 @@ fn an_interrupted_demo_cleans_up() {
 fn a_kept_lab_takes_the_commands_that_it_prints() {
     let folder = TempDir::new().unwrap();
     let arguments = format!("--keep --dir {}/kept", folder.path().display());
-    let output = demo(&folder, &arguments).output().unwrap();
+    let host = Host::new().unwrap();
+    let output = demo_on(&host, &folder, &arguments).output().unwrap();
     let printed = String::from_utf8(output.stderr).unwrap();
+    let page = printed.split_whitespace().find(|word| word.starts_with("http://127.")).unwrap();
+    let fetched = shell(&host, &format!("curl -s --noproxy '*' {page} {page}overview.json || true"));
     let second = demo(&folder, &arguments).output().unwrap();
     let commands: Vec<_> = printed.lines().filter(|line| line.starts_with("  ")).collect();
     let results = shell(&Host::new().unwrap(), &commands.join("\n"));
     assert!(String::from_utf8_lossy(&second.stderr).contains("already up"));
+    assert!(fetched.contains("<title>lb") && fetched.contains("10.0.1.4"), "{fetched}");
     for expected in ["draining", "\nbackend ", "10.0.1.1: enabled", "the lab is gone"] {
         assert!(results.contains(expected), "{printed}{results}");
     }

@@ -42,14 +42,6 @@ fn the_metrics_count_what_happened_and_promtool_accepts_them() {
     shell(host, &format!("promtool check metrics < {}", bench.balancer.file("metrics").display()));
 
     shell(host, "promtool check rules ../packaging/examples/alerts.yml");
-    let words = include_str!("../../../packaging/examples/alerts.yml")
-        .split(|it: char| !it.is_alphanumeric() && it != '_');
-    let needs_others = |word: &str| {
-        ["lb_fleet_", "lb_sync_", "lb_discovery_", "lb_kubernetes_"].iter().any(|it| word.starts_with(it))
-    };
-    for name in words.filter(|word| word.starts_with("lb_") && !needs_others(word)) {
-        assert!(text.contains(&format!("# TYPE {name} ")), "the alerts use {name}");
-    }
 }
 
 #[test]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lb_model::api::{
-    BackendVerb, Command, Edit, FleetStatus, FlowQuery, ForgetNode, NodeReport, Receipt, Status, StatusQuery,
-    TraceQuery,
+    Actor, BackendVerb, Command, Edit, FleetStatus, FlowQuery, ForgetNode, NodeReport, Receipt, Status,
+    StatusQuery, TraceQuery,
 };
 use lb_model::plan::MemberId;
 use lb_model::problem::Problem;
@@ -91,16 +91,16 @@ impl Handle {
         Ok(report)
     }
 
-    pub async fn forget(&self, request: ForgetNode) -> Result<Receipt, Problem> {
-        self.follower.as_ref().ok_or_else(Follower::absent)?.forget(&request.node).await
+    pub async fn forget(&self, request: ForgetNode, actor: Actor) -> Result<Receipt, Problem> {
+        self.follower.as_ref().ok_or_else(Follower::absent)?.forget(&request.node, &actor).await
     }
 
-    async fn edit(&self, edit: Edit) -> Result<Outcome, Problem> {
+    async fn edit(&self, edit: Edit, actor: &Actor) -> Result<Outcome, Problem> {
         let mut fences = Vec::new();
         loop {
-            let (edit, inbox) = (edit.clone(), self.owner.inbox().clone());
+            let (edit, actor, inbox) = (edit.clone(), actor.clone(), self.owner.inbox().clone());
             // The fence is made in the job, so that it is dropped even if nobody takes the answer.
-            let step = self.owner.ask(move |owner| match owner.edit(&edit)? {
+            let step = self.owner.ask(move |owner| match owner.edit(&edit, &actor)? {
                 Step::Done(outcome) => Ok(ControlFlow::Break(outcome)),
                 Step::Fenced(backends) => Ok(ControlFlow::Continue(Fence { backends, inbox })),
             });
@@ -113,7 +113,7 @@ impl Handle {
     }
 
     /// Returns once the data path has the change.
-    pub async fn command(&self, command: Command) -> Result<Receipt, Problem> {
+    pub async fn command(&self, command: Command, actor: Actor) -> Result<Receipt, Problem> {
         let reports_usability =
             matches!(command, Command::Edit(Edit::Backend(BackendVerb::Add | BackendVerb::Enable, _)));
         let awaited = match &command {
@@ -124,13 +124,17 @@ impl Handle {
             matches!(command, Command::Edit(Edit::Backend(BackendVerb::Drain | BackendVerb::Remove, _)));
         let is_edit = matches!(command, Command::Edit(_));
         let Outcome { mut receipt, generation, moves } = match (command, &self.follower) {
-            (Command::Edit(edit), Some(follower)) => follower.edit(&self.owner, edit).await?,
-            (Command::Push(push), Some(follower)) => follower.push(&self.owner, push).await?,
-            (Command::Edit(edit), None) => self.edit(edit).await?,
-            (Command::Recover(recover), Some(follower)) => follower.recover(&self.owner, recover).await?,
+            (Command::Edit(edit), Some(follower)) => follower.edit(&self.owner, edit, &actor).await?,
+            (Command::Push(push), Some(follower)) => follower.push(&self.owner, push, &actor).await?,
+            (Command::Edit(edit), None) => self.edit(edit, &actor).await?,
+            (Command::Recover(recover), Some(follower)) => {
+                follower.recover(&self.owner, recover, &actor).await?
+            }
             (Command::Push(_) | Command::Recover(_), None) => return Err(Follower::absent()),
-            (Command::Reload(reload), _) => self.owner.ask(move |owner| Ok(owner.reload(reload)?)).await?,
-            (Command::Node(verb), _) => self.owner.ask(move |owner| owner.drain_node(verb)).await?,
+            (Command::Reload(reload), _) => {
+                self.owner.ask(move |owner| Ok(owner.reload(reload, &actor)?)).await?
+            }
+            (Command::Node(verb), _) => self.owner.ask(move |owner| owner.drain_node(verb, &actor)).await?,
         };
         if let Some(moves) = moves {
             receipt.slots_moved = Some(spawn_blocking(|| moves.count()).await.map_err(stopping)??);

@@ -10,7 +10,8 @@
 //! - `owner` runs the loop and the commands, and publishes a `view` for questions;
 //! - `reconcile` makes the maps and the host match the state, and `storage` makes the state directory match it;
 //! - `dns` looks up the backends of services with `discover`;
-//! - `sync` exchanges flows with the peers, on a thread of its own.
+//! - `sync` exchanges flows with the peers, on a thread of its own;
+//! - `history` and `log` take what any of them has to tell.
 
 pub mod agent;
 pub mod api;
@@ -21,7 +22,9 @@ mod dns;
 mod fleet;
 mod handle;
 mod handover;
+mod history;
 mod inbox;
+mod kill;
 mod kubernetes;
 pub mod log;
 mod metrics;
@@ -36,6 +39,7 @@ mod summary;
 mod supervisor;
 pub mod sync;
 mod tracer;
+mod user;
 mod view;
 
 pub use detach::detach;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use lb_common::clock::Seconds;
 use lb_common::slow_path::PROMISE;
 use lb_dataplane::Generation;
-use lb_model::api::{BackendVerb, Edit, Keep, NodeVerb, Receipt, Reload};
+use lb_model::api::{Actor, BackendVerb, Edit, EventSource, Keep, NodeVerb, Receipt, Reload};
 use lb_model::change::Change;
 use lb_model::config::{Announce, Config};
 use lb_model::desired::Desired;
@@ -19,11 +19,13 @@ use lb_model::preview::{self, Moves};
 use lb_model::problem::Problem;
 use lb_model::sharing::{self, Proposal, Unfollowed};
 use lb_model::state::State;
+use lb_sources::etcd::Author;
 use tokio::sync::watch;
 
 use crate::clock::now;
 use crate::dns::Lookups;
 use crate::handover::{Handover, is_watched};
+use crate::history;
 use crate::inbox::{Answers, Exit, Inbox};
 use crate::reconcile::{Kernel, Reconciler};
 use crate::source::{Blank, Source};
@@ -172,14 +174,14 @@ impl Owner {
             return;
         }
         if let Ok(next) = State::new(state.desired.clone(), &state.pools, now) {
-            self.move_on(next);
+            self.move_on(next, EventSource::Timer);
         }
     }
 
     fn take_answers(&mut self, answers: &Answers) {
         let State { desired, pools } = self.reconciler.state();
         if let Some(next) = self.lookups.take(desired, answers, |it| State::new(it, pools, now())) {
-            self.move_on(next);
+            self.move_on(next, EventSource::Dns);
         }
     }
 
@@ -200,15 +202,15 @@ impl Owner {
             tracing::warn!(%service, "{}", flaw.message);
         }
         let next = State::new(desired, &self.reconciler.state().pools, now())?;
-        self.move_on(next);
+        self.move_on(next, EventSource::Kubernetes);
         Ok(())
     }
 
     /// For a change that no command has asked for, and so none could be told of a failure. Storing it and writing it are
     /// tried again until they succeed.
-    fn move_on(&mut self, next: State) {
+    fn move_on(&mut self, next: State, source: EventSource) {
         let state = self.reconciler.state();
-        log(&preview::changes(state, &next));
+        history::record_changes(&preview::changes(state, &next), &source.into());
         if next.desired.shared.is_none() && next.desired.overrides != state.desired.overrides {
             self.storage.save_or_retry(&self.reconciler.kernel().pins, &next.desired);
         }
@@ -261,7 +263,7 @@ impl Owner {
     }
 
     /// Stores the state, and then writes it to the maps. If that fails, both go back.
-    fn commit(&mut self, next: State, changes: &[Change]) -> Result<Generation> {
+    fn commit(&mut self, next: State, changes: &[Change], actor: &Actor) -> Result<Generation> {
         let before = self.reconciler.state().clone();
         self.save(&next.desired)?;
         if let Err(error) = self.reconciler.switch_to(next) {
@@ -271,7 +273,7 @@ impl Owner {
             }
             return Err(error);
         }
-        log(changes);
+        history::record_changes(changes, actor);
         Ok(self.reconciler.generation())
     }
 
@@ -288,26 +290,26 @@ impl Owner {
         Ok(edited)
     }
 
-    fn finish(&mut self, Edited { state, receipt, .. }: Edited) -> Result<Step, Problem> {
-        let generation = self.commit(state, &receipt.changes)?;
+    fn finish(&mut self, Edited { state, receipt, .. }: Edited, actor: &Actor) -> Result<Step, Problem> {
+        let generation = self.commit(state, if receipt.changed { &receipt.changes } else { &[] }, actor)?;
         Ok(Step::Done(Outcome { receipt, generation, moves: None }))
     }
 
     /// An edit on a node that is in no fleet.
-    pub fn edit(&mut self, edit: &Edit) -> Result<Step, Problem> {
+    pub fn edit(&mut self, edit: &Edit, actor: &Actor) -> Result<Step, Problem> {
         if matches!(edit, Edit::Backend(BackendVerb::Remove, request) if !request.force) {
             // After this, a backend with no slots can gain no flow, so one count of its flows is enough.
             self.reconciler.kernel_mut().writer.wait_for_packets()?;
         }
         let edited = self.draft(edit)?;
         if edited.found_unused.is_empty() || !self.reconciler.may_send_new_flows(&edited.found_unused) {
-            return self.finish(edited);
+            return self.finish(edited, actor);
         }
         // A flow may have begun since the count. So stop the backends' new flows, and count again.
         let backends = edited.found_unused;
         let step = match self.fence(&backends) {
             Ok(false) => return Ok(Step::Fenced(backends)),
-            Ok(true) => self.draft(edit).and_then(|edited| self.finish(edited)),
+            Ok(true) => self.draft(edit).and_then(|edited| self.finish(edited, actor)),
             Err(error) => Err(error.into()),
         };
         self.unfence(&backends);
@@ -343,7 +345,7 @@ impl Owner {
         self.reconciler.reconcile(false)
     }
 
-    pub fn reload(&mut self, Reload { dry_run, reset }: Reload) -> Result<Outcome> {
+    pub fn reload(&mut self, Reload { dry_run, reset }: Reload, actor: &Actor) -> Result<Outcome> {
         let state = self.reconciler.state();
         let file = self.source.load(Blank::on_reload(&state.desired))?;
         let found = state.desired.found();
@@ -358,7 +360,7 @@ impl Owner {
         let mut generation = Generation::default();
         if !dry_run {
             self.reconciler.repair()?;
-            generation = self.commit(next, &receipt.changes)?;
+            generation = self.commit(next, &receipt.changes, actor)?;
             // After a SIGHUP there is no client to show them to.
             receipt.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(changes = receipt.changes.len(), "reloaded");
@@ -366,7 +368,7 @@ impl Owner {
         Ok(Outcome { receipt, generation, moves: Some(moves) })
     }
 
-    pub fn drain_node(&mut self, verb: NodeVerb) -> Result<Outcome, Problem> {
+    pub fn drain_node(&mut self, verb: NodeVerb, actor: &Actor) -> Result<Outcome, Problem> {
         let (was_drained, drained) = (self.reconciler.is_drained(), verb == NodeVerb::Drain);
         if was_drained != drained {
             self.storage.save_node(Node { drained })?;
@@ -378,12 +380,18 @@ impl Owner {
         })?;
         let already = if was_drained == drained { "already " } else { "" };
         let change = format!("this node is {already}{}", if drained { "drained" } else { "enabled" });
-        let mut receipt = Receipt { changes: vec![Change::of_node(change)], ..Receipt::default() };
+        let mut receipt = Receipt {
+            changed: was_drained != drained,
+            changes: vec![Change::of_node(change)],
+            ..Receipt::default()
+        };
         let announce = self.reconciler.state().config().announce;
         if drained && announce != Announce::Route && !is_watched(self.inbox.last_readyz()) {
             receipt.warnings.push(format!("with announce = \"{announce}\" there is no route to withdraw; traffic leaves only if something watches /readyz"));
         }
-        log(&receipt.changes);
+        if receipt.changed {
+            history::record_changes(&receipt.changes, actor);
+        }
         Ok(Outcome { receipt, ..Outcome::default() })
     }
 
@@ -393,8 +401,12 @@ impl Owner {
         self.tracer.start(trace, &mut self.reconciler.kernel_mut().data_path, self.views.subscribe(), on_end)
     }
 
+    pub fn serves(&self, read: &Shared) -> bool {
+        self.reconciler.state().desired.shared.as_deref() == Some(read)
+    }
+
     /// Serves the pools that were read from etcd. A backend that this node cannot reach is taken too, as others may reach it.
-    pub fn follow(&mut self, read: &Arc<Shared>) -> Result<Generation, Problem> {
+    pub fn follow(&mut self, read: &Arc<Shared>, author: Option<Author>) -> Result<Generation, Problem> {
         let next =
             sharing::follow(self.reconciler.state(), read, self.following.conflict, now()).map_err(|it| {
                 self.following.conflict = it.conflict;
@@ -406,7 +418,9 @@ impl Owner {
             let warnings = sharing::warnings(self.reconciler.state(), &next);
             self.reconciler.newly_hidden_ports(&next).iter().for_each(|warning| tracing::warn!("{warning}"));
             self.following.followed = self.reconciler.generation().next();
-            self.commit(next, &changes)?;
+            let served = self.reconciler.state().desired.shared.as_ref().map_or(0, |it| it.revision());
+            let user = author.and_then(|author| author.of_changes_since(served));
+            self.commit(next, &changes, &Actor { source: EventSource::Etcd, user })?;
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!(revision = read.revision(), "applied the fleet's pools");
         }
@@ -415,11 +429,11 @@ impl Owner {
     }
 
     fn try_to_follow(&mut self, read: &Arc<Shared>) -> Option<Unfollowed> {
-        self.follow(read).err().map(|problem| Unfollowed { problem, conflict: self.following.conflict })
+        self.follow(read, None).err().map(|problem| Unfollowed { problem, conflict: self.following.conflict })
     }
 
     pub fn propose_edit(&mut self, read: &Arc<Shared>, edit: &Edit) -> Result<Proposal, Problem> {
-        self.follow(read)?;
+        self.follow(read, None)?;
         let edited = self.draft(edit)?;
         Ok(sharing::edit(self.reconciler.state(), read, edited, now()))
     }
@@ -445,12 +459,5 @@ impl Owner {
             self.reconciler.admit_host(next.config())?;
         }
         Ok(proposal)
-    }
-}
-
-fn log(changes: &[Change]) {
-    for Change { service, backend, change } in changes {
-        let backend = backend.as_ref().map(tracing::field::display);
-        tracing::info!(service = service.as_ref().map(tracing::field::display), backend, "{change}");
     }
 }

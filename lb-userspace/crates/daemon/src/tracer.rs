@@ -137,7 +137,7 @@ impl Names {
             backends: view
                 .backends(&FlowQuery::default())
                 .into_iter()
-                .map(|(id, (_, address))| (id, address))
+                .map(|(id, (_, backend))| (id, backend.address))
                 .collect(),
             view,
         }

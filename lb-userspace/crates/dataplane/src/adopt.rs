@@ -20,7 +20,7 @@ impl Maps {
         for (vip, id) in vip_map::vips(&self.vip_map()) {
             services.entry(id).and_modify(|service| service.vips.push(vip));
         }
-        for id in BackendId::all() {
+        for id in BackendId::all().filter(|&id| !self.holds_killed_flows(id)) {
             if let Some(service) =
                 self.backends.get(id.index()).service().and_then(|it| services.get_mut(&it))
             {

@@ -12,6 +12,7 @@ use lb_common::service::Service;
 use lb_common::tracking::Found;
 use lb_model::edit::FlowCount;
 
+use super::labels::BackendLabel;
 use super::persistence::Clients;
 use super::{Maps, crowding};
 
@@ -44,6 +45,12 @@ impl Maps {
     pub(super) fn service_of(&self, backend: BackendId) -> Option<Service> {
         let service = self.backends.get(backend.index()).service()?.index();
         (service < self.services.len()).then(|| self.services.get(service))
+    }
+
+    /// Whether it is no backend, but the stand-in that resets a service's killed flows.
+    pub(super) fn holds_killed_flows(&self, backend: BackendId) -> bool {
+        self.backends.get(backend.index()).ends_flows()
+            && self.backend_labels.get(backend.index()) == BackendLabel::of_killed_flows()
     }
 
     pub fn count_flows(&self, now: Time) -> FlowCounts {

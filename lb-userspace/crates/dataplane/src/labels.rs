@@ -48,6 +48,11 @@ impl BackendLabel {
         }
     }
 
+    /// Of the stand-in backend that holds a service's killed flows. No real one has the unspecified address.
+    pub fn of_killed_flows() -> Self {
+        Self::zeroed()
+    }
+
     pub fn address(&self) -> BackendAddress {
         BackendAddress { ip: self.address.into(), port: NonZeroU16::new(self.port) }
     }

@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 
 use lb_common::backend::BackendId;
-use lb_common::clock::Time;
-use lb_common::entry::Entry;
+use lb_common::clock::{Seconds, Time};
+use lb_common::entry::{Entry, LINGER, State};
 use lb_common::flow::{Flow, FlowHasher};
 use lb_common::rules::{is_idle, is_live};
+use lb_common::service::Service;
+use lb_common::tracking::EntryIndex;
 
 use super::{Maps, vip_map};
 
@@ -22,9 +24,32 @@ pub struct ListedFlow {
     /// Whether its slot's history names its backend.
     pub has_second_chance: bool,
     pub nat_source: Option<SocketAddr>,
+    /// The time since its last packet. Outside NAT only the client's count. Past two days it is rounded down to one.
+    pub silence: Seconds,
+    pub(super) place: Place,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    Entry(EntryIndex),
+    Record(usize),
 }
 
 impl Maps {
+    /// An entry has only its deadline, which its last packet set.
+    fn silence(&self, entry: Entry, service: Service, now: Time) -> Seconds {
+        let timeout = match entry.state() {
+            State::Established => service.idle_timeout(entry.protocol()),
+            State::Closing | State::RESET if !service.translates() => {
+                self.backends.get(entry.backend().index()).close_timeout()
+            }
+            _ => LINGER,
+        };
+        let last = entry.deadline().before(timeout);
+        // It lies ahead if another CPU is a second on, or if the timeout has been lowered since.
+        if last.since(now) <= Entry::MAX_AHEAD { Seconds(0) } else { now.since(last) }
+    }
+
     /// Calls `each` with the live and idle flows of the wanted backends, until it returns false.
     pub fn list_flows(
         &self,
@@ -44,6 +69,7 @@ impl Maps {
         let tracked = self.flows.entries().filter_map(|found| {
             let entry = found.entry;
             let service = service_of(entry, false)?;
+            let (silence, place) = (self.silence(entry, service, now), Place::Entry(found.index));
             let vips = vips.get(&self.backends.get(entry.backend().index()).service()?)?;
             let Some(flow) = self.flows.flow(&self.secret, found, &vips.each) else {
                 let flow = vips.nearest_flow(self.flows.client(found.index), entry.protocol())?;
@@ -56,6 +82,8 @@ impl Maps {
                     follows_table: false,
                     has_second_chance: false,
                     nat_source: None,
+                    silence,
+                    place,
                 });
             };
             let slot = vip_map.slot_key.slot(&flow, service.by_client());
@@ -73,6 +101,8 @@ impl Maps {
                 is_live: is_live(entry, service, now),
                 follows_table,
                 nat_source: None,
+                silence,
+                place,
             })
         });
         let nat = self.nat();
@@ -87,6 +117,8 @@ impl Maps {
                     follows_table: false,
                     has_second_chance: false,
                     nat_source: Some(SocketAddr::new(translation.source.into(), translation.source_port)),
+                    silence: self.silence(state.0, service, now),
+                    place: Place::Record(place),
                 })
             })
         });

@@ -37,6 +37,7 @@ use super::nat::NatTable;
 use super::object::{Definition, Symbols};
 use super::picks::PickMaps;
 use super::pins::{Pins, VERSION_PIN, create_pinned};
+use super::service_drops::ServiceDrops;
 use super::sys::GracePeriod;
 
 /// Lets a few tables be switched before one has to wait for a grace period.
@@ -64,6 +65,7 @@ pub struct Maps {
     pub(super) guards: RwLock<Option<Arc<GuardMap>>>,
     pub cpus: Cpus,
     pub drains: Drains,
+    pub service_drops: ServiceDrops,
     /// What replays of the CPUs' queues have changed. The thread that replays holds it.
     pub(super) replayed_changes: Mutex<Vec<Change>>,
     /// The services in whose tables flow sync has marked slots since the writer last looked. Each of the two holds the lock
@@ -89,6 +91,7 @@ impl Maps {
         let maps = Self::gather(pins, &Source::Create(capacity), Mapped::create("lb_version", 1)?)?;
         maps.cpus.0.pin(&pins.path(CPUS_PIN))?;
         maps.drains.pin(pins)?;
+        maps.service_drops.pin(pins)?;
         maps.set_version(LAYOUT_VERSION.into());
         maps.version.pin(&pins.path(VERSION_PIN))?;
         Ok(maps)
@@ -163,6 +166,7 @@ impl Maps {
             guards: GuardMap::open(pins)?.map(Arc::new).into(),
             cpus,
             drains: Drains::open(pins)?,
+            service_drops: ServiceDrops::open(pins)?,
             replayed_changes: Mutex::default(),
             marked_by_sync: ReentrantMutex::default(),
             secret,
@@ -194,6 +198,7 @@ impl Maps {
             (Symbol::Clients, Map(self.flows.clients.fd())),
             (Symbol::OldClients, Map(old.clients.fd())),
             (Symbol::Cpus, Map(self.cpus.0.fd())),
+            (Symbol::ServiceDrops, Map(self.service_drops.0.fd())),
             (Symbol::Fragments, Map(self.fragments.fd())),
             (Symbol::Loads, Map(self.loads.fd())),
             (Symbol::Histories, Map(self.histories.fd())),

@@ -105,6 +105,7 @@ fn take_over(
     let size = BucketCount::for_flows(capacity.max_flows);
     resize::fit_tables(pins, maps, capacity)?;
     maps.drains.pin(pins)?;
+    maps.service_drops.pin(pins)?;
     loop {
         let previous = pins.numbered("flows")?.into_iter().rfind(|&number| number < maps.flows.number);
         let old = previous.map(|number| FlowTable::open(pins, number)).transpose()?;

@@ -20,6 +20,8 @@ use super::{Clock, Maps, SlotSet};
 
 /// How long a closed flow keeps its entry if nothing needs it. The server's half may still be open.
 const CLOSED_KEPT: Seconds = Seconds(5 * 60);
+/// The same for a killed flow, whose client may not have noticed. It outlasts TCP's keep-alive of two hours.
+const KILLED_KEPT: Seconds = Seconds(3 * 3600);
 /// An idle flow's deadline is kept this close behind the clock, or the wrap would bring it back to life.
 const IDLE_AGE_CAP: Seconds = Seconds(24 * 3600);
 
@@ -57,9 +59,11 @@ impl Sweep {
         let (mut live, mut idle, clients) = (0, 0, maps.clients(now));
         for Found { index, mut entry } in maps.flows.entries() {
             loop {
-                let tidy = maps
-                    .service_of(entry.backend())
-                    .map_or(Entry::EMPTY, |service| tidied(entry, service, now));
+                let tidy = maps.service_of(entry.backend()).map_or(Entry::EMPTY, |service| {
+                    let kept =
+                        if maps.holds_killed_flows(entry.backend()) { KILLED_KEPT } else { CLOSED_KEPT };
+                    tidied(entry, service, kept, now)
+                });
                 let tidy = if ends_flows(entry) { ended(tidy, now) } else { tidy };
                 if tidy == entry || maps.flows.replace(index, entry, tidy) {
                     entry = tidy;
@@ -166,7 +170,7 @@ fn kept_recent(idle: Entry, now: Time) -> Entry {
     if is_old { idle.with(State::Established, now.before(IDLE_AGE_CAP)) } else { idle }
 }
 
-fn tidied(entry: Entry, service: Service, now: Time) -> Entry {
+fn tidied(entry: Entry, service: Service, closed_kept: Seconds, now: Time) -> Entry {
     if !service.tracked() || service.translates() {
         return Entry::EMPTY;
     }
@@ -181,7 +185,7 @@ fn tidied(entry: Entry, service: Service, now: Time) -> Entry {
         (Protocol::Udp, _) => Seconds(0),
         // It may be a quiet connection taken over from another node.
         (Protocol::Tcp, State::HalfOpen) => service.idle_timeout(Protocol::Tcp),
-        (Protocol::Tcp, _) => CLOSED_KEPT,
+        (Protocol::Tcp, _) => closed_kept,
     };
     if overdue > kept { Entry::EMPTY } else { entry }
 }

@@ -23,7 +23,7 @@ pub struct Desired {
 
 impl Desired {
     fn new(listed: Arc<Config>, found: &Found, overrides: Overrides) -> Result<Self, Problem> {
-        let (base, file) = Base::resolve(listed, found)?;
+        let (base, file) = Base::resolve(listed, found, &overrides)?;
         Self::on(Arc::new(base), file, overrides)
     }
 
@@ -109,7 +109,7 @@ impl Desired {
         if reset {
             overrides.reset();
         }
-        let (base, file) = Base::resolve(Arc::new(file), found)?;
+        let (base, file) = Base::resolve(Arc::new(file), found, &overrides)?;
         Self::on(Arc::new(base), file, overrides).map_err(Overrides::clash)
     }
 }

@@ -12,6 +12,7 @@ pub mod edit;
 pub mod fleet;
 pub mod handshakes;
 pub mod hidden_ports;
+pub mod histogram;
 pub mod histories;
 pub mod hop;
 pub mod kubernetes;

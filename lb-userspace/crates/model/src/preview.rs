@@ -8,7 +8,7 @@ use lb_table::Table;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::api::Receipt;
-use crate::change::Change;
+use crate::change::{Change, DENIALS_CHANGED};
 use crate::config::{Config, Denied, FlowSync, Service, ServiceName, Vip};
 use crate::desired::Desired;
 use crate::histories::Histories;
@@ -20,8 +20,11 @@ use crate::state::State;
 /// What going from one state to the other changes, and the tables in which that moves slots.
 pub fn of(before: &State, after: &State) -> (Receipt, Moves) {
     let new = &after.desired;
+    let changes = changes(before, after);
     let receipt = Receipt {
-        changes: changes(before, after),
+        changed: !changes.is_empty()
+            || before.desired.overrides.describe(before.config()) != new.overrides.describe(&new.config),
+        changes,
         warnings: warnings(before, after),
         slots_moved: None,
         overrides: Some(new.overrides.describe(&new.config)),
@@ -60,7 +63,6 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
         global("peers: changed".into());
     }
     sync_change(was.sync.as_ref(), now.sync.as_ref()).into_iter().for_each(&mut global);
-    denied_changes(&was.denied, &now.denied).into_iter().for_each(&mut global);
     if was.unmatched != now.unmatched {
         global(format!("unmatched: {} -> {}", was.unmatched, now.unmatched));
     }
@@ -70,6 +72,8 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
     if was.hash_key != now.hash_key {
         global("hash_key: changed, which puts flows in other slots".into());
     }
+    let denials = denied_changes(&was.denied, &now.denied).into_iter();
+    changes.extend(denials.map(|change| Change::of_node(change).in_public(DENIALS_CHANGED)));
     let mut old = before.pools.by_key();
     for pool in after.pools.iter() {
         let service = &pool.service;
@@ -82,6 +86,15 @@ pub fn changes(before: &State, after: &State) -> Vec<Change> {
             }
         }
     }
+    let deadlines = after
+        .desired
+        .overrides
+        .deadlines()
+        .filter(|it| before.desired.overrides.deadlines().all(|old| old != *it));
+    changes.extend(
+        deadlines
+            .map(|(service, backend, deadline)| Change::of_backend(service, backend, deadline.to_string())),
+    );
     let removed = before.pools.iter().filter(|pool| old.contains_key(&pool.key));
     changes
         .extend(removed.map(|pool| Change::of_service(&pool.service.name, "removed, which ends its flows")));
@@ -245,7 +258,9 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
     }
     for (key, values) in keys.into_iter().filter(|(_, [old, new])| old != new) {
         let [old, new] = values.map(|value| value.unwrap_or_else(|| "the default".into()));
-        changes.push(Change::of_service(name, format!("{key} {old} -> {new}")));
+        changes.push(
+            Change::of_service(name, format!("{key} {old} -> {new}")).in_public(format!("{key} has changed")),
+        );
     }
     let mut before: FxHashMap<_, _> = old.backends.iter().map(|backend| (backend.address, backend)).collect();
     for backend in &new.backends {
@@ -257,6 +272,9 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
                 say(format!("weight {} -> {}", before.weight, backend.weight));
             }
             Some(_) => {}
+        }
+        if before.is_some_and(|before| before.name != backend.name) {
+            say(backend.name.as_ref().map_or_else(|| "no name".into(), |name| format!("named {name}")));
         }
         if before.is_some_and(|before| before.backup) != backend.backup {
             say(if backend.backup { "a backup" } else { "no longer a backup" }.into());
@@ -278,11 +296,16 @@ fn compare(old: &Service, new: &Service, changes: &mut Vec<Change>) {
             for (key, _) in own.into_iter().filter(|&(_, has_changed)| has_changed) {
                 let [old, new] =
                     [before, backend].map(|it| it.key(key).unwrap_or_else(|| "the service's".into()));
-                say(format!("{key} {old} -> {new}"));
+                let change = Change::of_backend(name, backend.address, format!("{key} {old} -> {new}"));
+                changes.push(change.in_public(format!("{key} has changed")));
             }
         }
         if before.is_some_and(|before| before.drain) != backend.drain {
-            say(if backend.drain { "draining" } else { "enabled" }.into());
+            changes.push(Change::of_backend(
+                name,
+                backend.address,
+                if backend.drain { "draining" } else { "enabled" },
+            ));
         }
     }
     let deleted = old.backends.iter().filter(|backend| before.contains_key(&backend.address));

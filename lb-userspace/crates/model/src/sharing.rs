@@ -93,6 +93,7 @@ pub fn push(
     let next = base.pushed(file, reset, now)?;
     let after = state_at(state, Arc::new(next.clone()), now)?;
     let (receipt, moves) = preview::of(state, &after);
+    let receipt = Receipt { changed: next != *read, ..receipt };
     Ok((Proposal { next, receipt, moves: Some(moves) }, after))
 }
 
@@ -115,6 +116,7 @@ pub fn recover(
     if keep == Keep::Node {
         let change = format!("etcd gets this node's pools of revision {}", applied.revision());
         receipt.changes.push(Change::of_node(change));
+        receipt.changed = true;
         if !is_lost {
             list_what_etcd_loses(state, read, &mut receipt, now);
         }
@@ -122,6 +124,7 @@ pub fn recover(
     }
     let after = state_at(state, Arc::clone(read), now)?;
     let (receipt, moves) = preview::of(state, &after);
+    let receipt = Receipt { changed: true, ..receipt };
     Ok((Proposal { next: read.superseding(read, &applied), receipt, moves: Some(moves) }, Some(after)))
 }
 

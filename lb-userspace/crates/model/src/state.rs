@@ -20,6 +20,7 @@ impl State {
         if let Some(shared) = &desired.shared {
             shared.apply_history(&mut pools, &desired.config.hash_key, now);
         }
+        pools.set_deadlines(&desired.overrides);
         Ok(Self { desired, pools })
     }
 

@@ -4,6 +4,7 @@
 
 pub mod dns;
 pub mod etcd;
+pub mod event_log;
 pub mod import;
 #[cfg(feature = "kubernetes")]
 pub mod kubernetes;

@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use lb_model::api::{BackendState, DrainingBackend, FleetStatus, Status, StatusQuery};
-use lb_model::config::Vip;
+use lb_model::change::Change;
+use lb_model::config::{BackendSelector, Vip};
 use lb_model::problem::Problem;
 
 use super::left::{Awaited, Left};
@@ -48,7 +49,10 @@ fn drain_progress(status: &Status, query: &StatusQuery, awaited: &mut Awaited) -
         }
         left.add(backend.flows, backend.idle_flows, backend.remembered_clients, backend.untracked_flows);
         left.closed = left.closed.saturating_add(backend.closed_flows);
-        left.has_timed_out |= backend.drain_timed_out;
+        if backend.drain_timed_out {
+            left.ended_by =
+                Some(if backend.deadline_seconds == Some(0) { "the deadline" } else { "drain_timeout" });
+        }
     }
     let Some(fleet) = &status.fleet else { return Ok(left.progress()) };
     let others: Vec<_> = fleet.nodes.iter().flatten().filter(|node| node.id != fleet.node).collect();
@@ -59,7 +63,12 @@ fn drain_progress(status: &Status, query: &StatusQuery, awaited: &mut Awaited) -
             [] => query.service.as_deref().is_none_or(is_named),
             services => query.service.is_none() || services.iter().any(|service| service.name == it.service),
         };
-        is_of_service && query.backend.is_some_and(|backend| backend.covers(it.backend))
+        is_of_service
+            && query
+                .backend
+                .as_ref()
+                .and_then(BackendSelector::address)
+                .is_some_and(|backend| backend.covers(it.backend))
     };
     left.with_nodes(&others, (fleet.revision, status.sync.is_some()), is_meant, awaited)
 }
@@ -73,6 +82,26 @@ fn ask_fleet(goal: Goal, client: &Client, status: &mut Status) -> Result<(), Pro
 }
 
 pub fn until(
+    goal: Goal,
+    client: &Client,
+    (query, selector, changes): (StatusQuery, &BackendSelector, &[Change]),
+    limit: (Instant, Option<Duration>),
+) -> Result<(), Problem> {
+    // A name may go while this waits, as with a backend that is deleted. So it follows the addresses that the name had.
+    let each = |it: &Change| {
+        Some(StatusQuery {
+            service: Some(it.service.as_ref()?.to_string()),
+            backend: Some(it.backend?.into()),
+        })
+    };
+    let queries = match selector {
+        BackendSelector::Address(_) => vec![StatusQuery { backend: Some(selector.clone()), ..query }],
+        BackendSelector::Name(_) => changes.iter().filter_map(each).collect(),
+    };
+    queries.iter().try_for_each(|query| follow(goal, client, query, limit))
+}
+
+fn follow(
     goal: Goal,
     client: &Client,
     query: &StatusQuery,

@@ -65,18 +65,18 @@ fn serving(state: &FleetState, meant: &Meant) -> Result<Progress, Problem> {
         return Err(weightless());
     }
     for node in &state.nodes {
-        if let Some(obstacle) = obstacle(node, state.revision, meant)? {
+        if let Some(obstacle) = obstacle(node, state, meant)? {
             return Ok(Progress::Waiting(obstacle));
         }
     }
     Ok(Progress::Done(format!("healthy on {}", count(state.nodes.len(), "node"))))
 }
 
-fn obstacle(node: &FleetNode, revision: i64, meant: &Meant) -> Result<Option<String>, Problem> {
+fn obstacle(node: &FleetNode, state: &FleetState, meant: &Meant) -> Result<Option<String>, Problem> {
     let name = node.name();
     if node.cut_off {
         return Ok(Some(node.absence()));
-    } else if node.state.revision < revision {
+    } else if node.state.revision < state.revision {
         return Ok(Some(format!("node {name} has not applied the change")));
     }
     let pools = node.pools.as_ref().ok_or_else(|| {
@@ -84,6 +84,14 @@ fn obstacle(node: &FleetNode, revision: i64, meant: &Meant) -> Result<Option<Str
             .because("it runs an earlier release, or its report is too large for etcd")
             .help("run this on that node, without --etcd")
     })?;
+    let is_unknown = |&(service, address): &(&ServiceName, BackendAddress)| {
+        let backend = state.desired.config.service(service).and_then(|it| it.backend(address));
+        backend.is_some_and(|it| it.discovered)
+            && !pools.get(service).is_some_and(|it| it.discovered.iter().any(|it| it.ip == address.ip))
+    };
+    if meant.iter().any(is_unknown) {
+        return Ok(Some(format!("node {name} has not yet discovered it")));
+    }
     let is_unusable = meant
         .iter()
         .any(|(service, address)| pools.get(service).is_some_and(|it| it.unusable.contains(address)));

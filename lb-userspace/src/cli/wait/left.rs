@@ -18,7 +18,7 @@ pub struct Left {
     idle: u32,
     /// On this node only, as is the next.
     pub closed: u32,
-    pub has_timed_out: bool,
+    pub ended_by: Option<&'static str>,
     clients: u32,
     untracked: Untracked,
 }
@@ -109,8 +109,8 @@ impl Left {
     }
 
     fn outcome(&self) -> String {
-        if self.has_timed_out {
-            return "drained: drain_timeout has ended any flows that were left".into();
+        if let Some(limit) = self.ended_by {
+            return format!("drained: {limit} has ended any flows that were left");
         }
         let mut rest = Vec::new();
         if self.idle > 0 {

@@ -64,12 +64,15 @@ fn no_connection_breaks_through_a_rollout_a_lost_leader_and_a_lost_api_server() 
 
     // An API server that has lost its etcd has no Services, and must not be believed.
     cluster.api_server = None;
-    cluster.etcd.ctl("del --prefix /registry/services");
+    for kind in ["services", "endpointslices", "minions"] {
+        cluster.etcd.ctl(&format!("del --prefix /registry/{kind}"));
+    }
     cluster.start_api_server();
     eventually("the refusal", || {
         standing(&cluster, 1).error.is_some_and(|it| it.contains("another cluster"))
     });
     assert_eq!(takers(&cluster, vips[3], 80), [0]);
+    assert!(served(&cluster, 1, "web")[0].backends.iter().any(|it| it.state == BackendState::Active));
 }
 
 fn without_the_api_server(cluster: &mut Cluster, open: &mut Crowd, vips: &[std::net::IpAddr]) {

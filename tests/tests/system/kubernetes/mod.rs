@@ -15,7 +15,7 @@ const POOLS: &str = "[[kubernetes.pool]]\naddresses = ['203.0.113.32/27', '2001:
 
 fn configure(cluster: &Cluster, keys: &str) {
     let text = format!(
-        "interfaces = ['eth0']\nmax_flows = 100_000\nmax_nat_flows = 20_000\nmax_services = 64\n{keys}"
+        "interfaces = ['eth0']\nmax_flows = 100_000\nmax_nat_flows = 20_000\nmax_services = 128\n{keys}"
     );
     cluster.balancers.iter().for_each(|it| fs::write(it.file("lb.toml"), &text).unwrap());
 }

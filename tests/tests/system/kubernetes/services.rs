@@ -145,7 +145,7 @@ fn mistakes(cluster: &Cluster) {
         cluster.balancers[0].lb("status").unwrap().contains("Service default/nat: annotation")
     });
     assert_eq!(open.count_broken(), 0);
-    Refusal::of(&mut cluster.balancers[0].command("service remove default.web")).says(1, "kubectl");
+    Refusal::of(&mut cluster.balancers[0].command("service remove default.web.80")).says(1, "kubectl");
 
     // Another host on the link has the address, so this one cannot hold it.
     let taken = "203.0.113.60";
@@ -156,6 +156,13 @@ fn mistakes(cluster: &Cluster) {
 }
 
 fn nodes(cluster: &Cluster) {
+    // The only pods terminate, and kube-proxy fails their nodes' checks. Their connections go on.
+    let vip = create(cluster, "ending", &[], &json!({ "externalTrafficPolicy": "Local" }))[0];
+    let mut open = crowd(cluster, vip, 80, 20);
+    cluster.set_pods("ending", &PODS.map(Pod::terminating));
+    await_takers(cluster, "ending", 0);
+    assert_eq!(open.count_broken(), 0);
+
     cluster.kubectl("cordon node0");
     await_takers(cluster, "web", 1);
     cluster.kubectl("cordon node1");
@@ -166,7 +173,7 @@ fn nodes(cluster: &Cluster) {
     cluster.kubectl("label node node1 node.kubernetes.io/exclude-from-external-load-balancers-");
     await_takers(cluster, "web", 2);
 
-    cluster.balancers[0].lb("backend drain 10.0.1.1 --service default.web").unwrap();
+    cluster.balancers[0].lb("backend drain node0 --service default.web.80").unwrap();
     cluster.set_service("unrelated", &[], &json!({}));
     eventually("another Service", || !served(cluster, 0, "unrelated").is_empty());
     assert_eq!(served(cluster, 0, "web")[0].backends[0].slots, 0);

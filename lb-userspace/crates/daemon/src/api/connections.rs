@@ -94,7 +94,11 @@ fn has_hung_up(stream: &UnixStream) -> bool {
 }
 
 async fn converse(stream: UnixStream, router: Router, idle_since: IdleSince) {
-    let service = service_fn(move |request| answer(request, router.clone(), idle_since.clone()));
+    let peer = stream.peer_cred().ok();
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(peer);
+        answer(request, router.clone(), idle_since.clone())
+    });
     hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service).await.ok();
 }
 

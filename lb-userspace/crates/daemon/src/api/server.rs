@@ -8,8 +8,8 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use lb_model::api::{
-    BackendVerb, Command, DenyList, DenyVerb, Edit, ExplainQuery, Explanation, Export, FlowQuery, NodeVerb,
-    Receipt, Status, StatusQuery, TableQuery, TableReport, TraceQuery,
+    BackendVerb, Command, DenyList, DenyVerb, Edit, EventList, EventQuery, ExplainQuery, Explanation, Export,
+    FlowQuery, KillReport, NodeVerb, Receipt, Status, StatusQuery, TableQuery, TableReport, TraceQuery,
 };
 use lb_model::problem::{Kind, Problem};
 use serde::de::DeserializeOwned;
@@ -18,7 +18,9 @@ use tokio::sync::mpsc::Receiver;
 use tokio_stream::StreamExt;
 use tokio_stream::wrappers::ReceiverStream;
 
+use super::sender::Sender;
 use crate::handle::Handle;
+use crate::history;
 
 const MAX_REQUEST_KIB: usize = 256;
 /// etcd itself takes less, unless it is told otherwise.
@@ -50,8 +52,8 @@ impl IntoResponse for Failure {
 }
 
 pub async fn serve(listener: UnixListener, daemon: Handle) {
-    let command = |daemon: State<Handle>, command: Result<Command, Problem>| async move {
-        daemon.command(command?).await.map(Json).map_err(Failure)
+    let command = |daemon: State<Handle>, sender: Sender, command: Result<Command, Problem>| async move {
+        daemon.command(command?, sender.0).await.map(Json).map_err(Failure)
     };
     let unknown = || async { Failure(malformed("there is no such route or method").kind(Kind::NotFound)) };
     let router = Router::new()
@@ -61,6 +63,8 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/explain", get(explain))
         .route("/v1/config", get(export))
         .route("/v1/flows", get(flows))
+        .route("/v1/flows/kill", post(kill))
+        .route("/v1/events", get(events))
         .route("/v1/trace", get(trace))
         .route(
             "/v1/node",
@@ -75,22 +79,27 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
         .route("/v1/config/push", post(push).layer(DefaultBodyLimit::max(MAX_PUSH_KIB << 10)))
         .route(
             "/v1/config/recover",
-            post(move |daemon, body| command(daemon, parse(body).map(Command::Recover))),
+            post(move |daemon, sender, body| command(daemon, sender, parse(body).map(Command::Recover))),
         )
         .route("/v1/backend/{verb}", post(backend))
         .route("/v1/deny", get(deny_list))
         .route("/v1/deny/{verb}", post(deny))
         .route(
             "/v1/service/add",
-            post(move |daemon, body| command(daemon, parse(body).map(Edit::AddService).map(Command::Edit))),
+            post(move |daemon, sender, body| {
+                command(daemon, sender, parse(body).map(Edit::AddService).map(Command::Edit))
+            }),
         )
         .route(
             "/v1/service/remove",
-            post(move |daemon, body| {
-                command(daemon, parse(body).map(Edit::RemoveService).map(Command::Edit))
+            post(move |daemon, sender, body| {
+                command(daemon, sender, parse(body).map(Edit::RemoveService).map(Command::Edit))
             }),
         )
-        .route("/v1/reload", post(move |daemon, body| command(daemon, parse(body).map(Command::Reload))))
+        .route(
+            "/v1/reload",
+            post(move |daemon, sender, body| command(daemon, sender, parse(body).map(Command::Reload))),
+        )
         .fallback(unknown)
         .method_not_allowed_fallback(unknown)
         .layer(DefaultBodyLimit::max(MAX_REQUEST_KIB << 10))
@@ -103,7 +112,7 @@ pub async fn serve(listener: UnixListener, daemon: Handle) {
 fn malformed(cause: impl std::fmt::Display) -> Problem {
     Problem::new("the daemon does not understand the request")
         .because(cause)
-        .help("use an lb of the daemon's version, or see the API in docs/commands.md")
+        .help("use an lb of the daemon's version, or see the API in docs/openapi.json")
         .kind(Kind::Usage)
 }
 
@@ -121,11 +130,12 @@ fn parse_within<T: DeserializeOwned>(body: Body, kib: usize) -> Result<T, Proble
 
 async fn backend(
     daemon: State<Handle>,
+    sender: Sender,
     verb: Result<Path<BackendVerb>, PathRejection>,
     body: Body,
 ) -> Reply<Receipt> {
     daemon
-        .command(Command::Edit(Edit::Backend(verb.map_err(malformed)?.0, parse(body)?)))
+        .command(Command::Edit(Edit::Backend(verb.map_err(malformed)?.0, parse(body)?)), sender.0)
         .await
         .map(Json)
         .map_err(Failure)
@@ -133,26 +143,31 @@ async fn backend(
 
 async fn deny(
     daemon: State<Handle>,
+    sender: Sender,
     verb: Result<Path<DenyVerb>, PathRejection>,
     body: Body,
 ) -> Reply<Receipt> {
     let edit = Edit::Deny(verb.map_err(malformed)?.0, parse(body)?);
-    daemon.command(Command::Edit(edit)).await.map(Json).map_err(Failure)
+    daemon.command(Command::Edit(edit), sender.0).await.map(Json).map_err(Failure)
 }
 
 async fn deny_list(daemon: State<Handle>) -> Reply<DenyList> {
     daemon.owner.read(|view| Ok(DenyList::of(&view.config().denied))).await.map(Json).map_err(Failure)
 }
 
-async fn node(daemon: State<Handle>, verb: Result<Path<NodeVerb>, PathRejection>) -> Reply<Receipt> {
-    daemon.command(Command::Node(verb.map_err(malformed)?.0)).await.map(Json).map_err(Failure)
+async fn node(
+    daemon: State<Handle>,
+    sender: Sender,
+    verb: Result<Path<NodeVerb>, PathRejection>,
+) -> Reply<Receipt> {
+    daemon.command(Command::Node(verb.map_err(malformed)?.0), sender.0).await.map(Json).map_err(Failure)
 }
 
-async fn forget(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
-    daemon.forget(parse(body)?).await.map(Json).map_err(Failure)
+async fn forget(daemon: State<Handle>, sender: Sender, body: Body) -> Reply<Receipt> {
+    daemon.forget(parse(body)?, sender.0).await.map(Json).map_err(Failure)
 }
 
-async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
+async fn push(daemon: State<Handle>, sender: Sender, body: Body) -> Reply<Receipt> {
     let is_too_large = body.as_ref().is_err_and(|it| it.status() == StatusCode::PAYLOAD_TOO_LARGE);
     let advice = |problem: Problem| {
         if is_too_large {
@@ -162,7 +177,7 @@ async fn push(daemon: State<Handle>, body: Body) -> Reply<Receipt> {
         }
     };
     daemon
-        .command(Command::Push(parse_within(body, MAX_PUSH_KIB).map_err(advice)?))
+        .command(Command::Push(parse_within(body, MAX_PUSH_KIB).map_err(advice)?), sender.0)
         .await
         .map(Json)
         .map_err(Failure)
@@ -176,6 +191,14 @@ fn stream(lines: Receiver<Vec<u8>>) -> Response {
 
 async fn flows(daemon: State<Handle>, query: Asked<FlowQuery>) -> Result<Response, Failure> {
     daemon.flows(query.map_err(malformed)?.0).await.map(stream).map_err(Failure)
+}
+
+async fn kill(daemon: State<Handle>, sender: Sender, body: Body) -> Reply<KillReport> {
+    crate::kill::kill(&daemon.owner, parse(body)?, sender.0).await.map(Json).map_err(Failure)
+}
+
+async fn events(query: Asked<EventQuery>) -> Reply<EventList> {
+    Ok(Json(EventList { events: history::after(query.map_err(malformed)?.after.unwrap_or(0), usize::MAX) }))
 }
 
 async fn trace(daemon: State<Handle>, query: Asked<TraceQuery>) -> Result<Response, Failure> {

@@ -4,17 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lb_model::api::{Edit, FleetNode, FleetStatus, Push, Receipt, Recover};
+use lb_model::api::{Actor, Edit, FleetNode, FleetStatus, Push, Receipt, Recover};
 use lb_model::change::Change;
 use lb_model::config;
 use lb_model::fleet::Shared;
 use lb_model::problem::{Kind, Problem};
 use lb_model::sharing::Proposal;
-use lb_sources::etcd::Etcd;
+use lb_sources::etcd::{Author, Etcd};
 
 use crate::caller::Caller;
 use crate::owner::{Outcome, Owner};
 use crate::view::View;
+use crate::{history, user};
 
 /// How often a change is worked out again because another came first.
 pub const SWAPS: u32 = 32;
@@ -97,7 +98,7 @@ impl Follower {
     }
 
     /// `lb node forget`. It takes every node of that name that is cut off.
-    pub(crate) async fn forget(&self, selector: &str) -> Result<Receipt, Problem> {
+    pub(crate) async fn forget(&self, selector: &str, actor: &Actor) -> Result<Receipt, Problem> {
         let mut nodes = self.nodes().await.map_err(refused)?;
         nodes.retain(|node| node.id == selector || node.state.name == selector);
         if nodes.is_empty() {
@@ -112,12 +113,13 @@ impl Follower {
                     "a node that is stopped with SIGTERM leaves by itself; after a crash, wait and try again",
                 ));
         }
-        let mut receipt = Receipt::default();
+        let mut receipt = Receipt { changed: true, ..Receipt::default() };
         for node in nodes.iter().filter(|node| node.cut_off) {
             self.etcd.forget(&node.id).await?;
             let change = format!("node {} is forgotten", node.name());
-            tracing::info!("{change}");
-            receipt.changes.push(Change::of_node(change));
+            let change = Change::of_node(change);
+            history::record_changes(std::slice::from_ref(&change), actor);
+            receipt.changes.push(change);
         }
         Ok(receipt)
     }
@@ -125,7 +127,7 @@ impl Follower {
     pub(crate) async fn run(&self, daemon: &Caller) {
         loop {
             let turn = self.turn.lock().await;
-            let (shared, revision) = match self.etcd.pools().await {
+            let (shared, revision, author) = match self.etcd.pools_and_author().await {
                 Ok(read) => read,
                 Err(problem) => {
                     drop(turn);
@@ -134,7 +136,7 @@ impl Follower {
                     continue;
                 }
             };
-            let problem = daemon.ask(|owner| owner.follow(&Arc::new(shared))).await.err();
+            let problem = daemon.ask(|owner| owner.follow(&Arc::new(shared), author)).await.err();
             drop(turn);
             let retry_after = if problem.is_some() { RETRY_REFUSED } else { Duration::MAX };
             self.note(problem);
@@ -142,46 +144,64 @@ impl Follower {
         }
     }
 
-    pub(crate) async fn edit(&self, daemon: &Caller, edit: Edit) -> Result<Outcome, Problem> {
-        self.change(daemon, false, move |owner, read| owner.propose_edit(read, &edit)).await
+    pub(crate) async fn edit(&self, daemon: &Caller, edit: Edit, actor: &Actor) -> Result<Outcome, Problem> {
+        self.change(daemon, actor, false, move |owner, read| owner.propose_edit(read, &edit)).await
     }
 
     pub(crate) async fn push(
         &self,
         daemon: &Caller,
         Push { config, dry_run, reset }: Push,
+        actor: &Actor,
     ) -> Result<Outcome, Problem> {
         let file =
             daemon.read(move |_| config::parse(&config, Path::new("the config"))).await.map(Arc::new)?;
-        self.change(daemon, dry_run, move |owner, read| owner.propose_push(read, &file, reset)).await
+        self.change(daemon, actor, dry_run, move |owner, read| owner.propose_push(read, &file, reset)).await
     }
 
     pub(crate) async fn recover(
         &self,
         daemon: &Caller,
         Recover { keep, dry_run }: Recover,
+        actor: &Actor,
     ) -> Result<Outcome, Problem> {
-        self.change(daemon, dry_run, move |owner, read| owner.propose_recovery(read, keep)).await
+        self.change(daemon, actor, dry_run, move |owner, read| owner.propose_recovery(read, keep)).await
     }
 
     async fn change(
         &self,
         daemon: &Caller,
+        actor: &Actor,
         dry_run: bool,
         propose: impl FnOnce(&mut Owner, &Arc<Shared>) -> Result<Proposal, Problem> + Clone + Send + 'static,
     ) -> Result<Outcome, Problem> {
         let _turn = self.turn.lock().await;
         for swap in 0..SWAPS {
-            let read = Arc::new(self.etcd.pools().await.map_err(refused)?.0);
+            let (read, _, last_author) = self.etcd.pools_and_author().await.map_err(refused)?;
+            let read = Arc::new(read);
+            let author = Author::new(
+                user::on_this_host(actor.user.as_deref().unwrap_or("?")),
+                &read,
+                last_author.as_ref(),
+            );
             let (propose, base) = (propose.clone(), Arc::clone(&read));
-            let Proposal { next, receipt, moves } = daemon.ask(move |owner| propose(owner, &base)).await?;
+            let job = move |owner: &mut Owner| {
+                // What another has changed must be recorded as that one's. The proposal says if it cannot be followed.
+                if last_author.is_some() && !owner.serves(&base) {
+                    owner.follow(&base, last_author).ok();
+                }
+                propose(owner, &base)
+            };
+            let Proposal { next, receipt, moves } = daemon.ask(job).await?;
             let mut outcome = Outcome { receipt, moves, ..Outcome::default() };
             if dry_run {
                 return Ok(outcome);
             }
-            if let Some(stored) = self.etcd.swap_pools(&read, next).await? {
-                outcome.generation =
-                    daemon.ask(|owner| owner.follow(&Arc::new(stored))).await.map_err(|problem| Problem {
+            if let Some(stored) = self.etcd.swap_pools(&read, next, &author).await? {
+                outcome.generation = daemon
+                    .ask(|owner| owner.follow(&Arc::new(stored), Some(author)))
+                    .await
+                    .map_err(|problem| Problem {
                         error: format!("the fleet has the change, but this node has not: {}", problem.error),
                         ..problem
                     })?;

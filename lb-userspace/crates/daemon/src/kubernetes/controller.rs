@@ -84,7 +84,7 @@ impl Drop for Controller {
 /// Hands each new state of the cluster to the owner.
 async fn follow(mut mirror: Mirror, daemon: Caller, contact: Contact) {
     daemon.opened().await;
-    let mut retried = Instant::now();
+    let (mut retried, mut last_problem) = (Instant::now(), None);
     loop {
         let Ok(view) = daemon.view(|_| true).await else { return };
         let (began, found) = (Instant::now(), view.desired.found().clone());
@@ -94,6 +94,7 @@ async fn follow(mut mirror: Mirror, daemon: Caller, contact: Contact) {
             retried = began;
         }
         let problem = match mirror.cluster() {
+            None if found.cluster.as_ref().is_some_and(|it| it.listing > 0) => last_problem.take(),
             None => Some(
                 Problem::new("the API server has not yet listed its Services").help("check that it runs"),
             ),
@@ -102,6 +103,7 @@ async fn follow(mut mirror: Mirror, daemon: Caller, contact: Contact) {
                 daemon.ask(move |owner| owner.follow_cluster(Arc::new(cluster), retry)).await.err()
             }
         };
+        last_problem.clone_from(&problem);
         let pause = if problem.is_some() { RETRY } else { RETRY_REFUSED };
         contact.update(|it| it.unfollowed = mirror.error().or(problem));
         // So a busy cluster takes at most half of the owner's time.

@@ -128,8 +128,11 @@ impl Leader {
         term.written.retain(|_, (_, at)| at.elapsed() < REPEAT);
         let is_due =
             |it: &ClusterService| term.written.get(&it.uid).is_none_or(|(version, _)| *version != it.version);
-        let (mut writes, claims) =
-            Allocator::new(cluster, settings, &term.claims).decide(&base.flaws, is_due, WRITES_AT_ONCE);
+        let (mut writes, claims) = Allocator::new(cluster, settings, &term.claims).decide(
+            (&base.found.forms, &base.flaws),
+            is_due,
+            WRITES_AT_ONCE,
+        );
         if claims.len() > MAX_CLAIMS {
             writes.retain(|write| write.claim().is_none_or(|claim| term.claims.contains(&claim)));
         } else {

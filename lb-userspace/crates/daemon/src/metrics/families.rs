@@ -1,52 +1,12 @@
 //! The metrics. Their names and labels may be added to, and never change or go.
 
-use lb_dataplane::Histogram;
-use lb_model::api::{BackendState, BackendStatus, FleetStatus, KernelPart, Status};
-use lb_model::edit::Untracked;
-use lb_model::plan::Health;
+use lb_model::api::{FleetStatus, KernelPart, ServiceStatus, Status};
 
 use super::text::{Labels, Text};
+use crate::view::View;
 
-type OfBackend = (&'static str, &'static str, fn(&BackendStatus) -> u64);
-
-const OF_BACKENDS: &[OfBackend] = &[
-    ("backend_packets_total", "Packets sent to the backend.", |it| it.packets),
-    ("backend_bytes_total", "Bytes of clients' IP packets sent to the backend.", |it| it.bytes),
-    ("backend_new_flows_total", "Flows that began with the backend.", |it| it.new_flows),
-    ("backend_flows", "Live flows of the backend.", |it| it.flows.into()),
-    ("backend_idle_flows", "Flows of the backend that are silent past idle_timeout.", |it| {
-        it.idle_flows.into()
-    }),
-    ("backend_open_flows", "Live flows of the backend that have not been closed.", |it| it.open_flows.into()),
-    ("backend_max_flows", "The backend's max_flows, or 0.", |it| it.max_flows.unwrap_or(0).into()),
-    ("backend_remembered_clients", "Clients that persistence returns to the backend.", |it| {
-        it.remembered_clients.into()
-    }),
-    ("backend_unanswering", "1 while no connection through NAT gets the backend's answer.", |it| {
-        it.is_unanswering().into()
-    }),
-    ("backend_backup", "1 if the backend is a backup.", |it| it.backup.into()),
-    ("backend_untracked", "1 if the backend may have live flows that the flow table lacks.", |it| {
-        (it.untracked_flows == Untracked::Live).into()
-    }),
-    ("backend_draining_seconds", "How long the backend has been draining, or 0.", |it| {
-        it.draining_seconds.unwrap_or(0)
-    }),
-    ("backend_slots", "Slots of the lookup table that the backend owns.", |it| it.slots.into()),
-    ("backend_weight", "The backend's weight.", |it| it.weight.0.into()),
-    ("backend_up", "1 if the backend has a next hop, and passes its checks or has none.", |it| {
-        (matches!(it.health, Health::Up | Health::Unchecked) && it.next_hop.is_some()).into()
-    }),
-    (
-        "backend_route_warnings",
-        "Warnings about the route to the backend, as of a gateway that is lost.",
-        |it| it.next_hop.as_ref().map_or(0, |hop| hop.caveats.len() as u64),
-    ),
-    ("backend_handshakes_failing", "1 while its handshakes do not finish, and its peers' do.", |it| {
-        it.failing_handshakes.is_some().into()
-    }),
-    ("backend_draining", "1 if the backend is draining.", |it| (it.state == BackendState::Draining).into()),
-];
+/// Every service has this series of drops from its start.
+const NO_BACKEND: &str = "no_backend";
 
 fn label(name: &str, value: impl std::fmt::Display) -> Labels {
     Labels::default().and(name, value)
@@ -93,6 +53,21 @@ fn readiness(text: &mut Text, status: &Status) {
     );
 }
 
+/// A series appears with its first drop, since all of them would be 16 for each service.
+fn service_drops(text: &mut Text, status: &Status) {
+    let of_service = |it: &ServiceStatus| -> Vec<_> {
+        let always = (!it.drops.contains_key(NO_BACKEND)).then_some((NO_BACKEND, 0));
+        let drops = it.drops.iter().map(|(reason, &count)| (reason.as_str(), count)).chain(always);
+        drops.map(|(reason, count)| (label("service", &it.name).and("reason", reason), count)).collect()
+    };
+    let drops: Vec<_> = status.services.iter().flat_map(of_service).collect();
+    text.family(
+        "service_drops_total",
+        "Packets for the service that were dropped.",
+        drops.iter().map(|(labels, count)| (labels, *count)),
+    );
+}
+
 fn fleet(text: &mut Text, fleet: &FleetStatus) {
     text.single(
         "fleet_revision",
@@ -111,7 +86,7 @@ fn fleet(text: &mut Text, fleet: &FleetStatus) {
     );
 }
 
-pub fn render(status: &Status, build_times: &Histogram) -> String {
+pub fn render(status: &Status, view: &View) -> String {
     let mut text = Text::default();
     let mut labelled = |name, help, samples: Vec<(Labels, u64)>| {
         text.family(name, help, samples.iter().map(|(labels, value)| (labels, *value)));
@@ -149,13 +124,8 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
     super::discovery::render(&mut text, status);
     super::sync::render(&mut text, status);
 
-    let backends = status.services.iter().flat_map(|service| {
-        service.backends.iter().map(|it| (label("service", &service.name).and("backend", it.backend()), it))
-    });
-    let backends: Vec<_> = backends.collect();
-    for (name, help, value) in OF_BACKENDS {
-        text.family(name, help, backends.iter().map(|(labels, backend)| (labels, value(backend))));
-    }
+    service_drops(&mut text, status);
+    super::backends::render(&mut text, status, view);
 
     let table = &status.flow_table;
     text.single(
@@ -168,6 +138,11 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
         "state_saved",
         "1 if the state directory holds what the daemon serves.",
         status.store_error.is_none(),
+    );
+    text.single(
+        "events_saved",
+        "1 if the state directory has the latest events.",
+        status.events_error.is_none(),
     );
     text.single(
         "log_dropped_lines_total",
@@ -205,10 +180,10 @@ pub fn render(status: &Status, build_times: &Histogram) -> String {
     if let Some(status) = &status.fleet {
         fleet(&mut text, status);
     }
-    text.histogram(
+    text.histograms(
         "table_build_duration_seconds",
         "The time that building a lookup table takes.",
-        build_times,
+        [(Labels::default(), &view.build_times)],
     );
     text.0
 }

@@ -1,9 +1,11 @@
-//! `--metrics`: Prometheus metrics, and the two probes of an orchestrator.
+//! `--metrics`: Prometheus metrics, the status page, and the two probes of an orchestrator.
 //! Uses `handle` and `log`.
 
 mod access;
+mod backends;
 mod discovery;
 mod families;
+mod page;
 mod programs;
 mod server;
 mod sync;

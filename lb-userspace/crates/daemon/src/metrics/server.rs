@@ -17,13 +17,14 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Mutex;
 use tokio::task::JoinHandle;
 
-use super::families;
+use super::{families, page};
 use crate::handle::Handle;
+use crate::view::View;
 
 /// One more ends the oldest, so that idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_LIMIT: Duration = Duration::from_secs(30);
-/// Metrics cost a scan of the flow table, so they are made no more often than this.
+/// The metrics and the page's data each cost a scan of the flow table, so they are made no more often than this.
 const FRESH: Duration = Duration::from_secs(1);
 
 #[derive(Deserialize)]
@@ -33,9 +34,21 @@ struct ReadyQuery {
     service: Option<String>,
 }
 
+const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// The page may use only what this port serves, and no text can become a script.
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'";
+
+/// An answer that is made from the status.
+#[derive(Clone, Copy)]
+enum Report {
+    Metrics,
+    Overview,
+}
+
 struct Server {
     daemon: Handle,
-    last: Mutex<Option<(Instant, Bytes)>>,
+    /// By `Report`.
+    last: [Mutex<Option<(Instant, Bytes)>>; 2],
 }
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener, Problem> {
@@ -53,7 +66,7 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener, Problem> {
 }
 
 pub async fn serve(listener: TcpListener, daemon: Handle) {
-    let server = Arc::new(Server { daemon, last: Mutex::default() });
+    let server = Arc::new(Server { daemon, last: <_>::default() });
     let mut connections: Vec<JoinHandle<_>> = Vec::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -85,23 +98,36 @@ impl Server {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
+        let mut kind = METRICS_TYPE;
         let (status, body) = match request.uri().path() {
             _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
                 (StatusCode::METHOD_NOT_ALLOWED, "this port is read-only\n".into())
             }
             "/healthz" => probe(self.daemon.owner.is_stuck().then_some("stuck")),
             "/readyz" => self.readiness(request.uri()),
-            // In a task of its own, or clients that hang up could start scan after scan.
-            "/metrics" => match tokio::spawn(self.metrics()).await {
-                Ok(Ok(text)) => (StatusCode::OK, text),
-                _ => probe(Some("cannot read the data path")),
+            "/metrics" => self.report(Report::Metrics).await,
+            "/overview.json" => {
+                kind = "application/json";
+                self.report(Report::Overview).await
+            }
+            path => match page::file(path) {
+                Some((its_kind, text)) => {
+                    kind = its_kind;
+                    (StatusCode::OK, text.into())
+                }
+                None => (StatusCode::NOT_FOUND, "ask for /, /metrics, /healthz or /readyz\n".into()),
             },
-            _ => (StatusCode::NOT_FOUND, "ask for /metrics, /healthz or /readyz\n".into()),
         };
         let mut response = Response::new(Full::new(body));
         *response.status_mut() = status;
-        let kind = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
-        response.headers_mut().insert(header::CONTENT_TYPE, kind);
+        for (name, value) in [
+            (header::CONTENT_TYPE, kind),
+            (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-store"),
+        ] {
+            response.headers_mut().insert(name, header::HeaderValue::from_static(value));
+        }
         Ok(response)
     }
 
@@ -116,14 +142,26 @@ impl Server {
         }
     }
 
-    async fn metrics(self: Arc<Self>) -> Result<Bytes, Problem> {
-        let mut last = self.last.lock().await;
+    async fn report(self: Arc<Self>, report: Report) -> (StatusCode, Bytes) {
+        // In a task of its own, or clients that hang up could start scan after scan.
+        match tokio::spawn(self.render(report)).await {
+            Ok(Ok(text)) => (StatusCode::OK, text),
+            _ => probe(Some("cannot read the data path")),
+        }
+    }
+
+    async fn render(self: Arc<Self>, report: Report) -> Result<Bytes, Problem> {
+        let mut last = self.last[report as usize].lock().await;
         if let Some((_, text)) = last.as_ref().filter(|(made, _)| made.elapsed() < FRESH) {
             return Ok(text.clone());
         }
         let status = self.daemon.status(StatusQuery::default()).await?;
-        let text =
-            self.daemon.owner.read(move |view| Ok(families::render(&status, &view.build_times))).await?;
+        let is_stuck = self.daemon.owner.is_stuck();
+        let render = move |view: &View| match report {
+            Report::Metrics => Ok(families::render(&status, view)),
+            Report::Overview => Ok(page::overview(&status, is_stuck)),
+        };
+        let text = self.daemon.owner.read(render).await?;
         Ok(last.insert((Instant::now(), text.into())).1.clone())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 
-use lb_dataplane::{BOUNDS, Histogram};
+use lb_model::histogram::{BOUNDS, Histogram};
 
 #[derive(Default)]
 pub struct Text(pub String);
@@ -55,13 +55,20 @@ impl Text {
         self.family(name, help, [(&Labels::default(), value.into())]);
     }
 
-    pub fn histogram(&mut self, name: &str, help: &str, histogram: &Histogram) {
+    pub fn histograms<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        all: impl IntoIterator<Item = (Labels, &'a Histogram)>,
+    ) {
         self.head(name, "histogram", help);
-        let buckets = BOUNDS.iter().map(f64::to_string).zip(histogram.within);
-        for (bound, count) in buckets.chain([("+Inf".to_owned(), histogram.count)]) {
-            self.sample(&format!("{name}_bucket"), &Labels::default().and("le", bound), count);
+        for (labels, histogram) in all {
+            let buckets = BOUNDS.iter().map(f64::to_string).zip(histogram.within);
+            for (bound, count) in buckets.chain([("+Inf".to_owned(), histogram.count)]) {
+                self.sample(&format!("{name}_bucket"), &labels.clone().and("le", bound), count);
+            }
+            self.sample(&format!("{name}_sum"), &labels, histogram.sum.as_secs_f64());
+            self.sample(&format!("{name}_count"), &labels, histogram.count);
         }
-        self.sample(&format!("{name}_sum"), &Labels::default(), histogram.sum.as_secs_f64());
-        self.sample(&format!("{name}_count"), &Labels::default(), histogram.count);
     }
 }

@@ -8,12 +8,14 @@ use anyhow::Result;
 use lb_dataplane::{DataPath, FlowCounts, Placed, Placement};
 use lb_host::net::Topology;
 use lb_host::net::address::HostAddress;
+use lb_model::api::{Event, EventKind};
 use lb_model::config::{Announce, Prefix};
 use lb_model::plan::{Member, NatPlan, Pool, Pools};
 use lb_model::readiness::{Cause, InterfaceFacts, NatCapacity, NodeFacts, Readiness, ServiceFacts, Subnet};
 use lb_model::state::State;
 
 use super::{Kernel, nat_room};
+use crate::history;
 
 /// What the maps hold.
 #[derive(Clone, Copy)]
@@ -167,11 +169,20 @@ fn log_changes(before: &Readiness, now: &Readiness, pools: &Pools) {
         (_, Some(obstacle)) if now.is_node_at_fault() => {
             if !matches!(obstacle.cause, Cause::Starting | Cause::Stopping) {
                 tracing::warn!(cause = %obstacle.cause, reason = obstacle.text, "this node is not serving");
+                if of_node(before) != Some(obstacle.cause) {
+                    history::record(Event::new(
+                        EventKind::Readiness,
+                        format!("this node is not serving: {obstacle}"),
+                    ));
+                }
             }
             return;
         }
         (None | Some(Cause::Starting), _) | (_, Some(_)) => {}
-        (Some(_), None) => tracing::info!("this node is serving again"),
+        (Some(_), None) => {
+            tracing::info!("this node is serving again");
+            history::record(Event::new(EventKind::Readiness, "this node is serving again"));
+        }
     }
     for pool in pools.iter() {
         let service = &pool.service.name;
@@ -179,8 +190,16 @@ fn log_changes(before: &Readiness, now: &Readiness, pools: &Pools) {
         match (was, now.obstacle_of(pool.key)) {
             (_, Some(obstacle)) if was.is_none_or(|was| was.cause != obstacle.cause) => {
                 tracing::warn!(%service, cause = %obstacle.cause, reason = obstacle.text, "not serving");
+                history::record(Event::of_service(
+                    EventKind::Readiness,
+                    service,
+                    format!("not serving: {obstacle}"),
+                ));
             }
-            (Some(_), None) => tracing::info!(%service, "serving"),
+            (Some(_), None) => {
+                tracing::info!(%service, "serving");
+                history::record(Event::of_service(EventKind::Readiness, service, "serving"));
+            }
             _ => {}
         }
     }

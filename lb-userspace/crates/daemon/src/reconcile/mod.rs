@@ -1,5 +1,5 @@
 //! Makes the maps, the links, and the host's addresses and routes match the state. Every change reaches them by
-//! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox` and `sync`.
+//! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox`, `history` and `sync`.
 
 pub mod admission;
 mod assessor;
@@ -17,8 +17,9 @@ mod sweeper;
 
 pub use handshakes::FailingHandshakes;
 pub use kernel::Kernel;
-pub use observer::Observer;
+pub use observer::{Meters, Observer};
 pub use peering::Peering;
 pub use reconciler::Reconciler;
 pub use repairs::Repairs;
 pub use routes::Routes;
+pub use sweeper::resets;

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use lb_host::health::{self, Checker, Checks, Probe};
+use lb_host::health::{self, CheckTimes, Checker, Checks, Meter, Probe};
 use lb_host::net::route::Route;
 use lb_host::net::{self, Hops, NeighbourUpdate, Neighbours, Netlink, Router, TooBig, Topology};
 use lb_host::programs::Programs;
+use lb_model::api::{Event, EventKind};
 use lb_model::config::{BackendAddress, Config, Service};
 use lb_model::hop::{Hop, Mac, Reach, VipAddresses};
 use lb_model::plan::{self, Health, HostPorts, Member, NatPlan, Pool, PoolKey, Pools};
@@ -17,14 +18,19 @@ use lb_model::problem::Problem;
 use lb_model::reason::Reason;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::history;
 use crate::inbox::Inbox;
 
 type Probes = FxHashMap<BackendAddress, Arc<[Arc<Probe>]>>;
+
+/// Those of a pool's probes. Unlike the probes, they can be held without keeping a check running.
+pub type Meters = Arc<FxHashMap<BackendAddress, Vec<Arc<Meter>>>>;
 
 struct Probed {
     /// As it was when last observed.
     pool: Arc<Pool>,
     probes: Probes,
+    meters: Meters,
 }
 
 impl Probed {
@@ -151,6 +157,14 @@ impl Observer {
         self.hops.record(neighbour_updates, reports, &self.topology);
     }
 
+    pub fn meters(&self) -> FxHashMap<PoolKey, Meters> {
+        self.probed.iter().map(|(&key, probed)| (key, Arc::clone(&probed.meters))).collect()
+    }
+
+    pub fn check_times(&self) -> CheckTimes {
+        self.checker.times()
+    }
+
     /// Has the next `observe` look at every pool.
     pub fn mark_stale(&mut self) {
         self.is_stale = true;
@@ -201,7 +215,10 @@ impl Observer {
                 if old.get(&pool.key).is_some_and(|it| it.fits(pool)) { old.remove(&pool.key) } else { None };
             let probed = kept.unwrap_or_else(|| {
                 newly_probed.insert(pool.key);
-                Probed { pool: Arc::clone(pool), probes: start_probes(&mut self.checker, pool) }
+                let probes = start_probes(&mut self.checker, pool);
+                let meters =
+                    probes.iter().map(|(&backend, all)| (backend, all.iter().map(|it| it.meter()).collect()));
+                Probed { pool: Arc::clone(pool), meters: Arc::new(meters.collect()), probes }
             });
             self.probed.insert(pool.key, probed);
         }
@@ -270,7 +287,7 @@ fn update(
         member.apply_recheck(health::results_since(probes, recheck.since));
     }
     if member.health != before {
-        log_health(service, member);
+        log_health(service, member, before);
         if member.health == Health::Down {
             hops.doubt(address.ip);
         }
@@ -283,6 +300,16 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
     match (&member.reach, reach) {
         (before, Reach::Lost(reason)) if before != reach => {
             tracing::warn!(%service, %backend, reason = reason.text(), "no next hop");
+            history::record(Event::of_backend(
+                EventKind::Health,
+                service,
+                backend,
+                format!("no next hop: {reason}"),
+            ));
+        }
+        (Reach::Lost(_), Reach::Found(hop)) => {
+            tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
+            history::record(Event::of_backend(EventKind::Health, service, backend, "has a next hop again"));
         }
         (Reach::Resolving | Reach::Inherited, _) => {}
         (before, Reach::Found(hop)) if before.hop().map(essence) != Some(essence(hop)) => {
@@ -292,8 +319,17 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
     }
 }
 
-fn log_health(service: &Service, member: &Member) {
+fn log_health(service: &Service, member: &Member, before: Health) {
     let (service, backend) = (&service.name, member.backend.address);
+    let record = |text| history::record(Event::of_backend(EventKind::Health, service, backend, text));
+    match member.health {
+        Health::Down => {
+            record(member.failure.as_ref().map_or_else(|| "down".into(), |why| format!("down: {why}")))
+        }
+        // A backend's first result is no news if it is good.
+        Health::Up if before == Health::Down => record("up again".into()),
+        _ => {}
+    }
     match member.health {
         Health::Down => {
             tracing::warn!(%service, %backend, reason = member.failure.as_ref().map(Reason::text), "backend is down");

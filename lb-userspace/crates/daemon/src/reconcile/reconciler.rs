@@ -121,6 +121,10 @@ impl Reconciler {
         &self.observer.topology
     }
 
+    pub fn observer(&self) -> &Observer {
+        &self.observer
+    }
+
     pub fn programs(&self) -> Option<&Arc<Programs>> {
         self.observer.programs.as_ref()
     }

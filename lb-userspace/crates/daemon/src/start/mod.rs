@@ -15,6 +15,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use lb_dataplane::{DataPath, HeadStart, Links, Maps, Pins, Role, Writer};
 use lb_host::net::Topology;
+use lb_model::api::{Event, EventKind};
 use lb_model::config::{Config, XdpMode};
 use lb_model::desired::Desired;
 use lb_model::discovery;
@@ -46,7 +47,7 @@ use crate::source::Blank;
 use crate::storage::{Node, Storage};
 use crate::supervisor::Supervisor;
 use crate::view::{Following, View};
-use crate::{detach, metrics};
+use crate::{detach, history, metrics};
 
 pub fn run(options: Options) -> Result<()> {
     // A bad config is reported even to a user who could not have run it.
@@ -93,14 +94,14 @@ pub fn run(options: Options) -> Result<()> {
     let exit = owner.serve();
     drop(socket);
     if exit == Ok(Exit::KeepForwarding) {
-        tracing::info!("stopped; the data path keeps forwarding");
+        log_end("stopped; the data path keeps forwarding");
     } else {
         let Kernel { pins, links, .. } = owner.kernel_mut();
         detach::remove_all(pins, links)?;
         controller.into_iter().for_each(Controller::resign);
         leave.send(()).ok();
         reporter.map(|reporter| runtime.block_on(reporter));
-        tracing::info!("detached and stopped");
+        log_end("detached and stopped");
     }
     drop(context);
     runtime.shutdown_background();
@@ -147,6 +148,7 @@ fn start(
     let routes = Routes::adopt(&[&*before.attached, &topology.attached].concat())?;
     let socket = ControlSocket::bind(&places.socket, socket_group)?;
     let mut storage = Storage::new(Store::open(&places.state_dir)?);
+    history::start(&places.state_dir).context("cannot start threads")?;
     let pins = pins.map_or_else(|| Pins::create(&places.pin_dir), Ok)?;
     let wanted: Vec<_> = topology.attached_links().collect();
     let built = inbox.clone();
@@ -240,7 +242,18 @@ fn start_readers(data_path: &mut DataPath, logs_drops: bool) -> Result<()> {
     Ok(())
 }
 
+fn log_end(text: &str) {
+    history::record(Event::new(EventKind::Daemon, text));
+    history::flush();
+    tracing::info!("{text}");
+}
+
 fn log_start(reconciler: &Reconciler, is_fresh: bool) {
+    let how = if is_fresh { "with a new data path" } else { "and took over the running data path" };
+    history::record(Event::new(
+        EventKind::Daemon,
+        format!("version {} started, {how}", env!("CARGO_PKG_VERSION")),
+    ));
     let (kernel, desired) = (reconciler.kernel(), &reconciler.state().desired);
     for attachment in kernel.links.attachments() {
         let interface =

@@ -1,7 +1,7 @@
 //! The signals that stop the daemon or reload it.
 
 use anyhow::Result;
-use lb_model::api::{Command, Reload};
+use lb_model::api::{Command, EventSource, Reload};
 use lb_model::problem::Problem;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -25,7 +25,7 @@ pub fn watch(handle: &Handle) -> Result<()> {
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             if let Err(Problem { error, cause, help, .. }) =
-                handle.command(Command::Reload(Reload::default())).await
+                handle.command(Command::Reload(Reload::default()), EventSource::Signal.into()).await
             {
                 tracing::error!(error, cause, help, "reload refused; nothing changed");
             }

@@ -1,12 +1,16 @@
 //! `lb explain`: where a flow goes, and why.
 
+use std::net::IpAddr;
+
 use lb_common::clock::Time;
 use lb_common::entry::{Entry, State};
 use lb_common::flow::{Flow, Ports};
 use lb_common::rules::{FlowDecision, is_idle};
 use lb_common::table::Slot;
 use lb_model::api::{ExplainQuery, Explanation, TrackedFlow};
-use lb_model::config::{Affinity, BackendAddress, Pick, Tracking, Unmatched, WhenAllDown};
+use lb_model::config::{
+    Affinity, BackendAddress, Pick, PortRange, ServiceName, Tracking, Unmatched, Vip, WhenAllDown,
+};
 use lb_model::plan::{Member, Pool, Recipe, Selection};
 use lb_model::problem::{Kind, Problem};
 
@@ -15,9 +19,10 @@ use crate::view::View;
 impl View {
     pub fn explain(
         &self,
-        &ExplainQuery { source, vip, owners }: &ExplainQuery,
+        &ExplainQuery { source, ref vip, owners }: &ExplainQuery,
     ) -> Result<Explanation, Problem> {
         let client = source.ip().to_canonical();
+        let vip = self.vip_for(vip, client)?;
         let port = vip
             .ports
             .single()
@@ -54,8 +59,11 @@ impl View {
             (Some((_, backend, FlowDecision::Stay)), _) => {
                 (Some(backend), "the flow table keeps this flow with its backend")
             }
+            (Some((_, backend, FlowDecision::Reset)), _) if backend.ip.is_unspecified() => {
+                (None, "it has been killed, so its next packet is reset")
+            }
             (Some((.., FlowDecision::Reset)), _) => {
-                (None, "its backend is down or past its drain_timeout, so the flow is reset")
+                (None, "its backend is down or past its drain_timeout or deadline, so the flow is reset")
             }
             _ if found.remembered.is_some() => {
                 (found.remembered, "persistence returns its client to this backend")
@@ -101,18 +109,33 @@ impl View {
             slot: found.slot.index(),
             backend,
             slot_owner: found.owner,
+            backend_name: backend.and_then(|it| pool.member(it)?.backend.name.clone()),
+            vip: Some(vip),
             remembered_backend: found.remembered,
-            flow: found.tracked.map(|(entry, backend, _)| TrackedFlow {
-                backend,
-                state: state_of(entry, now).into(),
-                nat_source: found.nat_source,
-                synced: self.flow_sync.as_ref().map(|node| node.has_told(&flow)),
+            flow: found.tracked.filter(|it| !it.1.ip.is_unspecified()).map(|(entry, backend, _)| {
+                TrackedFlow {
+                    backend,
+                    state: state_of(entry, now).into(),
+                    nat_source: found.nat_source,
+                    synced: self.flow_sync.as_ref().map(|node| node.has_told(&flow)),
+                }
             }),
             discovered_from: backend.and_then(|backend| discovered_from(pool, backend)),
             refused_by,
             why,
             owners: owners.map(|count| self.owners(pool, found.slot, found.owner, count)).transpose()?,
         })
+    }
+
+    /// A service's name stands for its first VIP of the client's family, and that for its first address and port.
+    fn vip_for(&self, selector: &str, client: IpAddr) -> Result<Vip, Problem> {
+        if selector.parse::<ServiceName>().is_err() || selector.parse::<IpAddr>().is_ok() {
+            return selector.parse().map_err(|problem: Problem| problem.kind(Kind::Usage));
+        }
+        let vips = &self.config().select(selector)?.vips;
+        let vip = vips.iter().find(|vip| vip.prefix().is_ipv4() == client.is_ipv4()).unwrap_or(&vips[0]);
+        let port = vip.ports.first.max(1);
+        Ok(Vip::new(vip.prefix().first_host(), vip.protocol, PortRange { first: port, last: port }))
     }
 
     /// The slot's owner, and then the owner in each table that is built as one more of them fails.

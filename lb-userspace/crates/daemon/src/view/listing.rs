@@ -6,7 +6,7 @@ use lb_common::backend::BackendId;
 use lb_common::clock::Time;
 use lb_dataplane::ListedFlow;
 use lb_model::api::{FlowQuery, FlowReport, NodeReport};
-use lb_model::config::{BackendAddress, Service, Tracking, protocol_word};
+use lb_model::config::{Backend, Service, Tracking, protocol_word};
 use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem};
 use rustc_hash::FxHashMap;
@@ -16,11 +16,18 @@ use crate::view::View;
 
 const BATCH_BYTES: usize = 64 << 10;
 
+/// For the filters that `View::backends` does not apply.
+pub fn lets_through(query: &FlowQuery, listed: &ListedFlow) -> bool {
+    query.client.is_none_or(|network| network.contains(&IpAddr::from(listed.flow.client)))
+        && query.client_port.is_none_or(|port| port == listed.flow.ports.client())
+        && query.idle_seconds.is_none_or(|seconds| u64::from(listed.silence.0) >= seconds)
+}
+
 impl View {
     /// Fails if a filter names what does not exist, as an empty answer would mislead.
     pub(crate) fn admit(&self, query: &FlowQuery) -> Result<(), Problem> {
         query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
-        match query.backend.filter(|_| self.backends(query).is_empty()) {
+        match query.backend.as_ref().filter(|_| self.backends(query).is_empty()) {
             Some(backend) => {
                 Err(Problem::new(format!("no service that was asked for has backend {backend}"))
                     .help("`lb status` lists the backends")
@@ -31,16 +38,16 @@ impl View {
     }
 
     /// Those that the filters let through.
-    pub(crate) fn backends(&self, query: &FlowQuery) -> FxHashMap<BackendId, (&Service, BackendAddress)> {
+    pub(crate) fn backends(&self, query: &FlowQuery) -> FxHashMap<BackendId, (&Service, &Backend)> {
         let selected =
             query.service.as_deref().map(|selector| self.config().select(selector).ok().map(|it| &it.name));
         let pools =
             self.pools().filter(|(pool, _)| selected.is_none_or(|name| name == Some(&pool.service.name)));
         let all = pools.flat_map(|(pool, placed)| {
             let members = placed.join(pool);
-            members.map(|(member, placed)| (placed.id, (&*pool.service, member.backend.address)))
+            members.map(|(member, placed)| (placed.id, (&*pool.service, &member.backend)))
         });
-        all.filter(|(_, (_, address))| query.backend.is_none_or(|it| it.covers(*address))).collect()
+        all.filter(|(_, (_, backend))| query.backend.as_ref().is_none_or(|it| it.picks(backend))).collect()
     }
 
     /// Gives `send` batches of lines, until it returns false.
@@ -51,7 +58,7 @@ impl View {
             |id| backends.contains_key(&id),
             |listed| {
                 let (flow, (service, backend)) = (listed.flow, backends[&listed.entry.backend()]);
-                if query.client.is_some_and(|network| !network.contains(&IpAddr::from(flow.client))) {
+                if !lets_through(query, &listed) {
                     return true;
                 }
                 let report = FlowReport {
@@ -59,7 +66,9 @@ impl View {
                     protocol: protocol_word(flow.protocol).into(),
                     client: SocketAddr::new(flow.client.into(), flow.ports.client()),
                     vip: SocketAddr::new(flow.vip.into(), flow.ports.service()),
-                    backend,
+                    backend: backend.address,
+                    backend_name: backend.name.clone(),
+                    idle_seconds: listed.silence.0,
                     state: state_of(listed.entry, now).into(),
                     follows_table: listed.follows_table,
                     nat_source: listed.nat_source,

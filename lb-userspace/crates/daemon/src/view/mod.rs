@@ -4,34 +4,35 @@
 mod access;
 mod explain;
 mod listing;
+mod services;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use lb_dataplane::{
-    Clock, FailureCounts, FlowCounts, Generation, Histogram, Maps, Placed, PlacedBackend, Placement,
-};
+use lb_dataplane::{Clock, FailureCounts, Generation, Maps, Placed, Placement};
+use lb_host::health::CheckTimes;
 use lb_host::net;
 use lb_host::programs::Programs;
 use lb_model::api::{
-    BackendState, BackendStatus, FlowTableStatus, InterfaceStatus, NatTableStatus, NextHop, NextProgram,
-    PeerStatus, SendFailures, ServiceStatus, Status, StatusQuery, TableQuery, TableReport,
+    FlowTableStatus, InterfaceStatus, NatTableStatus, NextProgram, PeerStatus, SendFailures, ServiceStatus,
+    Status, StatusQuery, TableQuery, TableReport,
 };
 use lb_model::change::Change;
-use lb_model::config::{Announce, Check, Config, Keyword, Prefix, XdpMode};
+use lb_model::config::{Announce, Config, Prefix, XdpMode};
 use lb_model::desired::Desired;
 use lb_model::fleet::Conflict;
-use lb_model::plan::{self, Health, Member, Pool, Pools, Selection, Tier};
+use lb_model::histogram::Histogram;
+use lb_model::plan::{self, Member, Pool, PoolKey, Pools, Selection};
 use lb_model::problem::Problem;
 use lb_model::readiness::{Obstacle, Readiness};
-use lb_model::reason::Reason;
 use rustc_hash::FxHashMap;
 use tokio::sync::watch;
 
+pub use self::listing::lets_through;
 use crate::dns::Reports;
-use crate::reconcile::{FailingHandshakes, Reconciler, Repairs};
-use crate::sync;
+use crate::reconcile::{FailingHandshakes, Meters, Reconciler, Repairs};
+use crate::{history, sync};
 
 /// None until the first results are in.
 pub type Views = watch::Receiver<Option<Arc<View>>>;
@@ -73,6 +74,8 @@ pub struct View {
     pub(super) generation: Generation,
     pub(super) following: Following,
     pub build_times: Histogram,
+    pub check_times: CheckTimes,
+    meters: FxHashMap<PoolKey, Meters>,
     pub(super) maps: Arc<Maps>,
     pub(super) clock: Arc<Clock>,
 }
@@ -130,6 +133,8 @@ impl View {
             generation: kernel.writer.generation(),
             following,
             build_times: kernel.writer.build_times(),
+            check_times: reconciler.observer().check_times(),
+            meters: reconciler.observer().meters(),
             maps: Arc::clone(&kernel.data_path.maps),
             clock: Arc::clone(&kernel.data_path.clock),
         }
@@ -219,6 +224,7 @@ impl View {
             fleet: None,
             kubernetes: None,
             store_error: self.following.store_error.clone(),
+            events_error: history::error(),
             repairs: self.repairs.status(),
             programs: self.programs.as_ref().map(|it| it.status(self.config())),
             interfaces: self.interfaces(),
@@ -258,107 +264,6 @@ impl View {
         self.interfaces.iter().map(complete).collect()
     }
 
-    fn service(
-        &self,
-        pool: &Pool,
-        placed: &Placed,
-        counts: &FlowCounts,
-        query: &StatusQuery,
-    ) -> ServiceStatus {
-        let (service, selection) = (&pool.service, Selection::of(pool));
-        let backend = |(member, placed): (&Member, &PlacedBackend)| {
-            let (flows, traffic) = (counts.of(placed.id), self.maps.cpus.traffic_of(placed.id));
-            let reason = selection.exclusion(member).map(|exclusion| exclusion.reason());
-            let reason = reason
-                .or_else(|| (placed.slots == 0).then(|| Reason::other("its share is less than one slot")));
-            let failure = if member.health == Health::Down { member.failure.as_ref() } else { None };
-            BackendStatus {
-                address: member.backend.address.ip,
-                port: member.backend.address.port,
-                weight: member.backend.weight,
-                backup: member.backend.backup,
-                discovered: member.backend.discovered,
-                max_flows: member.backend.max_flows.map(Into::into),
-                server_id: member.backend.server_id.as_ref().map(ToString::to_string),
-                own_host: member.is_own_host(),
-                state: if member.is_draining() { BackendState::Draining } else { BackendState::Active },
-                health: member.health,
-                checks: member.backend.checks.as_ref().map(|_| kinds(&service.checks_of(&member.backend))),
-                reason: reason.as_ref().map(Reason::to_string),
-                reason_kind: reason.as_ref().map(Reason::kind),
-                failure: failure.map(Reason::to_string),
-                failure_kind: failure.map(Reason::kind),
-                next_hop: member.hop(service).map(|hop| NextHop {
-                    interface: hop.way.interface.to_string(),
-                    gateway: hop.way.gateway,
-                    mac: hop.mac.to_string(),
-                    mtu: hop.mtu,
-                    source: Some(hop.way.source),
-                    vrf: hop.way.routing.vrf.and_then(|index| self.link_names.get(&index).cloned()),
-                    caveats: hop.way.routing.caveats.clone(),
-                }),
-                warning: plan::flaw(service, member),
-                failing_handshakes: self
-                    .failing_handshakes
-                    .lock()
-                    .get(&(pool.key, member.backend.address))
-                    .copied(),
-                awaits_check: member.recheck.is_some(),
-                ramp: member.ramp_percent(),
-                slots: placed.slots,
-                flows: flows.live,
-                idle_flows: flows.idle,
-                open_flows: flows.open,
-                closed_flows: flows.closed,
-                remembered_clients: flows.clients,
-                answered_flows: flows.answered,
-                unanswered_flows: flows.unanswered,
-                drain_timed_out: member.drain.has_timed_out,
-                udp_flows: flows.udp,
-                answered_udp_flows: flows.udp_answered,
-                untracked_flows: flows.untracked,
-                draining_seconds: self.maps.drains.draining_for(placed.id).map(|it| it.as_secs()),
-                new_flows: traffic.new_flows,
-                packets: traffic.packets,
-                bytes: traffic.bytes,
-            }
-        };
-        let members = placed.join(pool);
-        let members =
-            members.filter(|(member, _)| query.backend.is_none_or(|it| it.covers(member.backend.address)));
-        let (departed, members): (Vec<_>, Vec<_>) =
-            members.partition(|(member, _)| member.drain.has_departed);
-        ServiceStatus {
-            name: service.name.clone(),
-            vips: service.vips.clone(),
-            mode: service.mode,
-            algorithm: service.algorithm.word().into(),
-            discovery: self.lookups.status(service),
-            kubernetes_service: service.origin.clone(),
-            pick: service.pick,
-            affinity: service.affinity,
-            quic_lb: service.quic_lb,
-            deny: service.access.deny.len(),
-            clients: service.access.clients.len(),
-            client_rate: service.access.client_rate.map(Into::into),
-            persistence: service.persistence.as_ref().map(ToString::to_string),
-            min_backends: service.min_backends,
-            on_backups: selection.tier == Tier::Backups && placed.takes_flows(),
-            tracking: service.tracking,
-            second_chance: service.second_chance,
-            on_down: service.on_down,
-            when_all_down: service.when_all_down,
-            trying_all: selection.tries_all,
-            obstacle: self.readiness.obstacle_of(pool.key).cloned(),
-            hidden_ports: Vec::new(),
-            checks: kinds(&service.checks_in_force()),
-            table_digest: placed.digest.to_string(),
-            drain_timeout_seconds: service.drain_timeout.map(|it| it.as_secs()),
-            backends: members.into_iter().map(backend).collect(),
-            departed: departed.iter().map(|(member, _)| member.backend.address).collect(),
-        }
-    }
-
     pub fn table(&self, query: &TableQuery) -> Result<TableReport, Problem> {
         let name = &self.config().select_or_only(query.service.as_deref())?.name;
         let table = self
@@ -367,8 +272,4 @@ impl View {
             .map(|(_, placed)| self.maps.table(placed.id));
         Ok(TableReport::new(name.clone(), &table.unwrap_or_default()))
     }
-}
-
-fn kinds(checks: &[Check]) -> Vec<String> {
-    checks.iter().map(|check| check.kind.word().into()).collect()
 }

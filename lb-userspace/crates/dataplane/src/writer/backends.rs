@@ -54,7 +54,7 @@ impl Writer {
         }
     }
 
-    fn fresh_id(&mut self, path: &Path) -> Result<BackendId> {
+    pub(super) fn fresh_id(&mut self, path: &Path) -> Result<BackendId> {
         if self.backend_ids.is_exhausted() {
             self.sweep_now()?;
         }

@@ -6,12 +6,12 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use lb_model::histogram::Histogram;
 use lb_model::plan::{PoolKey, Recipe};
 use lb_table::Table;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::HeadStart;
-use crate::Histogram;
 use crate::placement::Generation;
 
 pub(super) struct Built {

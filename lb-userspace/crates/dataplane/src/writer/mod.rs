@@ -11,6 +11,7 @@ mod backends;
 mod builds;
 mod head_start;
 mod history;
+mod kill;
 mod moves;
 mod policies;
 mod rules;
@@ -26,6 +27,7 @@ use lb_common::flow::HashKey;
 use lb_common::service::{Service, ServiceId, TableIndex};
 use lb_common::vip_map::MAX_PEERS;
 use lb_model::config::BackendAddress;
+use lb_model::histogram::Histogram;
 use lb_model::hop::Mac;
 use lb_model::plan::{BackendPlan, Plan, PoolKey, ServicePlan};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -33,6 +35,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use self::audit::Audit;
 use self::builds::Builds;
 pub use self::head_start::HeadStart;
+pub use self::kill::Killed;
 use self::moves::Moves;
 use self::policies::WrittenPolicies;
 use self::rules::WrittenRules;
@@ -41,8 +44,6 @@ use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
 use super::vip_map::{self, Contents};
 use super::{Clock, Maps, SlotSet, Sweep, Swept, mapped};
-use crate::Histogram;
-
 use crate::placement::{Generation, Placed, PlacedBackend, Placement};
 
 /// Services whose tables are built together.
@@ -54,6 +55,8 @@ struct Written {
     table: TableState,
     /// Its place among the histories.
     history: Option<u16>,
+    /// The stand-in backend that resets its killed flows, if it has had any.
+    killed_flows: Option<BackendId>,
     /// The plan that the maps match in full, with no table still to come. The same plan again needs no write.
     done: Option<(Arc<ServicePlan>, Placed)>,
 }
@@ -128,8 +131,17 @@ impl Writer {
             let history = writer.maps.history_of(service.id).map(|place| place.index);
             writer.services.insert(
                 PoolKey::adopted(service.id),
-                Written { id: service.id, backends, table, history, done: None },
+                Written { id: service.id, backends, table, history, killed_flows: None, done: None },
             );
+        }
+        for id in BackendId::all().filter(|&id| writer.maps.holds_killed_flows(id)) {
+            let service = writer.maps.backends.get(id.index()).service();
+            if let Some(written) =
+                writer.services.values_mut().find(|it| Some(it.id) == service && it.killed_flows.is_none())
+            {
+                written.killed_flows = Some(id);
+                writer.backend_ids.claim(id);
+            }
         }
         // The last process may have died between retiring an id and sweeping it.
         writer.clear_unused();
@@ -219,6 +231,10 @@ impl Writer {
         }
         if self.is_crowded(&changed) {
             self.retire_absent(plan, &changed);
+            // Real backends need the ids more.
+            let stand_ins: Vec<_> =
+                self.services.values_mut().filter_map(|it| it.killed_flows.take()).collect();
+            self.retire(&stand_ins);
         }
         // A service that gains a second chance may need the place of one that loses it.
         if plan.services.iter().any(|it| it.past.is_some()) {
@@ -287,11 +303,13 @@ impl Writer {
                 self.wait_for_packets()?;
             }
             let id = self.service_ids.take().context("no service id is free")?;
+            self.maps.service_drops.clear(id);
             Written {
                 id,
                 backends: FxHashMap::default(),
                 table: TableState::default(),
                 history: None,
+                killed_flows: None,
                 done: None,
             }
         };
@@ -414,7 +432,7 @@ impl Writer {
             if let Some(place) = written.table.place() {
                 self.places.retire(place, self.epoch);
             }
-            absent.extend(written.backends.into_values());
+            absent.extend(written.backends.into_values().chain(written.killed_flows));
         }
         self.retire(&absent);
     }

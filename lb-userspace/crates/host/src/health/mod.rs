@@ -9,6 +9,7 @@ mod exec;
 mod failure;
 mod handshake;
 mod http;
+mod meter;
 mod origin;
 mod ping;
 mod probe;
@@ -31,6 +32,7 @@ use self::spec::ProbeSpec;
 use crate::programs::Programs;
 
 pub use self::checks::Checks;
+pub use self::meter::{CheckTimes, Meter};
 pub use self::probe::Probe;
 
 pub struct Checker {
@@ -62,6 +64,10 @@ impl Checker {
             probe
         };
         checks.specs(backend).into_iter().map(probe).collect()
+    }
+
+    pub fn times(&self) -> CheckTimes {
+        Arc::clone(&self.probers.times)
     }
 
     pub fn forget_ended(&mut self) {

@@ -15,6 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout, timeout_at}
 
 use super::failure::{Failure, Outcome};
 use super::handshake::Handshakes;
+use super::meter::{CheckTimes, Meter};
 use super::origin::Origin;
 use super::spec::{Demand, ProbeSpec};
 use super::syn::SynProber;
@@ -37,6 +38,7 @@ pub struct Probers {
     syn: Arc<SynProber>,
     handshakes: Arc<Handshakes>,
     tls: Connectors,
+    pub(super) times: CheckTimes,
     programs: Option<Arc<Programs>>,
     epoch: Instant,
     last_first_attempt: Mutex<Instant>,
@@ -52,6 +54,7 @@ impl Probers {
             syn: SynProber::start()?,
             handshakes: Handshakes::start()?,
             tls: Connectors::default(),
+            times: CheckTimes::default(),
             programs,
             epoch,
             last_first_attempt,
@@ -104,6 +107,7 @@ pub struct Probe {
     spec: ProbeSpec,
     probers: Arc<Probers>,
     state: Mutex<State>,
+    meter: Arc<Meter>,
     /// Held during an attempt, if attempts must not overlap.
     turn: tokio::sync::Mutex<()>,
 }
@@ -122,7 +126,17 @@ impl Probe {
             reach: Reach::Resolving,
             task: None,
         };
-        Arc::new(Self { spec, probers, state: Mutex::new(state), turn: tokio::sync::Mutex::default() })
+        Arc::new(Self {
+            spec,
+            probers,
+            state: Mutex::new(state),
+            meter: Arc::default(),
+            turn: tokio::sync::Mutex::default(),
+        })
+    }
+
+    pub fn meter(&self) -> Arc<Meter> {
+        Arc::clone(&self.meter)
     }
 
     /// Until the probe has a result of its own, it starts from the best health that any service knows of the backend.
@@ -194,6 +208,8 @@ impl Probe {
             }
             Err(Failure::Local(error)) => return self.note_local_failure(&error),
         };
+        self.meter.count(reason.is_none(), began.elapsed());
+        self.probers.times.lock().entry(self.spec.check.kind.word()).or_default().add(began.elapsed());
         let mut state = self.state.lock();
         // The timeouts of attempts from before a recovery must not undo it.
         if matches!(state.reach, Reach::Stalled(_)) || state.counted > Some(began) {

@@ -2,6 +2,7 @@
 
 mod access;
 mod discovery;
+mod events;
 mod fleet;
 mod programs;
 mod repairs;
@@ -12,6 +13,7 @@ mod sync;
 
 pub use access::*;
 pub use discovery::*;
+pub use events::*;
 pub use fleet::*;
 pub use programs::*;
 pub use repairs::*;

@@ -13,8 +13,8 @@ use super::{
 };
 use crate::change::Change;
 use crate::config::{
-    Affinity, BackendAddress, Mode, ObjectKey, OnDown, Pick, Prefix, QuicLb, ServiceName, Tracking, Vip,
-    Weight, WhenAllDown, XdpMode,
+    Affinity, BackendAddress, BackendName, Mode, ObjectKey, OnDown, Pick, Prefix, QuicLb, ServiceName,
+    Tracking, Vip, Weight, WhenAllDown, XdpMode,
 };
 use crate::edit::Untracked;
 use crate::handshakes::Handshakes;
@@ -29,6 +29,8 @@ use crate::reason::ReasonKind;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Receipt {
+    /// False if all was so already. Of a dry run: whether the real one would change anything.
+    pub changed: bool,
     pub changes: Vec<Change>,
     pub warnings: Vec<String>,
     /// Of a reload: the slots that get another owner, by service.
@@ -56,6 +58,8 @@ pub struct Status {
     pub kubernetes: Option<KubernetesStatus>,
     /// Why the state directory is behind what the daemon serves.
     pub store_error: Option<String>,
+    /// Why the latest events are not in the state directory.
+    pub events_error: Option<String>,
     /// What something else has undone in the kernel.
     #[serde(default)]
     pub repairs: Vec<RepairStatus>,
@@ -183,6 +187,9 @@ pub struct ServiceStatus {
     pub checks: Vec<String>,
     pub table_digest: String,
     pub drain_timeout_seconds: Option<u64>,
+    /// Its packets among the node's `drops`, without the reasons that have none.
+    #[serde(default)]
+    pub drops: BTreeMap<String, u64>,
     pub backends: Vec<BackendStatus>,
     /// Deleted backends with no live flows, which flows that their clients have closed can still reach.
     #[serde(default)]
@@ -200,7 +207,7 @@ impl ServiceStatus {
     pub fn endless_drain(&self, backend: &BackendStatus) -> Option<String> {
         if backend.state != BackendState::Draining
             || backend.udp_flows == 0
-            || self.drain_timeout_seconds.is_some()
+            || self.drain_timeout_seconds.or(backend.deadline_seconds).is_some()
         {
             return None;
         }
@@ -225,6 +232,7 @@ pub enum BackendState {
 pub struct BackendStatus {
     pub address: IpAddr,
     pub port: Option<NonZeroU16>,
+    pub name: Option<BackendName>,
     pub weight: Weight,
     #[serde(default)]
     pub backup: bool,
@@ -274,7 +282,7 @@ pub struct BackendStatus {
     pub answered_flows: u32,
     #[serde(default)]
     pub unanswered_flows: u32,
-    /// Whether `drain_timeout` has ended its flows.
+    /// Whether `drain_timeout` or a deadline has ended its flows.
     #[serde(default)]
     pub drain_timed_out: bool,
     /// Those of the live flows that are UDP.
@@ -288,6 +296,15 @@ pub struct BackendStatus {
     pub untracked_flows: Untracked,
     /// How long it has been draining.
     pub draining_seconds: Option<u64>,
+    /// The time that is left until the deadline of its drain.
+    pub deadline_seconds: Option<u64>,
+    /// Its checks' attempts, all kinds together, since the daemon began to make them.
+    #[serde(default)]
+    pub checks_passed: u64,
+    #[serde(default)]
+    pub checks_failed: u64,
+    /// How long the last attempt of its slowest check took.
+    pub check_seconds: Option<f64>,
     pub new_flows: u64,
     pub packets: u64,
     pub bytes: u64,
@@ -297,6 +314,13 @@ impl BackendStatus {
     /// Whether clients' connections through NAT get no answer from it, though no check has failed.
     pub fn is_unanswering(&self) -> bool {
         self.unanswered_flows >= 3 && self.answered_flows == 0 && self.health != Health::Down
+    }
+
+    /// Its address, and its name if it has one.
+    pub fn label(&self) -> String {
+        self.name
+            .as_ref()
+            .map_or_else(|| self.backend().to_string(), |name| format!("{} ({name})", self.backend()))
     }
 
     pub fn backend(&self) -> BackendAddress {
@@ -364,6 +388,10 @@ pub struct Explanation {
     pub backend: Option<BackendAddress>,
     /// Where a new connection with these addresses and ports goes.
     pub slot_owner: Option<BackendAddress>,
+    /// That of `backend`.
+    pub backend_name: Option<BackendName>,
+    /// The VIP that was asked about, or that the service's name stood for.
+    pub vip: Option<Vip>,
     /// The backend that persistence returns the client to.
     pub remembered_backend: Option<BackendAddress>,
     pub flow: Option<TrackedFlow>,

@@ -6,7 +6,7 @@ use lb_table::Algorithm;
 use serde::{Deserialize, Serialize};
 
 use super::{DenyRequest, DenyVerb};
-use crate::config::{BackendAddress, Mode, ServiceName, Vip, Weight, by_word};
+use crate::config::{BackendName, BackendSelector, Mode, ServiceName, Vip, Weight, by_word};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,7 +21,14 @@ pub enum BackendVerb {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BackendRequest {
-    pub address: BackendAddress,
+    /// Or a name.
+    pub address: BackendSelector,
+    /// For `add`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<BackendName>,
+    /// For `drain`: the flows that are left after this long are ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deadline_seconds: Option<u64>,
     /// A name or a VIP.
     pub service: Option<String>,
     #[serde(default)]
@@ -32,6 +39,21 @@ pub struct BackendRequest {
     /// The client will wait: refuse a drain whose end could not be seen, and check an enabled backend afresh.
     #[serde(default)]
     pub wait: bool,
+}
+
+impl BackendRequest {
+    pub fn new(address: impl Into<BackendSelector>) -> Self {
+        Self {
+            address: address.into(),
+            name: None,
+            deadline_seconds: None,
+            service: None,
+            all_services: false,
+            weight: None,
+            force: false,
+            wait: false,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,7 +140,7 @@ pub enum Edit {
 #[serde(deny_unknown_fields)]
 pub struct StatusQuery {
     pub service: Option<String>,
-    pub backend: Option<BackendAddress>,
+    pub backend: Option<BackendSelector>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -131,7 +153,8 @@ pub struct TableQuery {
 #[serde(deny_unknown_fields)]
 pub struct ExplainQuery {
     pub source: SocketAddr,
-    pub vip: Vip,
+    /// Or the name of a service.
+    pub vip: String,
     pub owners: Option<u8>,
 }
 

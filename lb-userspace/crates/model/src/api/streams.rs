@@ -5,14 +5,62 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{BackendAddress, ServiceName};
+use crate::config::{BackendAddress, BackendName, BackendSelector, ServiceName};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct FlowQuery {
     pub service: Option<String>,
-    pub backend: Option<BackendAddress>,
+    pub backend: Option<BackendSelector>,
     pub client: Option<IpNet>,
+    pub client_port: Option<u16>,
+    /// Only flows that have been silent for at least this long.
+    pub idle_seconds: Option<u64>,
+}
+
+impl FlowQuery {
+    pub fn is_unfiltered(&self) -> bool {
+        let Self { service, backend, client, client_port, idle_seconds } = self;
+        service.is_none()
+            && backend.is_none()
+            && client.is_none()
+            && client_port.is_none()
+            && idle_seconds.is_none()
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct KillFlows {
+    /// As in `FlowQuery`.
+    pub service: Option<String>,
+    pub backend: Option<BackendSelector>,
+    pub client: Option<IpNet>,
+    pub client_port: Option<u16>,
+    pub idle_seconds: Option<u64>,
+    /// Needed with no filter, so that a variable which is empty by mistake ends nothing.
+    pub all: bool,
+}
+
+impl KillFlows {
+    pub fn new(
+        FlowQuery { service, backend, client, client_port, idle_seconds }: FlowQuery,
+        all: bool,
+    ) -> Self {
+        Self { service, backend, client, client_port, idle_seconds, all }
+    }
+
+    pub fn flows(self) -> FlowQuery {
+        let Self { service, backend, client, client_port, idle_seconds, .. } = self;
+        FlowQuery { service, backend, client, client_port, idle_seconds }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct KillReport {
+    pub killed: u64,
+    #[serde(flatten)]
+    pub receipt: super::Receipt,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,7 +70,11 @@ pub struct FlowReport {
     pub client: SocketAddr,
     pub vip: SocketAddr,
     pub backend: BackendAddress,
+    pub backend_name: Option<BackendName>,
     pub state: String,
+    /// The time since its last packet. Outside NAT only the client's count.
+    #[serde(default)]
+    pub idle_seconds: u32,
     /// Whether a node that has never seen the flow would send it to the same backend.
     pub follows_table: bool,
     /// What the backend sees as the client.
@@ -33,7 +85,7 @@ pub struct FlowReport {
 #[serde(deny_unknown_fields)]
 pub struct TraceQuery {
     pub service: Option<String>,
-    pub backend: Option<BackendAddress>,
+    pub backend: Option<BackendSelector>,
     pub client: Option<IpNet>,
     /// Packets a second, from each CPU.
     pub rate: Option<u32>,
@@ -46,7 +98,12 @@ impl TraceQuery {
     pub const MAX_RATE: u32 = 100_000;
 
     pub fn flows(&self) -> FlowQuery {
-        FlowQuery { service: self.service.clone(), backend: self.backend, client: self.client }
+        FlowQuery {
+            service: self.service.clone(),
+            backend: self.backend.clone(),
+            client: self.client,
+            ..FlowQuery::default()
+        }
     }
 }
 

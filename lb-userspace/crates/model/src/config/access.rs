@@ -52,20 +52,13 @@ pub struct Denial {
 }
 
 impl Denial {
-    /// The last second that RFC 3339 can write.
-    const LATEST: u64 = 253_402_300_799;
-
     pub fn has_expired(&self, now: u64) -> bool {
         self.until.is_some_and(|until| until <= now)
     }
 
     /// Nothing, or " until" and the time.
     pub fn end(&self) -> String {
-        let time =
-            |seconds: u64| std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds.min(Self::LATEST));
-        self.until
-            .map(|it| format!(" until {}", humantime::format_rfc3339_seconds(time(it))))
-            .unwrap_or_default()
+        self.until.map(|it| format!(" until {}", crate::time::rfc3339(it))).unwrap_or_default()
     }
 }
 

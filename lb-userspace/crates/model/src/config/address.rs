@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::str::FromStr;
 
-use super::serde_as_text;
+use super::{Backend, BackendName, serde_as_text};
 use crate::problem::{Problem, Quoted};
 
 /// An address that one host can have. Spaces around it and brackets are allowed.
@@ -82,6 +82,52 @@ impl fmt::Display for BackendAddress {
         match self.port {
             Some(port) => SocketAddr::new(self.ip, port.get()).fmt(f),
             None => self.ip.fmt(f),
+        }
+    }
+}
+
+/// How a command says which backends it means.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum BackendSelector {
+    /// A bare address means all its ports.
+    Address(BackendAddress),
+    Name(BackendName),
+}
+
+serde_as_text!(BackendSelector);
+
+impl BackendSelector {
+    pub fn picks(&self, backend: &Backend) -> bool {
+        match self {
+            Self::Address(address) => address.covers(backend.address),
+            Self::Name(name) => backend.name.as_ref() == Some(name),
+        }
+    }
+
+    pub fn address(&self) -> Option<BackendAddress> {
+        if let Self::Address(address) = self { Some(*address) } else { None }
+    }
+}
+
+impl<T: Into<BackendAddress>> From<T> for BackendSelector {
+    fn from(address: T) -> Self {
+        Self::Address(address.into())
+    }
+}
+
+impl FromStr for BackendSelector {
+    type Err = Problem;
+
+    fn from_str(text: &str) -> Result<Self, Problem> {
+        text.trim().parse().map(Self::Name).or_else(|_| text.parse().map(Self::Address))
+    }
+}
+
+impl fmt::Display for BackendSelector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Name(name) => name.fmt(f),
         }
     }
 }

@@ -187,6 +187,7 @@ fn backend(backend: &Backend) -> TextOr<BackendKeys> {
 fn backend_keys(backend: &Backend) -> BackendKeys {
     BackendKeys {
         address: Some(word(backend.address)),
+        name: backend.name.as_ref().map(word),
         weight: unless(&Weight::default(), backend.weight).map(|weight| number(weight.0)),
         drain: unless(&false, backend.drain).map(Field::new),
         backup: unless(&false, backend.backup).map(Field::new),

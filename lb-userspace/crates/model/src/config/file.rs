@@ -160,6 +160,7 @@ fn backend(
     };
     Ok(Backend {
         address: keys.address.ok_or_else(|| missing(&key, offset, "address", "\"10.0.1.1\""))?.parse()?,
+        name: optional(keys.name, Field::parse)?,
         weight: optional(keys.weight, |it| it.number(0..=65_535))?.map(Weight).unwrap_or_default(),
         drain: keys.drain.is_some_and(|it| it.value),
         backup: keys.backup.is_some_and(|it| it.value),

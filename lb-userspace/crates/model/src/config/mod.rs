@@ -49,7 +49,7 @@ use lb_table::DEFAULT_KEY;
 use crate::problem::{Kind, Problem};
 
 pub use access::{Access, Denial, Denied, DenyFile, MAX_PREFIXES};
-pub use address::{BackendAddress, parse_ip};
+pub use address::{BackendAddress, BackendSelector, parse_ip};
 pub use address_pool::{AddressPool, AddressRange};
 pub use check::{Check, CheckKind, DnsCheck, Exchange, ExecCheck, GrpcCheck, HttpCheck, Timing, Tls};
 pub use command::CommandLine;
@@ -70,7 +70,7 @@ pub use quic::{QuicLb, ServerId};
 pub use service::{Backend, Service, Wrapping};
 pub use succession::predecessors;
 pub use sync::{FlowSync, SyncKey};
-pub use values::{InterfaceName, ServiceName, Weight, parse_duration};
+pub use values::{BackendName, InterfaceName, ServiceName, Weight, parse_duration};
 pub use vip::{PortRange, Vip, parse_vip_prefix, protocol_word};
 
 #[derive(Clone, Debug, PartialEq)]

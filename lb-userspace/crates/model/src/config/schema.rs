@@ -66,6 +66,7 @@ pub struct ServiceKeys {
 #[serde(deny_unknown_fields)]
 pub struct BackendKeys {
     pub address: Key<String>,
+    pub name: Key<String>,
     pub weight: Key<i64>,
     pub drain: Key<bool>,
     pub backup: Key<bool>,

@@ -13,8 +13,9 @@ use lb_common::service::Settings;
 use lb_table::{Algorithm, Builder, DEFAULT_VNODES};
 
 use super::{
-    Access, Affinity, BackendAddress, Check, CheckKind, CommandLine, Discover, Mode, Notify, ObjectKey,
-    OnDown, Persistence, Pick, QuicLb, ServerId, ServiceName, Timing, Tracking, Vip, Weight, WhenAllDown,
+    Access, Affinity, BackendAddress, BackendName, Check, CheckKind, CommandLine, Discover, Mode, Notify,
+    ObjectKey, OnDown, Persistence, Pick, QuicLb, ServerId, ServiceName, Timing, Tracking, Vip, Weight,
+    WhenAllDown,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +59,7 @@ pub struct Service {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Backend {
     pub address: BackendAddress,
+    pub name: Option<BackendName>,
     pub weight: Weight,
     pub drain: bool,
     /// It takes new flows only while the others count as down.
@@ -86,6 +88,7 @@ impl Backend {
     pub fn new(address: BackendAddress) -> Self {
         Self {
             address,
+            name: None,
             weight: Weight::default(),
             drain: false,
             backup: false,
@@ -138,6 +141,13 @@ impl Service {
     /// Whether backends come and go by themselves.
     pub fn finds_backends(&self) -> bool {
         self.discover.is_some() || self.origin.is_some()
+    }
+
+    /// For weights that no operator could be told to correct: an algorithm that takes no weights gets equal ones.
+    pub fn level_weights_if_needed(&mut self) {
+        if self.builder("").admit(&[1, 2]).is_err() {
+            self.backends.iter_mut().for_each(|backend| backend.weight.0 = backend.weight.0.min(1));
+        }
     }
 
     pub fn translates(&self) -> bool {

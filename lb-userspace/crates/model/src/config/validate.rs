@@ -176,12 +176,20 @@ impl Config {
 
     fn pool(&self, service: &Service, here: Option<usize>) -> Result<(), Flaw> {
         let name = &service.name;
-        let mut seen = FxHashSet::default();
+        let (mut seen, mut names) = (FxHashSet::default(), FxHashSet::default());
         for (index, backend) in service.backends.iter().enumerate() {
             let (part, address) = (Part::Item("backends", index), backend.address);
             if !seen.insert(address) {
                 let error = format!("backend {address} is listed twice in service {name}");
                 flaw(here, part, error, "list it once, and give it a weight")?;
+            }
+            if let Some(taken) = backend.name.as_ref().filter(|&it| !names.insert(it)) {
+                flaw(
+                    here,
+                    part,
+                    format!("two backends of service {name} are named {taken}"),
+                    "give each a name of its own",
+                )?;
             }
             if service.translates()
                 && service.vips.iter().any(|vip| vip.prefix().is_ipv4() != address.ip.is_ipv4())

@@ -33,6 +33,7 @@ macro_rules! name {
 
 name!(ServiceName);
 name!(InterfaceName);
+name!(BackendName);
 
 impl ServiceName {
     pub const MAX_LEN: usize = 64;
@@ -53,6 +54,19 @@ impl FromStr for ServiceName {
         Err(Problem::new(format!("{} cannot name a service", Quoted(text))).help(
             "start with a letter or digit, and use up to 64 bytes of letters, digits, '-', '_' and '.'",
         ))
+    }
+}
+
+impl FromStr for BackendName {
+    type Err = Problem;
+
+    /// It starts with a letter and has no colon, so it cannot be taken for an address, nor a mistyped address for it.
+    fn from_str(text: &str) -> Result<Self, Problem> {
+        if text.starts_with(char::is_alphabetic) && text.parse::<ServiceName>().is_ok() {
+            return Ok(Self(text.into()));
+        }
+        Err(Problem::new(format!("{} cannot name a backend", Quoted(text)))
+            .help("start with a letter, and use up to 64 bytes of letters, digits, '-', '_' and '.'"))
     }
 }
 

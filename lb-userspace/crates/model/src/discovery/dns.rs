@@ -123,20 +123,44 @@ impl DnsPools {
         }
     }
 
-    /// For the services of another config. One that asks for another name keeps its backends until that is answered.
-    pub(super) fn under(self: &Arc<Self>, config: &Config) -> Arc<Self> {
-        if self.is_empty() {
-            return Arc::clone(self);
+    /// For the services of `config`, which follows `before`. A service that asks for another name, or for the first time,
+    /// keeps its backends until that is answered.
+    pub(super) fn under(&self, before: &Config, config: &Config) -> Arc<Self> {
+        let mut next = Self::default();
+        if config.services.iter().all(|it| it.discover.is_none()) {
+            return Arc::new(next);
         }
         let old: Vec<_> = self.pools.iter().map(|it| (&it.service, &*it.vips)).collect();
-        let pairs = config.services.iter().zip(config::predecessors(&old, &config.services));
-        let pool = |(service, index): (&Service, Option<usize>)| {
-            let targets = self.pools[index?].targets.clone();
-            Some(DnsPool { service: service.name.clone(), vips: service.vips.clone(), targets })
+        let answered = config::predecessors(&old, &config.services);
+        for ((service, listed), answered) in
+            config.succession(before).zip(answered).filter(|(it, _)| it.0.discover.is_some())
+        {
+            match (answered, listed.map(|index| &before.services[index])) {
+                (Some(index), _) => next.set(service, self.pools[index].targets.clone()),
+                (None, Some(listed)) if listed.discover.is_none() => {
+                    next.keep_backends(service, &listed.backends)
+                }
+                _ => {}
+            }
+        }
+        Arc::new(next)
+    }
+
+    /// Takes those that the service does not list for its answer.
+    fn keep_backends(&mut self, service: &Service, backends: &[Backend]) {
+        let unlisted = backends
+            .iter()
+            .filter(|it| !it.drain && it.weight.0 > 0 && service.backend(it.address).is_none());
+        let target = |it: &Backend| Target {
+            ip: it.address.ip,
+            port: it.address.port,
+            priority: it.backup.into(),
+            weight: it.weight.0,
         };
-        Arc::new(Self {
-            pools: pairs.filter(|(service, _)| service.discover.is_some()).filter_map(pool).collect(),
-        })
+        let targets: Vec<_> = unlisted.map(target).collect();
+        if !targets.is_empty() {
+            self.set(service, targets);
+        }
     }
 
     /// A backend that the config lists keeps its own settings.
@@ -154,13 +178,9 @@ impl DnsPools {
     /// For a start with no stored answer: the backends that the running data path has, apart from those in `config`.
     pub fn fill_from(&mut self, adopted: &Pools, config: &Config) {
         for service in config.services.iter().filter(|it| it.discover.is_some()) {
-            let Some(pool) = adopted.iter().find(|pool| pool.service.name == service.name) else { continue };
-            let unlisted = pool.service.backends.iter().filter(|it| service.backend(it.address).is_none());
-            let target =
-                |it: &Backend| Target { port: it.address.port, weight: it.weight.0, ..it.address.ip.into() };
-            let targets: Vec<_> = unlisted.map(target).collect();
-            if self.targets(&service.name).is_empty() && !targets.is_empty() {
-                self.set(service, targets);
+            let pool = adopted.iter().find(|pool| pool.service.name == service.name);
+            if let Some(pool) = pool.filter(|_| self.targets(&service.name).is_empty()) {
+                self.keep_backends(service, &pool.service.backends);
             }
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Found;
 use crate::config::{Config, ObjectKey, Service};
 use crate::desired::Desired;
-use crate::kubernetes::{Cluster, HostRefusal, HostRefusals};
+use crate::kubernetes::{Cluster, HostRefusals};
 use crate::problem::Problem;
 
 type ByOrigin<'a> = BTreeMap<&'a ObjectKey, Vec<Service>>;
@@ -38,9 +38,16 @@ pub fn with_cluster(
     refusals.retain(|key, _| {
         !retry && found.cluster.as_ref().is_some_and(|it| asks(it, key) == asks(&cluster, key))
     });
+    // A config that was never served, as at a start, has no form to fall back on.
+    let forms = if served.kubernetes.is_some() { Arc::clone(&found.forms) } else { Arc::default() };
     let at = |refusals: &HostRefusals| {
         let host_refusals = Arc::new(refusals.clone());
-        desired.with_found(&Found { cluster: Some(Arc::clone(&cluster)), host_refusals, ..found.clone() })
+        desired.with_found(&Found {
+            cluster: Some(Arc::clone(&cluster)),
+            host_refusals,
+            forms: Arc::clone(&forms),
+            ..found.clone()
+        })
     };
     let next = at(&refusals)?;
     if admit(&next.config).is_ok() {
@@ -62,10 +69,7 @@ pub fn with_cluster(
         match (try_only(keys), keys) {
             (Ok(()), _) | (_, []) => {}
             (Err(problem), &[key]) => {
-                refusals.insert(
-                    key.clone(),
-                    HostRefusal { problem, kept: old.get(key).cloned().unwrap_or_default() },
-                );
+                refusals.insert(key.clone(), problem);
             }
             (Err(_), _) => suspects.extend(<[_; 2]>::from(keys.split_at(keys.len() / 2))),
         }

@@ -83,3 +83,17 @@ fn the_stored_form_of_version_1_opens_and_follows_a_renamed_service() {
         [("10.0.1.1:8080".into(), 3, false), ("10.0.1.2:80".into(), 1, true)]
     );
 }
+
+#[test]
+fn a_service_that_turns_to_dns_keeps_its_backends_until_the_first_answer() {
+    let load = |keys, found: &Found| {
+        Desired::load(parse(keys).unwrap(), found, Overrides::default(), false).unwrap()
+    };
+    let fixed = load("backends = ['10.0.1.1', { address = '10.0.1.2', drain = true }]", &Found::default());
+    let asking = load("discover = { dns = 'web.example' }", fixed.found());
+    let addresses = |it: &Desired| -> Vec<_> {
+        it.config.services[0].backends.iter().map(|it| it.address.to_string()).collect()
+    };
+    assert_eq!(addresses(&asking), ["10.0.1.1"]);
+    assert_eq!(addresses(&answered(&asking, &["10.0.1.3"])), ["10.0.1.3"]);
+}

@@ -2,7 +2,7 @@
 
 use super::draft::Draft;
 use crate::api::DenyRequest;
-use crate::change::Change;
+use crate::change::{Change, DENIALS_CHANGED};
 use crate::config::{Denial, Prefix};
 use crate::overrides::Overrides;
 use crate::problem::{Kind, Problem};
@@ -11,7 +11,7 @@ use crate::time::Now;
 const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
 
 fn say(draft: &mut Draft, prefix: Prefix, what: &str) {
-    draft.receipt.changes.push(Change::of_node(format!("{prefix}: {what}")));
+    draft.receipt.changes.push(Change::of_node(format!("{prefix}: {what}")).in_public(DENIALS_CHANGED));
 }
 
 pub(super) fn add(draft: &mut Draft, request: &DenyRequest, now: Now) -> Result<(), Problem> {

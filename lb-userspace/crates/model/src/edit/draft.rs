@@ -76,6 +76,8 @@ pub(super) struct Draft<'a> {
     pub evicted: Vec<(ServiceName, BackendAddress)>,
     /// Backends that go, but for their closed flows.
     pub departed: Vec<MemberId>,
+    /// The drains of backends that drain already. Storing one makes it outlast the file's, but changes nothing now.
+    pub repeats: usize,
     pub found_unused: Vec<MemberId>,
 }
 
@@ -89,6 +91,7 @@ impl<'a> Draft<'a> {
             receipt: Receipt::default(),
             evicted: Vec::new(),
             departed: Vec::new(),
+            repeats: 0,
             found_unused: Vec::new(),
         }
     }
@@ -107,12 +110,15 @@ impl<'a> Draft<'a> {
     }
 
     pub fn finish(self, now: Now) -> Result<Edited, Problem> {
-        let Self { before, overrides, mut receipt, evicted, departed, found_unused, .. } = self;
+        let Self { before, overrides, mut receipt, evicted, departed, repeats, found_unused, .. } = self;
         let mut state = State::new(before.desired.with(overrides)?, &before.pools, now)?;
         state.pools.recheck_returned(&before.pools, now.instant);
         for (service, backend) in &evicted {
             state.pools.evict(service, *backend);
         }
+        let has_other_overrides =
+            state.desired.overrides != before.desired.overrides && repeats < receipt.changes.len();
+        receipt.changed = has_other_overrides || !evicted.is_empty() || !departed.is_empty();
         for id @ (key, address) in departed {
             let member =
                 before.pools.iter().find(|pool| pool.key == key).and_then(|pool| pool.member(address));

@@ -26,7 +26,7 @@ pub fn needs_flows(edit: &Edit) -> bool {
 pub fn apply(state: &State, edit: &Edit, flows: Option<&Flows>, now: Now) -> Result<Edited, Refusal> {
     let mut draft = Draft::new(state, flows);
     match edit {
-        Edit::Backend(verb, request) => backend::edit(&mut draft, *verb, request)?,
+        Edit::Backend(verb, request) => backend::edit(&mut draft, *verb, request, now)?,
         Edit::AddService(request) => service::add(&mut draft, request)?,
         Edit::RemoveService(request) => service::remove(&mut draft, &request.service)?,
         Edit::Deny(DenyVerb::Add, request) => deny::add(&mut draft, request, now)?,

@@ -1,6 +1,6 @@
 //! Why an edit is not made, and how the operator is told.
 
-use crate::config::{BackendAddress, ObjectKey, ServiceName, Weight};
+use crate::config::{BackendAddress, BackendName, BackendSelector, ObjectKey, ServiceName};
 use crate::problem::{Kind, Problem, count};
 
 /// Services that the message on an ambiguous request names.
@@ -10,11 +10,11 @@ const NAMES_SHOWN: usize = 5;
 pub enum Refusal {
     /// The request fits several services, and picks none.
     Ambiguous {
-        backend: BackendAddress,
+        backend: BackendSelector,
         services: Vec<ServiceName>,
     },
     NoSuchBackend {
-        backend: BackendAddress,
+        backend: BackendSelector,
         service: Option<ServiceName>,
     },
     /// It was deleted, and is only finishing its flows.
@@ -22,11 +22,10 @@ pub enum Refusal {
         backend: BackendAddress,
         service: ServiceName,
     },
-    HasOtherWeight {
-        backend: BackendAddress,
+    NameTaken {
+        name: BackendName,
+        by: BackendAddress,
         service: ServiceName,
-        present: Weight,
-        asked: Weight,
     },
     NoWeightGiven,
     /// The client wants to wait for flows that are not tracked.
@@ -63,7 +62,7 @@ pub enum Refusal {
     Invalid(Box<Problem>),
 }
 
-pub(super) fn not_in(backend: BackendAddress, service: Option<&ServiceName>) -> String {
+pub(super) fn not_in(backend: &BackendSelector, service: Option<&ServiceName>) -> String {
     match service {
         Some(service) => format!("backend {backend} is not in service {service}"),
         None => format!("backend {backend} is not in any service"),
@@ -94,16 +93,16 @@ impl From<Refusal> for Problem {
                 .help("pick one with --service NAME, or use --all-services")
                 .kind(Kind::Usage)
             }
-            Refusal::NoSuchBackend { backend, service } => Self::new(not_in(backend, service.as_ref()))
-                .help("`lb status` lists the backends")
+            Refusal::NoSuchBackend { backend, service } => Self::new(not_in(&backend, service.as_ref()))
+                .help("`lb backend list` lists the backends; to add a new one, give its address")
                 .kind(Kind::NotFound),
             Refusal::Leaving { backend, service } => Self::new(format!(
                 "backend {backend} was deleted from service {service}, and is only finishing its flows"
             ))
             .help(format!("run `lb backend add {backend} --service {service}` to bring it back")),
-            Refusal::HasOtherWeight { backend, service, present, asked } => {
-                Self::new(format!("backend {backend} is already in service {service}, with weight {present}"))
-                    .help(format!("run `lb backend weight {backend} {asked}` to change that"))
+            Refusal::NameTaken { name, by, service } => {
+                Self::new(format!("backend {by} of service {service} is named {name}"))
+                    .help("choose another name, or first give that backend another")
             }
             Refusal::NoWeightGiven => {
                 Self::new("no weight is given").help("give 0 to 65535").kind(Kind::Usage)

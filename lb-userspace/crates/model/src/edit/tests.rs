@@ -60,14 +60,7 @@ fn name(name: &str) -> ServiceName {
 }
 
 fn request(last: u8) -> BackendRequest {
-    BackendRequest {
-        address: backend(last),
-        service: None,
-        all_services: false,
-        weight: None,
-        force: false,
-        wait: false,
-    }
+    BackendRequest::new(backend(last))
 }
 
 fn run(state: &State, verb: BackendVerb, request: BackendRequest) -> Result<Edited, Refusal> {
@@ -82,28 +75,18 @@ fn members(state: &State) -> Vec<usize> {
 fn each_refusal_names_its_reason() {
     use BackendVerb::{Add, Drain, Enable, Remove};
     let state = run(&alone(), Drain, request(1)).unwrap().state;
-    let both = |last| Refusal::Ambiguous { backend: backend(last), services: vec![name("web"), name("api")] };
-    let heavier = BackendRequest { service: Some("web".into()), weight: Some(Weight(5)), ..request(1) };
+    let both =
+        |last| Refusal::Ambiguous { backend: backend(last).into(), services: vec![name("web"), name("api")] };
     for (verb, request, refusal) in [
         (Add, request(9), both(9)),
         (Remove, request(2), both(2)),
-        (Enable, request(9), Refusal::NoSuchBackend { backend: backend(9), service: None }),
+        (Enable, request(9), Refusal::NoSuchBackend { backend: backend(9).into(), service: None }),
         (BackendVerb::Weight, request(1), Refusal::NoWeightGiven),
         (Drain, request(2), Refusal::LastUsable { backend: backend(2), service: name("web") }),
         (
             Drain,
             BackendRequest { wait: true, ..request(3) },
             Refusal::Untracked { backend: backend(3), service: name("api") },
-        ),
-        (
-            Add,
-            heavier,
-            Refusal::HasOtherWeight {
-                backend: backend(1),
-                service: name("web"),
-                present: Weight(1),
-                asked: Weight(5),
-            },
         ),
     ] {
         assert_eq!(run(&state, verb, request).err(), Some(refusal));
@@ -191,4 +174,49 @@ fn adding_and_removing_a_service_can_be_repeated() {
     assert_eq!(step(&add("203.0.113.1:83")), Err(Refusal::ServiceExists(name("new"))));
     assert_eq!(step(&remove), Ok(("removed, which ends its flows".into(), 2)));
     assert_eq!(step(&remove), Ok(("there is no service \"new\"; nothing to remove".into(), 2)));
+}
+
+#[test]
+fn each_edit_changes_something_once_and_nothing_when_it_is_repeated() {
+    use BackendVerb::{Add, Drain, Enable, Remove};
+    let in_web = |request| BackendRequest { service: Some("web".into()), ..request };
+    let by_name = || BackendRequest::new("one".parse::<config::BackendSelector>().unwrap());
+    let mut state = alone();
+    for (verb, request) in [
+        (Add, in_web(request(9))),
+        (Add, BackendRequest { weight: Some(Weight(5)), ..in_web(request(9)) }),
+        (Add, BackendRequest { name: "one".parse().ok(), ..in_web(request(1)) }),
+        (Add, BackendRequest { weight: Some(Weight(2)), ..by_name() }),
+        (Drain, by_name()),
+        (Drain, BackendRequest { deadline_seconds: Some(60), ..by_name() }),
+        (Drain, BackendRequest { deadline_seconds: Some(90), ..by_name() }),
+        (Enable, by_name()),
+        (Remove, by_name()),
+    ] {
+        for is_first in [true, false] {
+            let edited = run(&state, verb, request.clone()).unwrap();
+            assert_eq!(edited.receipt.changed, is_first, "{verb:?} {request:?}");
+            state = edited.state;
+        }
+        let has_deadline = state.pools.iter().flat_map(|it| &it.members).any(|it| it.deadline.is_some());
+        assert_eq!(has_deadline, request.deadline_seconds.is_some(), "{verb:?}");
+    }
+}
+
+#[test]
+fn state_json_of_version_3_opens_and_only_names_and_deadlines_need_it() {
+    use crate::versioned::{Versioned, decode};
+    let mut overrides: Overrides =
+        decode(include_bytes!("../../../../../tests/fixtures/state/3/state.json"), "", "").unwrap();
+    let file = alone().desired.file;
+    overrides.rebase(&file);
+    let lines: Vec<_> = overrides.describe(&overrides.apply(&file)).into_iter().map(|it| it.change).collect();
+    assert_eq!(
+        (overrides.version(), lines),
+        (3, ["named one", "drained", "its flows end at 2030-01-01T00:00:00Z"].map(String::from).into())
+    );
+    overrides.reset();
+    overrides.set_drain(&file, &file.services[0], backend(1), false);
+    overrides.rebase(&file);
+    assert_eq!(overrides.version(), 1);
 }

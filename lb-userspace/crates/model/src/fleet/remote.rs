@@ -31,8 +31,12 @@ pub fn desired(read: &Arc<Shared>, nodes: &[FleetNode]) -> Result<Desired, Probl
 }
 
 /// As one node sees the backends.
-fn state(desired: &Desired, reports: &PoolReports, now: Now) -> Result<State, Problem> {
+fn state(desired: &Desired, nodes: &[FleetNode], reports: &PoolReports, now: Now) -> Result<State, Problem> {
     let mut state = State::new(desired.clone(), &Pools::default(), now)?;
+    // A backend that was deleted, or has left DNS, stays on a node while it has flows there.
+    for it in nodes.iter().flat_map(|node| &node.state.draining) {
+        state.pools.add_leaving(&it.service, it.backend, now.instant);
+    }
     for pool in state.pools.change(|_| true) {
         let unusable = reports.get(&pool.service.name).map_or(&[][..], |it| &it.unusable);
         for member in &mut pool.members {
@@ -62,7 +66,7 @@ fn flows(state: &State, nodes: &[FleetNode]) -> Flows {
 pub fn propose(read: &Arc<Shared>, nodes: &[FleetNode], edit: &Edit, now: Now) -> Result<Proposal, Problem> {
     let desired = desired(read, nodes)?;
     let apply = |reports: &PoolReports| {
-        let state = state(&desired, reports, now)?;
+        let state = state(&desired, nodes, reports, now)?;
         let flows = matches!(edit, Edit::Backend(..)).then(|| flows(&state, nodes));
         let edited = edit::apply(&state, edit, flows.as_ref(), now)?;
         Ok::<_, Problem>(sharing::edit(&state, read, edited, now))

@@ -11,7 +11,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use super::choices::{self, Choices};
-use super::{Cluster, ClusterService, Condition, Flaw, Flaws, IN_FORCE, Ingress, PREFIX, Reason, Spec};
+use super::{
+    Cluster, ClusterService, Condition, Flaw, Flaws, Forms, IN_FORCE, Ingress, IpMode, PREFIX, Reason, Spec,
+};
 use crate::config::{AddressPool, Kubernetes};
 
 /// Addresses that a write which may still land gives to a Service.
@@ -52,8 +54,10 @@ pub struct Allocator<'a> {
     settings: &'a Kubernetes,
     /// Those that can still take effect.
     claims: Vec<Claim>,
-    /// By the uid of a Service. A node's address has the empty one.
+    /// By the uid of a Service.
     holders: FxHashMap<IpAddr, &'a str>,
+    /// These are given to no Service that lacks them. A node may report a VIP that it holds as its own.
+    of_nodes: FxHashSet<IpAddr>,
     /// These are not given out unasked.
     requested: FxHashSet<IpAddr>,
 }
@@ -61,8 +65,8 @@ pub struct Allocator<'a> {
 impl<'a> Allocator<'a> {
     /// `cluster` must have been listed since `claims` were read from the Lease.
     pub fn new(cluster: &'a Cluster, settings: &'a Kubernetes, claims: &[Claim]) -> Self {
-        let mut holders: FxHashMap<_, _> =
-            cluster.nodes.iter().flat_map(|node| &node.addresses).map(|&ip| (ip, "")).collect();
+        let of_nodes = cluster.nodes.iter().flat_map(|node| &node.addresses).copied().collect();
+        let mut holders = FxHashMap::<_, &str>::default();
         let (mut open, mut requested) = (Vec::new(), FxHashSet::default());
         for service in cluster.services.iter().map(|it| &*it.service) {
             service.addresses().for_each(|ip| _ = holders.entry(ip).or_insert(&service.uid));
@@ -76,14 +80,14 @@ impl<'a> Allocator<'a> {
                 open.push(claim.clone());
             }
         }
-        Self { cluster, settings, claims: open, holders, requested }
+        Self { cluster, settings, claims: open, holders, of_nodes, requested }
     }
 
-    /// Up to `limit` writes, for Services that `is_due` picks, and the claims to store before them. `flaws` are those that
-    /// this node has found in serving the Services.
+    /// Up to `limit` writes, for Services that `is_due` picks, and the claims to store before them. `forms` and `flaws`
+    /// tell how this node serves the Services.
     pub fn decide(
         mut self,
-        flaws: &Flaws,
+        (forms, flaws): (&Forms, &Flaws),
         is_due: impl Fn(&ClusterService) -> bool,
         limit: usize,
     ) -> (Vec<Write>, Vec<Claim>) {
@@ -91,7 +95,7 @@ impl<'a> Allocator<'a> {
         for service in self.cluster.services.iter().map(|it| &it.service).filter(|it| is_due(it)) {
             let assignment = match service.our_spec(self.settings) {
                 Some(spec) if !service.is_deleted => {
-                    Some(self.assign(service, spec, flaws.get(&service.key)))
+                    Some(self.assign(service, spec, forms, flaws.get(&service.key)))
                 }
                 // It belongs to another fleet, which has the same finalizer.
                 None if service.spec.is_some() => continue,
@@ -119,19 +123,28 @@ impl<'a> Allocator<'a> {
     }
 
     /// A Service with a flaw keeps what it has, and gets nothing new.
-    fn assign(&mut self, service: &'a ClusterService, spec: &Spec, served_with: Option<&Flaw>) -> Assignment {
+    fn assign(
+        &mut self,
+        service: &'a ClusterService,
+        spec: &Spec,
+        forms: &Forms,
+        served_with: Option<&Flaw>,
+    ) -> Assignment {
         let mut ingress = service.ingress.clone();
-        // Without the finalizer, the status is what another controller has left.
-        ingress.retain(|it| service.has_finalizer && self.is_free_for(it.ip, service));
+        ingress.retain(|it| service.has_our_status() && self.is_free_for(it.ip, service));
         let mut in_force = service.annotations.get(IN_FORCE).cloned();
         let flaw = match self.grant(service, spec) {
             Ok((choices, addresses)) => {
                 self.holders.extend(addresses.iter().map(|&ip| (ip, &*service.uid)));
-                ingress = addresses.into_iter().map(|ip| Ingress { ip, mode: choices.ip_mode() }).collect();
+                // kube-proxy must take packets for the VIP for as long as this node sends it some.
+                let served = forms.get(&service.key).map_or(choices, |form| form.choices);
+                let mode =
+                    if choices.translates() && served.translates() { IpMode::Proxy } else { IpMode::Vip };
+                let is_same = service.addresses().eq(addresses.iter().copied());
+                ingress = addresses.into_iter().map(|ip| Ingress { ip, mode }).collect();
                 in_force = Some(choices.to_string());
                 // What was found in serving it holds only while it stays as it is.
-                let is_same =
-                    ingress == service.ingress && in_force.as_ref() == service.annotations.get(IN_FORCE);
+                let is_same = is_same && in_force.as_ref() == service.annotations.get(IN_FORCE);
                 served_with.filter(|_| is_same).cloned()
             }
             Err(flaw) => Some(flaw),
@@ -150,7 +163,7 @@ impl<'a> Allocator<'a> {
     }
 
     fn is_free_for(&self, ip: IpAddr, service: &ClusterService) -> bool {
-        self.holders.get(&ip).is_none_or(|uid| *uid == service.uid)
+        self.holders.get(&ip).map_or(!self.of_nodes.contains(&ip), |uid| *uid == service.uid)
     }
 
     fn grant(&self, service: &ClusterService, spec: &Spec) -> Result<(Choices, Vec<IpAddr>), Flaw> {
@@ -204,7 +217,7 @@ impl<'a> Allocator<'a> {
         let claimed =
             self.claims.iter().filter(|claim| claim.uid == service.uid).flat_map(|it| &it.addresses);
         let fits = |ip: IpAddr| {
-            pool.map_or(service.has_finalizer || self.settings.has_address(ip), |it| it.contains(ip))
+            pool.map_or(service.has_our_status() || self.settings.has_address(ip), |it| it.contains(ip))
         };
         let mut all = claimed.copied().chain(service.addresses().filter(|&ip| fits(ip)));
         all.find(|&ip| ip.is_ipv4() == is_ipv4 && self.is_free_for(ip, service))

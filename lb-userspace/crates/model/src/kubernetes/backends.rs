@@ -34,14 +34,11 @@ impl Side<'_> {
     }
 
     /// Each once, in its best state: while it moves between slices, two have it.
-    fn endpoints(&self, port: Option<&ServicePort>) -> BTreeMap<BackendAddress, &Endpoint> {
+    fn endpoints(&self, port: &ServicePort) -> BTreeMap<BackendAddress, &Endpoint> {
         let mut all = BTreeMap::<_, &Endpoint>::new();
         for slice in self.slices {
-            let target = port.and_then(|port| slice.ports.get(&port.name)).copied();
-            if port.is_some() && target.is_none() {
-                continue;
-            }
-            for endpoint in slice.endpoints.iter().filter(|it| self.is_reachable(it.ip)) {
+            let target = slice.ports.get(&port.name).copied();
+            for endpoint in slice.endpoints.iter().filter(|it| target.is_some() && self.is_reachable(it.ip)) {
                 let known = all.entry(BackendAddress { ip: endpoint.ip, port: target }).or_insert(endpoint);
                 if endpoint.state < known.state {
                     *known = endpoint;
@@ -52,10 +49,11 @@ impl Side<'_> {
     }
 
     pub fn pods(&self, port: &ServicePort) -> Vec<Backend> {
-        let endpoints = self.endpoints(Some(port));
+        let endpoints = self.endpoints(port);
         let wanted = state_to_use(endpoints.values().copied());
         let backends = endpoints.iter().map(|(address, it)| Backend {
             drain: it.state != wanted,
+            backup: wanted != EndpointState::Ready,
             ..discovered(address.ip, address.port)
         });
         self.without_remembered_clients(backends.collect())
@@ -68,8 +66,13 @@ impl Side<'_> {
     }
 
     /// `node_port` is set in NAT.
-    pub fn nodes(&self, nodes: &[Arc<ClusterNode>], node_port: Option<NonZeroU16>) -> Vec<Backend> {
-        let endpoints = self.endpoints(None);
+    pub fn nodes(
+        &self,
+        nodes: &[Arc<ClusterNode>],
+        port: &ServicePort,
+        node_port: Option<NonZeroU16>,
+    ) -> Vec<Backend> {
+        let endpoints = self.endpoints(port);
         let wanted = state_to_use(endpoints.values().copied());
         let mut counts = FxHashMap::<_, u16>::default();
         for endpoint in endpoints.values() {
@@ -82,20 +85,23 @@ impl Side<'_> {
         for node in nodes.iter().filter(|node| node.state != NodeState::Excluded) {
             let address = node.addresses.iter().find(|&&ip| self.is_reachable(ip));
             let count = if is_local { counts.get(&Some(&node.name)).copied() } else { anywhere };
-            candidates.extend(address.zip(count).map(|(&ip, count)| (ip, (node.state, count))));
+            candidates.extend(address.zip(count).map(|(&ip, count)| (ip, (&**node, count))));
         }
         // A cordon stops no pod, so it must not take a Service's last nodes away.
-        let has_active = candidates.values().any(|&(state, count)| state == NodeState::Active && count > 0);
-        let backend = |(ip, (state, count)): (IpAddr, (NodeState, u16))| Backend {
+        let has_active =
+            candidates.values().any(|&(node, count)| node.state == NodeState::Active && count > 0);
+        let backend = |(ip, (node, count)): (IpAddr, (&ClusterNode, u16))| Backend {
+            name: node.name.parse().ok(),
             weight: Weight(count.max(1)),
-            drain: count == 0 || state == NodeState::Cordoned && has_active,
+            backup: wanted != EndpointState::Ready,
+            drain: count == 0 || node.state == NodeState::Cordoned && has_active,
             ..discovered(ip, node_port)
         };
         self.without_remembered_clients(candidates.into_iter().map(backend).collect())
     }
 }
 
-/// As in kube-proxy, endpoints that are terminating get new flows only if no other can.
+/// As in kube-proxy, endpoints that are terminating get new flows only if no other can. They count as backups then.
 fn state_to_use<'a>(mut endpoints: impl Iterator<Item = &'a Endpoint>) -> EndpointState {
     if endpoints.any(|it| it.state == EndpointState::Ready) {
         EndpointState::Ready

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use lb_common::flow::Protocol;
 use lb_table::Algorithm;
 
-use super::{ClusterService, Flaw, IN_FORCE, IpMode, PREFIX, Reason, ServicePort, Spec};
+use super::{ClusterService, Flaw, IN_FORCE, PREFIX, Reason, ServicePort, Spec};
 use crate::config::{AddressPool, BackendKind, Keyword, Kubernetes, Mode, Prefix, parse_ip};
 use crate::problem::{Problem, Quoted};
 
@@ -60,8 +60,7 @@ impl Choices {
         Ok(choices)
     }
 
-    /// What the leader last accepted. So a mistake in an annotation changes nothing on any node, and the mode changes
-    /// in the same write as `ipMode`.
+    /// What the leader last accepted. So a mistake in an annotation changes nothing on any node.
     pub fn in_force(service: &ClusterService) -> Option<Self> {
         let text = service.annotations.get(IN_FORCE)?;
         let value = |key: &str| text.split(' ').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
@@ -75,10 +74,6 @@ impl Choices {
 
     pub fn translates(self) -> bool {
         matches!(self.mode, Mode::Fullnat | Mode::Nat)
-    }
-
-    pub fn ip_mode(self) -> IpMode {
-        if self.translates() { IpMode::Proxy } else { IpMode::Vip }
     }
 
     /// The protocol of a port that can be served this way.

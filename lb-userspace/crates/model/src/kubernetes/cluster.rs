@@ -86,6 +86,11 @@ impl ClusterService {
             .filter(|spec| spec.class.as_ref().map_or(settings.all, |class| *class == settings.class))
     }
 
+    /// False if its status is what another controller has left. `kubectl replace` drops the finalizer, but not the status.
+    pub fn has_our_status(&self) -> bool {
+        self.has_finalizer || self.condition.is_some()
+    }
+
     pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.ingress.iter().map(|it| it.ip)
     }

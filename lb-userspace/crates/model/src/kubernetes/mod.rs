@@ -8,6 +8,7 @@ mod backends;
 mod choices;
 mod cluster;
 mod flaw;
+mod room;
 #[cfg(test)]
 mod tests;
 mod translation;
@@ -18,7 +19,7 @@ pub use self::cluster::{
     ServicePort, ServiceWithEndpoints, Slice, Spec,
 };
 pub use self::flaw::{Flaw, Flaws, Reason};
-pub use self::translation::{HostRefusal, HostRefusals, translate};
+pub use self::translation::{Forms, HostRefusals, translate};
 use crate::problem::{Kind, Problem};
 
 /// Begins the names of our annotations.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::{
-    Allocator, Claim, Cluster, ClusterService, Flaws, HostRefusals, IN_FORCE, Reason, Write, translate,
+    Allocator, Claim, Cluster, ClusterService, Flaws, Forms, HostRefusals, IN_FORCE, Reason, Write, translate,
 };
 use crate::config::{self, AddressPool, Config, Kubernetes};
 use crate::versioned;
@@ -52,17 +52,22 @@ fn land(cluster: &mut Cluster, write: &Write) {
 
 #[test]
 fn the_stored_form_of_version_1_opens_and_weights_nodes_by_their_ready_endpoints() {
-    let all = translate(&stored(), &settings("203.0.113.32/27"), &Config::default(), &HostRefusals::new());
+    let all = translate(
+        &stored(),
+        &settings("203.0.113.32/27"),
+        &Config::default(),
+        (&Forms::new(), &HostRefusals::new()),
+    );
     let expected = r#"[[service]]
-name = "default.web"
+name = "default.web.80"
 vip = "203.0.113.33:80/tcp"
 when_all_down = "reject"
 clients = ["198.51.100.0/24"]
 check = { kind = "http", port = 31000, path = "/healthz", status = 200, interval = "1s", timeout = "1s", rise = 2, fall = 3 }
 syn_check = false
 backends = [
-  { address = "10.0.1.1", weight = 2 },
-  { address = "10.0.1.2", drain = true },
+  { address = "10.0.1.1", name = "a", weight = 2 },
+  { address = "10.0.1.2", name = "b", drain = true },
 ]
 "#;
     assert_eq!((all.services[0].to_string().as_str(), all.flaws.len()), (expected, 0));
@@ -80,8 +85,8 @@ fn only_the_newer_service_loses_to_a_limit_or_a_duplicate_and_none_can_leave_the
             vec![super::Ingress { ip: ip.parse().unwrap(), mode: super::IpMode::Vip }];
     }
     let own = config::parse("max_services = 2", "lb.toml".as_ref()).unwrap();
-    let all = translate(&cluster, &settings("203.0.113.32/27"), &own, &HostRefusals::new());
-    assert_eq!(all.services.iter().map(|it| it.name.as_str().len()).collect::<Vec<_>>(), [11, 64]);
+    let all = translate(&cluster, &settings("203.0.113.32/27"), &own, (&Forms::new(), &HostRefusals::new()));
+    assert_eq!(all.services.iter().map(|it| it.name.as_str().len()).collect::<Vec<_>>(), [14, 64]);
     let flaws: Vec<_> = all.flaws.iter().map(|(key, flaw)| (key.name.as_str(), flaw.reason)).collect();
     assert_eq!(
         flaws,
@@ -116,7 +121,7 @@ fn no_address_is_ever_given_out_twice() {
                 _ => {
                     let writes;
                     (writes, claims) = Allocator::new(&seen, &settings, &claims).decide(
-                        &Flaws::new(),
+                        (&Forms::new(), &Flaws::new()),
                         |_| true,
                         rng.usize(1..4),
                     );
@@ -131,8 +136,11 @@ fn no_address_is_ever_given_out_twice() {
         // Once all has landed, a second round has nothing to write.
         for round in 0.. {
             let writes;
-            (writes, claims) =
-                Allocator::new(&cluster, &settings, &claims).decide(&Flaws::new(), |_| true, 100);
+            (writes, claims) = Allocator::new(&cluster, &settings, &claims).decide(
+                (&Forms::new(), &Flaws::new()),
+                |_| true,
+                100,
+            );
             if writes.is_empty() {
                 break;
             }
@@ -167,4 +175,33 @@ fn a_mistake_in_the_kubernetes_table_is_refused_and_a_good_one_reads_back() {
     let ranges: Vec<_> =
         config.kubernetes.as_ref().unwrap().ranges().map(|it| (it.size(), it.assignable().count())).collect();
     assert_eq!((parse(&config.to_string()), ranges), (Ok(config), vec![(14, 14), (9, 9)]));
+}
+
+#[test]
+fn a_service_that_outgrows_the_room_or_its_host_keeps_what_it_had_and_takes_nothing_from_others() {
+    let (mut cluster, settings) = (stored(), settings("203.0.113.32/27"));
+    let young = add(&mut cluster, "young");
+    change(&mut cluster, young).ingress =
+        vec![super::Ingress { ip: "203.0.113.34".parse().unwrap(), mode: super::IpMode::Vip }];
+    change(&mut cluster, young).annotations.insert("algorithm".into(), "jump".into());
+    let own = config::parse("max_services = 2", "lb.toml".as_ref()).unwrap();
+    let first = translate(&cluster, &settings, &own, (&Forms::new(), &HostRefusals::new()));
+    assert_eq!((first.services.len(), first.flaws.len()), (2, 0));
+
+    let mut grown = cluster.clone();
+    let ports = &mut change(&mut grown, 0).spec.as_mut().unwrap().ports;
+    ports.push(super::ServicePort { port: 81.try_into().unwrap(), ..ports[0].clone() });
+    let second = translate(&grown, &settings, &own, (&first.forms, &HostRefusals::new()));
+    assert_eq!(second.services, first.services);
+    assert_eq!(second.flaws.keys().map(|key| key.name.as_str()).collect::<Vec<_>>(), ["web"]);
+
+    // In its earlier mode, it still follows its nodes.
+    change(&mut cluster, 0)
+        .annotations
+        .insert(IN_FORCE.into(), "mode=gue algorithm=maglev backends=nodes".into());
+    cluster.nodes.remove(0);
+    let refusals =
+        HostRefusals::from([(cluster.services[0].service.key.clone(), crate::problem::Problem::new("no"))]);
+    let web = &translate(&cluster, &settings, &own, (&first.forms, &refusals)).services[0];
+    assert_eq!((web.mode, web.backends.len()), (config::Mode::L2, 1));
 }

@@ -16,10 +16,10 @@ impl Overrides {
                     waiting.push(Change::of_service(&service.name, "removed, should it return"));
                 }
             } else if is_absent && service.needs_its_service() {
-                waiting.extend(service.backends.iter().flat_map(|it| service.changes(*it, false)));
+                waiting.extend(service.backends.iter().flat_map(|it| service.changes(it, false)));
             } else if is_cut_short(file, &service.name) {
                 let backends = service.backends.iter().filter(|it| it.needs_its_backend());
-                waiting.extend(backends.flat_map(|it| service.changes(*it, true)));
+                waiting.extend(backends.flat_map(|it| service.changes(it, true)));
             }
         }
         waiting
@@ -42,9 +42,9 @@ impl Overrides {
                 let stays = |it: &&BackendOverride| it.address == backend.address;
                 let kept = kept.and_then(|it| it.backends.iter().find(stays));
                 let lost = BackendOverride {
-                    address: backend.address,
                     edit: backend.edit.filter(|_| kept.is_none_or(|it| it.edit.is_none())),
                     drain: backend.drain.filter(|_| kept.is_none_or(|it| it.drain.is_none())),
+                    ..BackendOverride::new(backend.address)
                 };
                 ended.extend(
                     lost.describe(true, true).map(|it| Change::of_backend(&service.name, lost.address, it)),
@@ -66,7 +66,10 @@ impl Overrides {
                     && successor.backend(backend.address).is_none()
                     && !kept.iter().any(|it| it.address == backend.address && it.edit.is_some())
                 {
-                    ended.extend(service.changes(BackendOverride { drain: None, ..*backend }, true));
+                    ended.extend(service.changes(
+                        &BackendOverride { edit: backend.edit, ..BackendOverride::new(backend.address) },
+                        true,
+                    ));
                 }
             }
         }
@@ -89,7 +92,7 @@ impl Overrides {
 }
 
 impl ServiceOverride {
-    fn changes(&self, backend: BackendOverride, has_service: bool) -> impl Iterator<Item = Change> {
+    fn changes(&self, backend: &BackendOverride, has_service: bool) -> impl Iterator<Item = Change> {
         backend
             .describe(has_service, false)
             .map(move |it| Change::of_backend(&self.name, backend.address, it))

@@ -1,6 +1,7 @@
 //! Changes made by command, kept on top of the config file.
 //! Uses `config`, `change` and `versioned`.
 
+mod deadline;
 mod denials;
 mod losses;
 mod rebase;
@@ -10,9 +11,11 @@ mod tests;
 use lb_table::Algorithm;
 use serde::{Deserialize, Serialize};
 
+pub use self::deadline::Deadline;
 use crate::change::Change;
 use crate::config::{
-    Backend, BackendAddress, Config, Denial, Keyword, Mode, Service, ServiceName, Vip, Weight, by_word,
+    Backend, BackendAddress, BackendName, Config, Denial, Keyword, Mode, Service, ServiceName, Vip, Weight,
+    by_word,
 };
 use crate::problem::Problem;
 use crate::versioned::{Stored, Versioned};
@@ -61,7 +64,7 @@ struct AddedService {
     algorithm: Algorithm,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct BackendOverride {
     address: BackendAddress,
@@ -70,6 +73,18 @@ struct BackendOverride {
     /// False undoes the file's `drain = true`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     drain: Option<bool>,
+    /// Of the drain. Versions 1 and 2 lack this and the next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    deadline: Option<Deadline>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    naming: Option<Naming>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Naming {
+    name: BackendName,
+    in_file: Option<BackendName>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -81,6 +96,10 @@ enum Edit {
 }
 
 impl BackendOverride {
+    fn new(address: BackendAddress) -> Self {
+        Self { address, edit: None, drain: None, deadline: None, naming: None }
+    }
+
     fn describe(&self, has_service: bool, has_backend: bool) -> impl Iterator<Item = String> + use<> {
         let later = if has_service { "" } else { ", should its service return" };
         let edit = self.edit.map(|edit| match edit {
@@ -93,7 +112,8 @@ impl BackendOverride {
             (true, true) => "drained".into(),
             (true, false) => "drained, should it return".into(),
         });
-        edit.into_iter().chain(drain)
+        let name = self.naming.as_ref().map(|it| format!("named {}{later}", it.name));
+        edit.into_iter().chain(name).chain(drain).chain(self.deadline.map(|it| it.to_string()))
     }
 }
 
@@ -104,7 +124,7 @@ impl ServiceOverride {
     }
 
     fn apply(&self, service: &mut Service) {
-        for &BackendOverride { address, edit, drain } in &self.backends {
+        for &BackendOverride { address, edit, drain, ref naming, .. } in &self.backends {
             match edit {
                 Some(Edit::Added { weight }) => {
                     service.backends.retain(|it| !(it.discovered && it.address == address));
@@ -115,6 +135,9 @@ impl ServiceOverride {
             }
             if let Some(backend) = service.backends.iter_mut().rfind(|backend| backend.address == address) {
                 backend.drain = drain.unwrap_or(backend.drain);
+                if let Some(naming) = naming {
+                    backend.name = Some(naming.name.clone());
+                }
                 if let Some(Edit::Reweighted { weight, .. }) = edit {
                     backend.weight = weight;
                 }
@@ -163,6 +186,9 @@ impl Overrides {
             }
             if let Some(service) = config.services.iter_mut().find(|service| service.name == it.name) {
                 it.apply(service);
+                if service.origin.is_some() {
+                    service.level_weights_if_needed();
+                }
             }
         }
         config
@@ -193,7 +219,7 @@ impl Overrides {
         let service = self.service(service);
         let in_file = service.base(file).and_then(|base| base.backend(address)).cloned();
         let index = service.backends.iter().position(|it| it.address == address).unwrap_or_else(|| {
-            service.backends.push(BackendOverride { address, edit: None, drain: None });
+            service.backends.push(BackendOverride::new(address));
             service.backends.len() - 1
         });
         (&mut service.backends[index], in_file)
@@ -227,13 +253,45 @@ impl Overrides {
         self.backend(file, service, address).0.drain = Some(drain);
     }
 
+    /// For a backend that is drained by command.
+    pub fn set_deadline(
+        &mut self,
+        file: &Config,
+        service: &Service,
+        address: BackendAddress,
+        deadline: Deadline,
+    ) {
+        self.backend(file, service, address).0.deadline = Some(deadline);
+    }
+
+    pub fn deadlines(&self) -> impl Iterator<Item = (&ServiceName, BackendAddress, Deadline)> {
+        let all = self
+            .services
+            .iter()
+            .flat_map(|service| service.backends.iter().map(move |it| (&service.name, it)));
+        all.filter_map(|(service, it)| Some((service, it.address, it.deadline?)))
+    }
+
+    pub fn set_name(&mut self, file: &Config, service: &Service, address: BackendAddress, name: BackendName) {
+        // A backend that is not there now must not bring the name back with it.
+        for other in
+            self.service(service).backends.iter_mut().filter(|it| service.backend(it.address).is_none())
+        {
+            other.naming.take_if(|it| it.name == name);
+        }
+        let (it, in_file) = self.backend(file, service, address);
+        it.naming = Some(Naming { name, in_file: in_file.and_then(|backend| backend.name) });
+    }
+
     /// A drain stays if the file has the backend, for the day that a reset brings it back.
     pub fn remove_backend(&mut self, file: &Config, service: &Service, address: BackendAddress) {
         let (it, in_file) = self.backend(file, service, address);
         let was_added = matches!(it.edit, Some(Edit::Added { .. }));
         let is_discovered = in_file.as_ref().is_some_and(|backend| backend.discovered);
         it.edit = if was_added && !is_discovered { None } else { Some(Edit::Removed) };
-        it.drain = it.drain.filter(|&drain| drain && in_file.is_some());
+        // A deadline must outlast the removal, since the backend keeps its flows.
+        it.drain = it.drain.filter(|&drain| drain && (in_file.is_some() || it.deadline.is_some()));
+        it.naming = None;
     }
 
     /// Ends the drains of this address that outlived their backends. Returns the services that had one.
@@ -287,6 +345,7 @@ impl Overrides {
             (service.added, service.removed) = (None, false);
             for backend in &mut service.backends {
                 (backend.edit, backend.drain) = (None, backend.drain.filter(|&drain| drain));
+                backend.naming = None;
             }
         }
     }
@@ -295,7 +354,7 @@ impl Overrides {
         let mut lines = Vec::new();
         for service in &self.services {
             let mut say = |backend, change: String| {
-                lines.push(Change { service: Some(service.name.clone()), backend, change });
+                lines.push(Change { backend, ..Change::of_service(&service.name, change) });
             };
             match service.added {
                 Some(it) => {
@@ -318,11 +377,19 @@ impl Overrides {
 }
 
 impl Versioned for Overrides {
-    const VERSION: u64 = 2;
+    const VERSION: u64 = 3;
     const OLDEST_VERSION: u64 = 1;
 
-    /// Version 2 adds denials, VIPs that are prefixes, and mode `nat`.
+    /// Version 2 adds denials, VIPs that are prefixes, and mode `nat`. Version 3 adds names and deadlines.
     fn version(&self) -> u64 {
+        if self
+            .services
+            .iter()
+            .flat_map(|it| &it.backends)
+            .any(|it| it.naming.is_some() || it.deadline.is_some())
+        {
+            return 3;
+        }
         let vips =
             self.services.iter().map(|it| &it.vips).chain(self.file_services.iter().map(|it| &it.vips));
         let has_prefix = vips.flatten().any(|vip| !vip.prefix().is_single());

@@ -55,10 +55,15 @@ impl Overrides {
                 } else {
                     backend.rebase(in_file, exists);
                 }
+                backend.rebase_name(base);
             }
         }
         for service in &mut self.services {
-            service.backends.retain(|backend| backend.edit.is_some() || backend.drain.is_some());
+            service
+                .backends
+                .iter_mut()
+                .for_each(|it| it.deadline = it.deadline.filter(|_| it.drain == Some(true)));
+            service.backends.retain(|backend| *backend != BackendOverride::new(backend.address));
         }
         self.services.retain(|it| it.removed || it.added.is_some() || !it.backends.is_empty());
         if self.services.is_empty() {
@@ -127,7 +132,8 @@ impl Overrides {
 impl ServiceOverride {
     /// Whether it holds more than drains, which outlast their service in any case.
     pub(super) fn needs_its_service(&self) -> bool {
-        let is_more = |it: &BackendOverride| it.edit.is_some() || it.drain == Some(false);
+        let is_more =
+            |it: &BackendOverride| it.edit.is_some() || it.naming.is_some() || it.drain == Some(false);
         self.removed || self.added.is_none() && self.backends.iter().any(is_more)
     }
 
@@ -158,7 +164,7 @@ impl ServiceOverride {
             let present = drained
                 .iter()
                 .filter(|it| service.discover.is_some() || service.backend(it.address).is_some());
-            let backends = present.map(|&&it| BackendOverride { edit: None, ..it }).collect();
+            let backends = present.map(|it| BackendOverride { edit: None, naming: None, ..**it }).collect();
             Self {
                 name: service.name.clone(),
                 vips: service.vips.clone(),
@@ -212,6 +218,8 @@ impl ServiceOverride {
             match self.backends.iter_mut().find(|it| it.address == backend.address) {
                 Some(ours) => {
                     (ours.edit, ours.drain) = (ours.edit.or(backend.edit), ours.drain.max(backend.drain));
+                    (ours.deadline, ours.naming) =
+                        (ours.deadline.or(backend.deadline), ours.naming.take().or(backend.naming));
                 }
                 None => self.backends.push(backend),
             }
@@ -225,8 +233,22 @@ impl BackendOverride {
         match self.edit {
             Some(Edit::Added { .. }) => false,
             Some(Edit::Reweighted { .. } | Edit::Removed) => true,
-            None => self.drain == Some(false),
+            None => self.naming.is_some() || self.drain == Some(false),
         }
+    }
+
+    /// A name ends with its backend, or when the file gives the backend another, or gives that name to any backend.
+    fn rebase_name(&mut self, service: Option<&Service>) {
+        let in_file = service.and_then(|it| it.backend(self.address));
+        let may_exist = in_file.is_some()
+            || matches!(self.edit, Some(Edit::Added { .. }))
+            || service.is_some_and(Service::finds_backends);
+        self.naming.take_if(|it| {
+            let is_taken = service.is_some_and(|service| {
+                service.backends.iter().any(|other| other.name.as_ref() == Some(&it.name))
+            });
+            !may_exist || is_taken || in_file.is_some_and(|backend| backend.name != it.in_file)
+        });
     }
 
     fn rebase_on_discovered(&mut self, found: Option<&Backend>) {

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use super::Member;
 use crate::config::Service;
 use crate::edit::FlowCount;
+use crate::time::Now;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Drain {
-    /// The service's `drain_timeout` has passed, so the flows are ended.
+    /// The service's `drain_timeout` or the drain's own deadline has passed, so the flows are ended.
     pub has_timed_out: bool,
     /// The backend is deleted and has no live flows, so reports and commands take it for gone. It stays in the maps for
     /// flows that their clients have closed, since the server may still be answering.
@@ -21,6 +22,7 @@ pub struct DrainCount {
     pub flows: FlowCount,
     pub began: Instant,
     pub draining_for: Duration,
+    pub now: Now,
 }
 
 impl Member {
@@ -29,9 +31,15 @@ impl Member {
         self.backend.drain || self.leaving.is_some()
     }
 
+    /// The time until its flows are ended, if they ever are.
+    pub fn time_left(&self, service: &Service, draining_for: Duration, now: Now) -> Option<Duration> {
+        let by_timeout = service.drain_timeout.map(|limit| limit.saturating_sub(draining_for));
+        by_timeout.into_iter().chain(self.deadline.map(|it| it.left(now))).min()
+    }
+
     /// None once nothing needs the backend any more.
     pub fn drain_after(&self, service: &Service, count: DrainCount) -> Option<Drain> {
-        let has_timed_out = service.drain_timeout.is_some_and(|limit| count.draining_for >= limit);
+        let has_timed_out = self.time_left(service, count.draining_for, count.now) == Some(Duration::ZERO);
         let has_lingered =
             self.leaving.is_some_and(|since| has_timed_out || since + service.linger() < count.began);
         let has_departed = has_lingered && count.flows.is_drained();
@@ -56,8 +64,9 @@ mod tests {
             Service { drain_timeout: Some(HOUR), ..Service::new("web".parse().unwrap(), Vec::new()) };
         let (mut member, since) = (Member::new(Backend::new("10.0.1.1".parse().unwrap())), Instant::now());
         (member.backend.drain, member.leaving) = (true, is_deleted.then_some(since));
-        let drain =
-            member.drain_after(&service, DrainCount { flows, began: since + draining_for, draining_for })?;
+        let now = Now { instant: since, wall: std::time::UNIX_EPOCH };
+        let drain = member
+            .drain_after(&service, DrainCount { flows, began: since + draining_for, draining_for, now })?;
         Some((drain.has_timed_out, drain.has_departed))
     }
 

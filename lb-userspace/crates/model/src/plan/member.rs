@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Drain;
 use crate::config::{Backend, Mode, Service};
 use crate::hop::{Hop, Reach};
+use crate::overrides::Deadline;
 use crate::reason::{Reason, ReasonKind};
 
 /// `slow_start` raises a share in this many steps.
@@ -57,6 +58,7 @@ pub struct Member {
     /// Since when it has been out of the config. It goes once its flows have ended.
     pub leaving: Option<Instant>,
     pub drain: Drain,
+    pub deadline: Option<Deadline>,
     /// It gets no new flows while a removal counts its present ones.
     pub is_fenced: bool,
     pub recheck: Option<Recheck>,
@@ -145,6 +147,7 @@ impl Member {
             backend,
             leaving: None,
             drain: Drain::default(),
+            deadline: None,
             is_fenced: false,
             recheck: None,
             health: Health::Pending,
@@ -204,6 +207,11 @@ impl Member {
     /// Whether a packet that is sent to it would be answered, as far as this node knows.
     pub fn is_within_reach(&self, service: &Service, ignores_failure: bool) -> bool {
         !self.is_cut_off && self.observed_exclusion(service, ignores_failure).is_none()
+    }
+
+    /// Whether its present flows may still work. A pod that terminates fails its checks, and goes on with its requests.
+    pub fn may_carry_flows(&self, service: &Service) -> bool {
+        self.is_within_reach(service, service.origin.is_some() && (self.is_draining() || self.backend.backup))
     }
 
     pub fn cut_off_reason(&self) -> Reason {

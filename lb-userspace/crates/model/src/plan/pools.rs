@@ -12,6 +12,7 @@ use crate::config::{
     self, Backend, BackendAddress, Config, Mode, PortRange, Prefix, Service, ServiceName, Vip, WhenAllDown,
 };
 use crate::hop::{Mac, Reach};
+use crate::overrides::Overrides;
 use crate::problem::Problem;
 
 /// A copy shares each pool until one side changes it. So copies are cheap, and `Arc::ptr_eq` shows that a pool is unchanged.
@@ -137,6 +138,20 @@ impl Pools {
                 .iter_mut()
                 .filter(|it| it.backend.address == backend)
                 .for_each(|it| it.drain = drain);
+        }
+    }
+
+    /// Also of the backends that are leaving, which the config lacks.
+    pub fn set_deadlines(&mut self, overrides: &Overrides) {
+        let all: FxHashMap<_, _> =
+            overrides.deadlines().map(|(service, backend, it)| ((service.clone(), backend), it)).collect();
+        let wanted = |service: &ServiceName, member: &Member| {
+            if all.is_empty() { None } else { all.get(&(service.clone(), member.backend.address)).copied() }
+        };
+        for pool in
+            self.change(|pool| pool.members.iter().any(|it| it.deadline != wanted(&pool.service.name, it)))
+        {
+            pool.members.iter_mut().for_each(|it| it.deadline = wanted(&pool.service.name, it));
         }
     }
 

@@ -61,7 +61,7 @@ impl Readiness {
         }
         // A service that takes no new flows may still carry some, which would break if its VIP went.
         for (vip, pool) in unserved {
-            let mut working = pool.members.iter().filter(|it| it.is_within_reach(&pool.service, false));
+            let mut working = pool.members.iter().filter(|it| it.may_carry_flows(&pool.service));
             if node.attracted.contains(&vip)
                 && !readiness.vips.contains(&vip)
                 && working.any(|member| has_flows(pool, member))

@@ -3,6 +3,7 @@
 //! - `pools/config`: the services, as TOML;
 //! - `pools/changes`: what commands have changed on top of them, and each pool's past;
 //! - `pools/lineage`: which versions the last writes replaced;
+//! - `pools/author`: who made the last write;
 //! - `nodes/ID/state`, `nodes/ID/tables` and `nodes/ID/pools`: what a node says of itself, for as long as its lease lasts;
 //! - `members/ID`: its name, until it leaves the fleet. So a node that is cut off is missed, however long ago that was.
 //!
@@ -18,3 +19,4 @@ mod proto;
 pub use access::Access;
 pub use client::Etcd;
 pub use nodes::{Digests, Presence, Report};
+pub use pools::Author;

@@ -5,6 +5,9 @@ use std::time::SystemTime;
 use lb_model::fleet::{KeyValue, Shared};
 use lb_model::problem::{Kind, Problem};
 
+use lb_model::versioned::{self, Versioned};
+use serde::{Deserialize, Serialize};
+
 use super::Etcd;
 use super::proto::{Compare, Put};
 
@@ -13,9 +16,41 @@ const KEYS: [&str; 2] = ["pools/config", "pools/changes"];
 /// A key of its own, which an older lb ignores.
 const LINEAGE_KEY: &str = "pools/lineage";
 
+const AUTHOR_KEY: &str = "pools/author";
+
+/// Who made the last write.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Author {
+    user: String,
+    /// All writes after this revision were that user's.
+    replaced: i64,
+}
+
+impl Versioned for Author {
+    const VERSION: u64 = 1;
+}
+
+impl Author {
+    /// Of a write that replaces `read`, whose author was `last`.
+    pub fn new(user: String, read: &Shared, last: Option<&Self>) -> Self {
+        let replaced = last.filter(|last| last.user == user).map_or(read.revision(), |last| last.replaced);
+        Self { user, replaced }
+    }
+
+    /// None if others have written since the `served` revision too, so that the changes are not all this user's.
+    pub fn of_changes_since(self, served: i64) -> Option<String> {
+        (self.replaced <= served).then_some(self.user)
+    }
+}
+
 impl Etcd {
     /// With the revision at which it was read.
     pub async fn pools(&self) -> Result<(Shared, i64), Problem> {
+        self.pools_and_author().await.map(|(shared, revision, _)| (shared, revision))
+    }
+
+    /// The author is unknown after a write by an earlier release.
+    pub async fn pools_and_author(&self) -> Result<(Shared, i64, Option<Author>), Problem> {
         let listed = self.list(FOLDER).await?;
         let find = |name| {
             let key = self.key(name);
@@ -23,7 +58,10 @@ impl Etcd {
             Some(KeyValue { key, value: pair.value.clone(), revision: pair.mod_revision })
         };
         let [config, changes] = KEYS.map(find);
-        Ok((Shared::decode(config, changes, find(LINEAGE_KEY))?, listed.header.revision))
+        let shared = Shared::decode(config, changes, find(LINEAGE_KEY))?;
+        let author = find(AUTHOR_KEY).filter(|it| it.revision == shared.revision());
+        let author = author.and_then(|it| versioned::decode(&it.value, "", "").ok());
+        Ok((shared, listed.header.revision, author))
     }
 
     pub async fn pools_may_have_changed(&self, revision: i64) {
@@ -31,7 +69,12 @@ impl Etcd {
     }
 
     /// Stores `next`, which was made from `read`. None if the pools have changed since.
-    pub async fn swap_pools(&self, read: &Shared, mut next: Shared) -> Result<Option<Shared>, Problem> {
+    pub async fn swap_pools(
+        &self,
+        read: &Shared,
+        mut next: Shared,
+        author: &Author,
+    ) -> Result<Option<Shared>, Problem> {
         if next == *read {
             return Ok(Some(next));
         }
@@ -41,6 +84,7 @@ impl Etcd {
         let ([config, changes], values) = (keys, next.replace(read, SystemTime::now()));
         let put = |key, value| Put { key, value, lease: 0 };
         let mut puts = vec![put(changes, values.changes), put(self.key(LINEAGE_KEY), values.lineage)];
+        puts.push(put(self.key(AUTHOR_KEY), versioned::encode(author).to_string()));
         puts.extend(values.config.map(|value| put(config, value)));
         let stored = self.put(conditions, puts).await.map_err(|problem| {
             let fate = match problem.kind {
@@ -50,5 +94,21 @@ impl Etcd {
             Problem { error: format!("{}, so {fate}", problem.error), ..problem }
         })?;
         Ok(stored.map(|revision| next.stored_at(read, revision)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_author_opens_and_answers_only_for_its_own_write() {
+        let author: Author =
+            versioned::decode(include_bytes!("../../../../../tests/fixtures/fleet/author/1/author"), "", "")
+                .unwrap();
+        assert_eq!(
+            [7, 6].map(|served| author.clone().of_changes_since(served)),
+            [Some("root@edge1".into()), None]
+        );
     }
 }

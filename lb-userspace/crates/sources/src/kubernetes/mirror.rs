@@ -106,9 +106,14 @@ impl Mirror {
         [&copies.services.error, &copies.slices.error, &copies.nodes.error].into_iter().find_map(Clone::clone)
     }
 
-    /// None until each kind has been listed to its end.
+    /// None until each kind has been listed to its end, for the same request. Lists from before and after a failure may
+    /// be of different clusters, and only the Services tell which.
     pub fn cluster(&self) -> Option<Cluster> {
         let copies = self.copies.borrow();
+        let listing = copies.services.listing;
+        if copies.slices.listing != listing || copies.nodes.listing != listing {
+            return None;
+        }
         let (all, mut slices) = (copies.services.all.as_ref()?, FxHashMap::<_, Vec<_>>::default());
         for (owner, slice) in copies.slices.all.as_ref()?.values().map(|it| &**it) {
             if all.contains_key(owner) {
@@ -126,11 +131,11 @@ impl Mirror {
             id: all.values().find(|it| convert::marks_cluster(&it.key)).map(|it| it.uid.clone()),
             services,
             nodes: copies.nodes.all.as_ref()?.values().cloned().collect(),
-            listing: copies.services.listing.min(copies.slices.listing).min(copies.nodes.listing),
+            listing,
         })
     }
 
-    /// After any failure it lists afresh, since only a finished list shows that the copy is current again.
+    /// After any failure it lists afresh, since only a finished list shows that the server is back. Then all kinds do.
     async fn follow<K, T: PartialEq>(
         self,
         server: ApiServer,
@@ -141,6 +146,7 @@ impl Mirror {
         K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
     {
         let (mut requests, mut retry) = (self.listing.subscribe(), FIRST_RETRY);
+        let mut failed_in = None;
         loop {
             let (listing, mut listed) = (*requests.borrow_and_update(), BTreeMap::new());
             let mut events = watcher::watcher(Api::<K>::all(server.client.clone()), config.clone()).boxed();
@@ -157,6 +163,10 @@ impl Mirror {
                     Ok(Event::InitApply(object)) => {
                         listed.extend(convert(&object).map(|it| (convert::key(&object), Arc::new(it))));
                     }
+                    Ok(Event::InitDone) if failed_in == Some(listing) => {
+                        self.list_again();
+                        break None;
+                    }
                     Ok(Event::InitDone) => {
                         let all = Some(std::mem::take(&mut listed));
                         self.copies.send_modify(|it| *objects(it) = Objects { all, listing, error: None });
@@ -167,6 +177,7 @@ impl Mirror {
                 }
             };
             let Some(error) = error else { continue };
+            failed_in = Some(listing);
             if let Some(problem) = failure(&format!("list and watch {}", K::plural(&())), error).problem() {
                 self.copies.send_modify(|it| objects(it).error = Some(problem));
             }

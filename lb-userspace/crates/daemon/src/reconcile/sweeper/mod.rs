@@ -1,15 +1,17 @@
 //! Runs sweeps of the flow table beside the owner, one at a time.
 
-mod resets;
+pub mod resets;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lb_dataplane::{DataPath, Drains, Maps, Placement, Writer};
+use lb_model::api::{Event, EventKind};
 use lb_model::config::Service;
 use lb_model::plan::{Drain, DrainCount, Member, Pools};
 
 use crate::inbox::{FinishedSweep, Inbox};
+use crate::{clock, history};
 
 const ROUTINE: Duration = Duration::from_secs(30);
 const AFTER_CHANGE: Duration = Duration::from_secs(1);
@@ -99,7 +101,12 @@ impl Sweeper {
                     continue;
                 }
                 let draining_for = drains.draining_for(it.id).unwrap_or_default();
-                let count = DrainCount { flows: sweep.counts.of(it.id), began: sweep.began, draining_for };
+                let count = DrainCount {
+                    flows: sweep.counts.of(it.id),
+                    began: sweep.began,
+                    draining_for,
+                    now: clock::now(),
+                };
                 let next = member.drain_after(service, count);
                 if next == Some(member.drain) {
                     self.await_drain(service, member, draining_for);
@@ -118,7 +125,9 @@ impl Sweeper {
 
     fn await_drain(&mut self, service: &Service, member: &Member, draining_for: Duration) {
         let now = Instant::now();
-        if let Some(left) = service.drain_timeout.and_then(|limit| limit.checked_sub(draining_for)) {
+        if let Some(left) =
+            member.time_left(service, draining_for, clock::now()).filter(|left| !left.is_zero())
+        {
             self.due = self.due.min(now + left);
         }
         let may_go = member.leaving.is_some_and(|since| since + service.linger() < now);
@@ -136,9 +145,20 @@ impl Sweeper {
 fn log_drain(service: &Service, member: &Member, next: Option<Drain>, count: DrainCount) {
     let (service, backend) = (&service.name, member.backend.address);
     if !member.drain.has_timed_out && next.is_some_and(|it| it.has_timed_out) && count.flows.live > 0 {
-        tracing::warn!(%service, %backend, flows = count.flows.live, "drain_timeout has passed; ending the backend's flows");
+        let limit = if member.deadline.is_some_and(|it| it.left(count.now).is_zero()) {
+            "its deadline"
+        } else {
+            "drain_timeout"
+        };
+        tracing::warn!(%service, %backend, flows = count.flows.live, "{limit} has passed; ending the backend's flows");
+        let text = format!(
+            "{limit} has passed, which ends {}",
+            lb_model::problem::count(count.flows.live, "live flow")
+        );
+        history::record(Event::of_backend(EventKind::Drain, service, backend, text));
     }
     if !member.drain.has_departed && next.is_none_or(|it| it.has_departed) {
         tracing::info!(%service, %backend, "backend has drained, and is gone");
+        history::record(Event::of_backend(EventKind::Drain, service, backend, "has drained, and is gone"));
     }
 }

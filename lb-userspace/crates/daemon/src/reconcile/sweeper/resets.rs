@@ -1,4 +1,4 @@
-//! Sends a reset to both ends of each NAT connection whose backend has failed, or has passed its `drain_timeout`.
+//! Sends a reset to both ends of each NAT connection that is killed, or whose backend has failed or has run out of time to drain.
 
 use std::io;
 use std::time::Duration;
@@ -13,23 +13,45 @@ use lb_model::hop::Mac;
 const BURST: u64 = 100;
 const PAUSE: Duration = Duration::from_millis(1);
 
-/// It blocks for as long as the sending takes.
-pub fn send_all(maps: &Maps, now: Time) {
-    if maps.nat().is_none() {
-        return;
-    }
-    let (mut socket, mut ends, mut unsent) = (None, 0_u64, 0_u64);
-    maps.reset_nat_flows(now, |end| {
-        let socket = socket.get_or_insert_with(PacketSocket::sender);
-        unsent += u64::from(!socket.as_ref().is_ok_and(|socket| send(socket, &end).is_ok()));
-        ends += 1;
-        if ends.is_multiple_of(BURST) {
+#[derive(Default)]
+struct Sender {
+    socket: Option<io::Result<PacketSocket>>,
+    ends: u64,
+    unsent: u64,
+}
+
+impl Sender {
+    fn reset(&mut self, end: &End) {
+        let socket = self.socket.get_or_insert_with(PacketSocket::sender);
+        self.unsent += u64::from(!socket.as_ref().is_ok_and(|socket| send(socket, end).is_ok()));
+        self.ends += 1;
+        if self.ends.is_multiple_of(BURST) {
             std::thread::sleep(PAUSE);
         }
-    });
-    if ends > 0 {
-        tracing::info!(connections = ends / 2, unsent, "reset both ends of connections through NAT");
     }
+
+    fn log(&self) {
+        if self.ends > 0 {
+            tracing::info!(
+                connections = self.ends / 2,
+                unsent = self.unsent,
+                "reset both ends of connections through NAT"
+            );
+        }
+    }
+}
+
+/// It blocks for as long as the sending takes, as does the next.
+pub fn send_all(maps: &Maps, now: Time) {
+    let mut sender = Sender::default();
+    maps.reset_nat_flows(now, |end| sender.reset(&end));
+    sender.log();
+}
+
+pub fn send_to(ends: &[End]) {
+    let mut sender = Sender::default();
+    ends.iter().for_each(|end| sender.reset(end));
+    sender.log();
 }
 
 fn send(socket: &PacketSocket, end: &End) -> io::Result<()> {

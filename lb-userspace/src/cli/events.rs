@@ -1,0 +1,73 @@
+//! `lb events`.
+
+use std::time::{Duration, SystemTime};
+
+use lb_model::api::{Event, EventKind, EventList, EventQuery, EventSource};
+use lb_model::change::Change;
+use lb_model::config::{ServiceName, parse_duration};
+use lb_model::problem::{Kind, Problem, escaped};
+use lb_sources::event_log;
+
+use crate::console::Common;
+use crate::console::output::{note, stream};
+
+const POLL: Duration = Duration::from_millis(250);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Go on to show new events, also through restarts of the daemon
+    #[arg(long, short)]
+    follow: bool,
+    /// Only those of this service, and of the whole node
+    #[arg(long, value_name = "NAME")]
+    service: Option<ServiceName>,
+    /// Only those of this kind
+    #[arg(long, value_name = "KIND")]
+    kind: Option<EventKind>,
+    /// Only those of this last stretch of time, such as 2h
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    since: Option<Duration>,
+}
+
+pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
+    let client = common.client()?;
+    let ask = |after| client.get::<EventList>("events", &EventQuery { after }).map(|it| it.events);
+    let mut events = ask(None).or_else(|problem| {
+        let stored = event_log::read_all(&common.state_dir);
+        if problem.kind != Kind::NoDaemon || stored.is_empty() {
+            return Err(problem);
+        }
+        note(format_args!("warning: {}; these are from {}", problem.error, common.state_dir.display()));
+        Ok(stored)
+    })?;
+    let start = args.since.and_then(|since| SystemTime::now().checked_sub(since));
+    let is_wanted = |event: &&Event| {
+        args.kind.is_none_or(|kind| kind == event.kind)
+            && args.service.as_ref().zip(event.service.as_ref()).is_none_or(|(wanted, its)| wanted == its)
+            && start.is_none_or(|start| humantime::parse_rfc3339(&event.time).is_ok_and(|time| time >= start))
+    };
+    let mut last = None;
+    loop {
+        last = events.last().map(|event| event.id).or(last);
+        let line = |event| if common.json { serde_json::json!(event).to_string() } else { text(event) };
+        let lines: Vec<_> = events.iter().filter(is_wanted).map(|event| line(event) + "\n").collect();
+        if !stream(&lines.concat())? || !args.follow {
+            return Ok(());
+        }
+        std::thread::sleep(POLL);
+        events = ask(last)
+            .or_else(|problem| if problem.kind == Kind::Usage { Err(problem) } else { Ok(Vec::new()) })?;
+    }
+}
+
+fn text(event: &Event) -> String {
+    let what =
+        Change { service: event.service.clone(), backend: event.backend, ..Change::of_node(&event.text) };
+    let by = match (&event.user, event.source) {
+        (Some(user), Some(EventSource::Command) | None) => format!(" (by {user})"),
+        (Some(user), Some(source)) => format!(" (by {user}, through {source})"),
+        (None, Some(source)) => format!(" (from {source})"),
+        (None, None) => String::new(),
+    };
+    escaped(&format!("{} {:<9} {what}{by}", event.time, event.kind.to_string()))
+}
