@@ -1,6 +1,6 @@
 //! What scripts rely on: names, lists, `changed` and errors as JSON.
 
-use lb_tests::{Bench, Family, Fleet, Signal, eventually, pool};
+use lb_tests::{Bench, Family, Fleet, SMALL, Signal, eventually, pool};
 use serde_json::{Value, json};
 
 fn a_name_works_wherever_an_address_does(family: Family) {
@@ -145,4 +145,31 @@ fn with_json_a_failure_is_one_object_on_stdout() {
     assert_eq!(failure(&bench, "backend drain 10.0.1.1 --wait --timeout 1s", 3)["changed"], true);
     bench.stop(Signal::SIGTERM);
     assert_eq!(failure(&bench, "status", 1)["kind"], "no_daemon");
+}
+
+#[test]
+fn a_name_and_a_deadline_stay_with_the_backend_that_they_were_meant_for() {
+    let mut bench = Bench::new(Family::V4, 3);
+    let service = |name: &str, ports: &[u16], web1: u8| {
+        let vips: Vec<_> = ports.iter().map(|port| format!("203.0.113.10:{port}")).collect();
+        let backends = format!("[{{ address = '10.0.1.{web1}', name = 'web1' }}, '10.0.1.2']");
+        format!("[[service]]\nname = '{name}'\nvip = {vips:?}\ncheck = 'none'\nbackends = {backends}\n")
+    };
+    bench.write_config(&format!("{SMALL}{}{}", service("web", &[80], 1), service("other", &[81], 1)));
+    bench.start();
+    let mut crowd = bench.crowd(40);
+    bench.lb("backend drain 10.0.1.2 --service other --deadline 0s");
+    // The service `web` takes the other's VIP over, and the name goes to another address.
+    bench.write_config(&format!("{SMALL}{}", service("web", &[80, 81], 3)));
+    bench.lb("reload");
+    assert_eq!((bench.backend(1).deadline_seconds, bench.backend(0).name), (None, None));
+    assert_eq!(
+        (bench.json("flows kill --backend web1")["killed"].take(), crowd.count_broken()),
+        (json!(0), 0)
+    );
+
+    bench.lb("backend add 10.0.1.9");
+    bench.lb("backend drain 10.0.1.9 --deadline 1h");
+    bench.lb("backend remove 10.0.1.9");
+    assert!(!bench.lb("status").contains("10.0.1.9"));
 }

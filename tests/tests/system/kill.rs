@@ -3,7 +3,7 @@
 use std::io::{ErrorKind, Read};
 use std::time::Duration;
 
-use lb_tests::{Bench, Connection, Crowd, Datagrams, Family, Signal, VIP, eventually};
+use lb_tests::{Bench, Connection, Crowd, Datagrams, Family, Signal, VIP, eventually, pool};
 use serde_json::Value;
 
 /// A client in NAT learns of its end without sending.
@@ -84,6 +84,10 @@ fn flows_sort_by_their_last_activity_and_kill_can_take_only_the_silent() {
     );
     assert!(bench.lb("flows").contains(" IDLE "));
     bench.refusal("flows kill").says(2, "--all");
+    // A longer timeout must not make the flows that are older than it seem idle.
+    bench.configure(&(pool(Family::V4, 0..2) + "pick = 'round-robin'\nidle_timeout = '2h'"));
+    bench.lb("reload");
+    assert_eq!(bench.json("flows kill --idle 10m")["killed"], 0);
     assert_eq!(busy.count_broken(), 0);
     bench.lb("flows kill --idle 6s");
     assert_eq!((silent.count_broken(), busy.count_broken()), (3, 0));

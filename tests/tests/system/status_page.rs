@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 
 use lb_tests::{
-    Bench, Browser, CLIENT, Family, Peers, SMALL, Server, Signal, Traffic, VIP, eventually, http, pool,
+    Bench, Browser, CLIENT, Family, Peers, SMALL, Server, Signal, Traffic, VIP, eventually, http, pool, shell,
 };
 
 use crate::programs::Scripts;
@@ -68,10 +68,15 @@ fn the_page_follows_an_incident_and_says_when_it_is_stale() {
     }
     assert_fits_a_phone(&browser);
 
+    // Without GRO a veth takes no frame from its peer's XDP, while the checks pass as before.
+    shell(&peers.site.router, "ethtool -K balancer0 gro off");
+    browser.await_text("#verdict", "Traffic is being lost\nThe driver of eth0");
+    shell(&peers.site.router, "ethtool -K balancer0 gro on");
+
     peers.lb(0, &format!("flows kill --client {} --backend web2", CLIENT.0));
     peers.lb(0, &format!("deny add {}", CLIENT.1));
     peers.lb(0, "service add empty 203.0.113.11:80");
-    browser.await_text("#summary", "Traffic is being lost");
+    browser.await_text("#troubles", "Service empty: not serving");
     browser.await_text("#drops", "denied");
     let (events, served) =
         (peers.lb(0, "events --json"), http(node, "overview.json").1 + &browser.text("body"));

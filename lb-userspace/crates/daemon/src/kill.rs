@@ -1,9 +1,10 @@
 //! `lb flows kill`.
 
+use lb_common::flow::Protocol;
 use lb_dataplane::Killed;
 use lb_model::api::{Actor, FlowQuery, KillFlows, KillReport, Receipt};
 use lb_model::change::Change;
-use lb_model::config::Tracking;
+use lb_model::config::{Affinity, Service, Tracking};
 use lb_model::edit::Untracked;
 use lb_model::problem::{Kind, Problem, count};
 use tokio::task::spawn_blocking;
@@ -26,10 +27,14 @@ pub async fn kill(daemon: &Caller, request: KillFlows, actor: Actor) -> Result<K
         let view = views.borrow().clone().ok_or_else(|| stopping(()))?;
         view.admit(&filters)?;
         let backends = view.backends(&filters);
+        let narrowed = FlowQuery {
+            idle_seconds: filters.idle_seconds.map(|it| it.saturating_add(sync_lag(&view, &filters))),
+            ..filters.clone()
+        };
         let Killed { flows, ends } = owner
             .kernel_mut()
             .writer
-            .kill(|id| backends.contains_key(&id), |flow| lets_through(&filters, flow))?;
+            .kill(|id| backends.contains_key(&id), |flow| lets_through(&narrowed, flow))?;
         let mut counts: Vec<_> =
             flows.iter().filter_map(|(id, &killed)| Some((backends.get(id)?, killed))).collect();
         counts.sort_by_key(|((service, backend), _)| (&service.name, backend.address));
@@ -51,23 +56,51 @@ pub async fn kill(daemon: &Caller, request: KillFlows, actor: Actor) -> Result<K
     })
 }
 
+/// How many seconds the last packet of a peer's copy may seem earlier than it was. A busy flow must not be taken for idle.
+fn sync_lag(view: &View, query: &FlowQuery) -> u64 {
+    if view.config().sync.is_none() {
+        return 0;
+    }
+    let timeouts = view.backends(query).into_values().map(|(service, _)| service.settings().tcp_timeout.0);
+    u64::from(timeouts.max().unwrap_or(0) / 4) + 2
+}
+
 fn change(query: &FlowQuery, killed: u64, of: Change) -> Change {
     let public = format!("killed {}", count(killed, "flow"));
     let clients = query.client.map(|network| format!(" of {network}")).unwrap_or_default();
     Change { change: public.clone() + &clients, ..of }.in_public(public)
 }
 
+fn caveat(service: &Service) -> Option<&'static str> {
+    let has_udp = service.vips.iter().any(|vip| vip.protocol == Protocol::Udp);
+    if service.tracking == Tracking::None {
+        Some("tracks no flows, so it has none to kill")
+    } else if has_udp && (service.affinity == Affinity::Quic || service.persistence.is_some()) {
+        Some(
+            "returns UDP clients to their backends, even to a drained one; use `lb backend drain --deadline 0s`",
+        )
+    } else if service.second_chance {
+        Some("has a second chance, so a backend's flows include those that it only passes on")
+    } else {
+        None
+    }
+}
+
 /// Of the flows that it could not reach.
 fn warnings(view: &View, query: &FlowQuery) -> Result<Vec<String>, Problem> {
     let (backends, counts) = (view.backends(query), view.maps.count_flows(view.clock.now()?));
-    let untracked = backends.values().filter(|(service, _)| service.tracking == Tracking::None);
-    let mut warnings: Vec<_> = untracked
-        .map(|(service, _)| format!("service {} tracks no flows, so it has none to kill", service.name))
+    let mut warnings: Vec<_> = backends
+        .values()
+        .filter_map(|(service, _)| Some(format!("service {} {}", service.name, caveat(service)?)))
         .collect();
     warnings.sort_unstable();
     warnings.dedup();
     if backends.keys().any(|&id| counts.of(id).untracked == Untracked::Live) {
         warnings.push(format!("untracked flows may go on: {}", Untracked::CAUSE));
+    }
+    if let Some(asked) = query.idle_seconds.filter(|_| view.config().sync.is_some()) {
+        let least = asked.saturating_add(sync_lag(view, query));
+        warnings.push(format!("with flow sync, a peer's busy flow can seem idle here, so only flows silent for {least} s were ended"));
     }
     if view.desired.shared.is_some() || !view.config().peers.is_empty() {
         warnings.push("this ends only this node's flows and copies; run it on each node".into());

@@ -49,6 +49,7 @@ pub mod sync;
 pub mod sys;
 mod tables;
 mod tap;
+mod timeout_raises;
 mod unwrapping;
 mod vip_map;
 mod writer;

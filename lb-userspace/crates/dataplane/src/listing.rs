@@ -10,6 +10,7 @@ use lb_common::rules::{is_idle, is_live};
 use lb_common::service::Service;
 use lb_common::tracking::EntryIndex;
 
+use super::timeout_raises::TimeoutRaises;
 use super::{Maps, vip_map};
 
 #[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
@@ -37,7 +38,7 @@ pub(super) enum Place {
 
 impl Maps {
     /// An entry has only its deadline, which its last packet set.
-    fn silence(&self, entry: Entry, service: Service, now: Time) -> Seconds {
+    fn silence(&self, entry: Entry, service: Service, raises: &TimeoutRaises, now: Time) -> Seconds {
         let timeout = match entry.state() {
             State::Established => service.idle_timeout(entry.protocol()),
             State::Closing | State::RESET if !service.translates() => {
@@ -47,7 +48,11 @@ impl Maps {
         };
         let last = entry.deadline().before(timeout);
         // It lies ahead if another CPU is a second on, or if the timeout has been lowered since.
-        if last.since(now) <= Entry::MAX_AHEAD { Seconds(0) } else { now.since(last) }
+        let seeming = if last.since(now) <= Entry::MAX_AHEAD { Seconds(0) } else { now.since(last) };
+        match self.backends.get(entry.backend().index()).service() {
+            Some(id) if entry.state() == State::Established => raises.correct(id, entry.protocol(), seeming),
+            _ => seeming,
+        }
     }
 
     /// Calls `each` with the live and idle flows of the wanted backends, until it returns false.
@@ -58,7 +63,7 @@ impl Maps {
         mut each: impl FnMut(ListedFlow) -> bool,
     ) {
         self.replay_queues(now);
-        let vip_map = self.vip_map();
+        let (vip_map, raises) = (self.vip_map(), self.timeout_raises.lock().clone());
         let vips = vip_map::addresses(vip_map::vips(&vip_map));
         let service_of = |entry: Entry, translates: bool| {
             let service =
@@ -69,7 +74,7 @@ impl Maps {
         let tracked = self.flows.entries().filter_map(|found| {
             let entry = found.entry;
             let service = service_of(entry, false)?;
-            let (silence, place) = (self.silence(entry, service, now), Place::Entry(found.index));
+            let (silence, place) = (self.silence(entry, service, &raises, now), Place::Entry(found.index));
             let vips = vips.get(&self.backends.get(entry.backend().index()).service()?)?;
             let Some(flow) = self.flows.flow(&self.secret, found, &vips.each) else {
                 let flow = vips.nearest_flow(self.flows.client(found.index), entry.protocol())?;
@@ -117,7 +122,7 @@ impl Maps {
                     follows_table: false,
                     has_second_chance: false,
                     nat_source: Some(SocketAddr::new(translation.source.into(), translation.source_port)),
-                    silence: self.silence(state.0, service, now),
+                    silence: self.silence(state.0, service, &raises, now),
                     place: Place::Record(place),
                 })
             })

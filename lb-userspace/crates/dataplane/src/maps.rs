@@ -39,6 +39,7 @@ use super::picks::PickMaps;
 use super::pins::{Pins, VERSION_PIN, create_pinned};
 use super::service_drops::ServiceDrops;
 use super::sys::GracePeriod;
+use super::timeout_raises::TimeoutRaises;
 
 /// Lets a few tables be switched before one has to wait for a grace period.
 const SPARE_TABLES: usize = 16;
@@ -66,6 +67,7 @@ pub struct Maps {
     pub cpus: Cpus,
     pub drains: Drains,
     pub service_drops: ServiceDrops,
+    pub(super) timeout_raises: Mutex<TimeoutRaises>,
     /// What replays of the CPUs' queues have changed. The thread that replays holds it.
     pub(super) replayed_changes: Mutex<Vec<Change>>,
     /// The services in whose tables flow sync has marked slots since the writer last looked. Each of the two holds the lock
@@ -167,6 +169,7 @@ impl Maps {
             cpus,
             drains: Drains::open(pins)?,
             service_drops: ServiceDrops::open(pins)?,
+            timeout_raises: Mutex::default(),
             replayed_changes: Mutex::default(),
             marked_by_sync: ReentrantMutex::default(),
             secret,

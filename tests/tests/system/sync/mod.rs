@@ -2,6 +2,7 @@
 
 mod channel;
 mod clients;
+mod endings;
 mod failover;
 mod operations;
 

@@ -49,6 +49,7 @@ struct Server {
     daemon: Handle,
     /// By `Report`.
     last: [Mutex<Option<(Instant, Bytes)>>; 2],
+    losses: Mutex<page::Losses>,
 }
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener, Problem> {
@@ -66,7 +67,7 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener, Problem> {
 }
 
 pub async fn serve(listener: TcpListener, daemon: Handle) {
-    let server = Arc::new(Server { daemon, last: <_>::default() });
+    let server = Arc::new(Server { daemon, last: <_>::default(), losses: <_>::default() });
     let mut connections: Vec<JoinHandle<_>> = Vec::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -156,10 +157,10 @@ impl Server {
             return Ok(text.clone());
         }
         let status = self.daemon.status(StatusQuery::default()).await?;
-        let is_stuck = self.daemon.owner.is_stuck();
+        let (is_stuck, losses) = (self.daemon.owner.is_stuck(), self.losses.lock().await.follow(&status));
         let render = move |view: &View| match report {
             Report::Metrics => Ok(families::render(&status, view)),
-            Report::Overview => Ok(page::overview(&status, is_stuck)),
+            Report::Overview => Ok(page::overview(&status, is_stuck, &losses)),
         };
         let text = self.daemon.owner.read(render).await?;
         Ok(last.insert((Instant::now(), text.into())).1.clone())

@@ -365,6 +365,7 @@ impl Reconciler {
         let vips: PrefixSet = config.vip_prefixes().collect();
         let local_vips =
             topology.addresses.iter().map(HostAddress::ip).filter(|&ip| vips.contains(ip)).collect();
+        self.planner.set_flow_sync(config.sync.is_some());
         let mut plan =
             self.planner.plan(&self.state.pools, &config.hash_key, local_vips, topology.ingresses(), nat);
         plan.peers = self.peers().into_iter().map(|(_, mac)| mac).collect();

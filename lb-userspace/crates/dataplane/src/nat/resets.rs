@@ -1,4 +1,5 @@
-//! Ends the NAT connections of backends whose flows are reset, and those that are killed. The data path can only answer an end that sends.
+//! Ends the NAT connections of backends whose flows are reset, and those that are killed. The data path can only answer
+//! an end that sends.
 
 use std::net::SocketAddr;
 
@@ -20,8 +21,8 @@ impl Maps {
             let end = || {
                 let (record, ack) = nat.record(place);
                 let backend = self.backends.get(record.state.0.backend().index());
-                // The flow may go through a peer that finds the backend healthy.
-                let may_be_a_copy = is_synced && ack.of(record.state).is_none() && !backend.ends_flows();
+                // The flow may go through a peer that finds the backend healthy, or has enabled it.
+                let may_be_a_copy = is_synced && ack.of(record.state).is_none();
                 let next = record.state.reset(now).filter(|_| backend.resets() && !may_be_a_copy)?;
                 nat.replace(place, record.state, next).then_some((record, ack))
             };

@@ -176,6 +176,7 @@ impl Writer {
 
     /// Marks the slots that will move, in the table that is still in use.
     fn prepare_switch(&mut self, id: ServiceId, old_place: Option<TableIndex>, next: Service) {
+        self.maps.timeout_raises.lock().note(id, self.maps.services.get(id.index()), next);
         let Some(old) = old_place else { return self.maps.services.set(id.index(), &next) };
         let replaced = if next.table() == old_place { None } else { Some(old) };
         if replaced.is_some() {

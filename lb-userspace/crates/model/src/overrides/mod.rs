@@ -289,8 +289,7 @@ impl Overrides {
         let was_added = matches!(it.edit, Some(Edit::Added { .. }));
         let is_discovered = in_file.as_ref().is_some_and(|backend| backend.discovered);
         it.edit = if was_added && !is_discovered { None } else { Some(Edit::Removed) };
-        // A deadline must outlast the removal, since the backend keeps its flows.
-        it.drain = it.drain.filter(|&drain| drain && (in_file.is_some() || it.deadline.is_some()));
+        it.drain = it.drain.filter(|&drain| drain && in_file.is_some());
         it.naming = None;
     }
 

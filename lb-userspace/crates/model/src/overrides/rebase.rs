@@ -151,7 +151,8 @@ impl ServiceOverride {
     }
 
     /// A copy of its drains for each of the file's services that has one of its VIPs, or is new and has its name.
-    /// So a backend stays drained when the file splits its service in two.
+    /// So a backend stays drained when the file splits its service in two. A deadline is not copied, as it would end
+    /// flows that it was not set for.
     fn copy_drains(&self, file: &Config, predecessors: &Predecessors) -> Vec<Self> {
         let has_lost_name = self.has_lost_name(predecessors);
         let drained: Vec<_> = self.backends.iter().filter(|it| it.drain == Some(true)).collect();
@@ -164,7 +165,9 @@ impl ServiceOverride {
             let present = drained
                 .iter()
                 .filter(|it| service.discover.is_some() || service.backend(it.address).is_some());
-            let backends = present.map(|it| BackendOverride { edit: None, naming: None, ..**it }).collect();
+            let backends = present
+                .map(|it| BackendOverride { edit: None, deadline: None, naming: None, ..**it })
+                .collect();
             Self {
                 name: service.name.clone(),
                 vips: service.vips.clone(),

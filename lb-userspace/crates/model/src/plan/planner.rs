@@ -42,6 +42,7 @@ impl Plan {
 #[derive(Default)]
 pub struct Planner {
     hash_key: String,
+    syncs_flows: bool,
     planned: FxHashMap<PoolKey, (Arc<Pool>, Arc<ServicePlan>)>,
     guard: Option<(Lists, Arc<GuardPlan>)>,
 }
@@ -50,6 +51,14 @@ pub struct Planner {
 type Lists = (Denied, Vec<(PoolKey, Access)>);
 
 impl Planner {
+    /// With flow sync, NAT notes each client's acknowledgements. They tell this node's own flows from a peer's copies,
+    /// which it must not reset.
+    pub fn set_flow_sync(&mut self, is_on: bool) {
+        if std::mem::replace(&mut self.syncs_flows, is_on) != is_on {
+            self.planned.clear();
+        }
+    }
+
     pub fn plan(
         &mut self,
         pools: &Pools,
@@ -68,7 +77,11 @@ impl Planner {
         for pool in pools.shared() {
             let service = match last.remove(&pool.key) {
                 Some((planned, service)) if Arc::ptr_eq(&planned, pool) => service,
-                _ => Arc::new(ServicePlan::new(pool, hash_key)),
+                _ => {
+                    let mut service = ServicePlan::new(pool, hash_key);
+                    service.settings.may_reset |= self.syncs_flows && service.settings.translates;
+                    Arc::new(service)
+                }
             };
             self.planned.insert(pool.key, (Arc::clone(pool), Arc::clone(&service)));
             services.push(service);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use lb_common::service::ServiceId;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Health, Member, Past, Recheck, Selection};
 use crate::config::{Backend, BackendAddress, Service, WhenAllDown};
@@ -78,6 +78,15 @@ impl Pool {
                 _ => {}
             }
         }
+        self.free_names();
+    }
+
+    /// A leaving member loses a name that an earlier member has, so that a command picks only one.
+    fn free_names(&mut self) {
+        let mut taken = FxHashSet::default();
+        for member in &mut self.members {
+            member.backend.name.take_if(|name| !taken.insert(name.clone()) && member.leaving.is_some());
+        }
     }
 
     /// Adds a backend that was deleted before this node joined its fleet, and may still have connections.
@@ -103,6 +112,7 @@ impl Pool {
             let deleted = self.members.iter().filter(|it| before.contains_key(&it.backend.address));
             pool.members.extend(deleted.map(|it| Member { leaving: it.leaving.or(Some(now)), ..it.clone() }));
         }
+        pool.free_names();
         Arc::new(pool)
     }
 }

@@ -1,8 +1,10 @@
 //! The status page. Its three files are part of the binary, and its script asks for `overview.json`.
 
+mod losses;
 mod overview;
 mod troubles;
 
+pub use losses::Losses;
 pub use overview::overview;
 
 /// Its media type and its text.

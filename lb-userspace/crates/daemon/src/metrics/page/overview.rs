@@ -11,7 +11,7 @@ use crate::history;
 
 const EVENTS_SHOWN: usize = 50;
 
-pub fn overview(status: &Status, is_stuck: bool) -> String {
+pub fn overview(status: &Status, is_stuck: bool, losses: &[String]) -> String {
     let drops = status.drops.iter().filter(|(_, count)| **count > 0);
     let drops: Value = drops.map(|(reason, &count)| (reason.clone(), count)).collect();
     let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -19,7 +19,7 @@ pub fn overview(status: &Status, is_stuck: bool) -> String {
         "host": nix::unistd::gethostname().unwrap_or_default().to_string_lossy(),
         "version": status.version,
         "time": now.as_secs_f64(),
-        "troubles": troubles::of_node(status, is_stuck),
+        "troubles": troubles::of_node(status, is_stuck, losses),
         "services": status.services.iter().map(service).collect::<Value>(),
         "drops": drops,
         "peers": status.peers.iter().map(peer).collect::<Value>(),

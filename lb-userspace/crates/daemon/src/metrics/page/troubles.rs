@@ -56,11 +56,12 @@ pub fn of_service(service: &ServiceStatus) -> Option<Trouble> {
 }
 
 /// The errors of etcd and Kubernetes may name a user, so they are left to `lb status`.
-pub fn of_node(status: &Status, is_stuck: bool) -> Vec<Trouble> {
+pub fn of_node(status: &Status, is_stuck: bool, losses: &[String]) -> Vec<Trouble> {
     let mut troubles = Vec::new();
     let mut add =
         |holds: bool, level, text: &str| troubles.extend(holds.then(|| Trouble { level, text: text.into() }));
     add(is_stuck, Level::Failure, "The daemon is stuck, so backends that fail are not taken out");
+    losses.iter().for_each(|loss| add(true, Level::Failure, loss));
     if let Some(obstacle) = &status.obstacle {
         let level = if obstacle.cause == Cause::Drained { Level::Warning } else { Level::Failure };
         add(true, level, &format!("This node is not serving: {obstacle}"));
