@@ -62,7 +62,7 @@ impl Cluster {
     /// With the shipped `rbac.yaml` applied, and no daemon yet. Each balancer has a `kubeconfig` of its `ServiceAccount`.
     pub fn new(balancers: usize, nodes: usize) -> Self {
         let site = Site::new(balancers, 0).unwrap();
-        site.route_vips(&Vec::from_iter(0..balancers)).unwrap();
+        site.route_vips(&(0..balancers).collect::<Vec<_>>()).unwrap();
         let mut cluster = Self {
             daemons: (0..balancers).map(|_| None).collect(),
             balancers: site.balancers.iter().map(|host| Balancer::new(host, &binary()).unwrap()).collect(),

@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use lb_model::api::{Event, EventKind, EventList, EventQuery, EventSource};
-use lb_model::change::Change;
-use lb_model::config::{ServiceName, parse_duration};
+
+use lb_model::config::{BackendSelector, ServiceName, parse_duration};
 use lb_model::problem::{Kind, Problem, escaped};
 use lb_sources::event_log;
 
@@ -21,6 +21,9 @@ pub struct Args {
     /// Only those of this service, and of the whole node
     #[arg(long, value_name = "NAME")]
     service: Option<ServiceName>,
+    /// Only those of this backend, by address or name
+    #[arg(long, value_name = "ADDR")]
+    backend: Option<BackendSelector>,
     /// Only those of this kind
     #[arg(long, value_name = "KIND")]
     kind: Option<EventKind>,
@@ -40,10 +43,14 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
         note(format_args!("warning: {}; these are from {}", problem.error, common.state_dir.display()));
         Ok(stored)
     })?;
+    if let Some(name) = args.service.as_ref().filter(|_| events.iter().all(|it| it.service != args.service)) {
+        note(format_args!("warning: no event is about a service named {name}"));
+    }
     let start = args.since.and_then(|since| SystemTime::now().checked_sub(since));
     let is_wanted = |event: &&Event| {
         args.kind.is_none_or(|kind| kind == event.kind)
             && args.service.as_ref().zip(event.service.as_ref()).is_none_or(|(wanted, its)| wanted == its)
+            && args.backend.as_ref().is_none_or(|wanted| is_about(event, wanted))
             && start.is_none_or(|start| humantime::parse_rfc3339(&event.time).is_ok_and(|time| time >= start))
     };
     let mut last = None;
@@ -60,9 +67,18 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     }
 }
 
+fn is_about(event: &Event, backend: &BackendSelector) -> bool {
+    match backend {
+        BackendSelector::Address(address) => event.backend.is_some_and(|it| address.covers(it)),
+        BackendSelector::Name(name) => event.backend_name.as_ref() == Some(name),
+    }
+}
+
 fn text(event: &Event) -> String {
-    let what =
-        Change { service: event.service.clone(), backend: event.backend, ..Change::of_node(&event.text) };
+    let service = event.service.as_ref().map(|name| format!("service {name}"));
+    let backend = event.backend.map(|it| format!("backend {}", it.labelled(event.backend_name.as_ref())));
+    let subject = service.into_iter().chain(backend).collect::<Vec<_>>().join(", ");
+    let what = if subject.is_empty() { event.text.clone() } else { format!("{subject}: {}", event.text) };
     let by = match (&event.user, event.source) {
         (Some(user), Some(EventSource::Command) | None) => format!(" (by {user})"),
         (Some(user), Some(source)) => format!(" (by {user}, through {source})"),

@@ -89,7 +89,7 @@ pub fn run(args: Args, common: &Common) -> Result<(), Problem> {
     let report: KillReport = common.client()?.post("flows/kill", &KillFlows::new(filters.into(), all))?;
     warn(&report.receipt.warnings);
     common.output().report(&report, |it| {
-        if it.killed == 0 { "no flow fits".into() } else { lines(&it.receipt.changes, "") }
+        if it.killed == 0 { "no flow matches".into() } else { lines(&it.receipt.changes, "") }
     })
 }
 

@@ -125,12 +125,13 @@ fn quoting_safely(mut error: clap::Error) -> clap::Error {
     error
 }
 
-fn refuse(error: clap::Error) -> ! {
+fn refuse(error: &clap::Error) -> ! {
     if error.use_stderr() {
         let text = error.render().to_string();
         let mistake = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-        let problem =
-            Problem::new(mistake.split_whitespace().collect::<Vec<_>>().join(" ")).help("see --help");
+        let mistake = mistake.split_whitespace().collect::<Vec<_>>().join(" ");
+        let (error, help) = mistake.split_once(" help: ").unwrap_or((&mistake, "see --help"));
+        let problem = Problem::new(error).help(help);
         Output { is_json: std::env::args_os().any(|it| it == "--json") }.failure(&problem.kind(Kind::Usage));
     }
     error.exit()
@@ -140,7 +141,7 @@ pub fn main() -> ExitCode {
     if let Some(code) = lb_host::programs::runner::main() {
         return code;
     }
-    let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| refuse(quoting_safely(error)));
+    let Cli { command, common } = Cli::try_parse().unwrap_or_else(|error| refuse(&quoting_safely(error)));
     let outcome = match command {
         Command::Run(args) => run::run(*args, &common),
         Command::Backend(verb) => backend::run(verb, &common),

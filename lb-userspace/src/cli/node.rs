@@ -63,6 +63,7 @@ pub fn run(verb: &Verb, common: &Common) -> Result<(), Problem> {
         wait::poll(|| client.get("node", &()), |node| progress(&node), limit)?;
     }
     let node: NodeReport = client.get("node", &())?;
+    receipt.changed |= dry_run && !node.drained;
     if !common.json {
         print(format_args!("{}", summary(&node)))?;
     }

@@ -16,7 +16,7 @@ use crate::console::Common;
 
 pub enum Route {
     Daemon(Client),
-    Etcd(Fleet),
+    Etcd(Box<Fleet>),
 }
 
 pub struct Fleet {
@@ -45,12 +45,12 @@ impl Route {
     pub fn new(access: &Access, common: &Common) -> Result<Self, Problem> {
         let Some(etcd) = access.etcd()? else { return common.client().map(Self::Daemon) };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        Ok(Self::Etcd(Fleet { etcd, runtime: runtime.map_err(anyhow::Error::from)? }))
+        Ok(Self::Etcd(Box::new(Fleet { etcd, runtime: runtime.map_err(anyhow::Error::from)? })))
     }
 
     pub fn edit(&self, edit: &Edit) -> Result<Receipt, Problem> {
         let client = match self {
-            Self::Etcd(Fleet { etcd, runtime }) => return runtime.block_on(direct::edit(etcd, edit)),
+            Self::Etcd(fleet) => return fleet.runtime.block_on(direct::edit(&fleet.etcd, edit)),
             Self::Daemon(client) => client,
         };
         match edit {
@@ -73,7 +73,7 @@ impl Route {
 
     pub fn push(&self, file: &Config, reset: bool, dry_run: bool) -> Result<Receipt, Problem> {
         match self {
-            Self::Etcd(Fleet { etcd, runtime }) => runtime.block_on(direct::push(etcd, file, reset, dry_run)),
+            Self::Etcd(fleet) => fleet.runtime.block_on(direct::push(&fleet.etcd, file, reset, dry_run)),
             Self::Daemon(client) => {
                 client.post("config/push", &Push { config: file.to_string(), dry_run, reset })
             }

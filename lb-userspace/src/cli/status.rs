@@ -183,7 +183,7 @@ fn service(service: &ServiceStatus) -> String {
     let source = super::discovery::source(service);
     let heading = heading + &lines(&source, "  ") + &lines(&service.hidden_ports, "  warning: ");
     if service.backends.is_empty() && !source.is_empty() {
-        return format!("{heading}  no backends have been found\n");
+        return format!("{heading}  no backends: none has been found, or a command has removed them\n");
     }
     if service.backends.is_empty() {
         return format!(

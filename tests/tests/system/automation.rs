@@ -89,6 +89,15 @@ fn each_change_says_whether_it_changed_anything() {
     bench.configure(&pool(Family::V4, 0..3));
     assert_eq!(bench.json("reload --dry-run")["changed"], true);
     changes_once("reload", |it| bench.json(it));
+    assert_eq!(bench.json("node drain --dry-run")["changed"], true);
+    let events = bench.lb("events --backend web3");
+    assert!(events.contains("10.0.1.3 (web3): enabled") && !events.contains("already enabled"), "{events}");
+    (1..3).for_each(|last| _ = bench.lb(&format!("backend weight 10.0.1.{last} 0")));
+    assert!(bench.json("backend weight 10.0.1.3 0")["warnings"].to_string().contains("no usable backend"));
+    assert!(
+        bench.lb("events").lines().last().unwrap().contains("not serving"),
+        "an effect follows its cause"
+    );
 }
 
 #[test]
@@ -167,6 +176,11 @@ fn a_name_and_a_deadline_stay_with_the_backend_that_they_were_meant_for() {
         (bench.json("flows kill --backend web1")["killed"].take(), crowd.count_broken()),
         (json!(0), 0)
     );
+
+    bench.lb("service add other 203.0.113.10:82");
+    bench.lb("backend add 10.0.1.2 --service other --name web1");
+    bench.refusal("backend drain web1").says(2, "2 services fit");
+    bench.lb("service remove other");
 
     bench.lb("backend add 10.0.1.9");
     bench.lb("backend drain 10.0.1.9 --deadline 1h");

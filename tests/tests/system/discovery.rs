@@ -223,3 +223,23 @@ fn the_nodes_of_a_fleet_each_ask_and_share_what_commands_change() {
         );
     }
 }
+
+#[test]
+fn the_old_backends_serve_until_those_that_replace_them_all_have_been_checked() {
+    let mut bench = Bench::new(Family::V4, 2);
+    let dns = server(&bench);
+    dns.set(&zone("web.example", &[0]));
+    bench.configure(
+        &(discover(Family::V4, "dns = 'web.example'")
+            + "check = { kind = 'http', timeout = '30s', interval = '30s' }\nsyn_check = false"),
+    );
+    bench.start();
+    // The new backend's first check waits for as long as this rule stands.
+    let slow = "table inet slow { chain in { type filter hook input priority 0; tcp dport 80 drop; }; }";
+    lb_tests::shell(&bench.site.backends[1], &format!("nft '{slow}'"));
+    dns.set(&zone("web.example", &[1]));
+    eventually("the new answer", || bench.status().services[0].backends.len() == 2);
+    assert_eq!((bench.takers(), bench.status().obstacle), (vec![0], None));
+    lb_tests::shell(&bench.site.backends[1], "nft delete table inet slow");
+    await_takers(&bench, &[1]);
+}

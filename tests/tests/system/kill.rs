@@ -110,6 +110,7 @@ fn a_deadline_ends_a_drain(family: Family, mode: &str) {
     bench.start();
     bench.lb("reload");
     bench.await_backend(0, |it| it.drain_timed_out && it.flows == 0);
+    bench.lb(&format!("backend enable {address} --wait --timeout 30s"));
     let (mut doomed, spared): (Vec<_>, _) = crowd.0.into_iter().partition(|it| it.backend == 0);
     doomed.iter_mut().for_each(|connection| assert_reset(connection, mode));
     assert_eq!(Crowd(spared).count_broken(), 0);

@@ -276,7 +276,7 @@ fn a_node_that_cannot_apply_a_revision_restarts_from_its_copy_and_fails_a_wait_b
     let log = fleet.nodes[0].file("wait");
     let mut wait =
         Process::start(&mut fleet.nodes[0].command("backend drain 10.0.1.1 --wait"), &log).unwrap();
-    eventually("the wait", || wait.log().contains("node n1 has not applied the change"));
+    eventually("the wait", || wait.log().contains("node n1 to apply the change"));
     fleet.daemons[1].take().unwrap().stop(Signal::SIGTERM).unwrap();
     assert!(
         !wait.wait().unwrap().success() && wait.log().contains("node n1 left the fleet"),

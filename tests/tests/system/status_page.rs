@@ -51,7 +51,7 @@ fn the_page_follows_an_incident_and_says_when_it_is_stale() {
     servers.truncate(3);
     browser.await_text("#summary", "Needs a look");
     browser.await_text("#services", "left; they end in ");
-    browser.await_text("#events", "web, 10.0.1.4");
+    browser.await_text("#events", "web, 10.0.1.4 (web4)");
     let cause = peers.status(0).services[0].backends[3].failure.clone().unwrap();
     assert!(
         browser.text("#services").contains(&cause)

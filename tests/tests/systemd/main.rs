@@ -79,7 +79,7 @@ fn the_agent_runs_under_its_unit(lab: &Lab) {
     ));
     let mut crowd = Crowd::open(&lab.site.client, vip, 20).unwrap();
     under_traffic("the agent's restart", &mut crowd, || {
-        await_replacement("lb-agent", "systemctl restart lb-agent")
+        await_replacement("lb-agent", "systemctl restart lb-agent");
     });
     under_traffic("the agent's crash", &mut crowd, || await_replacement("lb-agent", "kill -KILL PID"));
     run("lb service remove tunnel; systemctl stop lb-agent");

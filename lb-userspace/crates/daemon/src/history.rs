@@ -7,8 +7,9 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use lb_model::api::{Actor, Event};
+use lb_model::api::{Actor, Event, EventKind};
 use lb_model::change::Change;
+use lb_model::config::Config;
 use lb_model::problem::count;
 use lb_sources::event_log::{EVENTS_KEPT, EventLog};
 use parking_lot::{Condvar, Mutex};
@@ -26,10 +27,17 @@ struct History {
     /// The last id that the writer has tried to store.
     tried_id: u64,
     error: Option<String>,
+    /// Set while there is a `Hold`.
+    held: Option<Vec<Event>>,
 }
 
-static HISTORY: Mutex<History> =
-    Mutex::new(History { rings: [const { VecDeque::new() }; 2], last_id: 0, tried_id: 0, error: None });
+static HISTORY: Mutex<History> = Mutex::new(History {
+    rings: [const { VecDeque::new() }; 2],
+    last_id: 0,
+    tried_id: 0,
+    error: None,
+    held: None,
+});
 static CHANGED: Condvar = Condvar::new();
 
 /// Reads the stored events, and stores those to come. Call it before any is recorded.
@@ -38,7 +46,7 @@ pub fn start(state_dir: &Path) -> io::Result<()> {
         [false, true].map(|it| EventLog::open(state_dir, it));
     let last_id = other_events.iter().chain(&deliberate_events).map(|it| it.id).max().unwrap_or(0);
     let rings = [other_events.into(), deliberate_events.into()];
-    *HISTORY.lock() = History { rings, last_id, tried_id: last_id, error: None };
+    *HISTORY.lock() = History { rings, last_id, tried_id: last_id, error: None, held: None };
     std::thread::Builder::new()
         .name("history".into())
         .spawn(move || keep_writing([others, deliberate], last_id))
@@ -50,6 +58,9 @@ pub fn record(mut event: Event) {
         event.text.replace_range(event.text.floor_char_boundary(MAX_TEXT_BYTES).., "…");
     }
     let (now, mut history) = (SystemTime::now(), HISTORY.lock());
+    if let Some(held) = history.held.as_mut().filter(|_| event.kind != EventKind::Change) {
+        return held.push(event);
+    }
     // Taken from the clock, it rises even where the history has been lost.
     let micros = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
     history.last_id = micros.max(history.last_id.saturating_add(1));
@@ -62,9 +73,28 @@ pub fn record(mut event: Event) {
     CHANGED.notify_all();
 }
 
-/// Also logs them.
-pub fn record_changes(changes: &[Change], actor: &Actor) {
-    for Change { service, backend, change, .. } in changes {
+/// A change is recorded only once it has worked, and by then it has had its effects. While this lasts, those wait, so that
+/// they are listed after their cause.
+pub struct Hold(());
+
+impl Hold {
+    pub fn begin() -> Self {
+        HISTORY.lock().held.get_or_insert_default();
+        Self(())
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let held = HISTORY.lock().held.take();
+        held.into_iter().flatten().for_each(record);
+    }
+}
+
+/// Also logs them. `config` has the backends' names.
+pub fn record_changes(changes: &[Change], actor: &Actor, config: &Config) {
+    let changes: Vec<_> = changes.iter().filter(|change| !change.is_repeat()).collect();
+    for Change { service, backend, change, .. } in &changes {
         let (service, backend) =
             (service.as_ref().map(tracing::field::display), backend.as_ref().map(tracing::field::display));
         tracing::info!(service, backend, user = actor.user, "{change}");
@@ -73,10 +103,10 @@ pub fn record_changes(changes: &[Change], actor: &Actor) {
     let summary =
         (rest > 0).then(|| Change::of_node(format!("and {}, which the log has", count(rest, "more change"))));
     changes
-        .iter()
+        .into_iter()
         .take(CHANGES_KEPT)
         .chain(&summary)
-        .for_each(|change| record(Event::of_change(change, actor)));
+        .for_each(|change| record(Event::of_change(change, actor, config)));
 }
 
 fn newer(ring: &VecDeque<Event>, id: u64) -> impl DoubleEndedIterator<Item = &Event> {

@@ -44,7 +44,7 @@ pub async fn kill(daemon: &Caller, request: KillFlows, actor: Actor) -> Result<K
                 change(&filters, *killed, Change::of_backend(&service.name, backend.address, ""))
             })
             .collect();
-        history::record_changes(&changes, &actor);
+        history::record_changes(&changes, &actor, view.config());
         Ok((changes, flows.values().sum(), ends))
     });
     let (changes, killed, ends) = job.await?;

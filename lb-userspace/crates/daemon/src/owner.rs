@@ -210,7 +210,7 @@ impl Owner {
     /// tried again until they succeed.
     fn move_on(&mut self, next: State, source: EventSource) {
         let state = self.reconciler.state();
-        history::record_changes(&preview::changes(state, &next), &source.into());
+        history::record_changes(&preview::changes(state, &next), &source.into(), next.config());
         if next.desired.shared.is_none() && next.desired.overrides != state.desired.overrides {
             self.storage.save_or_retry(&self.reconciler.kernel().pins, &next.desired);
         }
@@ -264,7 +264,7 @@ impl Owner {
 
     /// Stores the state, and then writes it to the maps. If that fails, both go back.
     fn commit(&mut self, next: State, changes: &[Change], actor: &Actor) -> Result<Generation> {
-        let before = self.reconciler.state().clone();
+        let (before, _effects) = (self.reconciler.state().clone(), history::Hold::begin());
         self.save(&next.desired)?;
         if let Err(error) = self.reconciler.switch_to(next) {
             let stored = self.save(&before.desired);
@@ -273,7 +273,7 @@ impl Owner {
             }
             return Err(error);
         }
-        history::record_changes(changes, actor);
+        history::record_changes(changes, actor, self.reconciler.state().config());
         Ok(self.reconciler.generation())
     }
 
@@ -369,6 +369,7 @@ impl Owner {
     }
 
     pub fn drain_node(&mut self, verb: NodeVerb, actor: &Actor) -> Result<Outcome, Problem> {
+        let _effects = history::Hold::begin();
         let (was_drained, drained) = (self.reconciler.is_drained(), verb == NodeVerb::Drain);
         if was_drained != drained {
             self.storage.save_node(Node { drained })?;
@@ -390,7 +391,7 @@ impl Owner {
             receipt.warnings.push(format!("with announce = \"{announce}\" there is no route to withdraw; traffic leaves only if something watches /readyz"));
         }
         if receipt.changed {
-            history::record_changes(&receipt.changes, actor);
+            history::record_changes(&receipt.changes, actor, self.reconciler.state().config());
         }
         Ok(Outcome { receipt, ..Outcome::default() })
     }

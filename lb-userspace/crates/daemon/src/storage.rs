@@ -31,7 +31,7 @@ impl Unsaved {
         let reason = saved.err().map(|problem| problem.cause.unwrap_or(problem.error));
         match (&reason, &last) {
             (Some(cause), None) => {
-                tracing::warn!(cause, "cannot update the state directory; will keep trying")
+                tracing::warn!(cause, "cannot update the state directory; will keep trying");
             }
             (None, Some(_)) => tracing::info!("the state directory is up to date again"),
             _ => {}

@@ -21,6 +21,11 @@ pub struct Change {
 }
 
 impl Change {
+    /// Whether it only says that all was so already, as one part of a command may.
+    pub fn is_repeat(&self) -> bool {
+        self.change.starts_with("already ") && !self.change.contains(';')
+    }
+
     /// One that belongs to no service.
     pub fn of_node(change: impl Into<String>) -> Self {
         Self { service: None, backend: None, change: change.into(), public: None }

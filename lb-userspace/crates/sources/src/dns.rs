@@ -135,7 +135,7 @@ async fn services(resolver: &TokioResolver, query: &Query, answer: &mut Answer) 
         match &record.data {
             // RFC 2782: "the service is decidedly not available at this domain".
             RData::SRV(srv) if srv.target.is_root() => {
-                answer.skipped.push("a record has the target \".\"".into())
+                answer.skipped.push("a record has the target \".\"".into());
             }
             RData::SRV(srv) => lookups.push(async {
                 Ok::<_, NetError>((

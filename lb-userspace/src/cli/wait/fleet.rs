@@ -58,7 +58,9 @@ fn drained(state: &FleetState, meant: &Meant, awaited: &mut Awaited) -> Result<P
 fn serving(state: &FleetState, meant: &Meant) -> Result<Progress, Problem> {
     let all: Vec<_> = backends(state, meant).collect();
     if all.is_empty() {
-        return Err(unlisted());
+        // A node that is cut off may be the only one that has discovered it.
+        let absent = state.nodes.iter().find(|node| node.cut_off);
+        return absent.map(|node| Progress::Waiting(node.absence())).ok_or_else(unlisted);
     } else if all.iter().any(|backend| backend.drain) {
         return Err(undone("drained"));
     } else if all.iter().any(|backend| backend.weight.0 == 0) {
@@ -77,7 +79,7 @@ fn obstacle(node: &FleetNode, state: &FleetState, meant: &Meant) -> Result<Optio
     if node.cut_off {
         return Ok(Some(node.absence()));
     } else if node.state.revision < state.revision {
-        return Ok(Some(format!("node {name} has not applied the change")));
+        return Ok(Some(format!("waiting for node {name} to apply the change")));
     }
     let pools = node.pools.as_ref().ok_or_else(|| {
         Problem::new(format!("the backend is enabled, but node {name} does not report its health"))

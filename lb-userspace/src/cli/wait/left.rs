@@ -68,7 +68,7 @@ impl Left {
             }
             let is_behind = node.state.revision < revision;
             if is_behind {
-                behind.get_or_insert_with(|| format!("node {} has not applied the change", node.name()));
+                behind.get_or_insert_with(|| format!("waiting for node {} to apply the change", node.name()));
             }
             let (mut holds_flows, mut left_there) = (false, Left::default());
             for there in node.state.draining.iter().filter(|it| is_meant(it)) {

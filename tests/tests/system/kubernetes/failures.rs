@@ -90,3 +90,14 @@ fn without_the_api_server(cluster: &mut Cluster, open: &mut Crowd, vips: &[std::
     cluster.start_api_server();
     eventually("both to follow again", || (0..2).all(|it| standing(cluster, it).error.is_none()));
 }
+
+#[test]
+fn a_damaged_kubeconfig_is_refused_without_its_secret() {
+    let bench = lb_tests::Bench::new(lb_tests::Family::V4, 0);
+    let damaged = "apiVersion: v1\nusers:\n- name: lb\n  user:\n    token: \"hunter2\n";
+    std::fs::write(bench.balancer.file("kubeconfig"), damaged).unwrap();
+    let refusal =
+        bench.refusal("run --iface eth0 --kubernetes --kubeconfig kubeconfig --pool 203.0.113.32/27");
+    refusal.says(1, "kubeconfig");
+    assert!(!refusal.message.contains("hunter2"), "{refusal:?}");
+}

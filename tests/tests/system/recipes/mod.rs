@@ -125,7 +125,7 @@ fn a_bgp_fleet() {
     let await_routes = |count| {
         eventually("the routes", || {
             shell(&site.router, "ip route show 203.0.113.10").matches("via").count() == count
-        })
+        });
     };
     await_routes(3);
     assert!(nodes[2].run(&check).contains("node1"));

@@ -19,7 +19,7 @@ fn a_standby_resets_no_busy_nat_flow_of_its_peer_and_the_peer_resets_its_own_at_
     let mut crowd = Crowd::open(&peers.site.client, vip, 30).unwrap();
     let seeming_idle = || peers.lb(1, "flows --idle 3s --json").lines().count();
     eventually("the copies to seem idle", || crowd.count_broken() == 0 && seeming_idle() == 30);
-    assert_eq!(peers.lb(1, "flows kill --idle 3s"), "no flow fits\n");
+    assert_eq!(peers.lb(1, "flows kill --idle 3s"), "no flow matches\n");
 
     // Their clients send nothing more, so a reset by the standby would fit.
     let connect =

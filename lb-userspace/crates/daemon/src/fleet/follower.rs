@@ -118,7 +118,7 @@ impl Follower {
             self.etcd.forget(&node.id).await?;
             let change = format!("node {} is forgotten", node.name());
             let change = Change::of_node(change);
-            history::record_changes(std::slice::from_ref(&change), actor);
+            history::record_changes(std::slice::from_ref(&change), actor, &config::Config::default());
             receipt.changes.push(change);
         }
         Ok(receipt)

@@ -303,13 +303,18 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
             history::record(Event::of_backend(
                 EventKind::Health,
                 service,
-                backend,
+                &member.backend,
                 format!("no next hop: {reason}"),
             ));
         }
         (Reach::Lost(_), Reach::Found(hop)) => {
             tracing::info!(%service, %backend, mac = %hop.mac, mtu = hop.mtu, interface = %hop.way.interface, "new next hop");
-            history::record(Event::of_backend(EventKind::Health, service, backend, "has a next hop again"));
+            history::record(Event::of_backend(
+                EventKind::Health,
+                service,
+                &member.backend,
+                "has a next hop again",
+            ));
         }
         (Reach::Resolving | Reach::Inherited, _) => {}
         (before, Reach::Found(hop)) if before.hop().map(essence) != Some(essence(hop)) => {
@@ -321,10 +326,10 @@ fn log_reach(service: &Service, member: &Member, reach: &Reach) {
 
 fn log_health(service: &Service, member: &Member, before: Health) {
     let (service, backend) = (&service.name, member.backend.address);
-    let record = |text| history::record(Event::of_backend(EventKind::Health, service, backend, text));
+    let record = |text| history::record(Event::of_backend(EventKind::Health, service, &member.backend, text));
     match member.health {
         Health::Down => {
-            record(member.failure.as_ref().map_or_else(|| "down".into(), |why| format!("down: {why}")))
+            record(member.failure.as_ref().map_or_else(|| "down".into(), |why| format!("down: {why}")));
         }
         // A backend's first result is no news if it is good.
         Health::Up if before == Health::Down => record("up again".into()),

@@ -28,7 +28,7 @@ use super::peering::Peering;
 use super::repairs::{Due, Repairs};
 use super::routes::Routes;
 use super::startup::Startup;
-use super::sweeper::Sweeper;
+use super::sweeper::{Followed, Sweeper};
 use crate::inbox::{Events, FinishedSweep, Inbox};
 use crate::sync;
 
@@ -503,8 +503,18 @@ impl Reconciler {
         self.kernel.writer.finish_sweep(&finished.swept);
         let Some(placement) = &self.placement else { return Ok(true) };
         let (drains, is_ready) = (&self.kernel.data_path.maps.drains, self.startup.is_ready());
-        let has_changed =
+        let Followed { has_changed, timed_out } =
             self.sweeper.follow_drains(&mut self.state.pools, (placement, drains), finished, is_ready);
+        if !timed_out.is_empty() {
+            // Outside NAT a silent client learns only at its next packet, which may come after the backend is enabled.
+            let killed =
+                self.kernel.writer.kill(|id| timed_out.contains(&id), |flow| flow.nat_source.is_none());
+            if let Err(error) = killed {
+                tracing::warn!(
+                    "flows that are silent until their backend is enabled may outlive its drain: {error:#}"
+                );
+            }
+        }
         if has_changed {
             self.observer.follow(&self.state.pools, &self.state.desired.config, false)?;
         }

@@ -39,19 +39,7 @@ impl View {
             .maps
             .explain(&flow, now)
             .and_then(|it| Some((self.pools().find(|(_, placed)| placed.id == it.service)?.0, it)));
-        let (pool, found) = found.ok_or_else(|| {
-            let (config, problem) = (self.config(), Problem::new(format!("no service takes {vip}")));
-            let is_vip = config.vip_prefixes().any(|it| it.contains(vip.prefix()))
-                && !self.own_vips.contains(&vip.address());
-            let is_stopped = is_vip && config.unmatched != Unmatched::Host;
-            (if is_stopped {
-                problem.because(format!("so unmatched = \"{}\" applies", config.unmatched))
-            } else {
-                problem
-            })
-            .help("`lb status` lists the VIPs; add /udp for UDP")
-            .kind(Kind::NotFound)
-        })?;
+        let (pool, found) = found.ok_or_else(|| self.no_service_takes(vip))?;
         let refused_by = (self.config().denied.rule_against(client.into()))
             .or_else(|| pool.service.access.rule_against(client.into()));
         let (backend, why) = match (found.tracked, found.owner) {
@@ -125,6 +113,20 @@ impl View {
             why,
             owners: owners.map(|count| self.owners(pool, found.slot, found.owner, count)).transpose()?,
         })
+    }
+
+    fn no_service_takes(&self, vip: Vip) -> Problem {
+        let (config, problem) = (self.config(), Problem::new(format!("no service takes {vip}")));
+        let is_vip = config.vip_prefixes().any(|it| it.contains(vip.prefix()))
+            && !self.own_vips.contains(&vip.address());
+        let is_stopped = is_vip && config.unmatched != Unmatched::Host;
+        (if is_stopped {
+            problem.because(format!("so unmatched = \"{}\" applies", config.unmatched))
+        } else {
+            problem
+        })
+        .help("`lb status` lists the VIPs; add /udp for UDP")
+        .kind(Kind::NotFound)
     }
 
     /// A service's name stands for its first VIP of the client's family, and that for its first address and port.

@@ -29,7 +29,9 @@ impl View {
         query.service.as_deref().map(|selector| self.config().select(selector)).transpose()?;
         match query.backend.as_ref().filter(|_| self.backends(query).is_empty()) {
             Some(backend) => {
-                Err(Problem::new(format!("no service that was asked for has backend {backend}"))
+                let place =
+                    query.service.as_ref().map_or_else(|| "any service".into(), |it| format!("service {it}"));
+                Err(Problem::new(format!("backend {backend} is not in {place}"))
                     .help("`lb status` lists the backends")
                     .kind(Kind::NotFound))
             }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::change::Change;
-use crate::config::{BackendAddress, ServiceName};
+use crate::config::{Backend, BackendAddress, BackendName, Config, ServiceName};
 use crate::versioned::Versioned;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -17,6 +17,9 @@ pub struct Event {
     pub kind: EventKind,
     pub service: Option<ServiceName>,
     pub backend: Option<BackendAddress>,
+    /// The name that it had then.
+    #[serde(default)]
+    pub backend_name: Option<BackendName>,
     pub text: String,
     /// What the status page shows in its place, if it has clients' addresses or may have secrets.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -40,7 +43,7 @@ pub enum EventKind {
     Health,
     /// The node or a service has stopped serving, or serves again
     Readiness,
-    /// A drain has ended, or has run out of time
+    /// A drain has run out of time, or a deleted backend has gone
     Drain,
     /// The daemon has started or stopped
     Daemon,
@@ -100,6 +103,7 @@ impl Event {
             kind,
             service: None,
             backend: None,
+            backend_name: None,
             text,
             public_text: None,
             source: None,
@@ -114,18 +118,30 @@ impl Event {
     pub fn of_backend(
         kind: EventKind,
         service: &ServiceName,
-        backend: BackendAddress,
+        backend: &Backend,
         text: impl Into<String>,
     ) -> Self {
-        Self { backend: Some(backend), ..Self::of_service(kind, service, text) }
+        Self {
+            backend: Some(backend.address),
+            backend_name: backend.name.clone(),
+            ..Self::of_service(kind, service, text)
+        }
     }
 
-    pub fn of_change(change: &Change, actor: &Actor) -> Self {
+    /// `config` has the backends' names.
+    pub fn of_change(change: &Change, actor: &Actor, config: &Config) -> Self {
+        let named = change
+            .service
+            .as_ref()
+            .zip(change.backend)
+            .and_then(|(service, it)| config.service(service)?.backend(it));
+        let backend_name = named.and_then(|it| it.name.clone());
         let (Change { service, backend, change, public }, Actor { source, user }) =
             (change.clone(), actor.clone());
         Self {
             service,
             backend,
+            backend_name,
             public_text: public,
             source: Some(source),
             user,

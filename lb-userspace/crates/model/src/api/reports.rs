@@ -318,9 +318,7 @@ impl BackendStatus {
 
     /// Its address, and its name if it has one.
     pub fn label(&self) -> String {
-        self.name
-            .as_ref()
-            .map_or_else(|| self.backend().to_string(), |name| format!("{} ({name})", self.backend()))
+        self.backend().labelled(self.name.as_ref())
     }
 
     pub fn backend(&self) -> BackendAddress {

@@ -55,6 +55,11 @@ pub struct BackendAddress {
 serde_as_text!(BackendAddress);
 
 impl BackendAddress {
+    /// With the backend's name after it, if there is one.
+    pub fn labelled(self, name: Option<&BackendName>) -> String {
+        name.map_or_else(|| self.to_string(), |name| format!("{self} ({name})"))
+    }
+
     /// A bare address means all its ports.
     pub fn covers(self, other: Self) -> bool {
         self.ip == other.ip && (self.port.is_none() || self.port == other.port)
@@ -119,7 +124,16 @@ impl FromStr for BackendSelector {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        text.trim().parse().map(Self::Name).or_else(|_| text.parse().map(Self::Address))
+        let address = || {
+            text.parse().map(Self::Address).map_err(|problem: Problem| {
+                if text.trim().starts_with(char::is_alphabetic) && !text.contains(':') {
+                    problem.help("give a backend's address or name; its service goes in --service")
+                } else {
+                    problem
+                }
+            })
+        };
+        text.trim().parse().map(Self::Name).or_else(|_| address())
     }
 }
 

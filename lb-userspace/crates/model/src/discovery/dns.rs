@@ -138,7 +138,7 @@ impl DnsPools {
             match (answered, listed.map(|index| &before.services[index])) {
                 (Some(index), _) => next.set(service, self.pools[index].targets.clone()),
                 (None, Some(listed)) if listed.discover.is_none() => {
-                    next.keep_backends(service, &listed.backends)
+                    next.keep_backends(service, &listed.backends);
                 }
                 _ => {}
             }

@@ -1,5 +1,7 @@
 //! What each `lb backend` verb changes, and when it refuses.
 
+use std::collections::BTreeSet;
+
 use super::draft::{Draft, Untracked};
 use super::refusal::{self, Refusal};
 use crate::api::{BackendRequest, BackendVerb};
@@ -29,7 +31,10 @@ pub(super) fn edit(
             && (adds_address || pool.members.iter().any(|it| is_meant(&it)))
     };
     let pools: Vec<_> = state.pools.iter().filter(fits).collect();
-    let needs_one = !matches!(verb, BackendVerb::Drain | BackendVerb::Enable);
+    // Pools often reuse a name such as `s1` for different hosts.
+    let meant = pools.iter().flat_map(|pool| pool.members.iter().filter(is_meant));
+    let hosts: BTreeSet<_> = meant.map(|it| it.backend.address.ip).collect();
+    let needs_one = !matches!(verb, BackendVerb::Drain | BackendVerb::Enable) || hosts.len() > 1;
     if pools.len() > 1 && !request.all_services && needs_one {
         return Err(ambiguous(pools, request));
     }

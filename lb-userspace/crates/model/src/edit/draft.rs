@@ -133,7 +133,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-/// A warning for each pool that an edit has left with too few backends for its `min_backends`, or with only its backups.
+/// A warning for each pool that an edit has left with no backend, with too few for its `min_backends`, or with only its backups.
 fn fallen_pools(before: &Pools, after: &Pools) -> Vec<String> {
     let before = before.by_key();
     let warning = |pool: &Pool| {
@@ -143,6 +143,9 @@ fn fallen_pools(before: &Pools, after: &Pools) -> Vec<String> {
             _ if Selection::of(old).tier != Tier::Primaries => return None,
             Tier::Backups => "its backups take all new flows",
             Tier::Nobody if now.usable > 0 => "no backend takes new flows",
+            Tier::Nobody if !now.tries_all => {
+                return Some(format!("service {name} has no usable backend left, so its new flows are lost"));
+            }
             Tier::Primaries | Tier::Nobody => return None,
         };
         Some(format!("service {name} is down to {} of min_backends = {least}, so {fate}", now.usable))

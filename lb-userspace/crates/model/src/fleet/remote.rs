@@ -10,7 +10,7 @@ use crate::discovery::{DnsPools, Found};
 use crate::edit::{self, FlowCount, Flows};
 use crate::hop::Reach;
 use crate::plan::{Health, Pools};
-use crate::problem::Problem;
+use crate::problem::{Kind, Problem};
 use crate::sharing::{self, Proposal};
 use crate::state::State;
 use crate::time::Now;
@@ -71,7 +71,14 @@ pub fn propose(read: &Arc<Shared>, nodes: &[FleetNode], edit: &Edit, now: Now) -
         let edited = edit::apply(&state, edit, flows.as_ref(), now)?;
         Ok::<_, Problem>(sharing::edit(&state, read, edited, now))
     };
-    let mut proposal = apply(&PoolReports::new())?;
+    let is_blind = nodes.iter().all(|node| node.pools.is_none())
+        && desired.config.services.iter().any(|it| it.discover.is_some());
+    let mut proposal = apply(&PoolReports::new()).map_err(|problem| match problem.kind {
+        Kind::NotFound if is_blind && matches!(edit, Edit::Backend(..)) => problem
+            .because("no node reports to this etcd, so the backends from DNS are unknown")
+            .help("start a node, or give the --etcd and --etcd-prefix that the nodes have"),
+        _ => problem,
+    })?;
     let Edit::Backend(verb @ (BackendVerb::Drain | BackendVerb::Remove), request) = edit else {
         return Ok(proposal);
     };
@@ -81,7 +88,7 @@ pub fn propose(read: &Arc<Shared>, nodes: &[FleetNode], edit: &Edit, now: Now) -
             _ if node.cut_off => proposal.receipt.warnings.extend((!request.wait).then(|| node.absence())),
             _ if *verb != BackendVerb::Drain || request.force => {}
             Some(reports) => {
-                _ = apply(reports).map_err(|problem| problem.at(format!("on node {}", node.name())))?
+                _ = apply(reports).map_err(|problem| problem.at(format!("on node {}", node.name())))?;
             }
             None => proposal.receipt.warnings.push(format!(
                 "node {} does not report its backends' health, so all count as up",

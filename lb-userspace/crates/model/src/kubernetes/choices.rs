@@ -109,8 +109,8 @@ pub fn requested(service: &ClusterService, spec: &Spec) -> Result<Vec<IpAddr>, F
     all.extend(spec.load_balancer_ip.as_deref().map(parse_ip).transpose().map_err(unavailable)?);
     all.sort_unstable();
     all.dedup();
-    if let Some(pair) = all.windows(2).find(|pair| pair[0].is_ipv4() == pair[1].is_ipv4()) {
-        let problem = Problem::new(format!("it asks for both {} and {}", pair[0], pair[1]));
+    if let Some([first, second]) = all.windows(2).find(|pair| pair[0].is_ipv4() == pair[1].is_ipv4()) {
+        let problem = Problem::new(format!("it asks for both {first} and {second}"));
         return Err(unavailable(problem.help("ask for one address of each IP family")));
     }
     if let Some(ip) = all.iter().find(|ip| spec.are_ipv4().all(|is_ipv4| is_ipv4 != ip.is_ipv4())) {

@@ -116,7 +116,7 @@ fn no_address_is_ever_given_out_twice() {
                 // The leader's watch catches up, or a new leader lists afresh.
                 4 | 5 => seen = cluster.clone(),
                 6 | 7 if !under_way.is_empty() => {
-                    land(&mut cluster, &under_way.swap_remove(rng.usize(..under_way.len())))
+                    land(&mut cluster, &under_way.swap_remove(rng.usize(..under_way.len())));
                 }
                 _ => {
                     let writes;

@@ -2,7 +2,7 @@
 
 use lb_common::backend::Intake;
 
-use super::{Exclusion, Member, Pool};
+use super::{Drain, Exclusion, Member, Pool};
 use crate::config::{Service, WhenAllDown};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +24,17 @@ pub struct Selection<'a> {
     pub distrusts_checks: bool,
     /// Whether that gives flows to a backend that is down.
     pub tries_all: bool,
+    /// Whether DNS has replaced every usable backend by ones whose first checks are still under way.
+    pub is_handing_over: bool,
+}
+
+/// Whether nothing keeps flows from the member but that it has left DNS.
+fn can_stand_in(service: &Service, member: &Member) -> bool {
+    let is_wanted = !member.backend.drain && member.backend.weight.0 > 0 && !member.is_fenced;
+    member.configured_exclusion() == Some(Exclusion::Undiscovered)
+        && is_wanted
+        && member.drain == Drain::default()
+        && member.is_within_reach(service, false)
 }
 
 impl<'a> Selection<'a> {
@@ -50,11 +61,19 @@ impl<'a> Selection<'a> {
         };
         let has_failed = |it: &Member| matches!(it.exclusion(service, false), Some(Exclusion::Down(_)));
         let tries_all = distrusts_checks && pool.members.iter().any(has_failed);
-        Self { service, tier, usable, distrusts_checks, tries_all }
+        let is_awaited = |it: &Member| it.configured_exclusion().is_none() && !it.is_settled(service);
+        let is_handing_over = is_down
+            && service.discover.is_some()
+            && pool.members.iter().any(is_awaited)
+            && pool.members.iter().any(|it| can_stand_in(service, it));
+        Self { service, tier, usable, distrusts_checks, tries_all, is_handing_over }
     }
 
     /// Why a member gets no new flows.
     pub fn exclusion(&self, member: &Member) -> Option<Exclusion> {
+        if self.is_handing_over && can_stand_in(self.service, member) {
+            return None;
+        }
         member.exclusion(self.service, self.tries_all).or_else(|| self.reserve(member))
     }
 

@@ -116,7 +116,7 @@ impl ServiceFacts<'_> {
         let in_service = || members.iter().filter(|it| it.configured_exclusion().is_none());
         let selection = Selection::of(self.pool);
         let within_reach = || in_service().filter(|it| it.is_within_reach(service, selection.tries_all));
-        if within_reach().any(|it| selection.reserve(it).is_none()) {
+        if selection.is_handing_over || within_reach().any(|it| selection.reserve(it).is_none()) {
             let no_table = || Obstacle::new(Cause::NoTable, "its lookup table is not written yet");
             return if self.has_table { None } else { Some(no_table()) };
         }

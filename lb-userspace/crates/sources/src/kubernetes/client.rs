@@ -82,9 +82,14 @@ impl ApiServer {
             anyhow::Ok(Self { client: Client::try_from(config)? })
         };
         find.await.map_err(|error| {
-            Problem::new("cannot tell how to reach the Kubernetes API server")
-                .because(error)
-                .help("give --kubeconfig FILE, or run lb in a pod that has a ServiceAccount")
+            let help = if kubeconfig.is_some() {
+                "check that file with `kubectl --kubeconfig FILE version`"
+            } else {
+                "give --kubeconfig FILE, or run lb in a pod that has a ServiceAccount"
+            };
+            // The further lines of a syntax error quote the file, which has secrets.
+            let cause = error.to_string().lines().next().unwrap_or_default().to_owned();
+            Problem::new("cannot tell how to reach the Kubernetes API server").because(cause).help(help)
         })
     }
 }

@@ -193,6 +193,6 @@ fn failure(what: &str, error: watcher::Error) -> Failure {
         | watcher::Error::WatchStartFailed(error)
         | watcher::Error::WatchFailed(error) => Failure::of(what, &error),
         watcher::Error::WatchError(status) => Failure::of(what, &kube::Error::Api(status)),
-        other => Failure::unreachable(other),
+        other @ watcher::Error::NoResourceVersion => Failure::unreachable(other),
     }
 }

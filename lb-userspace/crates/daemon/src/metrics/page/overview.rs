@@ -70,6 +70,7 @@ fn peer(peer: &PeerStatus) -> Value {
 }
 
 fn event(event: Event) -> Value {
-    let Event { time, kind, service, backend, text, public_text, .. } = event;
+    let Event { time, kind, service, backend, backend_name, text, public_text, .. } = event;
+    let backend = backend.map(|address| address.labelled(backend_name.as_ref()));
     json!({ "time": time, "kind": kind, "service": service, "backend": backend, "text": public_text.unwrap_or(text) })
 }

@@ -166,13 +166,13 @@ function table(columns, rows) {
  * @param {Backend} backend
  */
 function state(key, { health, cause, drain, flows }) {
-  const parts = [element("span", health, health)];
+  const parts = [drain ? element("span", "warning", `draining, and ${health}`) : element("span", health, health)];
   if (cause) parts.push(element("span", "dim", cause));
   if (drain) {
     const byFlows = 1 - flows / (drainPeaks.get(key) || 1);
     const byTime = drain.left === null ? 0 : drain.seconds / (drain.seconds + drain.left || 1);
     const end = drain.left === null ? "" : `; they end in ${span(drain.left)}`;
-    const text = flows ? `draining for ${span(drain.seconds)}: ${flows} left${end}` : "drained";
+    const text = flows ? `after ${span(drain.seconds)}, ${flows} flows left${end}` : "no flows left";
     parts.push(element("span", "", text), bar(Math.max(byFlows, byTime), "Progress of the drain"));
   }
   return parts;
@@ -198,14 +198,14 @@ function backends(service, query) {
   });
   const parts = [rows.length ? table(["Backend", "State", "Share", ">Flows", ">Packets/s"], rows) : element("p", "dim", "No backends")];
   const hidden = service.backends.length - rows.length;
-  if (hidden) parts.push(element("p", "dim", `${hidden} more; search for a name or an address`));
+  if (hidden) parts.push(element("p", "dim", picked.length ? `${hidden} more are not shown` : `${hidden} more; search for a name or an address`));
   const drops = Object.entries(service.drops).map(([reason, count]) => `${reason} ${short(count)}`);
   if (drops.length) parts.push(element("p", "dim", `Drops: ${drops.join(", ")}`));
   return parts;
 }
 
 /** @type {(backend: Backend, query: string) => boolean} */
-const backendMatches = (backend, query) => `${backend.address} ${backend.name ?? ""}`.toLowerCase().includes(query);
+const backendMatches = (backend, query) => `${backend.address} ${backend.name ?? ""} ${backend.health} ${backend.drain ? "draining" : ""}`.toLowerCase().includes(query);
 
 /** @type {(service: Service, query: string) => boolean} */
 const matches = (service, query) =>
@@ -264,14 +264,14 @@ function drawVerdict() {
   byId("verdict").className = level;
   setText("summary", summary);
   document.title = `${summary} · lb ${overview?.host ?? ""}`;
-  const troubles = level === "stale" ? ["What follows is old. The data path forwards on without its daemon."] : (overview?.troubles ?? []).map((it) => it.text);
+  const troubles = level === "stale" ? ["What follows is old. This page cannot tell whether traffic still flows; run lb status on the node."] : (overview?.troubles ?? []).map((it) => it.text);
   byId("troubles").replaceChildren(...troubles.map((text) => element("li", "", text)));
 }
 
 /** @param {Happening} event */
 function eventLine({ time, service, backend, text }) {
   const subject = [service, backend].filter(Boolean).join(", ");
-  return element("li", "", element("time", "", new Date(time).toLocaleString()), element("b", "", subject && `${subject}: `), text);
+  return element("li", "", element("time", "", `${time.slice(0, 19).replace("T", " ")} UTC`), element("b", "", subject && `${subject}: `), text);
 }
 
 /** @param {Overview} shown */
@@ -283,7 +283,7 @@ function draw({ host, version, drops, peers, events }) {
   byId("rates").replaceChildren(...["Packets/s", "Bits/s", "New flows/s", "Live flows", "Drops/s"].map(tile));
   drawServices();
   const dropRows = Object.entries(drops).map(([reason, count]) => [[reason], [short(rates.get(reason))], [short(count)]]);
-  byId("drops").replaceChildren(dropRows.length ? table(["Reason", ">A second", ">In all"], dropRows) : element("p", "dim", "None"));
+  byId("drops").replaceChildren(dropRows.length ? table(["Reason", ">Per second", ">Total"], dropRows) : element("p", "dim", "None"));
   const peerRows = peers.map(({ address, state, lag }) => [[address], [state], [lag === null ? "–" : `${Math.round(lag * 1000)} ms`]]);
   byId("peers").replaceChildren(peerRows.length ? table(["Peer", "State", ">Lag"], peerRows) : element("p", "dim", "None"));
   byId("events").replaceChildren(...events.map(eventLine));

@@ -101,10 +101,8 @@ pub fn of_node(status: &Status, is_stuck: bool, losses: &[String]) -> Vec<Troubl
         );
     }
     warn(status.flow_table.used > status.flow_table.max_flows.into(), "The flow table is full");
-    warn(
-        status.store_error.is_some() || status.events_error.is_some(),
-        "The state directory cannot be written",
-    );
+    warn(status.store_error.is_some(), "The state directory cannot be written");
+    warn(status.events_error.is_some(), "The latest events are not stored, so a restart would lose them");
     troubles.sort_by_key(|it| std::cmp::Reverse(it.level));
     troubles
 }

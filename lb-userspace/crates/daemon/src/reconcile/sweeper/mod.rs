@@ -5,16 +5,27 @@ pub mod resets;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use lb_common::backend::BackendId;
 use lb_dataplane::{DataPath, Drains, Maps, Placement, Writer};
 use lb_model::api::{Event, EventKind};
 use lb_model::config::Service;
 use lb_model::plan::{Drain, DrainCount, Member, Pools};
+use rustc_hash::FxHashSet;
 
 use crate::inbox::{FinishedSweep, Inbox};
 use crate::{clock, history};
 
 const ROUTINE: Duration = Duration::from_secs(30);
 const AFTER_CHANGE: Duration = Duration::from_secs(1);
+
+/// What a sweep has meant for the drains.
+#[derive(Default)]
+pub struct Followed {
+    /// Whether any member has changed or gone.
+    pub has_changed: bool,
+    /// Those whose time has just run out.
+    pub timed_out: FxHashSet<BackendId>,
+}
 
 pub struct Sweeper {
     due: Instant,
@@ -78,19 +89,18 @@ impl Sweeper {
         }
     }
 
-    /// Takes each drain as far as a sweep allows, and has the next sweep come when one needs it. Returns whether any
-    /// member has changed or gone.
+    /// Takes each drain as far as a sweep allows, and has the next sweep come when one needs it.
     pub fn follow_drains(
         &mut self,
         pools: &mut Pools,
         (placement, drains): (&Placement, &Drains),
         sweep: &FinishedSweep,
         is_ready: bool,
-    ) -> bool {
+    ) -> Followed {
         if sweep.counts.is_crowded() {
             self.hasten();
         }
-        let (before, mut has_changed) = (pools.clone(), false);
+        let (before, mut followed) = (pools.clone(), Followed::default());
         for (pool, placed) in placement.join(&before) {
             // If a slow table came in after the sweep began, the old one may have given them flows that it missed.
             let is_counted = is_ready && placed.caught_up.is_none_or(|at| at < sweep.began);
@@ -113,14 +123,17 @@ impl Sweeper {
                     continue;
                 }
                 log_drain(service, member, next, count);
-                has_changed = true;
+                followed.has_changed = true;
+                if !member.drain.has_timed_out && next.is_some_and(|it| it.has_timed_out) {
+                    followed.timed_out.insert(it.id);
+                }
                 match next {
                     Some(drain) => pools.set_drain((pool.key, backend), drain),
                     None => pools.evict(&service.name, backend),
                 }
             }
         }
-        has_changed
+        followed
     }
 
     fn await_drain(&mut self, service: &Service, member: &Member, draining_for: Duration) {
@@ -155,10 +168,15 @@ fn log_drain(service: &Service, member: &Member, next: Option<Drain>, count: Dra
             "{limit} has passed, which ends {}",
             lb_model::problem::count(count.flows.live, "live flow")
         );
-        history::record(Event::of_backend(EventKind::Drain, service, backend, text));
+        history::record(Event::of_backend(EventKind::Drain, service, &member.backend, text));
     }
     if !member.drain.has_departed && next.is_none_or(|it| it.has_departed) {
         tracing::info!(%service, %backend, "backend has drained, and is gone");
-        history::record(Event::of_backend(EventKind::Drain, service, backend, "has drained, and is gone"));
+        history::record(Event::of_backend(
+            EventKind::Drain,
+            service,
+            &member.backend,
+            "has drained, and is gone",
+        ));
     }
 }
