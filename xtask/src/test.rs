@@ -17,22 +17,15 @@ const VM_SUITE: &str = "stock";
 const DRIVER_TEST: &str = "links::a_real_driver";
 /// The suite that runs both here and in the VM, since each kernel has a verifier and a JIT of its own.
 const PACKET_SUITE: &str = "packets";
-/// The packet tests that run in the VM too. Between them they pass through every stage. Each takes about 20 s under emulation,
-/// so the others run there only when a filter picks them.
-const ALSO_IN_VM: [&str; 13] = [
-    "agent::",
+/// The packet tests that run in the VM too. The last puts every stage through its verifier. Each takes about 30 s under
+/// emulation, so the others run there only when a filter picks them.
+const ALSO_IN_VM: [&str; 6] = [
     "buffers::",
     "guard::each_list",
-    "guard::new_flows_are_limited",
-    "nat::fragments",
     "nat::random_packets",
-    "picking::a_full_backend",
     "properties::the_program_agrees",
-    "queues::a_queued_flow_keeps",
     "quic::a_learned_id",
-    "shapes::each_bad_packet",
     "stages::features",
-    "sync::a_nat_flow",
 ];
 /// The suite whose tests mostly wait for timers and peers, so two of them share each core.
 const SYSTEM_SUITE: &str = "system";
@@ -188,8 +181,11 @@ fn run_packet_suite_in_vm(suite: &Suite, lb: &Path, filters: &[String], kernel: 
 }
 
 fn run_suites(filters: &[String], soak: bool, kernel: Series) -> Result<()> {
-    packages::install_missing()?;
-    let (lb, suites) = build()?;
+    // Installing mostly waits for the network and the disk.
+    let installing = std::thread::spawn(packages::install_missing);
+    let built = build();
+    installing.join().ok().context("the installing thread panicked")??;
+    let (lb, suites) = built?;
     if suites.iter().any(|suite| suite.list(filters).is_ok_and(|tests| tests.contains(PACKAGE_TESTS))) {
         let folder = lb.with_file_name("package");
         // It may hold those of an earlier version.

@@ -45,8 +45,12 @@ fn kill_ends_the_flows_that_it_picks_and_no_other(family: Family, mode: &str) {
     let report = bench.json(&format!("flows kill --backend {}", bench.address(0)));
     assert_eq!((&report["killed"], &report["changed"]), (&(doomed.len() + senders).into(), &true.into()));
     assert_eq!(bench.backend(0).flows, 0);
-    // A client that speaks only after a restart, and after its backend is back, is reset all the same.
+    // A client that speaks only after a restart or a resize, and after its backend is back, is reset all the same.
     bench.stop(Signal::SIGKILL);
+    if family == Family::V6 {
+        let config = std::fs::read_to_string(bench.balancer.file("lb.toml")).unwrap();
+        bench.write_config(&config.replace("max_flows = 100_000", "max_flows = 200_000"));
+    }
     bench.start();
     assert_eq!(datagrams.exchange(b"?"), [Some(1); 20]);
     bench.lb(&format!("backend enable {} --wait --timeout 30s", bench.address(0)));

@@ -206,7 +206,7 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         bench.daemon = Some(bench.balancer.run(&format!("--config lb.toml --etcd {url}")).unwrap());
     };
     if std::env::var_os("LB_RECORD").is_some() {
-        let (mut bench, folder) = (Bench::new(Family::V4, 0), Path::new("fixtures/fleet/2-with-changes-2"));
+        let (mut bench, folder) = (Bench::new(Family::V4, 0), Path::new("fixtures/fleet/2-with-changes-3"));
         let etcd = Etcd::start(&bench.site, 1, false);
         start(&mut bench, &etcd.urls()[0]);
         let service = "[[service]]\nname = 'web'\nvip = '203.0.113.10:80'\nmode = 'gue'\nsecond_chance = true\n\
@@ -214,7 +214,8 @@ fn the_keys_and_the_copy_of_each_version_open_whole() {
         fs::write(bench.balancer.file("services.toml"), service).unwrap();
         for command in [
             "config push services.toml",
-            "backend drain 10.7.0.1",
+            "backend drain 10.7.0.1 --deadline 1h",
+            "backend add 10.7.0.3 --name three",
             "backend remove 10.7.0.2 --force",
             "deny add 192.0.2.0/24",
             "node drain",

@@ -50,7 +50,7 @@ fn flows_lists_exactly_the_connections_that_its_filters_name() {
         bench.lb(&format!("backend drain {}", bench.address(1)));
         assert_eq!(bench.lb("flows").matches("established, off table").count(), crowd.spread(2)[1]);
         bench.refusal("flows --service wev").says(1, "did you mean \"web\"");
-        bench.refusal("flows --backend 10.9.9.9").says(1, "has backend 10.9.9.9");
+        bench.refusal("flows --backend 10.9.9.9").says(1, "backend 10.9.9.9 is not in");
     }
 }
 

@@ -42,7 +42,7 @@ impl Recipe {
             weight: member.backend.weight,
             steps: if takes_flows(member) { member.ramp } else { 0 },
         };
-        let listed = members.iter().filter(|member| member.leaving.is_none());
+        let listed = members.iter().filter(|member| member.leaving.is_none() || takes_flows(member));
         Self { builder: service.builder(hash_key), shares: listed.map(share).collect() }
     }
 

@@ -104,7 +104,7 @@ mod tests {
     #[test]
     fn the_stored_author_opens_and_answers_only_for_its_own_write() {
         let author: Author =
-            versioned::decode(include_bytes!("../../../../../tests/fixtures/fleet/author/1/author"), "", "")
+            versioned::decode(include_bytes!("../../../../../tests/fixtures/author/1/author"), "", "")
                 .unwrap();
         assert_eq!(
             [7, 6].map(|served| author.clone().of_changes_since(served)),
