@@ -106,8 +106,8 @@ async fn follow(mut mirror: Mirror, daemon: Caller, contact: Contact) {
         last_problem.clone_from(&problem);
         let pause = if problem.is_some() { RETRY } else { RETRY_REFUSED };
         contact.update(|it| it.unfollowed = mirror.error().or(problem));
-        // So a busy cluster takes at most half of the owner's time.
-        sleep(began.elapsed().clamp(LEAST_GAP, RETRY)).await;
+        // So a busy cluster leaves the owner time for commands and checks.
+        sleep((began.elapsed() / 8).clamp(LEAST_GAP, RETRY)).await;
         timeout(pause, mirror.changed()).await.ok();
     }
 }
