@@ -136,8 +136,12 @@ fn a_real_driver_transmits_and_redirects_natively_and_its_failures_are_counted()
     let failures = || bench.status().interfaces[0].send_failures;
     eventually("the tracepoints", || failures().traced);
     assert_eq!(failures().total(), 0);
+    // Awake, the daemon would soon find the backend another route.
+    let daemon = bench.daemon.as_ref().unwrap();
+    daemon.signal(Signal::SIGSTOP).unwrap();
     host.set_up("back", false).unwrap();
     assert_eq!([0; 3].map(|_| flows[0].exchange(b"lost")[0]), [None; 3]);
+    daemon.signal(Signal::SIGCONT).unwrap();
     eventually("the failures", || (failures().transmit, failures().redirect) == (0, 3));
     cable.remove(&mut bench);
 }

@@ -120,8 +120,10 @@ fn the_deb_runs_the_demo_and_has_its_manuals() {
 #[test]
 fn both_packages_ship_every_example() {
     let examples = format!("{}/../packaging/examples", env!("CARGO_MANIFEST_DIR"));
-    Root::deb().shell(&format!("diff -r '{examples}' usr/share/doc/lb/examples"));
-    Root::tarball().shell(&format!("diff -r -x default '{examples}' usr/local/share/doc/lb/examples"));
+    Root::deb().shell(&format!("diff -r -x kubernetes '{examples}' usr/share/doc/lb/examples"));
+    Root::tarball()
+        .shell(&format!("diff -r -x default -x kubernetes '{examples}' usr/local/share/doc/lb/examples"));
+    Root::deb().shell(&format!("diff -r '{examples}/../kubernetes' usr/share/doc/lb/examples/kubernetes"));
 }
 
 #[test]
