@@ -98,16 +98,12 @@ pub struct Drains {
 impl Drains {
     /// If the pins lack the map, it makes one and leaves it to `pin`.
     pub(super) fn open(pins: &Pins) -> Result<Self> {
-        let records = if pins.path(PIN).exists() {
-            Mapped::open(&pins.path(PIN), Some(MAX_BACKENDS))
-        } else {
-            Mapped::create("lb_drains", MAX_BACKENDS)
-        }?;
+        let records = Mapped::open_or_create(&pins.path(PIN), "lb_drains", MAX_BACKENDS)?;
         Ok(Self { records, lock: Mutex::default() })
     }
 
     pub(super) fn pin(&self, pins: &Pins) -> Result<()> {
-        if pins.path(PIN).exists() { Ok(()) } else { self.records.pin(&pins.path(PIN)) }
+        self.records.pin_if_new(&pins.path(PIN))
     }
 
     fn change(&self, backend: BackendId, change: impl FnOnce(&mut Record)) {

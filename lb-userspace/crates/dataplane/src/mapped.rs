@@ -69,6 +69,15 @@ impl<T: Pod> Mapped<T> {
         self.fd.as_fd()
     }
 
+    /// For a map that older pins may lack. One that it makes is left to `pin_if_new`.
+    pub(super) fn open_or_create(pin: &Path, name: &str, len: usize) -> Result<Self> {
+        if pin.exists() { Self::open(pin, Some(len)) } else { Self::create(name, len) }
+    }
+
+    pub(super) fn pin_if_new(&self, pin: &Path) -> Result<()> {
+        if pin.exists() { Ok(()) } else { self.pin(pin) }
+    }
+
     pub fn pin(&self, pin: &Path) -> Result<()> {
         sys::pin(&self.fd, pin).with_context(|| format!("cannot pin {}", pin.display()))
     }

@@ -19,13 +19,11 @@ pub struct ServiceDrops(pub(super) Mapped<counters::ServiceDrops>);
 impl ServiceDrops {
     /// If the pins lack the map, it makes one and leaves it to `pin`.
     pub(super) fn open(pins: &Pins) -> Result<Self> {
-        let (pin, cpus) = (pins.path(PIN), possible_cpus()?);
-        if pin.exists() { Mapped::open(&pin, Some(cpus)) } else { Mapped::create("lb_svc_drops", cpus) }
-            .map(Self)
+        Mapped::open_or_create(&pins.path(PIN), "lb_svc_drops", possible_cpus()?).map(Self)
     }
 
     pub(super) fn pin(&self, pins: &Pins) -> Result<()> {
-        if pins.path(PIN).exists() { Ok(()) } else { self.0.pin(&pins.path(PIN)) }
+        self.0.pin_if_new(&pins.path(PIN))
     }
 
     fn on_each_cpu(&self, service: ServiceId) -> impl Iterator<Item = &[AtomicU64]> {

@@ -330,16 +330,15 @@ fn log_health(service: &Service, member: &Member, before: Health) {
     match member.health {
         Health::Down => {
             record(member.failure.as_ref().map_or_else(|| "down".into(), |why| format!("down: {why}")));
-        }
-        // A backend's first result is no news if it is good.
-        Health::Up if before == Health::Down => record("up again".into()),
-        _ => {}
-    }
-    match member.health {
-        Health::Down => {
             tracing::warn!(%service, %backend, reason = member.failure.as_ref().map(Reason::text), "backend is down");
         }
-        Health::Up => tracing::info!(%service, %backend, "backend is up"),
+        Health::Up => {
+            // A backend's first result is no news if it is good.
+            if before == Health::Down {
+                record("up again".into());
+            }
+            tracing::info!(%service, %backend, "backend is up");
+        }
         Health::Pending | Health::Unchecked => {}
     }
 }
