@@ -56,9 +56,14 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
             let names: Vec<_> = owners.iter().map(ToString::to_string).collect();
             format!("\nowners   {}", if names.is_empty() { name(None) } else { names.join(", then ") })
         });
-        let vip = it.vip.filter(|vip| vip.to_string() != args.vip).map(|vip| format!(", at {vip}")).unwrap_or_default();
- let named = it.backend_name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
- let source = it.discovered_from.as_ref().map(|from| format!("\nfound    in {from}")).unwrap_or_default();
+        let vip = it
+            .vip
+            .filter(|vip| vip.to_string() != args.vip)
+            .map(|vip| format!(", at {vip}"))
+            .unwrap_or_default();
+        let named = it.backend_name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+        let source =
+            it.discovered_from.as_ref().map(|from| format!("\nfound    in {from}")).unwrap_or_default();
         format!(
             "service  {}{vip}\nslot     {}, owned by {}\nflow     {flow}\nbackend  {}{named}: {}{source}{owners}",
             it.service,

@@ -1,9 +1,11 @@
 //! Makes the maps, the links, and the host's addresses and routes match the state. Every change reaches them by
 //! [`Reconciler::reconcile`]. Of this crate, it uses only `inbox`, `history` and `sync`.
 
+mod addresses;
 pub mod admission;
 mod assessor;
 mod handshakes;
+mod interfaces;
 mod kernel;
 mod nat_room;
 mod notifications;

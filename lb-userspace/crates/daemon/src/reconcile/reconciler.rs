@@ -5,12 +5,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use lb_dataplane::{DataPath, Generation, Placement};
 use lb_host::net::address::HostAddress;
-use lb_host::net::{self, Announcer, Topology};
+use lb_host::net::{self, Topology};
 use lb_host::programs::{self, Programs};
-use lb_model::api::KernelPart;
 use lb_model::config::{Announce, Config, Prefix, PrefixSet, Unmatched};
 use lb_model::edit::{FlowCount, Flows};
 use lb_model::hop::{Mac, VipAddresses};
@@ -18,7 +17,7 @@ use lb_model::plan::{MemberId, NatPlan, Planner, Pools};
 use lb_model::readiness::{NodeFacts, Readiness};
 use lb_model::state::State;
 
-use super::admission;
+use super::addresses::Addresses;
 use super::assessor::{Assessor, Tables};
 use super::handshakes::{FailingHandshakes, HandshakeWatch};
 use super::kernel::Kernel;
@@ -29,6 +28,7 @@ use super::repairs::{Due, Repairs};
 use super::routes::Routes;
 use super::startup::Startup;
 use super::sweeper::{Followed, Sweeper};
+use super::{admission, interfaces};
 use crate::inbox::{Events, FinishedSweep, Inbox};
 use crate::sync;
 
@@ -49,12 +49,10 @@ pub struct Reconciler {
     sweeper: Sweeper,
     startup: Startup,
     assessor: Assessor,
-    announcer: Announcer,
+    addresses: Addresses,
     repairs: Repairs,
     handshakes: HandshakeWatch,
     notifications: Option<Notifications>,
-    /// The interfaces that addresses may have been added to.
-    served: Vec<u32>,
     is_network_stale: bool,
     /// Looking up every route is costly, so a busy routing table is not followed change by change.
     next_lookup: Instant,
@@ -91,10 +89,9 @@ impl Reconciler {
             sweeper: Sweeper::new(),
             startup: Startup::new(is_fresh),
             assessor: Assessor::new(attracted),
-            announcer: Announcer::default(),
+            addresses: Addresses::new(served),
             repairs: Repairs::new(),
             handshakes: HandshakeWatch::new(),
-            served,
             is_network_stale: false,
             next_lookup: Instant::now(),
         }
@@ -253,7 +250,7 @@ impl Reconciler {
             }
             reconciled?;
         }
-        attached.and(inspected).and(self.send_announcements())
+        attached.and(inspected).and(self.addresses.send_announcements())
     }
 
     pub fn sweep_if_due<Job: Send + 'static>(&mut self, inbox: &Inbox<Job>) {
@@ -393,65 +390,23 @@ impl Reconciler {
         Ok(placement)
     }
 
-    /// Puts the program on each of the config's interfaces that exists, also on one that was deleted and made again.
     fn attach(&mut self) -> Result<()> {
-        let Kernel { pins, links, xdp_mode, data_path, .. } = &mut self.kernel;
-        let before: Vec<_> = links.attachments().map(|it| it.ifindex).collect();
-        links.retain(pins, |_| true)?;
-        self.observer.read_topology(self.state.config())?;
-        let topology = &self.observer.topology;
-        let detached =
-            before.into_iter().filter(|&ifindex| links.attachments().all(|it| it.ifindex != ifindex));
-        let names: Vec<_> = detached.filter_map(|ifindex| Some(&topology.link(ifindex)?.name)).collect();
-        match links.caller_slot() {
-            // That is the other program's right, as when it restarts.
-            Some(slot) => names
-                .iter()
-                .for_each(|interface| tracing::warn!(interface, slot, "no program calls lb any more")),
-            None => _ = self.repairs.note(KernelPart::Attachment, "took the XDP program off", &names),
-        }
-        let wanted: Vec<_> = topology.attached_links().collect();
-        for index in links.attach(pins, data_path.program.fd(), &wanted, *xdp_mode)? {
-            tracing::info!(interface = topology.link(index).map(|link| &link.name), "attached");
-        }
-        pins.remember();
-        Ok(())
+        interfaces::attach(self.state.config(), &mut self.kernel, &mut self.observer, &mut self.repairs)
     }
 
     /// Adds and removes the host's VIPs, and then leaves the interfaces that the config no longer names.
     fn hold_addresses(&mut self) -> Result<()> {
-        let (Observer { netlink, topology, .. }, Kernel { pins, links, .. }) =
-            (&mut self.observer, &mut self.kernel);
-        let mut vips = self.state.config().held_addresses();
-        // With no program in front, the host would reset the connections of a VIP that it holds.
-        let lacks_program = |ifindex| links.attachments().all(|it| it.ifindex != ifindex);
-        if topology.attached.iter().any(|&ifindex| lacks_program(ifindex)) {
-            let carrier = |vip| topology.carrier(net::holder(topology, vip)?);
-            vips.retain(|&vip| carrier(vip).is_none_or(|it| !lacks_program(it.index)));
-        }
-        self.repairs.note(
-            KernelPart::Address,
-            "removed the address",
-            &self.announcer.follow(topology, &vips),
-        );
-        let changed = net::sync_addresses(netlink, topology, &vips, &self.served);
-        if changed.is_ok() {
-            self.served = topology.served_links().map(|link| link.index).collect();
-        }
-        if links.attachments().any(|it| !topology.attached.contains(&it.ifindex)) {
-            links.retain(pins, |ifindex| topology.attached.contains(&ifindex))?;
-        }
+        let topology = &self.observer.topology;
+        let vips = interfaces::holdable_vips(self.state.config(), topology, &self.kernel.links);
+        let changed = self.addresses.sync(&vips, &mut self.observer, &mut self.repairs);
+        interfaces::leave_unlisted(&mut self.kernel, &self.observer.topology)?;
         // The VIP map says which VIPs the host holds.
         if !matches!(changed, Ok(false)) {
             self.observer.read_topology(self.state.config())?;
             self.write()?;
-            self.announcer.follow(&self.observer.topology, &vips);
+            self.addresses.note_added(&self.observer.topology, &vips);
         }
-        changed.and(self.send_announcements())
-    }
-
-    fn send_announcements(&mut self) -> Result<()> {
-        self.announcer.send_due().context("cannot open a packet socket")
+        changed.and(self.addresses.send_announcements())
     }
 
     /// Works out what this node can serve, and has the routes say so.

@@ -9,26 +9,25 @@
 mod audit;
 mod backends;
 mod builds;
+mod epochs;
 mod head_start;
 mod history;
 mod kill;
 mod moves;
 mod policies;
+mod retire;
 mod rules;
 mod tables;
+mod vips;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result};
-use bytemuck::Zeroable;
 use lb_common::backend::{BackendId, Intake};
 use lb_common::flow::HashKey;
-use lb_common::service::{Service, ServiceId, TableIndex};
-use lb_common::vip_map::MAX_PEERS;
+use lb_common::service::{ServiceId, TableIndex};
 use lb_model::config::BackendAddress;
 use lb_model::histogram::Histogram;
-use lb_model::hop::Mac;
 use lb_model::plan::{BackendPlan, Plan, PoolKey, ServicePlan};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -36,14 +35,13 @@ use self::audit::Audit;
 use self::builds::Builds;
 pub use self::head_start::HeadStart;
 pub use self::kill::Killed;
-use self::moves::Moves;
 use self::policies::WrittenPolicies;
 use self::rules::WrittenRules;
 use self::tables::{Switch, TableState};
 use super::labels::ServiceLabel;
 use super::recycle::{Epoch, Recycler};
-use super::vip_map::{self, Contents};
-use super::{Clock, Maps, SlotSet, Sweep, Swept, mapped};
+use super::vip_map::Contents;
+use super::{Clock, Maps, SlotSet};
 use crate::placement::{Generation, Placed, PlacedBackend, Placement};
 
 /// Services whose tables are built together.
@@ -337,195 +335,5 @@ impl Writer {
         };
         self.services.insert(plan.key, written);
         placed
-    }
-
-    fn write_vip_map(&mut self, plan: &Plan, placement: &Placement) -> Result<()> {
-        let mut vips = Vec::new();
-        for service in &plan.services {
-            let id = placement.of(service.key).context("a service was not written")?.id;
-            vips.extend(service.vips.iter().map(|&vip| (vip, id)));
-        }
-        let guarded = plan.guard.iter().flat_map(|guard| &guard.services);
-        let contents = Contents {
-            guarded: guarded.filter_map(|&(key, _)| Some(placement.of(key)?.id)).collect(),
-            denies_any: plan.guard.as_ref().is_some_and(|guard| guard.denies_any()),
-            guard_side: self.write_rules(plan)?,
-            unmatched: plan.unmatched,
-            own_vips: plan.own_vips.clone(),
-            vips,
-            local_vips: plan.local_vips.clone(),
-            nat_sources: plan.nat.as_ref().map(|nat| nat.addresses.clone()).unwrap_or_default(),
-            shared_sources: plan.nat.as_ref().map(|nat| nat.claim.sources.clone()).unwrap_or_default(),
-            port_owners: plan.nat.as_ref().map(|nat| nat.port_owners.clone()).unwrap_or_default(),
-            has_nat: plan.nat.is_some(),
-            peer_macs: self.peer_macs(plan),
-            ingresses: plan.ingresses.clone(),
-            slot_key: plan.slot_key,
-        };
-        if self.contents.as_ref() == Some(&contents) {
-            return Ok(());
-        }
-        let vip_map = vip_map::encode(&contents, &self.maps.secret)?;
-        let word = self.maps.side().load(Ordering::Relaxed);
-        let side = word & 1;
-        if word | 1 != vip_map.multiplier
-            || !mapped::equals(self.maps.vip_map_words(side), bytemuck::bytes_of(&*vip_map))
-        {
-            self.wait_for_readers(self.vip_map_switch)?;
-            mapped::store(self.maps.vip_map_words(side ^ 1), bytemuck::bytes_of(&*vip_map));
-            let (before, after) = (vip_map::vips(&self.maps.vip_map()), vip_map::vips(&vip_map));
-            let (before, after) = (moves::split_like(&before, &after), moves::split_like(&after, &before));
-            self.mark_changed_vips(&before, &after)?;
-            let moves = Moves::between(&before, &after);
-            moves.iter().for_each(|moves| self.set_lent(moves, true));
-            self.maps.side().store(vip_map.multiplier ^ side, Ordering::Release);
-            self.vip_map_switch = Some(self.epoch);
-            if let Some(moves) = moves {
-                self.finish_moves(&moves, &vip_map)?;
-            }
-        }
-        (self.slot_key, self.contents) = (plan.slot_key, Some(contents));
-        Ok(())
-    }
-
-    /// A peer that does not answer may be back before we know, and most likely with the MAC address that it had.
-    fn peer_macs(&self, plan: &Plan) -> Vec<u64> {
-        let word = |&Mac([a, b, c, d, e, f]): &Mac| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
-        let mut macs: Vec<_> = plan.peers.iter().flatten().map(word).collect();
-        if plan.peers.contains(&None) {
-            let earlier: Vec<_> = self.maps.peer_macs().into_iter().filter(|it| !macs.contains(it)).collect();
-            macs.extend(earlier);
-        }
-        macs.truncate(MAX_PEERS);
-        macs
-    }
-
-    fn take_absent_backends(&mut self, services: &[&Arc<ServicePlan>]) -> Vec<BackendId> {
-        let mut absent = Vec::new();
-        for service in services {
-            let Some(written) = self.services.get_mut(&service.key) else { continue };
-            let is_planned = |service: &ServicePlan| {
-                service.backends.iter().all(|it| written.backends.contains_key(&it.address))
-            };
-            if written.backends.len() != service.backends.len() || !is_planned(service) {
-                let planned: FxHashSet<_> = service.backends.iter().map(|backend| backend.address).collect();
-                // While a slow table is being built, the old one serves, so the backends that it names must stay.
-                let is_awaited = |id: BackendId| !service.recipe.is_quick() && written.table.slots_of(id) > 0;
-                let gone =
-                    written.backends.extract_if(|address, id| !planned.contains(address) && !is_awaited(*id));
-                absent.extend(gone.map(|(_, id)| id));
-                written.table.forget_recipe_if_it_has(&absent);
-            }
-        }
-        absent
-    }
-
-    fn retire_absent(&mut self, plan: &Plan, changed: &[&Arc<ServicePlan>]) {
-        let mut absent = self.take_absent_backends(changed);
-        let planned: FxHashSet<_> = plan.services.iter().map(|service| service.key).collect();
-        for (_, written) in self.services.extract_if(|key, _| !planned.contains(key)) {
-            written.history.inspect(|&index| self.maps.history(index).give_to(None));
-            // Without its label, a restart takes the rest of the service for leftovers.
-            self.maps.service_labels.set(written.id.index(), &ServiceLabel::zeroed());
-            self.maps.services.set(written.id.index(), &Service::default());
-            self.service_ids.retire(written.id, self.epoch);
-            if let Some(place) = written.table.place() {
-                self.places.retire(place, self.epoch);
-            }
-            absent.extend(written.backends.into_values().chain(written.killed_flows));
-        }
-        self.retire(&absent);
-    }
-
-    fn retire(&mut self, absent: &[BackendId]) {
-        for &id in absent {
-            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
-            self.backend_ids.retire(id, self.epoch);
-        }
-        if !absent.is_empty() {
-            self.tidy_histories();
-        }
-    }
-
-    fn clear_unused(&self) {
-        for id in self.backend_ids.unused() {
-            self.maps.backends.set(id.index(), &self.maps.backends.get(id.index()).retired());
-        }
-        for id in self.service_ids.unused() {
-            self.maps.service_labels.set(id.index(), &ServiceLabel::zeroed());
-            self.maps.services.set(id.index(), &Service::default());
-        }
-    }
-
-    fn next_epoch(&mut self) -> Epoch {
-        self.epoch.0 += 1;
-        self.epoch
-    }
-
-    /// Returns once no packet still acts on anything written before.
-    pub fn wait_for_packets(&mut self) -> Result<()> {
-        self.commit_switches()?;
-        let epoch = self.next_epoch();
-        self.maps.grace.wait().context("cannot wait for a grace period")?;
-        self.settle(epoch);
-        Ok(())
-    }
-
-    /// Waits a grace period unless one has passed since `switch`, so that no packet still reads the copy that it replaced.
-    fn wait_for_readers(&mut self, switch: Option<Epoch>) -> Result<()> {
-        if switch.is_some_and(|switch| switch >= self.settled) { self.wait_for_packets() } else { Ok(()) }
-    }
-
-    fn settle(&mut self, epoch: Epoch) {
-        self.settled = self.settled.max(epoch);
-        self.service_ids.release(epoch);
-        self.places.release(epoch);
-        self.path_switches.retain(|_, switch| *switch >= epoch);
-    }
-
-    pub fn start_sweep(&mut self) -> Sweep {
-        self.exclusively(Self::plan_sweep)
-    }
-
-    fn plan_sweep(&mut self) -> Sweep {
-        let epoch = self.next_epoch();
-        let vips = self.contents.as_ref().map_or(&[][..], |contents| &contents.vips);
-        // Until a switch is made, the old table goes on placing flows.
-        let may_clear_marks = self.contents.is_some() && self.switches.is_empty();
-        let mut marked: FxHashMap<_, _> = (self.services.values())
-            .filter(|_| may_clear_marks)
-            .filter_map(|written| Some((written.id, written.table.marked()?)))
-            .collect();
-        for (service, addresses) in
-            vip_map::addresses(vips.iter().copied().filter(|it| marked.contains_key(&it.1)))
-        {
-            marked.entry(service).and_modify(|marked| marked.vips = addresses);
-        }
-        Sweep {
-            maps: Arc::clone(&self.maps),
-            clock: Arc::clone(&self.clock),
-            epoch,
-            slot_key: self.slot_key,
-            marked,
-        }
-    }
-
-    pub fn finish_sweep(&mut self, swept: &Swept) {
-        self.settle(swept.epoch);
-        self.backend_ids.release(swept.epoch);
-        self.exclusively(|writer| {
-            for written in writer.services.values_mut() {
-                if let Some(marked) = swept.marked.get(&written.id) {
-                    written.table.keep_marks(&writer.maps, marked, swept.epoch);
-                }
-            }
-        });
-    }
-
-    pub fn sweep_now(&mut self) -> Result<()> {
-        self.commit_switches()?;
-        let swept = self.start_sweep().run()?;
-        self.finish_sweep(&swept);
-        Ok(())
     }
 }
