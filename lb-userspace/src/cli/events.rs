@@ -3,9 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use lb_model::api::{Event, EventKind, EventList, EventQuery, EventSource};
-
 use lb_model::config::{BackendSelector, ServiceName, parse_duration};
-use lb_model::problem::{Kind, Problem, escaped};
+use lb_model::problem::{Kind, Problem, Quoted, escaped};
 use lb_sources::event_log;
 
 use crate::console::Common;
@@ -27,9 +26,19 @@ pub struct Args {
     /// Only those of this kind
     #[arg(long, value_name = "KIND")]
     kind: Option<EventKind>,
-    /// Only those of this last stretch of time, such as 2h
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    since: Option<Duration>,
+    /// Only those since this long ago, such as 2h, or since this time, such as 2026-03-01T14:30:00Z
+    #[arg(long, value_name = "WHEN", value_parser = parse_since)]
+    since: Option<SystemTime>,
+}
+
+fn parse_since(text: &str) -> Result<SystemTime, Problem> {
+    if let Ok(ago) = parse_duration(text) {
+        return Ok(SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH));
+    }
+    humantime::parse_rfc3339(text).map_err(|_| {
+        Problem::new(format!("{} is neither a duration nor a time", Quoted(text)))
+            .help("give a duration such as 2h, or a time in UTC such as 2026-03-01T14:30:00Z")
+    })
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
@@ -46,12 +55,13 @@ pub fn run(args: &Args, common: &Common) -> Result<(), Problem> {
     if let Some(name) = args.service.as_ref().filter(|_| events.iter().all(|it| it.service != args.service)) {
         note(format_args!("warning: no event is about a service named {name}"));
     }
-    let start = args.since.and_then(|since| SystemTime::now().checked_sub(since));
     let is_wanted = |event: &&Event| {
         args.kind.is_none_or(|kind| kind == event.kind)
             && args.service.as_ref().zip(event.service.as_ref()).is_none_or(|(wanted, its)| wanted == its)
             && args.backend.as_ref().is_none_or(|wanted| is_about(event, wanted))
-            && start.is_none_or(|start| humantime::parse_rfc3339(&event.time).is_ok_and(|time| time >= start))
+            && args
+                .since
+                .is_none_or(|start| humantime::parse_rfc3339(&event.time).is_ok_and(|time| time >= start))
     };
     let mut last = None;
     loop {

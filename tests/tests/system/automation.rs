@@ -92,6 +92,9 @@ fn each_change_says_whether_it_changed_anything() {
     assert_eq!(bench.json("node drain --dry-run")["changed"], true);
     let events = bench.lb("events --backend web3");
     assert!(events.contains("10.0.1.3 (web3): enabled") && !events.contains("already enabled"), "{events}");
+    bench.lb("deny add 192.0.2.1");
+    assert!(bench.lb("deny add 192.0.2.1 192.0.2.2").contains("already"));
+    assert!(!bench.lb("events").contains("already"), "the repeated part of a command is no event");
     (1..3).for_each(|last| _ = bench.lb(&format!("backend weight 10.0.1.{last} 0")));
     assert!(bench.json("backend weight 10.0.1.3 0")["warnings"].to_string().contains("no usable backend"));
     assert!(
@@ -180,6 +183,11 @@ fn a_name_and_a_deadline_stay_with_the_backend_that_they_were_meant_for() {
     bench.lb("service add other 203.0.113.10:82");
     bench.lb("backend add 10.0.1.2 --service other --name web1");
     bench.refusal("backend drain web1").says(2, "2 services fit");
+    bench.lb("backend remove web1 --service other --force");
+    bench.lb("backend add 10.0.1.3 --service other --name web1");
+    let waited = bench.balancer.command("backend drain web1 --force --wait --timeout 30s").output().unwrap();
+    let said = String::from_utf8_lossy(&waited.stderr);
+    assert!(said.contains("service web: drained") && said.contains("service other: drained"), "{said}");
     bench.lb("service remove other");
 
     bench.lb("backend add 10.0.1.9");

@@ -55,6 +55,10 @@ fn the_history_has_who_changed_what_and_why_backends_failed_through_restarts() {
             && failure["text"].as_str().unwrap().contains("refused")
     );
     assert_eq!(of_kind("daemon").len(), 2);
+    let restart = of_kind("daemon")[1];
+    let later = events(&bench, &format!("--since {}", restart["time"].as_str().unwrap()));
+    assert!(later.contains(restart) && !later.contains(change));
+    bench.refusal("events --since yesterday").says(2, "a time in UTC");
     assert!(bench.lb("events").starts_with(&follower.log()), "{}", follower.log());
     assert!(events(&bench, "--service other").iter().all(|it| it["service"].is_null()));
 }

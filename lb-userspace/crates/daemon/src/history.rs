@@ -93,7 +93,7 @@ impl Drop for Hold {
 
 /// Also logs them. `config` has the backends' names.
 pub fn record_changes(changes: &[Change], actor: &Actor, config: &Config) {
-    let changes: Vec<_> = changes.iter().filter(|change| !change.is_repeat()).collect();
+    let changes: Vec<_> = changes.iter().filter(|change| !change.is_repeat).collect();
     for Change { service, backend, change, .. } in &changes {
         let (service, backend) =
             (service.as_ref().map(tracing::field::display), backend.as_ref().map(tracing::field::display));

@@ -2,6 +2,7 @@
 
 use lb_common::flow::Protocol;
 use lb_dataplane::Killed;
+use lb_dataplane::sync::copy_lag;
 use lb_model::api::{Actor, FlowQuery, KillFlows, KillReport, Receipt};
 use lb_model::change::Change;
 use lb_model::config::{Affinity, Service, Tracking};
@@ -61,8 +62,8 @@ fn sync_lag(view: &View, query: &FlowQuery) -> u64 {
     if view.config().sync.is_none() {
         return 0;
     }
-    let timeouts = view.backends(query).into_values().map(|(service, _)| service.settings().tcp_timeout.0);
-    u64::from(timeouts.max().unwrap_or(0) / 4) + 2
+    let timeouts = view.backends(query).into_values().map(|(service, _)| service.settings().tcp_timeout);
+    timeouts.map(|timeout| copy_lag(timeout).0.into()).max().unwrap_or(0)
 }
 
 fn change(query: &FlowQuery, killed: u64, of: Change) -> Change {

@@ -18,21 +18,23 @@ pub struct Change {
     /// What to say in its place where anyone may read it, if it has clients' addresses or may have secrets.
     #[serde(skip)]
     pub public: Option<String>,
+    /// Whether it only says that all was so already, as one part of a command may.
+    #[serde(skip)]
+    pub is_repeat: bool,
 }
 
 impl Change {
-    /// Whether it only says that all was so already, as one part of a command may.
-    pub fn is_repeat(&self) -> bool {
-        self.change.starts_with("already ") && !self.change.contains(';')
-    }
-
     /// One that belongs to no service.
     pub fn of_node(change: impl Into<String>) -> Self {
-        Self { service: None, backend: None, change: change.into(), public: None }
+        Self { service: None, backend: None, change: change.into(), public: None, is_repeat: false }
     }
 
     pub fn in_public(self, text: impl Into<String>) -> Self {
         Self { public: Some(text.into()), ..self }
+    }
+
+    pub fn repeat_if(self, is_repeat: bool) -> Self {
+        Self { is_repeat, ..self }
     }
 
     pub fn of_service(service: &ServiceName, change: impl Into<String>) -> Self {

@@ -98,21 +98,32 @@ pub fn until(
         BackendSelector::Address(_) => vec![StatusQuery { backend: Some(selector.clone()), ..query }],
         BackendSelector::Name(_) => changes.iter().filter_map(each).collect(),
     };
-    queries.iter().try_for_each(|query| follow(goal, client, query, limit))
+    queries.iter().try_for_each(|query| {
+        let service = query.service.as_deref().filter(|_| queries.len() > 1);
+        follow(goal, client, (query, service), limit)
+    })
 }
 
+/// `label` is the service to name in each line, where several are followed in turn.
 fn follow(
     goal: Goal,
     client: &Client,
-    query: &StatusQuery,
+    (query, label): (&StatusQuery, Option<&str>),
     limit: (Instant, Option<Duration>),
 ) -> Result<(), Problem> {
     let mut awaited = Awaited::new();
-    let judge = |mut status| match ask_fleet(goal, client, &mut status) {
-        Ok(()) => goal.judge(&status, query, &mut awaited),
-        Err(problem) => {
-            Ok(Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error)))
-        }
+    let prefix = label.map(|service| format!("service {service}: ")).unwrap_or_default();
+    let judge = |mut status| {
+        let progress = match ask_fleet(goal, client, &mut status) {
+            Ok(()) => goal.judge(&status, query, &mut awaited)?,
+            Err(problem) => {
+                Progress::Waiting(format!("cannot count the other nodes' flows: {}", problem.error))
+            }
+        };
+        Ok(match progress {
+            Progress::Waiting(state) => Progress::Waiting(format!("{prefix}{state}")),
+            Progress::Done(state) => Progress::Done(format!("{prefix}{state}")),
+        })
     };
     poll(|| client.status(query), judge, limit)
 }

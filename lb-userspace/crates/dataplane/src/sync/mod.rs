@@ -25,7 +25,7 @@ pub use self::export::{Audience, Cursor};
 pub use self::import::{Imported, LocalBackend};
 pub use self::records::{Batch, ClientRecord, FlowRecord, NatRecord};
 use self::scope::Scope;
-pub use self::scope::SyncedService;
+pub use self::scope::{SyncedService, copy_lag};
 use crate::nat::NatTable;
 use crate::picks::PickMaps;
 use crate::{Clock, Maps};

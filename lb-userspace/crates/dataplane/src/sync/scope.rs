@@ -82,6 +82,12 @@ pub(super) fn refresh_step(timeout: Seconds) -> Seconds {
     Seconds((timeout.0 / REFRESHES).max(1))
 }
 
+/// How much earlier than the truth a peer may think that a busy flow's last packet came: the deadline must move by one
+/// step, and the next scan may be another step away. Each of the two is rounded to a second.
+pub fn copy_lag(timeout: Seconds) -> Seconds {
+    Seconds(2 * (refresh_step(timeout).0 + 1))
+}
+
 pub(super) struct Watched {
     pub service: Arc<SyncedService>,
     /// The slots in which a peer's table may have another owner.

@@ -136,7 +136,7 @@ impl Event {
             .zip(change.backend)
             .and_then(|(service, it)| config.service(service)?.backend(it));
         let backend_name = named.and_then(|it| it.name.clone());
-        let (Change { service, backend, change, public }, Actor { source, user }) =
+        let (Change { service, backend, change, public, .. }, Actor { source, user }) =
             (change.clone(), actor.clone());
         Self {
             service,

@@ -46,20 +46,25 @@ pub(super) fn edit(
             return Err(Refusal::NoSuchBackend { backend: selector.clone(), service: selected.cloned() });
         }
         let change = refusal::not_in(selector, selected) + "; nothing to remove";
-        draft.receipt.changes.push(Change { backend: selector.address(), ..Change::of_node(change) });
+        draft
+            .receipt
+            .changes
+            .push(Change { backend: selector.address(), ..Change::of_node(change).repeat_if(true) });
     }
     for pool in pools {
         let service = &pool.service.name;
         if let Some(address) = selector.address().filter(|_| adds_address) {
             let change = add(draft, pool, address, request)?;
-            draft.receipt.changes.push(Change::of_backend(service, address, change));
+            draft.receipt.changes.push(change);
             continue;
         }
         for member in pool.members.iter().filter(is_meant) {
             let backend = member.backend.address;
             let change = match verb {
                 BackendVerb::Drain => drain(draft, pool, member, request, now)?,
-                BackendVerb::Remove => remove(draft, pool, member, request.force)?,
+                BackendVerb::Remove => {
+                    Change::of_backend(service, backend, remove(draft, pool, member, request.force)?)
+                }
                 _ if member.leaving.is_some() && draft.receipt.changes.is_empty() => {
                     return Err(Refusal::Leaving { backend, service: service.clone() });
                 }
@@ -68,7 +73,7 @@ pub(super) fn edit(
                 BackendVerb::Add => add(draft, pool, backend, request)?,
                 BackendVerb::Weight => reweight(draft, pool, member, request)?,
             };
-            draft.receipt.changes.push(Change::of_backend(service, backend, change));
+            draft.receipt.changes.push(change);
         }
     }
     Ok(())
@@ -138,7 +143,7 @@ fn add(
     pool: &Pool,
     backend: BackendAddress,
     request: &BackendRequest,
-) -> Result<String, Refusal> {
+) -> Result<Change, Refusal> {
     let (service, mut changes) = (&pool.service, Vec::new());
     let present = service.backend(backend);
     match (present, request.weight) {
@@ -175,7 +180,8 @@ fn add(
         draft.overrides.set_name(draft.file(), service, backend, name.clone());
         changes.push(format!("named {name}"));
     }
-    Ok(if changes.is_empty() { "already there".into() } else { changes.join("; ") })
+    let text = if changes.is_empty() { "already there".into() } else { changes.join("; ") };
+    Ok(Change::of_backend(&service.name, backend, text).repeat_if(changes.is_empty()))
 }
 
 fn drain(
@@ -184,7 +190,7 @@ fn drain(
     member: &Member,
     request: &BackendRequest,
     now: Now,
-) -> Result<String, Refusal> {
+) -> Result<Change, Refusal> {
     let (service, backend) = (&pool.service, member.backend.address);
     if service.tracking == Tracking::None {
         if request.wait {
@@ -214,15 +220,16 @@ fn drain(
     let new = asked.map(|seconds| Deadline::after(seconds, now));
     if let Some(deadline) = new {
         draft.overrides.set_deadline(draft.file(), service, backend, deadline);
-    } else if member.is_draining() {
-        draft.repeats += 1;
     }
-    Ok(new.or(member.deadline).map_or_else(|| state.into(), |deadline| format!("{state}; {deadline}")))
+    let text =
+        new.or(member.deadline).map_or_else(|| state.into(), |deadline| format!("{state}; {deadline}"));
+    Ok(Change::of_backend(&service.name, backend, text).repeat_if(member.is_draining() && new.is_none()))
 }
 
-fn enable(draft: &mut Draft, pool: &Pool, member: &Member) -> String {
+fn enable(draft: &mut Draft, pool: &Pool, member: &Member) -> Change {
     draft.overrides.set_drain(draft.file(), &pool.service, member.backend.address, false);
-    if member.backend.drain { "enabled" } else { "already enabled" }.into()
+    let text = if member.backend.drain { "enabled" } else { "already enabled" };
+    Change::of_backend(&pool.service.name, member.backend.address, text).repeat_if(!member.backend.drain)
 }
 
 fn reweight(
@@ -230,14 +237,15 @@ fn reweight(
     pool: &Pool,
     member: &Member,
     request: &BackendRequest,
-) -> Result<String, Refusal> {
+) -> Result<Change, Refusal> {
     let (before, weight) = (member.backend.weight, request.weight.ok_or(Refusal::NoWeightGiven)?);
     draft.overrides.set_weight(draft.file(), &pool.service, member.backend.address, weight);
-    Ok(if before == weight {
+    let text = if before == weight {
         format!("already has weight {weight}")
     } else {
         format!("weight {before} -> {weight}")
-    })
+    };
+    Ok(Change::of_backend(&pool.service.name, member.backend.address, text).repeat_if(before == weight))
 }
 
 fn remove(draft: &mut Draft, pool: &Pool, member: &Member, is_forced: bool) -> Result<String, Refusal> {

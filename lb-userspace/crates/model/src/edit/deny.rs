@@ -10,8 +10,8 @@ use crate::time::Now;
 
 const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
 
-fn say(draft: &mut Draft, prefix: Prefix, what: &str) {
-    draft.receipt.changes.push(Change::of_node(format!("{prefix}: {what}")).in_public(DENIALS_CHANGED));
+fn change(prefix: Prefix, what: &str) -> Change {
+    Change::of_node(format!("{prefix}: {what}")).in_public(DENIALS_CHANGED)
 }
 
 pub(super) fn add(draft: &mut Draft, request: &DenyRequest, now: Now) -> Result<(), Problem> {
@@ -23,15 +23,16 @@ pub(super) fn add(draft: &mut Draft, request: &DenyRequest, now: Now) -> Result<
     let until = request.seconds.map(|seconds| now.unix_seconds() + seconds + 1);
     for &prefix in &request.prefixes {
         let denial = Denial { prefix, until };
-        if draft.file().denied.listed.contains(&prefix) {
-            say(draft, prefix, "already in the config's deny");
+        let change = if draft.file().denied.listed.contains(&prefix) {
+            change(prefix, "already in the config's deny").repeat_if(true)
         } else if draft.overrides.denials().contains(&Denial { prefix, until: None }) {
             // A script's short ban must not lift a lasting one.
-            say(draft, prefix, "already denied for good");
+            change(prefix, "already denied for good").repeat_if(true)
         } else {
             draft.overrides.deny(denial);
-            say(draft, prefix, &format!("denied{}", denial.end()));
-        }
+            change(prefix, &format!("denied{}", denial.end()))
+        };
+        draft.receipt.changes.push(change);
         if prefix.length() == 0 {
             draft
                 .receipt
@@ -59,9 +60,11 @@ pub(super) fn remove(draft: &mut Draft, request: &DenyRequest) -> Result<(), Pro
                     .because(rule)
                     .help("remove that prefix instead; if a file has it, edit the file and reload"));
             }
-            (false, None) => say(draft, prefix, "not denied; nothing to remove"),
+            (false, None) => {
+                draft.receipt.changes.push(change(prefix, "not denied; nothing to remove").repeat_if(true));
+            }
             (true, rule) => {
-                say(draft, prefix, "no longer denied by command");
+                draft.receipt.changes.push(change(prefix, "no longer denied by command"));
                 draft.receipt.warnings.extend(rule.map(|rule| format!("{prefix} stays denied: {rule}")));
             }
         }

@@ -76,8 +76,6 @@ pub(super) struct Draft<'a> {
     pub evicted: Vec<(ServiceName, BackendAddress)>,
     /// Backends that go, but for their closed flows.
     pub departed: Vec<MemberId>,
-    /// The drains of backends that drain already. Storing one makes it outlast the file's, but changes nothing now.
-    pub repeats: usize,
     pub found_unused: Vec<MemberId>,
 }
 
@@ -91,7 +89,6 @@ impl<'a> Draft<'a> {
             receipt: Receipt::default(),
             evicted: Vec::new(),
             departed: Vec::new(),
-            repeats: 0,
             found_unused: Vec::new(),
         }
     }
@@ -110,14 +107,15 @@ impl<'a> Draft<'a> {
     }
 
     pub fn finish(self, now: Now) -> Result<Edited, Problem> {
-        let Self { before, overrides, mut receipt, evicted, departed, repeats, found_unused, .. } = self;
+        let Self { before, overrides, mut receipt, evicted, departed, found_unused, .. } = self;
         let mut state = State::new(before.desired.with(overrides)?, &before.pools, now)?;
         state.pools.recheck_returned(&before.pools, now.instant);
         for (service, backend) in &evicted {
             state.pools.evict(service, *backend);
         }
-        let has_other_overrides =
-            state.desired.overrides != before.desired.overrides && repeats < receipt.changes.len();
+        // A repeat may still be stored, so that a drain outlasts the file's, but it changes nothing now.
+        let has_other_overrides = state.desired.overrides != before.desired.overrides
+            && receipt.changes.iter().any(|it| !it.is_repeat);
         receipt.changed = has_other_overrides || !evicted.is_empty() || !departed.is_empty();
         for id @ (key, address) in departed {
             let member =

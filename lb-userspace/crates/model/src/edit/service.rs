@@ -10,7 +10,8 @@ use crate::problem::{Quoted, count};
 pub(super) fn add(draft: &mut Draft, request: &AddService) -> Result<(), Refusal> {
     let AddService { name, vips, mode, algorithm } = request.clone();
     let service = Service { mode, algorithm, ..Service::new(name, vips) };
-    let change = match draft.before.config().service(&service.name) {
+    let present = draft.before.config().service(&service.name);
+    let change = match present {
         Some(it) if (&it.vips, it.mode, it.algorithm) == (&service.vips, mode, algorithm) => "already there",
         Some(_) => return Err(Refusal::ServiceExists(service.name)),
         None => {
@@ -22,14 +23,14 @@ pub(super) fn add(draft: &mut Draft, request: &AddService) -> Result<(), Refusal
             "added"
         }
     };
-    draft.receipt.changes.push(Change::of_service(&service.name, change));
+    draft.receipt.changes.push(Change::of_service(&service.name, change).repeat_if(present.is_some()));
     Ok(())
 }
 
 pub(super) fn remove(draft: &mut Draft, selector: &str) -> Result<(), Refusal> {
     let Ok(service) = draft.before.config().select(selector) else {
         let change = format!("there is no service {}; nothing to remove", Quoted(selector));
-        draft.receipt.changes.push(Change::of_node(change));
+        draft.receipt.changes.push(Change::of_node(change).repeat_if(true));
         return Ok(());
     };
     if let Some(origin) = &service.origin {

@@ -196,6 +196,11 @@ fn each_edit_changes_something_once_and_nothing_when_it_is_repeated() {
         for is_first in [true, false] {
             let edited = run(&state, verb, request.clone()).unwrap();
             assert_eq!(edited.receipt.changed, is_first, "{verb:?} {request:?}");
+            assert_ne!(
+                edited.receipt.changes.iter().all(|it| it.is_repeat),
+                is_first,
+                "{verb:?} {request:?}"
+            );
             state = edited.state;
         }
         let has_deadline = state.pools.iter().flat_map(|it| &it.members).any(|it| it.deadline.is_some());
