@@ -18,7 +18,7 @@ use libc::{c_int, c_long, c_uint, pid_t};
 
 use crate::Balancer;
 
-const START_TIMEOUT: Duration = Duration::from_mins(2);
+const START_TIMEOUT: Duration = Duration::from_mins(6);
 /// How a stop at a system call is reported under `PTRACE_O_TRACESYSGOOD`.
 const SYSCALL_STOP: c_int = libc::SIGTRAP | 0x80;
 

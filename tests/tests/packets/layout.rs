@@ -11,7 +11,9 @@ use std::sync::atomic::Ordering;
 
 use lb_common::LAYOUT_VERSION;
 use lb_common::table::Table;
-use lb_tests::{Bench, Family, Signal, Step, VIP, binary, eventually, kill_start_after, scaled};
+use lb_tests::{
+    Bench, Family, Signal, Step, VIP, binary, eventually, kill_start_after, kill_start_before, scaled,
+};
 use lb_userspace::internal::dataplane::{Mapped, sys};
 use memmap2::{MmapMut, MmapOptions};
 
@@ -182,6 +184,12 @@ fn a_migration_that_is_killed_at_any_step_ends_at_the_next_start() {
                 break;
             }
         }
-        assert!(kinds.contains(&Step::Pin) && kinds.len() > scaled(10), "{kinds:?}");
+        assert!(kinds.len() > scaled(10), "{kinds:?}");
+        // Every tenth step may miss them all.
+        if !kinds.contains(&Step::Pin) {
+            let bench = restored(version);
+            kill_start_before(Step::Pin, &bench.balancer, &binary());
+            assert_adopted(bench, version);
+        }
     }
 }

@@ -61,7 +61,8 @@ pub fn connect(rig: &Rig, ends: Ends, id: &[u8]) -> IpAddr {
 }
 
 fn a_learned_id_leads_to_its_backend(mode: &str, ends: fn(u32) -> Ends) {
-    let mut rig = Rig::new(0, &config(&format!("mode = '{mode}'"), &["weight = 1"; 4]));
+    // On an emulated CPU, a restart can outlast UDP's default timeout.
+    let mut rig = Rig::new(0, &config(&format!("mode = '{mode}'\nidle_timeout = '1h'"), &["weight = 1"; 4]));
     let backends: Vec<_> = (0..40).map(|number| connect(&rig, ends(number), &server_id(number))).collect();
     assert_eq!(backends.iter().collect::<BTreeSet<_>>().len(), 4);
     let rebind = |rig: &Rig, round: u32| -> Vec<_> {

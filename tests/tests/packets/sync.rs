@@ -141,10 +141,11 @@ fn nodes_that_share_a_source_never_give_one_port_to_two_flows() {
 
 #[test]
 fn remembered_clients_quic_ids_and_udp_flows_reach_the_peer() {
+    // On an emulated CPU, a restart can outlast UDP's default timeout.
     let services = [
-        service(80, "mode = 'ipip'\naffinity = 'quic'"),
+        service(80, "mode = 'ipip'\naffinity = 'quic'\nidle_timeout = '1h'"),
         service(81, "mode = 'ipip'\npick = 'round-robin'\npersistence = '10m'"),
-        service(82, "mode = 'ipip'\npick = 'round-robin'"),
+        service(82, "mode = 'ipip'\npick = 'round-robin'\nidle_timeout = '1h'"),
     ];
     let [first, mut second] = pair("", &services.concat());
     let ends = |port, number: u32| flow(Family::BOTH[number as usize % 2], port, number);
