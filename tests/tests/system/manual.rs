@@ -48,7 +48,7 @@ fn every_link_leads_somewhere_and_every_drop_reason_is_explained() {
                 line.trim_start_matches(['#', ' '])
                     .to_lowercase()
                     .replace(' ', "-")
-                    .replace(['`', ',', '\''], "")
+                    .replace(['`', ',', '\'', '.'], "")
             };
             let has_heading = || {
                 fs::read_to_string(&target)

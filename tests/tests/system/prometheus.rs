@@ -10,6 +10,7 @@ use crate::all_features::AllFeatures;
 
 const ALERTS: &str = include_str!("../../../packaging/examples/alerts.yml");
 const DASHBOARD: &str = include_str!("../../../packaging/examples/grafana.json");
+const MANUAL: &str = include_str!("../../../docs/monitoring.md");
 const CONFIG: &str = "
 global: { scrape_interval: 1s, evaluation_interval: 1s }
 rule_files: [alerts.yml]
@@ -83,6 +84,14 @@ fn every_query_of_the_dashboard_has_data_and_the_right_alerts_go_off() {
     let words = ALERTS.split(|it: char| !it.is_alphanumeric() && it != '_');
     for metric in words.filter(|word| word.starts_with("lb_")) {
         eventually(metric, || !values(host, metric).is_empty());
+    }
+    let names = ask(host, "label/__name__/values", "");
+    let names: Vec<_> = list(&names).filter_map(Value::as_str).filter(|it| it.starts_with("lb_")).collect();
+    assert!(names.len() > 50);
+    for name in names {
+        let family =
+            ["_bucket", "_sum", "_count"].iter().find_map(|it| name.strip_suffix(it)).unwrap_or(name);
+        assert!(MANUAL.contains(&format!("`{family}`")), "the manual lacks {family}");
     }
     let await_alerts = |wanted: &str| {
         eventually(&format!("only {wanted}"), || {

@@ -58,6 +58,8 @@ impl Machine {
         symlink(binary(), programs.path().join("lb")).unwrap();
         let machine = Self { host: host.clone(), init, _namespaces: namespaces, programs };
         machine.add_program("systemctl", SYSTEMCTL);
+        // The examples have the lab's addresses already.
+        machine.add_program("editor", "#!/bin/sh\ntest -f \"$1\"");
         machine
     }
 
