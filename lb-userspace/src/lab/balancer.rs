@@ -16,8 +16,8 @@ use super::bpffs::Bpffs;
 use super::{Family, Host, VIP, wait_for};
 use crate::client::Client;
 
-/// On an emulated arm64 CPU, the verifier alone can take over a minute for all the stages.
-const PROCESS_TIMEOUT: Duration = Duration::from_mins(3);
+/// On an emulated arm64 CPU, a start beside a running peer can take three minutes.
+const PROCESS_TIMEOUT: Duration = Duration::from_mins(6);
 
 /// Killed when dropped.
 pub struct Process {
