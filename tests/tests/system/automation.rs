@@ -94,7 +94,8 @@ fn each_change_says_whether_it_changed_anything() {
     assert!(events.contains("10.0.1.3 (web3): enabled") && !events.contains("already enabled"), "{events}");
     bench.lb("deny add 192.0.2.1");
     assert!(bench.lb("deny add 192.0.2.1 192.0.2.2").contains("already"));
-    assert!(!bench.lb("events").contains("already"), "the repeated part of a command is no event");
+    let events = bench.lb("events");
+    assert!(events.contains("192.0.2.2") && !events.contains("already denied"), "{events}");
     (1..3).for_each(|last| _ = bench.lb(&format!("backend weight 10.0.1.{last} 0")));
     assert!(bench.json("backend weight 10.0.1.3 0")["warnings"].to_string().contains("no usable backend"));
     assert!(
