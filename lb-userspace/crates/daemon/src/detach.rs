@@ -49,11 +49,7 @@ pub fn detach(places: &Places) -> Result<Vec<String>> {
     if let Some(pins) = Pins::existing(&places.pin_dir)? {
         let all = Link::all(&mut netlink)?;
         let mut links = Links::adopt(&pins, &all)?;
-        names.extend(
-            all.into_iter()
-                .filter(|link| links.attachments().any(|it| it.ifindex == link.index))
-                .map(|it| it.name),
-        );
+        names.extend(all.into_iter().filter(|link| links.is_attached(link.index)).map(|it| it.name));
         let remove = if pins.role() == Some(Role::Agent) { crate::agent::remove_all } else { remove_all };
         remove(&pins, &mut links)?;
     }

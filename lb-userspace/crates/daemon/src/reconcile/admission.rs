@@ -102,7 +102,7 @@ pub fn admit_host(
     let has_new_tunnels = has_tunnels(config) && !has_tunnels(before);
     if has_new_tunnels {
         let all = Link::all(netlink)?;
-        let mut attached = all.iter().filter(|link| links.attachments().any(|it| it.ifindex == link.index));
+        let mut attached = all.iter().filter(|link| links.is_attached(link.index));
         attached.try_for_each(|link| links.admit_tunnels(link, mode))?;
     }
     if before.interfaces != config.interfaces || has_new_nat || !gained.is_empty() {

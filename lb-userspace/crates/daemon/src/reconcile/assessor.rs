@@ -88,7 +88,7 @@ impl Assessor {
         node.interfaces.extend(topology.attached_links().map(|link| InterfaceFacts {
             name: link.name.clone(),
             is_up: link.is_running,
-            has_program: kernel.links.attachments().any(|it| it.ifindex == link.index),
+            has_program: kernel.links.is_attached(link.index),
         }));
         if config.announce != Announce::Route {
             node.subnets.clone_from(&self.subnets);

@@ -25,7 +25,7 @@ pub fn attach(
     links.retain(pins, |_| true)?;
     observer.read_topology(config)?;
     let topology = &observer.topology;
-    let detached = before.into_iter().filter(|&ifindex| lacks_program(links, ifindex));
+    let detached = before.into_iter().filter(|&ifindex| !links.is_attached(ifindex));
     let names: Vec<_> = detached.filter_map(|ifindex| Some(&topology.link(ifindex)?.name)).collect();
     match links.caller_slot() {
         // That is the other program's right, as when it restarts.
@@ -55,13 +55,9 @@ pub fn leave_unlisted(kernel: &mut Kernel, topology: &Topology) -> Result<()> {
 /// With no program in front, the host would reset the connections of a VIP that it holds.
 pub fn holdable_vips(config: &Config, topology: &Topology, links: &Links) -> BTreeSet<IpAddr> {
     let mut vips = config.held_addresses();
-    if topology.attached.iter().any(|&ifindex| lacks_program(links, ifindex)) {
+    if topology.attached.iter().any(|&ifindex| !links.is_attached(ifindex)) {
         let carrier = |vip| topology.carrier(net::holder(topology, vip)?);
-        vips.retain(|&vip| carrier(vip).is_none_or(|it| !lacks_program(links, it.index)));
+        vips.retain(|&vip| carrier(vip).is_none_or(|it| links.is_attached(it.index)));
     }
     vips
-}
-
-fn lacks_program(links: &Links, ifindex: u32) -> bool {
-    links.attachments().all(|it| it.ifindex != ifindex)
 }

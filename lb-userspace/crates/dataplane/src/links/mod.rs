@@ -121,6 +121,10 @@ impl Links {
         self.held.iter().map(|(attachment, _)| attachment).chain(called)
     }
 
+    pub fn is_attached(&self, ifindex: u32) -> bool {
+        self.attachments().any(|it| it.ifindex == ifindex)
+    }
+
     /// Of a balancer's interfaces.
     pub fn failures(&self) -> &Arc<FailureCounts> {
         &self.failures
